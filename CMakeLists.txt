@@ -1,0 +1,27 @@
+cmake_minimum_required(VERSION 3.18...3.30)
+project(qptorch LANGUAGES CXX)
+
+set(CMAKE_CXX_STANDARD 17)
+set(CMAKE_CXX_STANDARD_REQUIRED ON)
+find_package(Python 3.11 REQUIRED COMPONENTS Interpreter Development.Module)
+find_package(nanobind CONFIG REQUIRED)
+find_package(Threads REQUIRED)
+
+# One extension module for each instruction set. Separate modules keep the linker from
+# handing an AVX-512 copy of some inline function to a processor that lacks it.
+function(add_kernels isa)
+  nanobind_add_module(${isa} NB_DOMAIN qptorch_${isa} NOMINSIZE
+    native/bindings.cpp native/graph.cpp native/bp.cpp native/basis.cpp native/osd.cpp
+    native/sparse.cpp native/likelihood.cpp)
+  target_compile_definitions(${isa} PRIVATE QPTORCH_ISA=${isa})
+  target_compile_options(${isa} PRIVATE -O3 -fno-math-errno -Wall -Wextra -Wno-psabi ${ARGN})
+  target_link_libraries(${isa} PRIVATE Threads::Threads)
+  # Outside the qptorch package, so that a source checkout on sys.path cannot hide them.
+  install(TARGETS ${isa} LIBRARY DESTINATION qptorch_native)
+endfunction()
+
+add_kernels(baseline)
+if(CMAKE_SYSTEM_PROCESSOR MATCHES "x86_64|AMD64" AND NOT CMAKE_OSX_ARCHITECTURES MATCHES "arm64")
+  add_kernels(avx2 -mavx2 -mfma -mbmi -mpopcnt)
+  add_kernels(avx512 -mavx512f -mavx512dq -mavx512bw -mavx512vl -mfma -mbmi -mpopcnt)
+endif()

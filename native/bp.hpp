@@ -1,0 +1,31 @@
+// Belief propagation, one shot to a vector lane.
+#pragma once
+
+#include "graph.hpp"
+#include "workers.hpp"
+
+namespace qptorch {
+
+// Which log-likelihood ratio is reported for a variable.
+enum class Summary { kLast, kMean, kLowest, kMeanProbability };
+
+struct BpOptions {
+  int iterations;
+  bool layered;         // each check sees the updates of the checks before it; otherwise flooding
+  float min_sum_scale;  // zero selects sum-product
+  Summary summary;
+  const float* memory;
+};
+
+struct BpBatch {
+  int64_t shots;
+  ShotArray<const bool> syndromes;
+  ShotArray<const float> priors;
+  ShotArray<float> llrs;
+  ShotArray<bool> decisions;
+  bool* converged;
+};
+
+void propagate_beliefs(const Graph& graph, const BpOptions& options, const BpBatch& batch, int threads);
+
+}  // namespace qptorch

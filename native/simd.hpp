@@ -1,0 +1,132 @@
+// One float for each of several shots, in the widest vector the target has.
+#pragma once
+
+#include <cstdint>
+#include <cstring>
+
+#if defined(__SSE2__)
+#include <immintrin.h>
+#endif
+
+namespace qptorch {
+
+#if defined(__AVX512F__)
+constexpr int kLanes = 16;
+#elif defined(__AVX2__)
+constexpr int kLanes = 8;
+#else
+constexpr int kLanes = 4;
+#endif
+
+using Floats = float __attribute__((vector_size(4 * kLanes)));
+using Ints = int32_t __attribute__((vector_size(4 * kLanes)));
+using LaneBits = uint16_t;  // bit i belongs to lane i
+
+inline Floats splat(float value) { return value - Floats{}; }
+inline Floats min(Floats a, Floats b) { return a < b ? a : b; }
+inline Floats max(Floats a, Floats b) { return a > b ? a : b; }
+inline Floats clamp(Floats x, float low, float high) { return min(max(x, splat(low)), splat(high)); }
+
+// Explicit, so that the compiler cannot fuse it in one loop and not in another.
+inline Floats multiply_add(float a, Floats b, Floats c) {
+#if defined(__AVX512F__)
+  return _mm512_fmadd_ps(splat(a), b, c);
+#elif defined(__AVX2__)
+  return _mm256_fmadd_ps(splat(a), b, c);
+#else
+  return a * b + c;
+#endif
+}
+
+// The first `count` lanes from memory of any alignment; the others are zero.
+inline Floats load(const float* source, int count) {
+  Floats x{};
+  if (count == kLanes) std::memcpy(&x, source, sizeof x);
+  else std::memcpy(&x, source, count * sizeof(float));
+  return x;
+}
+
+inline void store(float* target, Floats x, int count) {
+  if (count == kLanes) std::memcpy(target, &x, sizeof x);
+  else std::memcpy(target, &x, count * sizeof(float));
+}
+
+inline LaneBits lanes_above(Floats x, float threshold) {
+#if defined(__AVX512F__)
+  return _mm512_cmp_ps_mask(x, splat(threshold), _CMP_GT_OQ);
+#elif defined(__AVX2__)
+  return _mm256_movemask_ps((Floats)(x > threshold));
+#else
+  LaneBits bits = 0;
+  for (int lane = 0; lane < kLanes; ++lane) bits |= (x[lane] > threshold) << lane;
+  return bits;
+#endif
+}
+
+inline Ints lane_mask(LaneBits bits) {
+  Ints lane_bit{};
+  for (int lane = 0; lane < kLanes; ++lane) lane_bit[lane] = 1 << lane;
+  return (lane_bit & bits) != 0;
+}
+
+// Good to three digits at least: for scale factors that cancel later.
+inline Floats rough_reciprocal(Floats x) {
+#if defined(__AVX512F__)
+  return _mm512_maskz_rcp14_ps(0xffff, x);
+#elif defined(__AVX2__)
+  return _mm256_rcp_ps(x);
+#else
+  return 1.0f / x;
+#endif
+}
+
+constexpr float kLn2 = 0.69314718056f;
+
+// For positive normal x: split off the exponent, then sum the series of 2 atanh((m - 1) / (m + 1)).
+inline Floats log(Floats x) {
+  constexpr int32_t kSqrtHalfBits = 0x3f3504f3;
+  const Ints exponent = ((Ints)x - kSqrtHalfBits) >> 23;
+  const Floats mantissa = (Floats)((Ints)x - exponent * (1 << 23));
+  const Floats s = (mantissa - 1.0f) / (mantissa + 1.0f), s2 = s * s;
+  const Floats series = 2.0f + s2 * (2.0f / 3 + s2 * (2.0f / 5 + s2 * (2.0f / 7 + s2 * (2.0f / 9))));
+  return __builtin_convertvector(exponent, Floats) * kLn2 + s * series;
+}
+
+// exp(x) = power * (1 + excess), with a power of two and a small excess.
+struct SplitExp {
+  Floats power, excess;
+
+  explicit SplitExp(Floats x) {
+    constexpr float kLn2High = 0.693359375f, kLn2Low = -2.12194440e-4f;
+    x = clamp(x, -87.0f, 87.0f);
+    const Ints biased = __builtin_convertvector(x * (1 / kLn2) + 127.5f, Ints);
+    const Floats n = __builtin_convertvector(biased - 127, Floats);
+    const Floats r = x - n * kLn2High - n * kLn2Low;
+    power = (Floats)(biased << 23);
+    const Floats tail = 1.0f / 24 + r * (1.0f / 120 + r * (1.0f / 720 + r * (1.0f / 5040)));
+    excess = r + r * r * (0.5f + r * (1.0f / 6 + r * tail));
+  }
+};
+
+inline Floats exp(Floats x) {
+  const SplitExp e(x);
+  return e.power + e.power * e.excess;
+}
+
+inline Floats expm1(Floats x) {
+  const SplitExp e(x);
+  return (e.power - 1.0f) + e.power * e.excess;
+}
+
+// Denormal numbers are a hundred times slower on x86, and too small to matter here.
+class FlushDenormals {
+#if defined(__SSE2__)
+  unsigned saved_ = _mm_getcsr();
+
+ public:
+  FlushDenormals() { _mm_setcsr(saved_ | 0x8040); }
+  ~FlushDenormals() { _mm_setcsr(saved_); }
+#endif
+};
+
+}  // namespace qptorch
