@@ -1,0 +1,1 @@
+"""Codes, the timing of Stim circuits, and the fault model that they give."""

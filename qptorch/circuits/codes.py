@@ -1,0 +1,19 @@
+"""The built-in codes by name, as commands and configs give them."""
+
+import re
+
+import stim
+
+from qptorch.circuits.bicycle import bicycle_code
+from qptorch.circuits.surface import surface_code
+from qptorch.errors import unknown_choice
+
+_BICYCLES = {"bb72": "72,12,6", "bb144": "144,12,12"}
+
+
+def named_code(name: str, cycles: int, basis: str = "Z") -> stim.Circuit:
+    if name in _BICYCLES:
+        return bicycle_code(_BICYCLES[name], cycles=cycles, basis=basis)
+    if match := re.fullmatch(r"surface(\d+)", name):
+        return surface_code(int(match[1]), cycles=cycles, basis=basis)
+    raise unknown_choice("code", name, ["surface3", "surface5", "surface7", "surface9", *_BICYCLES])

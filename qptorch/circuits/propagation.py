@@ -1,0 +1,65 @@
+"""What each Pauli fault flips, found by carrying detectors backwards through the circuit."""
+
+import collections
+
+import numpy as np
+
+from qptorch.circuits.schedule import Schedule
+
+Effect = frozenset[int]  # detector indices, and observable indices offset by the number of detectors
+NOTHING: Effect = frozenset()
+
+
+class EffectTable(dict[Effect, int]):
+    """Numbers effects in the order in which they are first looked up."""
+
+    def __missing__(self, effect: Effect) -> int:
+        self[effect] = number = len(self)
+        return number
+
+
+def fault_effects(schedule: Schedule, table: EffectTable) -> np.ndarray:
+    """[layers, 3, qubits]: the number of the effect of an X, Y or Z after each layer."""
+    qubits, detectors = schedule.qubits, len(schedule.detector_cycles)
+    # by_x[q] is what an X on qubit q would flip, at the point that the backward walk has reached.
+    by_x, by_z = dict.fromkeys(qubits, NOTHING), dict.fromkeys(qubits, NOTHING)
+    by_record: dict[int, Effect] = collections.defaultdict(frozenset)
+    records = sum(len(step.measured) for step in schedule.steps)
+    numbers = np.full((len(schedule.layer_us), 3, len(qubits)), table[NOTHING], np.int32)
+    layer, detector = len(numbers), detectors
+
+    for step in reversed(schedule.steps):
+        if step.name == "TICK":
+            layer -= 1
+            if schedule.layer_us[layer] > 0:
+                by_y = map(frozenset.__xor__, by_x.values(), by_z.values())
+                numbers[layer] = [list(map(table.__getitem__, each)) for each in (by_x.values(), by_y, by_z.values())]
+            continue
+        detector -= step.name == "DETECTOR"
+        own = frozenset([detector if step.name == "DETECTOR" else detectors + step.observable])
+        for lookback in step.lookbacks:
+            by_record[records + lookback] ^= own
+        for primitive, targets in reversed(step.primitives):
+            if primitive == "CX":
+                for control, target in reversed(targets):
+                    by_x[control] ^= by_x[target]
+                    by_z[target] ^= by_z[control]
+                continue
+            for target in reversed(targets):
+                if primitive == "H":
+                    by_x[target], by_z[target] = by_z[target], by_x[target]
+                elif primitive == "S":
+                    by_x[target] ^= by_z[target]
+                elif primitive == "R":
+                    by_x[target] = by_z[target] = NOTHING
+                elif primitive == "FEEDBACK":
+                    lookback, qubit = target
+                    by_record[records + lookback] ^= by_x[qubit]
+                elif primitive in ("M", "PAD"):
+                    records -= 1
+                    readers = by_record.pop(records, NOTHING)
+                    if primitive == "M":
+                        by_x[target] ^= readers
+                elif target in by_x:  # an observable's X is flipped by Z, and its Z by X
+                    (by_z if primitive == "X" else by_x)[target] ^= own
+    return numbers

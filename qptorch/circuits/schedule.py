@@ -1,0 +1,102 @@
+"""When and where things happen in a circuit: its layers, its cycles and its qubits' positions."""
+
+from collections.abc import Mapping, Sequence
+
+import numpy as np
+import stim
+from pydantic import NonNegativeFloat
+
+from qptorch import limits
+from qptorch.circuits.loading import require_decodable_size
+from qptorch.circuits.memory import require_pitch
+from qptorch.circuits.steps import Step, flat_steps
+from qptorch.errors import InputError
+from qptorch.settings import Settings
+
+Positions = Mapping[int, Sequence[float]]
+
+
+class GateTimes(Settings):
+    one_qubit_ns: NonNegativeFloat = 25.0
+    two_qubit_ns: NonNegativeFloat = 34.0
+    measure_ns: NonNegativeFloat = 735.0
+    reset_ns: NonNegativeFloat = 735.0
+
+
+class Schedule:
+    """A TICK ends a layer, which lasts as long as its slowest gate. A cycle ends before anything is measured again."""
+
+    def __init__(
+        self, circuit: stim.Circuit, times: GateTimes, positions: Positions | None = None, pitch_mm: float = 1.0
+    ) -> None:
+        require_decodable_size(circuit)
+        self.steps = flat_steps(circuit)
+        distinct = {id(step): step for step in self.steps}.values()
+        self.noisy = any(step.noisy for step in distinct)
+        self.qubits = sorted(frozenset().union(*(step.qubits for step in distinct)))
+        locations = len(self.qubits) * circuit.num_ticks
+        limits.require_within("qubits x layers", locations, limits.FAULT_LOCATIONS, "use fewer cycles")
+
+        self.layer_us, first_records = _layers(self.steps, times)
+        record_cycles = _record_cycles(self.steps)
+        self.cycles = (record_cycles[-1] if record_cycles else 0) + 1
+        # A layer works towards the next measurement, so it belongs to that measurement's cycle.
+        self.layer_cycles = np.array([*record_cycles, self.cycles - 1])[first_records]
+        self.cycle_us = np.bincount(self.layer_cycles, self.layer_us, self.cycles)
+        self.t_us = np.cumsum(self.cycle_us) - self.cycle_us
+        self.detector_cycles = _detector_cycles(self.steps, record_cycles)
+
+        places = circuit.get_final_qubit_coordinates() if positions is None else positions
+        self.unplaced = [qubit for qubit in self.qubits if not len(places.get(qubit, ()))]
+        self._xy_mm = np.array([[*places.get(qubit, ()), 0, 0][:2] for qubit in self.qubits], float).reshape(-1, 2)
+        self._xy_mm *= require_pitch(pitch_mm)
+        if not np.isfinite(self._xy_mm).all():
+            raise InputError("a qubit's position is not a finite number")
+
+    @property
+    def xy_mm(self) -> np.ndarray:
+        if self.unplaced:
+            raise InputError(
+                f"sensing needs qubit positions, and {len(self.unplaced)} of {len(self.qubits)} qubits have none "
+                f"(qubit {self.unplaced[0]} is the first); add QUBIT_COORDS, give --positions, or use `static`"
+            )
+        return self._xy_mm
+
+
+def _layers(steps: list[Step], times: GateTimes) -> tuple[np.ndarray, np.ndarray]:
+    """Each layer's duration, and the number of measurements before it."""
+    durations, first_records = [], [0]
+    longest_ns, records = 0.0, 0
+    for step in steps:
+        records += len(step.measured)
+        if step.gate:
+            longest_ns = max(longest_ns, getattr(times, f"{step.gate}_ns"))
+        elif step.name == "TICK":
+            durations.append(longest_ns / 1000)
+            first_records.append(records)
+            longest_ns = 0.0
+    return np.array(durations, float), np.array(first_records[:-1], int)
+
+
+def _record_cycles(steps: list[Step]) -> list[int]:
+    cycles, cycle = [], 0
+    seen: set = set()
+    for step in steps:
+        for measured in step.measured:
+            if measured in seen and measured is not None:
+                cycle += 1
+                seen.clear()
+            seen.add(measured)
+            cycles.append(cycle)
+    return cycles
+
+
+def _detector_cycles(steps: list[Step], record_cycles: list[int]) -> np.ndarray:
+    cycles, records = [], 0
+    for step in steps:
+        records += len(step.measured)
+        if step.lookbacks and records + min(step.lookbacks) < 0:
+            raise InputError(f"the circuit's {step.name} looks back before the first measurement")
+        if step.name == "DETECTOR":
+            cycles.append(record_cycles[records + max(step.lookbacks)] if step.lookbacks else 0)
+    return np.array(cycles, int)

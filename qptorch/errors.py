@@ -1,0 +1,25 @@
+"""The one exception that bad input raises, and the checks that several modules share."""
+
+import difflib
+from collections.abc import Iterable
+
+
+class InputError(ValueError):
+    """The input cannot be used. The message names the cause and, where there is one, the cure."""
+
+
+def unknown_choice(kind: str, given: object, choices: Iterable[str]) -> InputError:
+    choices = list(choices)
+    nearest = difflib.get_close_matches(str(given).lower(), choices, n=1, cutoff=0)
+    hint = f"; did you mean {nearest[0]!r}? Valid: {', '.join(choices)}" if nearest else ""
+    return InputError(f"unknown {kind} {given!r}{hint}")
+
+
+def require_count(name: str, value: int, least: int = 1) -> int:
+    if isinstance(value, bool) or not hasattr(value, "__index__") or value < least:
+        raise InputError(f"{name} must be a whole number of at least {least}, not {value!r}")
+    return int(value)
+
+
+def first_line(error: BaseException) -> str:
+    return next((line.strip() for line in str(error).splitlines() if line.strip()), type(error).__name__)

@@ -1,0 +1,1 @@
+"""Sweeps, tuning, benchmarks, scans and plots."""

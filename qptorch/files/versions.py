@@ -1,0 +1,15 @@
+"""Every stored format carries a version. A file without one is version 1."""
+
+from qptorch.errors import InputError
+
+FORMAT_VERSIONS = {"field": 1, "config": 1, "statistics": 1, "study": 1, "checkpoint": 1, "report": 1}
+
+
+def check_version(kind: str, version: object, source: object) -> None:
+    newest = FORMAT_VERSIONS[kind]
+    if version is None:
+        return
+    if isinstance(version, bool) or not isinstance(version, int | float) or version < 1 or version % 1 != 0:
+        raise InputError(f"{source}: format_version must be a whole number from 1, not {version!r}")
+    if version > newest:
+        raise InputError(f"{source} has {kind} format {version}, and this qptorch reads up to {newest}; upgrade qptorch")

@@ -1,0 +1,1 @@
+"""From a muon to a quasiparticle density, and from that to Pauli noise."""

@@ -1,0 +1,1 @@
+"""Belief propagation and its post-processors. Nothing here knows of radiation."""

@@ -1,0 +1,83 @@
+"""The Tanner graph of a check matrix."""
+
+import functools
+from typing import Any
+
+import numpy as np
+import scipy.sparse
+import torch
+from torch import Tensor
+
+from qptorch.errors import InputError
+from qptorch.sparse import SparseOperator
+from qptorch.tensors import CPU
+
+
+class TannerGraph:
+    """Checks are rows and variables are columns. Kernels keep their own forms of the graph in `compiled`."""
+
+    def __init__(self, check_matrix: Any) -> None:
+        self.matrix = _binary_csr(check_matrix)
+        self.checks, self.variables = self.matrix.shape
+        self.edges = self.matrix.nnz
+        self.compiled: dict[Any, Any] = {}
+
+    def __reduce__(self) -> tuple[type, tuple[Any]]:
+        return TannerGraph, (self.matrix,)
+
+    @functools.cached_property
+    def by_column(self) -> scipy.sparse.csc_array:
+        return self.matrix.tocsc()
+
+    @functools.cached_property
+    def operator(self) -> SparseOperator:
+        return SparseOperator(self.matrix)
+
+    @functools.cached_property
+    def _neighbours(self) -> scipy.sparse.csr_array:
+        pattern = self.matrix.astype(bool)
+        return scipy.sparse.csr_array(pattern @ pattern.T)
+
+    @functools.cached_property
+    def colours(self) -> np.ndarray:
+        """The layered schedule: checks of one colour share no variable, and colours go in rising order."""
+        starts, neighbours = self._neighbours.indptr.tolist(), self._neighbours.indices
+        colours = np.full(self.checks, -1)
+        for check in range(self.checks):
+            taken = set(colours[neighbours[starts[check] : starts[check + 1]]].tolist())
+            colours[check] = next(colour for colour in range(len(taken) + 1) if colour not in taken)
+        return colours
+
+    @functools.cached_property
+    def serial_order(self) -> np.ndarray:
+        """An order that gives the layered schedule's result, but moves through the graph once and so stays in cache.
+
+        Each check goes as late as it can: just before the first neighbour of a higher colour.
+        """
+        deadlines = np.arange(self.checks)
+        for colour in range(self.colours.max(initial=0), 0, -1):
+            members = np.flatnonzero(self.colours == colour)
+            pairs = self._neighbours[members].tocoo()
+            earlier = self.colours[pairs.col] < colour
+            np.minimum.at(deadlines, pairs.col[earlier], deadlines[members[pairs.row[earlier]]])
+        return np.lexsort((self.colours, deadlines))
+
+
+def _binary_csr(matrix: Any) -> scipy.sparse.csr_array:
+    if isinstance(matrix, Tensor) and matrix.layout != torch.strided and matrix.ndim == 2:
+        entries = matrix.detach().to(CPU).to_sparse_coo().coalesce()
+        matrix = scipy.sparse.coo_array((entries.values().double().numpy(), entries.indices().numpy()), matrix.shape)
+    elif isinstance(matrix, Tensor):
+        matrix = matrix.detach().to(CPU).to_dense().float().numpy()
+    try:
+        matrix = matrix if scipy.sparse.issparse(matrix) else np.asarray(matrix, np.float32)
+    except (TypeError, ValueError):
+        raise InputError("the check matrix must be a rectangular array of numbers") from None
+    if matrix.ndim != 2:
+        raise InputError(f"the check matrix must have shape [checks, variables], not {list(matrix.shape)}")
+    rows = scipy.sparse.csr_array(matrix, dtype=np.float32, copy=True)
+    rows.sum_duplicates()
+    rows.eliminate_zeros()
+    if (rows.data != 1).any():
+        raise InputError(f"the check matrix must hold only 0 and 1, but has {rows.data[rows.data != 1][0]:g}")
+    return rows
