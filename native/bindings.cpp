@@ -58,13 +58,13 @@ std::vector<std::string> supported_instruction_sets() {
 
 void bind_bp(const Graph& graph, Strided<const bool> syndromes, Strided<const float> priors, int iterations,
              bool layered, float min_sum_scale, Summary summary, Matrix<float> llrs, Matrix<bool> decisions,
-             Vector<bool> converged, int threads, std::optional<Vector<const float>> memory) {
+             Vector<bool> converged, int threads) {
   const size_t shots = converged.size();
   require(has_shape(syndromes, shots, graph.checks), "syndromes do not fit the graph");
   require(has_shape(priors, shots, graph.variables) && has_shape(llrs, shots, graph.variables) &&
               has_shape(decisions, shots, graph.variables),
           "priors or outputs do not fit the graph");
-  propagate_beliefs(graph, {iterations, layered, min_sum_scale, summary, memory ? memory->data() : nullptr},
+  propagate_beliefs(graph, {iterations, layered, min_sum_scale, summary},
                     {static_cast<int64_t>(shots), shot_array(syndromes), shot_array(priors), shot_array(llrs),
                      shot_array(decisions), converged.data()},
                     threads);
@@ -97,7 +97,8 @@ void bind_multiply(const SparseMatrix& matrix, Stack<const float> dense, Stack<f
               product.shape(2) == shots,
           "arrays do not fit the matrix");
   for (size_t layer = 0; layer < layers; ++layer)
-    multiply(matrix, dense.data() + layer * matrix.columns * shots, shots, product.data() + layer * matrix.rows() * shots);
+    multiply(matrix, dense.data() + layer * matrix.columns * shots, shots,
+             product.data() + layer * matrix.rows() * shots);
 }
 
 void bind_priors(const NoiseModel& model, Matrix<const float> log_density, Matrix<float> priors) {
@@ -130,8 +131,7 @@ QPTORCH_MODULE(QPTORCH_ISA, m) {
   nb::enum_<Summary>(m, "Summary")
       .value("last", Summary::kLast)
       .value("mean", Summary::kMean)
-      .value("meanp", Summary::kMeanProbability)
-      .value("lowest", Summary::kLowest);
+      .value("highest", Summary::kHighest);
   nb::enum_<OsdMethod>(m, "OsdMethod")
       .value("osd0", OsdMethod::kZero)
       .value("osd_e", OsdMethod::kExhaustive)
@@ -142,7 +142,7 @@ QPTORCH_MODULE(QPTORCH_ISA, m) {
       .def("__init__", [](Graph* self, Indices starts, Indices columns, int variables) {
         new (self) Graph({copy_of(starts), copy_of(columns)}, variables);
       })
-      .def("bp", bind_bp, nb::arg(), nb::arg(), nb::arg(), nb::arg(), nb::arg(), nb::arg(), nb::arg(), nb::arg(), nb::arg(), nb::arg(), nb::arg().none(), Unlocked())
+      .def("bp", bind_bp, Unlocked())
       .def("osd", bind_osd, Unlocked())
       .def("parities", bind_parities, Unlocked());
 

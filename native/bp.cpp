@@ -9,8 +9,9 @@
 namespace qptorch {
 namespace {
 
-// exp(30) and exp(80): the limits in qptorch/solvers/kernels/interface.py.
+// exp(30), exp(80) and the largest mean: the limits in qptorch/solvers/kernels/interface.py.
 constexpr float kMaxMessage = 1.0686475e13f, kMaxPosterior = 5.5406224e34f;
+constexpr float kMaxMean = 1 - 1e-6f;
 constexpr int kPrefetchDistance = 48;
 constexpr int kTransposeTile = 64;
 
@@ -32,7 +33,7 @@ struct EdgeScratch {
 };
 
 struct Scratch {
-  HugeVector<Floats> messages, priors, posteriors, summaries, biases;
+  HugeVector<Floats> messages, priors, posteriors, summaries;
   std::vector<Floats> slots;
   std::vector<EdgeScratch> edges;
   std::vector<LaneBits> syndromes, decisions;
@@ -46,7 +47,6 @@ class LaneDecoder {
     grow(s_.priors, graph.variables);
     grow(s_.posteriors, graph.variables);
     if (options.summary != Summary::kLast) grow(s_.summaries, graph.variables);
-    if (options.memory) grow(s_.biases, graph.variables);
     grow(s_.slots, graph.slots);
     grow(s_.edges, graph.max_check_degree);
     grow(s_.syndromes, graph.checks);
@@ -109,8 +109,7 @@ class LaneDecoder {
       }
       for (int i = 0, variable = first; i < count; ++i, ++variable) {
         const Floats odds = limit_posterior(tile[i] / (1.0f - tile[i]));
-        if (!options_.layered || options_.memory) s_.priors[variable] = keep ? s_.priors[variable] : odds;
-        if (options_.memory) s_.biases[variable] = keep ? s_.biases[variable] : odds;
+        if (!options_.layered) s_.priors[variable] = keep ? s_.priors[variable] : odds;
         s_.posteriors[variable] = keep ? s_.posteriors[variable] : odds;
         s_.decisions[variable] = lanes_above(s_.posteriors[variable], 1);
       }
@@ -136,9 +135,11 @@ class LaneDecoder {
 
   Floats reported_llr(int variable, Floats iterations) const {
     switch (options_.summary) {
-      case Summary::kMean: return -s_.summaries[variable] / iterations;
-      case Summary::kLowest: return -log(s_.summaries[variable]);
-      case Summary::kMeanProbability: { Floats p = clamp(s_.summaries[variable] / iterations, 1e-35f, 0.999999f); return log((1.0f - p) / p); }
+      case Summary::kMean: {
+        const Floats mean = clamp(s_.summaries[variable] / iterations, 1 / kMaxPosterior, kMaxMean);
+        return log((1.0f - mean) / mean);
+      }
+      case Summary::kHighest: return -log(s_.summaries[variable]);
       default: return -log(s_.posteriors[variable]);
     }
   }
@@ -263,15 +264,9 @@ class LaneDecoder {
     for (int variable = 0; variable < graph_.variables; ++variable) {
       const Floats odds = s_.posteriors[variable];
       s_.decisions[variable] = lanes_above(odds, 1);
-      if (options_.memory) {
-        Floats bias = s_.priors[variable] * exp(options_.memory[variable] * (log(odds) - log(s_.priors[variable])));
-        bias = limit_posterior(bias);
-        s_.posteriors[variable] = running ? limit_posterior(odds * (bias / s_.biases[variable])) : odds;
-        s_.biases[variable] = bias;
-      }
       if (options_.summary == Summary::kLast) continue;
       const Floats so_far = fresh ? splat(0) : s_.summaries[variable];
-      const Floats updated = options_.summary == Summary::kMean ? so_far + log(odds) : options_.summary == Summary::kMeanProbability ? so_far + odds / (1.0f + odds) : max(so_far, odds);
+      const Floats updated = options_.summary == Summary::kMean ? so_far + odds / (1.0f + odds) : max(so_far, odds);
       s_.summaries[variable] = running ? updated : so_far;
     }
   }

@@ -6,15 +6,14 @@
 
 namespace qptorch {
 
-// Which log-likelihood ratio is reported for a variable.
-enum class Summary { kLast, kMean, kLowest, kMeanProbability };
+// Which error probability, over the iterations, is reported for a variable as a log-likelihood ratio.
+enum class Summary { kLast, kMean, kHighest };
 
 struct BpOptions {
   int iterations;
   bool layered;         // each check sees the updates of the checks before it; otherwise flooding
   float min_sum_scale;  // zero selects sum-product
   Summary summary;
-  const float* memory;
 };
 
 struct BpBatch {

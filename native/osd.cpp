@@ -158,7 +158,10 @@ class ShotDecoder {
   bool may_beat(int column, double bound) const {
     uint64_t signature = 0;
     double most = 0;
-    for (int32_t check : graph_->checks_of[column]) signature ^= savings_[check].signature, most += savings_[check].most;
+    for (int32_t check : graph_->checks_of[column]) {
+      signature ^= savings_[check].signature;
+      most += savings_[check].most;
+    }
     return costs_[column] - (signature ? most : 0) < bound;
   }
 

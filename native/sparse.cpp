@@ -22,7 +22,8 @@ void multiply_row(const SparseMatrix& matrix, int row, const float* dense, int64
   Floats sums[kVectors] = {};
   for (int entry = lists.starts[row]; entry < lists.starts[row + 1]; ++entry) {
     const float* source = dense + lists.items[entry] * shots;
-    for (int v = 0; v < kVectors; ++v) sums[v] = multiply_add(matrix.values[entry], load(source + v * kLanes, lanes), sums[v]);
+    for (int v = 0; v < kVectors; ++v)
+      sums[v] = multiply_add(matrix.values[entry], load(source + v * kLanes, lanes), sums[v]);
   }
   for (int v = 0; v < kVectors; ++v) store(product + row * shots + v * kLanes, sums[v], lanes);
 }
@@ -44,7 +45,8 @@ void multiply(const SparseMatrix& matrix, const float* dense, int64_t shots, flo
   first = multiply_strips<2>(matrix, dense, first, shots, product);
   for (; first < shots; first += kLanes) {
     const int lanes = std::min<int64_t>(kLanes, shots - first);
-    for (int row = 0; row < matrix.rows(); ++row) multiply_row<1>(matrix, row, dense + first, shots, lanes, product + first);
+    for (int row = 0; row < matrix.rows(); ++row)
+      multiply_row<1>(matrix, row, dense + first, shots, lanes, product + first);
   }
 }
 

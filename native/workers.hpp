@@ -55,7 +55,9 @@ struct HugePageAllocator {
   template <class U>
   HugePageAllocator(const HugePageAllocator<U>&) {}
 
-  static std::align_val_t alignment(size_t count) { return std::align_val_t{count * sizeof(T) < kHugePage ? 64 : kHugePage}; }
+  static std::align_val_t alignment(size_t count) {
+    return std::align_val_t{count * sizeof(T) < kHugePage ? 64 : kHugePage};
+  }
 
   T* allocate(size_t count) {
     void* memory = ::operator new(count * sizeof(T), alignment(count));

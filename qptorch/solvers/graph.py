@@ -25,6 +25,9 @@ class TannerGraph:
     def __reduce__(self) -> tuple[type, tuple[Any]]:
         return TannerGraph, (self.matrix,)
 
+    def explains(self, corrections: np.ndarray, syndromes: np.ndarray) -> np.ndarray:
+        return ((self.matrix @ corrections.T).T % 2 == syndromes).all(1)
+
     @functools.cached_property
     def by_column(self) -> scipy.sparse.csc_array:
         return self.matrix.tocsc()

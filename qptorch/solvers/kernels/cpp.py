@@ -23,14 +23,14 @@ class NativeKernels:
             graph.compiled[key] = self.module.Graph(starts, columns, graph.variables)
         return graph.compiled[key]
 
-    def __call__(self, syndromes: Tensor, priors: Tensor, options: BpOptions, memory=None) -> Beliefs:
+    def __call__(self, syndromes: Tensor, priors: Tensor, options: BpOptions) -> Beliefs:
         shape = len(syndromes), self.graph.variables
         llrs, decisions, converged = np.empty(shape, np.float32), np.empty(shape, bool), np.empty(shape[0], bool)
         fired = syndromes.numpy()[:, self.graph.serial_order] if options.layered else syndromes.numpy()
         iterations, layered, scale, summary = options
         self._compiled(layered).bp(
             fired, priors.float().expand(shape).numpy(), iterations, layered, scale,
-            getattr(self.module.Summary, summary), llrs, decisions, converged, self.threads, memory,
+            getattr(self.module.Summary, summary), llrs, decisions, converged, self.threads,
         )  # fmt: skip
         return Beliefs(*map(torch.from_numpy, (llrs, decisions, converged)))
 

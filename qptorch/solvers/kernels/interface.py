@@ -7,15 +7,17 @@ from torch import Tensor
 # Bounds on log-likelihood ratios, which keep float32 finite for any priors and any number of iterations.
 MESSAGE_LIMIT = 30.0
 POSTERIOR_LIMIT = 80.0
+MAX_MEAN = 1 - 1e-6
+SYNC_INTERVAL = 10  # iterations between two looks, from the host, at whether every shot has converged
 
-Summary = Literal["last", "mean", "lowest"]
+Summary = Literal["last", "mean", "highest"]
 
 
 class BpOptions(NamedTuple):
     iterations: int
     layered: bool = False
     min_sum_scale: float = 0.0  # zero selects sum-product
-    summary: Summary = "last"  # which ratio, over the iterations, is reported
+    summary: Summary = "last"  # which error probability, over the iterations, is reported
 
 
 class Beliefs(NamedTuple):

@@ -1,0 +1,88 @@
+"""BP on the device, then post-processing on the host for the shots that did not converge."""
+
+from typing import Any, NamedTuple
+
+import numpy as np
+import torch
+from torch import Tensor
+
+from qptorch import limits
+from qptorch.solvers.ensemble import keep_cheaper_clusters, order_noise
+from qptorch.solvers.graph import TannerGraph
+from qptorch.solvers.kernels.cpp import NativeKernels
+from qptorch.solvers.kernels.interface import Beliefs
+from qptorch.solvers.kernels.selection import bp_kernel, native_osd_module
+from qptorch.solvers.ldpc_osd import ldpc_osd
+from qptorch.solvers.matching import Matcher
+from qptorch.solvers.settings import SolverSettings
+from qptorch.tensors import CPU
+
+_SMALLEST_PRIOR = 1e-30
+
+
+class Solution(NamedTuple):
+    """`explained` is false where the correction misses the syndrome."""
+
+    corrections: Tensor  # bool [shots, variables]
+    llrs: Tensor  # float32 [shots, variables]: BP's log(P(no error) / P(error))
+    converged: Tensor  # bool [shots]: BP alone gave the syndrome
+    explained: Tensor  # bool [shots]
+
+
+class Engine(NamedTuple):
+    """Takes syndromes [shots, checks] and priors [shots or 1, variables], on one device and already checked."""
+
+    settings: SolverSettings
+    backend: str
+    threads: int = 1
+
+    def require_fit(self, checks: int) -> None:
+        if self.settings.post not in ("none", "matching"):
+            limits.require_within("the number of detectors in a window", checks, limits.WINDOW_DETECTORS, "use --window")
+
+    def bytes_per_shot(self, variables: int, edges: int) -> int:
+        return 24 * variables + {"native": 0, "triton": 8, "torch": 40}[self.backend] * (edges + variables)
+
+    def bytes_per_thread(self, variables: int, edges: int) -> int:
+        return 64 * (edges + 3 * variables) if self.backend == "native" else 0
+
+    def believe(self, graph: TannerGraph, syndromes: Tensor, priors: Tensor) -> Beliefs:
+        return bp_kernel(graph, self.backend, self.threads)(syndromes, priors, self.settings.bp)
+
+    def solve(self, graph: TannerGraph, syndromes: Tensor, priors: Tensor) -> Solution:
+        llrs, corrections, converged = self.believe(graph, syndromes, priors)
+        explained = converged.clone()
+        if self.settings.post != "none" and len(left := (~converged).nonzero()[:, 0]):
+
+            def on_host(rows: Tensor) -> np.ndarray:
+                return (rows if len(rows) in (1, len(left)) else rows[left]).to(CPU).contiguous().numpy()
+
+            found = self._post_process(graph, on_host(syndromes), on_host(priors), on_host(llrs), llrs.device)
+            for whole, part in zip((corrections, explained), found, strict=True):
+                whole.index_copy_(0, left, torch.from_numpy(part).to(llrs.device))
+        return Solution(corrections, llrs, converged, explained)
+
+    def _post_process(
+        self, graph: TannerGraph, syndromes: np.ndarray, priors: np.ndarray, llrs: np.ndarray, device: torch.device
+    ) -> tuple[np.ndarray, np.ndarray]:
+        settings = self.settings
+        module: Any = native_osd_module(self.backend, device)
+        costs = -np.log(np.maximum(priors, _SMALLEST_PRIOR))  # as ldpc ranks candidates
+        if settings.post == "greedy":
+            costs += np.log(np.maximum(1 - priors, _SMALLEST_PRIOR))
+        if settings.post == "matching" and "matcher" not in graph.compiled:
+            graph.compiled["matcher"] = Matcher(graph)
+
+        def attempt(ratios: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+            if settings.post == "matching":
+                return graph.compiled["matcher"](syndromes, ratios)
+            if module is None:
+                return ldpc_osd(graph, settings, syndromes, priors, ratios)
+            kernels = NativeKernels(graph, module, self.threads)
+            return kernels.osd(syndromes, ratios, costs, settings.post, settings.osd_order, settings.reach)
+
+        best, explained = attempt(llrs)
+        for trial in range(1, settings.trials):
+            rival, _ = attempt(llrs + settings.jitter * order_noise(trial, graph.variables))
+            keep_cheaper_clusters(graph, best, rival, costs)
+        return best, explained

@@ -1,0 +1,85 @@
+"""The one place where kernels are chosen."""
+
+import functools
+import itertools
+import os
+import warnings
+from typing import Literal, get_args
+
+import numpy as np
+import torch
+from torch import Tensor
+
+from qptorch import native
+from qptorch.errors import InputError, first_line, unknown_choice
+from qptorch.solvers.graph import TannerGraph
+from qptorch.solvers.kernels.cpp import NativeKernels
+from qptorch.solvers.kernels.interface import BpKernel, BpOptions, Summary
+from qptorch.solvers.kernels.portable import TorchBp
+from qptorch.tensors import CPU
+
+Backend = Literal["auto", "native", "triton", "torch"]
+
+
+def resolve_backend(backend: str, device: torch.device) -> str:
+    if backend not in get_args(Backend):
+        raise unknown_choice("backend", backend, get_args(Backend))
+    if backend == "auto":
+        backend = "triton" if device != CPU else "native" if native.kernels() else "torch"
+    if backend == "native" and (device != CPU or not native.kernels()):
+        raise InputError("the native backend needs the cpu device and the compiled kernels; see `qptorch doctor`")
+    if backend == "triton" and device == CPU and os.environ.get("TRITON_INTERPRET") != "1":
+        raise InputError("the triton backend needs a GPU; use device 'cuda', or another backend")
+    return "torch" if backend == "triton" and triton_fault(device) else backend
+
+
+def describe_backend(backend: str, device: torch.device) -> str:
+    osd = "ldpc" if native_osd_module(backend, device) is None else f"native {native.instruction_set()}"
+    return f"{osd} BP and OSD" if backend == "native" else f"{backend} BP, {osd} OSD"
+
+
+def bp_kernel(graph: TannerGraph, backend: str, threads: int = 1) -> BpKernel:
+    if backend == "native" and (module := native.kernels()):
+        return NativeKernels(graph, module, threads)
+    if backend == "triton" and graph.edges:
+        from qptorch.solvers.kernels.triton_bp import TritonBp  # an optional extra
+
+        return TritonBp(graph)
+    return TorchBp(graph)
+
+
+def native_osd_module(backend: str, device: torch.device) -> object:
+    """`torch` on the CPU is the portable path throughout. A GPU keeps the fast OSD, whatever runs its BP."""
+    return None if backend == "torch" and device == CPU else native.kernels()
+
+
+def parities(graph: TannerGraph, bits: Tensor) -> Tensor:
+    """bool [shots, checks] for bool [shots, variables]."""
+    if bits.device == CPU and (module := native.kernels()):
+        return NativeKernels(graph, module).parities(bits)
+    return (graph.operator(bits.T.float()) % 2 == 1).T
+
+
+@functools.cache
+def triton_fault(device: torch.device) -> str | None:
+    """Runs Triton beside torch on a small problem, once for each device. Returns what went wrong, if anything."""
+    try:
+        _compare_with_torch(device)
+    except Exception as error:  # Triton's compilers and drivers raise many kinds
+        fault = f"{type(error).__name__}: {first_line(error)}"
+        warnings.warn(f"the Triton kernels failed their check on {device} ({fault}); using torch's BP", stacklevel=2)
+        return fault
+    return None
+
+
+def _compare_with_torch(device: torch.device) -> None:
+    rng = np.random.default_rng(0)
+    graph = TannerGraph(rng.random((5, 9)) < 0.35)
+    priors = torch.from_numpy(rng.uniform(0.01, 0.3, (37, 9)).astype(np.float32)).to(device)
+    syndromes = parities(graph, torch.from_numpy(rng.random((37, 9)) < 0.2).to(device))
+    for layered, scale, summary in itertools.product((False, True), (0.0, 0.7), get_args(Summary)):
+        options = BpOptions(2, layered, scale, summary)
+        ours, reference = (bp_kernel(graph, name)(syndromes, priors, options) for name in ("triton", "torch"))
+        close = torch.allclose(ours.llrs.sigmoid(), reference.llrs.sigmoid(), atol=1e-3)
+        if not (close and torch.equal(ours.converged, reference.converged)):
+            raise ArithmeticError(f"results differ from torch's for {options}")
