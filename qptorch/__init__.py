@@ -1,0 +1,63 @@
+"""Sense quasiparticle bursts from syndromes, and decode through them.
+
+The names here and in `qptorch.nn` are the public API. Every other module is internal.
+"""
+
+import importlib
+from typing import TYPE_CHECKING, Any
+
+__version__ = "0.1.0"
+__all__ = [
+    "Decoder",
+    "FaultModel",
+    "Field",
+    "InputError",
+    "Result",
+    "Solver",
+    "bicycle_code",
+    "muon_strike",
+    "sample",
+    "sinter_decoders",
+    "sinter_samplers",
+    "surface_code",
+]
+
+# Loaded on first use, so that `qptorch --help` and `qptorch scan` do not wait for torch.
+_HOMES = {
+    "Decoder": "decoder",
+    "FaultModel": "circuits.fault_model",
+    "Field": "physics.field",
+    "InputError": "errors",
+    "Result": "decoder",
+    "Solver": "solvers.solver",
+    "bicycle_code": "circuits.bicycle",
+    "muon_strike": "physics.muon",
+    "sample": "circuits.sampling",
+    "sinter_decoders": "experiments.sinter_plugin",
+    "sinter_samplers": "experiments.sinter_plugin",
+    "surface_code": "circuits.surface",
+}
+
+if TYPE_CHECKING:
+    from qptorch.circuits.bicycle import bicycle_code
+    from qptorch.circuits.fault_model import FaultModel
+    from qptorch.circuits.sampling import sample
+    from qptorch.circuits.surface import surface_code
+    from qptorch.decoder import Decoder, Result
+    from qptorch.errors import InputError
+    from qptorch.experiments.sinter_plugin import sinter_decoders, sinter_samplers
+    from qptorch.physics.field import Field
+    from qptorch.physics.muon import muon_strike
+    from qptorch.solvers.solver import Solver
+
+
+def __getattr__(name: str) -> Any:
+    if name == "nn":
+        return importlib.import_module("qptorch.nn")
+    if name not in _HOMES:
+        raise AttributeError(f"module 'qptorch' has no attribute {name!r}")
+    return getattr(importlib.import_module(f"qptorch.{_HOMES[name]}"), name)
+
+
+def __dir__() -> list[str]:
+    return [*__all__, "nn"]

@@ -1,5 +1,6 @@
 """Shots under a field, sampled by Stim."""
 
+import re
 from collections.abc import Iterator
 from typing import NamedTuple
 
@@ -13,6 +14,7 @@ from qptorch.errors import InputError, require_count
 from qptorch.physics.field import Field
 
 _PIECE_BITS = 1 << 25
+_TICK = re.compile(r"^TICK", re.MULTILINE)
 _SECOND_STREAM = 0x9E3779B97F4A7C15
 
 
@@ -68,16 +70,14 @@ def noisy_circuit(model: FaultModel, field: Field | None) -> stim.Circuit:
         circuit = circuit.without_noise()
     if not model._durations_us or (field is None and not model._transmon.baseline_rate):
         return circuit
-    channels: dict[tuple[int, float], stim.Circuit] = {}
+    # Text is by far the fastest way into Stim. It rounds the circuit's own noise to six digits.
+    durations = np.array(model._durations_us)
+    paulis = model._transmon.pauli_probabilities(log_density[:, None], torch.from_numpy(durations[:, None]))
+    line = "PAULI_CHANNEL_1({0:.9g},{0:.9g},{1:.9g}) {2}\n".format
+    channels = {
+        (cycle, dt_us): "".join(map(line, p_x, p_z, schedule.qubits))
+        for cycle, by_duration in enumerate(zip(*(p.tolist() for p in paulis), strict=True))
+        for dt_us, p_x, p_z in zip(model._durations_us, *by_duration, strict=True)
+    }
     layers = zip(schedule.layer_cycles.tolist(), schedule.layer_us.tolist(), strict=True)
-    result = stim.Circuit()
-    for instruction in circuit.flattened():
-        if instruction.name == "TICK":
-            cycle, dt_us = layer = next(layers)
-            if layer not in channels:
-                p_x, p_z = (p.tolist() for p in model._transmon.pauli_probabilities(log_density[cycle], dt_us))
-                lines = map("PAULI_CHANNEL_1({0!r},{0!r},{1!r}) {2}".format, p_x, p_z, schedule.qubits)
-                channels[layer] = stim.Circuit("\n".join(lines) if dt_us else "")
-            result += channels[layer]
-        result.append(instruction)
-    return result
+    return stim.Circuit(_TICK.sub(lambda tick: channels.get(next(layers), "") + tick[0], str(circuit.flattened())))

@@ -1,0 +1,96 @@
+"""A fault model cut into windows of cycles. Windows that are alike, as interior ones are, share their matrices."""
+
+import hashlib
+from collections.abc import Callable
+from typing import Any, NamedTuple
+
+import numpy as np
+import scipy.sparse
+
+from qptorch.circuits.fault_model import FaultModel
+from qptorch.circuits.priors import PriorMap
+
+
+class Window(NamedTuple):
+    """Cycles [start, end): their detectors, and the mechanisms that first show in them."""
+
+    start: int
+    end: int
+    rows: slice  # detectors, in order of cycle
+    columns: slice
+
+    @property
+    def site_start(self) -> int:
+        """A fault late in one cycle shows in the next, so priors reach one cycle further back."""
+        return max(self.start - 1, 0)
+
+
+class Windows:
+    def __init__(self, model: FaultModel) -> None:
+        self.model, self.cycles = model, model.num_cycles
+        self.detector_order = np.argsort(model._detector_cycles, kind="stable")
+        edges = np.arange(self.cycles + 1)
+        self.first_rows: list[int] = np.searchsorted(model._detector_cycles[self.detector_order], edges).tolist()
+        self.first_columns: list[int] = np.searchsorted(model._first_cycles, edges).tolist()
+        self._detectors = model._effects[self.detector_order].sorted_indices()
+        self._observables = model._effects[model.num_detectors :]
+        self._by_place: dict[tuple[str, int, int], Any] = {}
+        self._by_content: dict[bytes, Any] = {}
+
+    def __reduce__(self) -> tuple[type, tuple[FaultModel]]:
+        return Windows, (self.model,)
+
+    def window(self, start: int, end: int) -> Window:
+        rows, columns = (slice(firsts[start], firsts[end]) for firsts in (self.first_rows, self.first_columns))
+        return Window(start, end, rows, columns)
+
+    def edges(self, window: Window) -> int:
+        return int(self._detectors.indptr[window.columns.stop] - self._detectors.indptr[window.columns.start])
+
+    def shared(self, kind: str, window: Window, parts: Callable[[], tuple], build: Callable[..., Any]) -> Any:
+        """build(*parts()), made once for all windows whose parts are equal."""
+        place = kind, window.start, window.end
+        if place not in self._by_place:
+            arguments = parts()
+            content = _digest(kind, *arguments)
+            if content not in self._by_content:
+                self._by_content.setdefault(content, build(*arguments))  # threads may race; the first wins
+            self._by_place[place] = self._by_content[content]
+        return self._by_place[place]
+
+    def checks(self, window: Window) -> scipy.sparse.csc_array:
+        return self._detectors[:, window.columns][window.rows]
+
+    def effects(self, window: Window) -> scipy.sparse.csc_array:
+        """The observables, then every detector that the window's mechanisms reach, from the window's first."""
+        detectors = self._detectors[:, window.columns]
+        reach = detectors.indices.max(initial=window.rows.start - 1) + 1
+        return scipy.sparse.vstack([self._observables[:, window.columns], detectors[window.rows.start : reach]], "csc")
+
+    def prior_map(self, window: Window) -> PriorMap:
+        """Over the sites of cycles [site_start, end). A fault outside them counts in the nearest."""
+        model = self.model
+
+        def build(phi: Any, background: np.ndarray) -> PriorMap:
+            return PriorMap(phi, background, model._durations_us, model._transmon)
+
+        return self.shared("priors", window, lambda: self._prior_parts(window), build)
+
+    def _prior_parts(self, window: Window) -> tuple[scipy.sparse.csr_array, np.ndarray]:
+        phi = self.model._phi[window.columns]
+        per_cycle, cycles = phi.shape[1] // self.cycles, window.end - window.site_start
+        cycle, within = np.divmod(phi.indices, per_cycle)
+        columns = (cycle - window.site_start).clip(0, cycles - 1) * per_cycle + within
+        local = scipy.sparse.csr_array((phi.data, columns, phi.indptr), (phi.shape[0], cycles * per_cycle))
+        local.sum_duplicates()
+        return local, self.model._background[window.columns].astype(np.float32)
+
+
+def _digest(*parts: Any) -> bytes:
+    digest = hashlib.blake2b()
+    for part in parts:
+        part = id(part) if isinstance(part, PriorMap) else part  # shared already, and kept alive by the cache
+        arrays = [part.shape, part.indptr, part.indices, part.data] if scipy.sparse.issparse(part) else [part]
+        for array in map(np.ascontiguousarray, arrays):
+            digest.update(str(array.shape).encode() + array.tobytes())
+    return digest.digest()

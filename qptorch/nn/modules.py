@@ -1,0 +1,119 @@
+"""The pieces of the decoders as torch modules. Results follow the input's device and float type."""
+
+import torch
+from torch import Tensor
+
+from qptorch.circuits.fault_model import FaultModel
+from qptorch.circuits.windows import Windows
+from qptorch.errors import InputError
+from qptorch.physics.coherence import QUIET_DENSITY
+from qptorch.physics.diffusion import Diffusion
+from qptorch.sensors.adaptive import BurstFit
+from qptorch.sensors.burst_prior import BurstPrior
+from qptorch.sensors.evidence import DENSITY_UNIT
+from qptorch.solvers.engine import Engine
+from qptorch.solvers.graph import TannerGraph
+from qptorch.solvers.kernels.portable import TorchBp
+from qptorch.solvers.kernels.selection import resolve_backend
+from qptorch.solvers.settings import SOLVERS, solver_settings
+from qptorch.tensors import CPU, Constant, as_bits
+
+
+class PauliChannel(torch.nn.Module):
+    """Psi: log density [...] to the probabilities [..., 3] of X, Y and Z over a duration."""
+
+    def __init__(self, model: FaultModel) -> None:
+        super().__init__()
+        self._transmon = model._transmon
+
+    def forward(self, log_density: Tensor, dt_us: Tensor | float) -> Tensor:
+        p_x, p_z = self._transmon.pauli_probabilities(log_density, dt_us)
+        return torch.stack([p_x, p_x, p_z], dim=-1)
+
+
+class MechanismPriors(torch.nn.Module):
+    """Phi after Psi: log density [shots, cycles, qubits] to priors [shots, mechanisms]."""
+
+    def __init__(self, model: FaultModel, *, parity: bool = False) -> None:
+        super().__init__()
+        self._map, self._parity = model._prior_map, parity
+        self._shape = model.num_cycles, len(model._timed_schedule().qubits)
+
+    def forward(self, log_density: Tensor) -> Tensor:
+        if log_density.shape[1:] != self._shape:
+            raise InputError(f"log_density must have shape {['shots', *self._shape]}, not {list(log_density.shape)}")
+        sites = log_density.flatten(1).T
+        return (self._map.parity(sites) if self._parity else self._map.summed(sites)).T
+
+
+class Dynamics(torch.nn.Module):
+    """log(A exp Z): steps log density [..., qubits] forward. `kappa`, per microsecond, is a parameter."""
+
+    def __init__(self, model: FaultModel, *, kappa: float = 0.5, trapping: float = 0.05) -> None:
+        super().__init__()
+        self._diffusion = Diffusion(model.xy_mm, trapping=trapping)
+        self.kappa = torch.nn.Parameter(torch.tensor(float(kappa), device=CPU))
+
+    def forward(self, log_density: Tensor, dt_us: float) -> Tensor:
+        density = log_density.reshape(-1, log_density.shape[-1]).T.exp()
+        return self._diffusion(density, self.kappa.clamp(min=0), dt_us).log().T.reshape(log_density.shape)
+
+
+class DetectorLikelihood(torch.nn.Module):
+    """The log-likelihood [shots] of detections, each with its exact chance of firing, but taken as independent."""
+
+    def __init__(self, model: FaultModel) -> None:
+        super().__init__()
+        self._priors = MechanismPriors(model, parity=True)
+        self._checks = TannerGraph(model._effects[: model.num_detectors]).operator
+
+    def chances(self, log_density: Tensor) -> Tensor:
+        """[shots, detectors]."""
+        priors = self._priors(log_density).T
+        log_bias = self._checks(torch.log1p(-2 * torch.minimum(priors, 1 - priors).clamp(max=0.5 - 1e-7)))
+        chances = -0.5 * torch.expm1(log_bias)
+        return torch.where(self._checks((priors > 0.5).to(priors.dtype)) % 2 == 1, 1 - chances, chances).T
+
+    def forward(self, log_density: Tensor, detections: Tensor) -> Tensor:
+        chances = self.chances(log_density)
+        return torch.where(detections.bool(), chances, 1 - chances).clamp(min=1e-30).log().sum(1)
+
+
+class UnrolledBP(torch.nn.Module):
+    """A fixed number of iterations: priors [shots, mechanisms] to log(P(no error) / P(error))."""
+
+    def __init__(self, model: FaultModel, *, iterations: int = 5, schedule: str = "flooding") -> None:
+        super().__init__()
+        self._bp = TorchBp(TannerGraph(model._effects[: model.num_detectors]))
+        self._options = solver_settings({"iterations": iterations, "schedule": schedule}, "paper").bp
+
+    def forward(self, priors: Tensor, detections: Tensor) -> Tensor:
+        syndromes = as_bits(detections, self._bp.graph.checks, "detections")
+        return self._bp(syndromes, priors, self._options, stop=False).llrs
+
+
+class BurstEstimator(torch.nn.Module):
+    """The adaptive sensor without its alarm: detections to log density [shots, cycles, qubits].
+
+    Gradients reach `prior`, which estimators for different codes can share. BP's posteriors count as data.
+    """
+
+    def __init__(self, model: FaultModel, prior: BurstPrior, *, refine: bool = True) -> None:
+        super().__init__()
+        windows = Windows(model)
+        self.prior, self._refine, self._fit = prior, refine, BurstFit(windows)
+        self._span = self._fit.span(0, model.num_cycles)
+        self._graph, self._order = TannerGraph(windows.checks(self._span.window)), Constant(windows.detector_order)
+
+    @property
+    def background_density(self) -> float:
+        """The density that does as much harm as the background noise. Less than this hardly shows."""
+        return self._span.evidence.background_density * DENSITY_UNIT
+
+    def forward(self, detections: Tensor) -> Tensor:
+        syndromes = as_bits(detections, self._graph.checks, "detections")[:, self._order.on(detections.device)]
+        engine = Engine(SOLVERS["strong"], resolve_backend("auto", syndromes.device))
+        bp = (lambda *inputs: engine.believe(self._graph, *inputs).llrs) if self._refine else None
+        excess = self._fit.excess(self.prior, self._span, syndromes, self._span.window, syndromes, bp)
+        density = excess.T[: len(syndromes)].unflatten(1, (-1, self._fit.qubits)) * DENSITY_UNIT
+        return (density + QUIET_DENSITY).log()

@@ -1,0 +1,1 @@
+"""Sensors turn syndromes into priors. They know nothing of kernels."""

@@ -1,0 +1,52 @@
+"""What the window loop asks of a sensor."""
+
+from collections.abc import Callable
+from typing import NamedTuple, Protocol
+
+import torch
+from torch import Tensor
+
+from qptorch.circuits.windows import Window
+from qptorch.tensors import pad_shots
+
+Believe = Callable[[Tensor, Tensor], Tensor]  # BP: syndromes and priors to log-likelihood ratios, shots first
+
+
+class View(NamedTuple):
+    """One window, for some of a batch's shots."""
+
+    window: Window
+    commit_end: int  # cycles before this one become final
+    members: Tensor | None  # which shots; None for all, as always with a tracker that reports no quiet shots
+    syndromes: Tensor  # bool [members, detectors], with earlier commits removed
+    believe: Believe
+
+
+class Tracker:
+    """A sensor's state for one batch. Each shot has its own, and none sees another's data."""
+
+    def observe(self, detections: Tensor, end: int) -> Tensor | None:
+        """Takes the detections up to cycle `end` that it has not seen. May return which shots are quiet."""
+        return None
+
+    def priors(self, view: View) -> Tensor:
+        """[members or 1, mechanisms]."""
+        raise NotImplementedError
+
+    def conclude(self, view: View, llrs: Tensor) -> Tensor | None:
+        """Takes the solver's ratios. Returns the density [cycles of the window, qubits, members], if it has one."""
+        return None
+
+
+class Sensor(Protocol):
+    estimates: bool  # whether it gives a density
+    quiet_hold: int  # cycles that a quiet shot leaves uncommitted; zero treats all shots alike
+
+    def bytes_per_shot(self, window: Window) -> int: ...
+
+    def track(self, shots: int, device: torch.device) -> Tracker: ...
+
+
+def posteriors_of(llrs: Tensor) -> Tensor:
+    """Error probabilities with shots last and padded, from the solver's ratios."""
+    return pad_shots(llrs.T).contiguous().neg().sigmoid_()

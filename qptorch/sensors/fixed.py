@@ -1,0 +1,40 @@
+"""Priors that do not depend on the shot: `uniform`, `genie` and `static`."""
+
+import math
+from typing import Self
+
+import numpy as np
+import torch
+from torch import Tensor
+
+from qptorch.circuits.fault_model import FaultModel
+from qptorch.circuits.windows import Window
+from qptorch.physics.coherence import QUIET_DENSITY
+from qptorch.sensors.base import Tracker, View
+from qptorch.tensors import Constant
+
+
+class FixedSensor(Tracker):
+    estimates = False
+    quiet_hold = 0
+
+    def __init__(self, priors: Tensor) -> None:
+        self._priors = Constant(priors.numpy().astype(np.float32).reshape(1, -1))
+
+    @classmethod
+    def uniform(cls, model: FaultModel) -> Self:
+        quiet = torch.full_like(model._log_density(None), math.log(QUIET_DENSITY))
+        return cls(model._prior_map(quiet.reshape(-1, 1)))
+
+    @classmethod
+    def background(cls, model: FaultModel) -> Self:
+        return cls(model.priors(parity=True))
+
+    def bytes_per_shot(self, window: Window) -> int:
+        return 0
+
+    def track(self, shots: int, device: torch.device) -> Tracker:
+        return self
+
+    def priors(self, view: View) -> Tensor:
+        return self._priors.on(view.syndromes.device)[:, view.window.columns]

@@ -1,0 +1,114 @@
+"""The one sliding-window loop: a sensor proposes priors, a solver decodes, and the oldest cycles are committed."""
+
+import functools
+from collections.abc import Iterator
+from typing import NamedTuple
+
+import torch
+from torch import Tensor
+
+from qptorch.circuits.windows import Window, Windows
+from qptorch.sensors.base import Sensor, View
+from qptorch.solvers.engine import Engine
+from qptorch.solvers.graph import TannerGraph
+from qptorch.solvers.kernels.selection import parities
+
+
+class Commit(NamedTuple):
+    """What has just become final for some shots."""
+
+    shots: Tensor  # int64 [n]
+    cycles: slice
+    mechanisms: slice
+    corrections: Tensor  # bool [n, mechanisms]
+    density: Tensor | None  # float32 [n, cycles, qubits]
+
+
+class WindowLoop:
+    """The state of one batch. It holds only the detections that are not yet committed."""
+
+    def __init__(
+        self,
+        windows: Windows,
+        sensor: Sensor,
+        engine: Engine,
+        window: int | None,
+        stride: int | None,
+        shots: int,
+        device: torch.device,
+    ) -> None:
+        self.windows, self.engine, self.tracker = windows, engine, sensor.track(shots, device)
+        window = window or windows.cycles
+        stride = stride or window
+        self.hold = window - stride
+        self.quiet_hold = min(sensor.quiet_hold or self.hold, self.hold)
+        self.ends = [*range(self.quiet_hold + stride, windows.cycles, stride), windows.cycles]
+
+        self.everyone = torch.arange(shots, device=device)
+        self.predictions = torch.zeros(shots, windows.model.num_observables, dtype=torch.bool, device=device)
+        self.converged, self.explained = self.predictions.new_ones(shots), self.predictions.new_ones(shots)
+        self.frontiers = [0] * shots  # each shot's first uncommitted cycle
+        self.latest_density: Tensor | None = None
+        self._residual, self._first_row, self._seen = self.predictions.new_zeros(shots, 0), 0, 0
+
+    def run(self, detections: Tensor) -> Iterator[Commit]:
+        """Takes a whole run, with detectors in order of cycle."""
+        for end in self.ends:
+            yield from self.advance(detections[:, self.windows.window(self._seen, end).rows], end)
+
+    def advance(self, detections: Tensor, end: int) -> list[Commit]:
+        """Takes the detections from the last of `ends` up to this one."""
+        self._flip(self.windows.first_rows[self._seen], detections, None)
+        self._seen = end
+        groups = self._groups(end, self.tracker.observe(detections, end))
+        commits = [self._decode(self.windows.window(start, end), upto, shots) for (start, upto), shots in groups.items()]
+        oldest = self.windows.first_rows[min(self.frontiers, default=0)]
+        self._residual, self._first_row = self._residual[:, oldest - self._first_row :], oldest
+        return commits
+
+    def _groups(self, end: int, quiet: Tensor | None) -> dict[tuple[int, int], Tensor | None]:
+        """The shots that commit each range of cycles. A quiet shot holds less back."""
+        shots, last = len(self.frontiers), end == self.windows.cycles
+        if quiet is None or self.quiet_hold == self.hold:
+            start, upto = min(self.frontiers, default=0), end if last else end - self.hold
+            self.frontiers = [upto] * shots
+            return {(start, upto): None}
+        groups: dict[tuple[int, int], list[int]] = {}
+        for shot, is_quiet in enumerate(quiet.tolist()):
+            upto = end if last else end - (self.quiet_hold if is_quiet else self.hold)
+            if upto > self.frontiers[shot]:
+                groups.setdefault((self.frontiers[shot], upto), []).append(shot)
+                self.frontiers[shot] = upto
+        return {key: self.everyone.new_tensor(group) if len(group) < shots else None for key, group in groups.items()}
+
+    def _decode(self, window: Window, upto: int, members: Tensor | None) -> Commit:
+        windows, chosen = self.windows, slice(None) if members is None else members
+        graph = windows.shared("checks", window, lambda: (windows.checks(window),), TannerGraph)
+        syndromes = self._residual[chosen, window.rows.start - self._first_row : window.rows.stop - self._first_row]
+        view = View(window, upto, members, syndromes, functools.partial(self._ratios, graph))
+        solution = self.engine.solve(graph, syndromes, self.tracker.priors(view))
+        density = self.tracker.conclude(view, solution.llrs)
+
+        final = windows.window(window.start, upto)
+        corrections = solution.corrections[:, : final.columns.stop - final.columns.start]
+        flips = parities(windows.shared("effects", final, lambda: (windows.effects(final),), TannerGraph), corrections)
+        observables = self.predictions.shape[1]
+        self.predictions[chosen] ^= flips[:, :observables]
+        self._flip(window.rows.start, flips[:, observables:], members)
+        self.converged[chosen] &= solution.converged
+        self.explained[chosen] &= solution.explained
+        if density is not None:
+            if self.latest_density is None:
+                self.latest_density = density.new_full((len(self.frontiers), density.shape[1]), torch.nan)
+            self.latest_density[chosen] = density[-1].T
+            density = density[: upto - window.start].permute(2, 0, 1)
+        return Commit(self.everyone[chosen], slice(window.start, upto), final.columns, corrections, density)
+
+    def _ratios(self, graph: TannerGraph, syndromes: Tensor, priors: Tensor) -> Tensor:
+        return self.engine.believe(graph, syndromes, priors).llrs
+
+    def _flip(self, first_row: int, bits: Tensor, members: Tensor | None) -> None:
+        first = first_row - self._first_row
+        if (missing := first + bits.shape[1] - self._residual.shape[1]) > 0:
+            self._residual = torch.cat([self._residual, self._residual.new_zeros(len(self._residual), missing)], dim=1)
+        self._residual[slice(None) if members is None else members, first : first + bits.shape[1]] ^= bits

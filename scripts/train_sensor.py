@@ -1,0 +1,82 @@
+"""Trains the adaptive sensor's prior on surrogate strikes. Run it again with the same --out to resume."""
+
+import math
+from pathlib import Path
+
+import cyclopts
+import torch
+from torch import Tensor
+
+import qptorch
+from qptorch.circuits.codes import named_code
+from qptorch.nn import BurstEstimator, BurstPrior, StrikeDataset
+from qptorch.sensors.burst_prior import read_checkpoint
+
+TRAINING_KINDS = ("spot", "muon", "track", "pair", "spreading")
+UNSEEN_KINDS = ("heavy-tail", "plateau")
+STRIKES_IN_A_STEP = 8
+
+
+def divergence(estimator: BurstEstimator, density: Tensor, detections: Tensor) -> Tensor:
+    """The Poisson divergence of the estimated fault rates from the true ones, evened out over weak and strong strikes."""
+    truth = density / estimator.background_density + 1
+    estimate = estimator(detections).exp() / estimator.background_density + 1
+    by_shot = (truth * (truth / estimate).log() - truth + estimate).mean((1, 2))
+    return (by_shot / truth.mean((-2, -1)).sqrt()).mean()
+
+
+def draw(model: qptorch.FaultModel, kinds: tuple[str, ...], seed: int, step: int) -> tuple[Tensor, Tensor]:
+    strikes = iter(StrikeDataset(model, shots=4, seed=seed, kinds=kinds, start=step * STRIKES_IN_A_STEP))
+    items = [next(strikes) for _ in range(STRIKES_IN_A_STEP)]
+    density = torch.stack([item.density for item in items]).repeat_interleave(4, 0)
+    return density, torch.cat([item.detections for item in items])
+
+
+def main(
+    *,
+    out: Path,
+    steps: int = 400,
+    codes: tuple[str, ...] = ("surface7", "bb72"),
+    cycles: int = 44,
+    rate: float = 0.06,
+    seed: int = 1,
+    every: int = 50,
+    device: str = "cpu",
+) -> None:
+    """Prints the loss on held-out strikes, of the trained kinds and of unseen ones, at each checkpoint."""
+    prior = (BurstPrior.load(out) if out.exists() else BurstPrior()).to(device)
+    adam, first = torch.optim.Adam(prior.parameters(), rate, betas=(0.9, 0.98)), 0
+    if out.exists():
+        state = read_checkpoint(out)
+        first = state.get("step", 0)
+        adam.load_state_dict(state.get("adam", adam.state_dict()))
+    models = [qptorch.FaultModel.from_stim_circuit(named_code(code, cycles)) for code in codes]
+    estimators = [BurstEstimator(model, prior) for model in models]
+    held_out = {
+        name: [draw(model, kinds, seed + 1_000_000, index) for index, model in enumerate(models)]
+        for name, kinds in [("held-out", TRAINING_KINDS), ("unseen shapes", UNSEEN_KINDS)]
+    }
+
+    def loss_of(index: int, batch: tuple[Tensor, Tensor]) -> Tensor:
+        return divergence(estimators[index], *(part.to(device) for part in batch))
+
+    @torch.no_grad()
+    def report(step: int) -> None:
+        losses = {name: sum(map(loss_of, range(len(codes)), batches)) / len(codes) for name, batches in held_out.items()}
+        print(f"step {step}: " + ", ".join(f"{name} {loss:.4f}" for name, loss in losses.items()), flush=True)
+
+    report(first)
+    for step in range(first, steps):
+        adam.param_groups[0]["lr"] = rate * (1 + math.cos(math.pi * step / steps)) / 2
+        adam.zero_grad()
+        index = step % len(codes)
+        loss_of(index, draw(models[index], TRAINING_KINDS, seed, step)).backward()
+        torch.nn.utils.clip_grad_norm_(prior.parameters(), 0.1, error_if_nonfinite=True)
+        adam.step()
+        if (step + 1) % every == 0 or step + 1 == steps:
+            prior.save(out, adam=adam.state_dict(), step=step + 1)
+            report(step + 1)
+
+
+if __name__ == "__main__":
+    cyclopts.run(main)
