@@ -1,5 +1,6 @@
 """The decoder that users hold: a preset on a fault model, run in batches."""
 
+import copy
 import dataclasses
 from collections.abc import Iterator, Mapping
 from pathlib import Path
@@ -105,7 +106,7 @@ class Decoder:
 
     def decode_chunks(self, detections: Any, *, corrections: bool = False, density: bool = False) -> Iterator[Result]:
         """The results of consecutive batches, so that memory does not grow with the number of shots."""
-        return self._chunks(as_bits(detections, self.model.num_detectors, "detections"), corrections, density, 0)
+        return self._chunks(detections, corrections, density, 0)
 
     def stream(self, shots: int = 1) -> Stream:
         """Decodes `shots` runs side by side, one cycle at a time."""
@@ -118,6 +119,12 @@ class Decoder:
         if result.density is None:
             raise InputError("bursts are read from the density, so decode with density=True")
         return [describe_burst(shot, self.model.t_us, self.model.xy_mm) for shot in result.density.cpu().numpy()]
+
+    def _under(self, field: Field) -> Self:
+        """The genie for another strike, with the graphs that are already built."""
+        other = copy.copy(self)
+        other._sensor = make_sensor(self._recipe, self._windows, field)
+        return other
 
     def _require_alarm(self) -> None:
         if not self._recipe.name.startswith("adaptive"):
@@ -143,7 +150,8 @@ class Decoder:
             _copy_into(whole, slice(first, first := first + len(chunk.converged)), chunk)
         return whole
 
-    def _chunks(self, bits: Tensor, corrections: bool, density: bool, first_shot: int) -> Iterator[Result]:
+    def _chunks(self, values: Any, corrections: bool, density: bool, first_shot: int) -> Iterator[Result]:
+        bits = as_bits(values, self.model.num_detectors, "detections")
         window, model = self._largest, self.model
         sizes = window.columns.stop - window.columns.start, self._windows.edges(window)
         outputs = sum(part.nbytes for part in vars(self._blank(bits[:1], corrections, density)).values() if part is not None)

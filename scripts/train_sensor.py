@@ -9,20 +9,13 @@ from torch import Tensor
 
 import qptorch
 from qptorch.circuits.codes import named_code
+from qptorch.experiments.metrics import divergence
 from qptorch.nn import BurstEstimator, BurstPrior, StrikeDataset
 from qptorch.sensors.burst_prior import read_checkpoint
 
 TRAINING_KINDS = ("spot", "muon", "track", "pair", "spreading")
 UNSEEN_KINDS = ("heavy-tail", "plateau")
 STRIKES_IN_A_STEP = 8
-
-
-def divergence(estimator: BurstEstimator, density: Tensor, detections: Tensor) -> Tensor:
-    """The Poisson divergence of the estimated fault rates from the true ones, evened out over weak and strong strikes."""
-    truth = density / estimator.background_density + 1
-    estimate = estimator(detections).exp() / estimator.background_density + 1
-    by_shot = (truth * (truth / estimate).log() - truth + estimate).mean((1, 2))
-    return (by_shot / truth.mean((-2, -1)).sqrt()).mean()
 
 
 def draw(model: qptorch.FaultModel, kinds: tuple[str, ...], seed: int, step: int) -> tuple[Tensor, Tensor]:
@@ -58,7 +51,8 @@ def main(
     }
 
     def loss_of(index: int, batch: tuple[Tensor, Tensor]) -> Tensor:
-        return divergence(estimators[index], *(part.to(device) for part in batch))
+        density, detections = (part.to(device) for part in batch)
+        return divergence(estimators[index](detections).exp(), density, estimators[index].background_density).mean()
 
     @torch.no_grad()
     def report(step: int) -> None:

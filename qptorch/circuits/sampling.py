@@ -1,7 +1,7 @@
 """Shots under a field, sampled by Stim."""
 
 import re
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 from typing import NamedTuple
 
 import numpy as np
@@ -40,6 +40,13 @@ def sample_pieces(
     model: FaultModel, field: Field | None, shots: int, seed: int | None
 ) -> Iterator[tuple[np.ndarray, np.ndarray]]:
     require_count("shots", shots, 0)
+    draw, piece = compile_sampler(model, field, seed), max(1, _PIECE_BITS // max(model.num_detectors, 1) // 256) * 256
+    return (draw(min(piece, shots - first)) for first in range(0, max(shots, 1), piece))
+
+
+def compile_sampler(
+    model: FaultModel, field: Field | None, seed: int | None
+) -> Callable[[int], tuple[np.ndarray, np.ndarray]]:
     if seed is not None and require_count("seed", seed, 0) >= 1 << 64:
         raise InputError(f"the seed must be below 2^64, not {seed}")
     circuit = extra = None
@@ -47,18 +54,29 @@ def sample_pieces(
         circuit = noisy_circuit(model, field).compile_detector_sampler(seed=seed)
     if model._extra_noise is not None:
         extra = model._extra_noise.compile_sampler(seed=None if seed is None else seed ^ _SECOND_STREAM)
-    piece = max(1, _PIECE_BITS // max(model.num_detectors, 1) // 256) * 256
-    for first in range(0, max(shots, 1), piece):
-        count = min(piece, shots - first)
-        detections = np.zeros((count, model.num_detectors), bool)
-        observables = np.zeros((count, model.num_observables), bool)
-        if circuit and count:
-            detections, observables = circuit.sample(count, separate_observables=True)
-        if extra and count:
-            more_detections, more_observables, _ = extra.sample(count)
+
+    def draw(shots: int) -> tuple[np.ndarray, np.ndarray]:
+        detections = np.zeros((shots, model.num_detectors), bool)
+        observables = np.zeros((shots, model.num_observables), bool)
+        if circuit and shots:
+            detections, observables = circuit.sample(shots, separate_observables=True)
+        if extra and shots:
+            more_detections, more_observables, _ = extra.sample(shots)
             detections ^= more_detections
             observables[:, : more_observables.shape[1]] ^= more_observables
-        yield detections, observables
+        return detections, observables
+
+    return draw
+
+
+def sample_mechanisms(model: FaultModel, field: Field | None, shots: int, rng: np.random.Generator) -> Shots:
+    """The same distribution as `sample`, drawn from the fault model. Far faster for a few shots of each strike."""
+    priors = model.priors(field, parity=True).numpy()
+    flips = np.zeros((shots, model.num_detectors + model.num_observables), bool)
+    for shot in flips:
+        rows = model._effects[:, np.flatnonzero(rng.random(len(priors)) < priors)].indices
+        shot[:] = np.bincount(rows, minlength=len(shot)) % 2
+    return Shots(*(torch.from_numpy(part.copy()) for part in np.split(flips, [model.num_detectors], axis=1)))
 
 
 def noisy_circuit(model: FaultModel, field: Field | None) -> stim.Circuit:

@@ -9,10 +9,10 @@ import torch
 from torch import Tensor
 
 from qptorch.circuits.fault_model import FaultModel
-from qptorch.circuits.sampling import sample
+from qptorch.circuits.sampling import sample_mechanisms
 from qptorch.errors import require_count, unknown_choice
 from qptorch.physics.bursts import SHAPES, synthetic_burst
-from qptorch.physics.chip import CHIP_MM
+from qptorch.physics.chip import chip_around
 from qptorch.physics.field import Field
 from qptorch.physics.muon import muon_strike
 
@@ -48,7 +48,7 @@ class StrikeDataset(torch.utils.data.IterableDataset):
         rng = np.random.default_rng([self._seed, index])
         field = random_strike(self._model, self._kinds[index % len(self._kinds)], rng)
         density = torch.from_numpy(field.at(self._model.t_us, self._model.xy_mm)).float()
-        return StrikeBatch(density, *sample(self._model, field, shots=self._shots, seed=int(rng.integers(1 << 63))))
+        return StrikeBatch(density, *sample_mechanisms(self._model, field, self._shots, rng))
 
 
 def random_strike(model: FaultModel, kind: str, rng: np.random.Generator) -> Field:
@@ -61,6 +61,6 @@ def random_strike(model: FaultModel, kind: str, rng: np.random.Generator) -> Fie
         duration_us=t_us[-1] + 1,
         onset_us=rng.uniform(0, 0.6) * t_us[-1],
         xy_mm=tuple(rng.uniform(centred.min(0), centred.max(0))),
-        chip_mm=max(CHIP_MM, 2 * np.abs(centred).max()),
+        chip_mm=chip_around(centred),
     )
     return Field(strike.at(t_us, centred), t_us=t_us, xy_mm=xy_mm)

@@ -25,15 +25,15 @@ def _one_burst(shape: str, rng: np.random.Generator, t_us: np.ndarray, xy_mm: np
         return math.exp(rng.uniform(math.log(low), math.log(high)))
 
     offset = xy_mm - rng.uniform(xy_mm.min(0), xy_mm.max(0))
-    width, decay_us, rise_us = log_uniform(2.5, 9), log_uniform(6, 45), log_uniform(0.2, 2)
-    peak = log_uniform(4e-6, 3e-5) * 4 / width
+    width, decay_us, rise_us = log_uniform(1.5, 10), log_uniform(6, 50), log_uniform(0.2, 2)
+    peak = log_uniform(4e-7, 4e-6) * (1 + (10 / width) ** 2)  # narrow bursts are dense, for a like total
     age = (t_us - rng.uniform(0, 0.7) * t_us[-1]).clip(min=0)[:, None]
     course = -np.expm1(-age / rise_us) * np.exp(-age / decay_us)
     if shape == "track":
         angle, half_length = rng.uniform(0, math.pi), rng.uniform(4, 15)
         direction = np.array([math.cos(angle), math.sin(angle)])
         offset = offset - (offset @ direction).clip(-half_length, half_length)[:, None] * direction
-        width, peak = width / 2, peak * 0.7
+        width, peak = max(width / 2, 1.2), peak * 0.5
     squared = (offset**2).sum(1) / width**2
     if shape == "spreading":
         growth = 1 + age / log_uniform(5, 30)

@@ -39,3 +39,8 @@ def evolve(injection_per_us: np.ndarray, t_us: np.ndarray, axis_mm: np.ndarray) 
             x = x * decay / (1 + x * (1 - decay) * RECOMBINATION_PER_US / TRAPPING_PER_US)
         excess[step] = x
     return Field(excess + QUIET_DENSITY, t_us=t_us, x_mm=axis_mm, y_mm=axis_mm)
+
+
+def chip_around(xy_mm: np.ndarray) -> float:
+    """The paper's chip, or a larger one if these qubits need it."""
+    return max(CHIP_MM, 2 * float(np.abs(xy_mm).max()))

@@ -2,6 +2,7 @@
 
 import functools
 import math
+from collections.abc import Callable
 
 import numpy as np
 import torch
@@ -42,6 +43,7 @@ class EmSensor:
 
     def __init__(self, windows: Windows, settings: EmSettings) -> None:
         self.windows, self.settings, self.dynamics = windows, settings, Dynamics(windows, settings)
+        self.after_step: Callable[[Window, Tensor], None] = _ignore  # convergence plots listen here
 
     def bytes_per_shot(self, window: Window) -> int:
         sites = (window.end - window.site_start) * self.dynamics.qubits
@@ -58,6 +60,10 @@ class EmSensor:
         steps_us = dynamics.step_tensor.like(log_density)[cycles]
         expected = dynamics.diffusion(log_density[:-1].exp(), kappa, steps_us, substeps).log()
         return (log_density[1:] - expected).square() / (2 * settings.process_variance)
+
+
+def _ignore(window: Window, log_density: Tensor) -> None:
+    pass
 
 
 @functools.lru_cache(16)
@@ -107,7 +113,7 @@ class _EmTracker(SlidingTracker):
             for group, share in zip(adam.param_groups, (1, settings.kappa_rate), strict=True):
                 group["lr"] = share * learning_rate(settings, step)
             adam.step()
-            free.data.clamp_(*LOG_DENSITY_RANGE)
+            self.sensor.after_step(window, free.data.clamp_(*LOG_DENSITY_RANGE))
         self.log_density, self.kappa_logit = torch.cat([committed, free.detach()]), logit.detach()
 
     def conclude(self, view: View, llrs: Tensor) -> Tensor:
