@@ -33,7 +33,8 @@ def main(
         for spread, strength in itertools.product(spread_mm, yield_mm2_per_kev):
             failures = np.zeros((2, strikes), int)
             for seed in range(strikes):
-                field = muon.surrogate_strike(seed, 51, 0, None, None, CHIP_MM, spread, strength)
+                own_spread = spread * muon.spread_factor(seed)
+                field = muon.surrogate_strike(seed, 51, 0, None, None, CHIP_MM, own_spread, strength)
                 detections, observables = sample_mechanisms(model, field, shots, np.random.default_rng(seed))
                 for row, decoder in enumerate([qptorch.Decoder(model, "genie", field=field, threads=threads), uniform]):
                     failures[row, seed] = (decoder.decode_batch(detections) != observables).any(1).sum()

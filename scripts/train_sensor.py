@@ -28,10 +28,10 @@ def draw(model: qptorch.FaultModel, kinds: tuple[str, ...], seed: int, step: int
 def main(
     *,
     out: Path,
-    steps: int = 400,
+    steps: int = 600,
     codes: tuple[str, ...] = ("surface7", "bb72"),
     cycles: int = 44,
-    rate: float = 0.06,
+    rate: float = 0.02,
     seed: int = 1,
     every: int = 50,
     device: str = "cpu",

@@ -11,8 +11,8 @@ from qptorch.circuits.surface import surface_code
 from qptorch.cli.console import print_table, progress_bar
 from qptorch.decoder import Decoder
 from qptorch.errors import require_count
+from qptorch.experiments.ensembles import showcase_strike
 from qptorch.experiments.plots.fields import plot_densities
-from qptorch.physics.muon import muon_strike
 from qptorch.statistics import rate_text
 
 DECODERS = ("uniform", "ekf", "em-window", "em", "genie", "static", "adaptive")
@@ -34,7 +34,7 @@ def demo(
         shots: 384, or 8 without the native kernels.
     """
     model = FaultModel.from_stim_circuit(surface_code(7, cycles=cycles))
-    field = muon_strike(0, duration_us=cycles + 1, onset_us=0.1 * cycles, xy_mm=(2.0, -1.5), energy_kev=190)
+    field = showcase_strike(model)
     backend = Decoder(model, "static", device=device, threads=threads).backend
     shots = require_count("shots", (_PORTABLE_SHOTS if "ldpc" in backend else _SHOTS) if shots is None else shots)
     out.mkdir(parents=True, exist_ok=True)

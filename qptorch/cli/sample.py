@@ -26,6 +26,7 @@ def sample(
     onset_us: float | None = None,
     xy_mm: tuple[float, float] | None = None,
     energy_kev: float | None = None,
+    spread_mm: float | None = None,
     shots: int = 1024,
     seed: int = 0,
     out_format: ShotFormat = "b8",
@@ -40,13 +41,15 @@ def sample(
         onset_us: When the muon arrives.
         xy_mm: Where the muon crosses the chip. The seed draws it otherwise.
         energy_kev: What the muon deposits. The seed draws it otherwise.
+        spread_mm: How far its phonons spread. The seed draws it otherwise.
         seed: Draws the strike and the shots.
     """
     paths = [out / name for name in ("circuit.stim", "field.npz", f"detections.{out_format}", "observables.01")]
     refuse_overwrites([*files.paths(), field], [*paths])
     if strike == "files":
         raise InputError("give a field file with --field")
-    given = {"kind": strike, "seed": seed, "onset_us": onset_us, "xy_mm": xy_mm, "energy_kev": energy_kev}
+    muon = {"onset_us": onset_us, "xy_mm": xy_mm, "energy_kev": energy_kev, "spread_mm": spread_mm}
+    given = {"kind": strike, "seed": seed, **muon}
     settings = StrikeSettings.parse({name: value for name, value in given.items() if value is not None})
     model = files.load() if any(files.paths()) else FaultModel.from_stim_circuit(named_code(code, cycles, basis))
     truth = Field.load(field) if field else Ensemble(settings).field(0, model)

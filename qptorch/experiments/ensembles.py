@@ -25,6 +25,7 @@ from qptorch.physics.muon import muon_strike
 from qptorch.settings import Settings
 
 Kind = Literal["muon", "none", "files", "spot", "spreading", "track", "pair", "heavy-tail", "plateau"]
+_MUON_SETTINGS = {"onset_us", "xy_mm", "energy_kev", "spread_mm"}
 
 
 class StrikeSettings(Settings):
@@ -36,11 +37,12 @@ class StrikeSettings(Settings):
     onset_us: float = pydantic.Field(0, ge=0)
     xy_mm: tuple[float, float] | None = None
     energy_kev: float | None = pydantic.Field(None, ge=0)
+    spread_mm: float | None = pydantic.Field(None, gt=0)
     files: str = ""
 
     @pydantic.model_validator(mode="after")
     def _refuse_unused(self) -> Self:
-        unused = {"files"} if self.kind == "muon" else {"onset_us", "xy_mm", "energy_kev", "files"}
+        unused = {"files"} if self.kind == "muon" else {*_MUON_SETTINGS, "files"}
         unused ^= {"files", "count", "seed"} if self.kind == "files" else set()
         if given := unused & self.model_fields_set:
             raise InputError(f"{min(given)} does not apply to strikes of kind {self.kind!r}")
@@ -80,7 +82,7 @@ class Ensemble(NamedTuple):
             return Field(np.full((len(t_us), len(xy_mm)), QUIET_DENSITY), t_us=t_us, xy_mm=xy_mm)
         if settings.kind != "muon":
             return synthetic_burst(settings.kind, settings.seed + index, t_us, xy_mm)
-        given = settings.model_dump(include={"onset_us", "xy_mm", "energy_kev"})
+        given = settings.model_dump(include=_MUON_SETTINGS)
         return muon_strike(settings.seed + index, duration_us=t_us[-1] + 1, chip_mm=chip_around(xy_mm), **given)
 
 
@@ -116,3 +118,9 @@ def struck_shots(model: FaultModel, field: Field, shots: int, *seed_parts: Any) 
 
 def digest_of(value: Any) -> str:
     return hashlib.sha256(json.dumps(value, sort_keys=True).encode()).hexdigest()
+
+
+def showcase_strike(model: FaultModel) -> Field:
+    """A narrow surrogate near the chip's centre, about as harmful as the paper's worst samples."""
+    where = {"xy_mm": (2.0, -1.5), "energy_kev": 190.0, "spread_mm": 1.8, "onset_us": min(2.0, model.t_us[-1] / 10)}
+    return Ensemble(StrikeSettings.parse(where)).field(0, model)

@@ -14,8 +14,8 @@ LANDAU_WIDTH_KEV = 9.4
 LARGEST_DEPOSIT_KEV = 3000.0  # faster knock-on electrons leave the chip; this puts the mean near 200 keV
 ABSORPTION_US = 2.0
 # Fitted by scripts/calibrate_strikes.py.
-SPREAD_MM = 3.0
-YIELD_MM2_PER_KEV = 5e-6
+SPREAD_MM = 5.0  # the median; a strike's own is within a factor e of it, which skews the ensemble as the paper's is
+YIELD_MM2_PER_KEV = 6e-6
 
 _TRACK_POINTS = 8
 _LANDAU_MODE = -0.22278
@@ -28,6 +28,7 @@ def muon_strike(
     onset_us: float = 0.0,
     xy_mm: tuple[float, float] | None = None,
     energy_kev: float | None = None,
+    spread_mm: float | None = None,
     chip_mm: float = CHIP_MM,
 ) -> Field:
     """A surrogate strike on a square chip centred on the origin. The seed draws whatever is not given.
@@ -35,7 +36,12 @@ def muon_strike(
     >>> muon_strike(1, duration_us=50).density.shape
     (51, 32, 32)
     """
-    return surrogate_strike(seed, duration_us, onset_us, xy_mm, energy_kev, chip_mm, SPREAD_MM, YIELD_MM2_PER_KEV)
+    spread_mm = SPREAD_MM * spread_factor(seed) if spread_mm is None else spread_mm
+    return surrogate_strike(seed, duration_us, onset_us, xy_mm, energy_kev, chip_mm, spread_mm, YIELD_MM2_PER_KEV)
+
+
+def spread_factor(seed: int) -> float:
+    return math.exp(np.random.default_rng([require_count("seed", seed, 0), 1]).uniform(-1, 1))
 
 
 def draw_track(rng: np.random.Generator, chip_mm: float) -> tuple[np.ndarray, np.ndarray, float]:
@@ -70,6 +76,8 @@ def surrogate_strike(
     deposit_kev = deposit_kev if energy_kev is None else energy_kev
     if not (0 <= deposit_kev < math.inf and 0 <= onset_us < math.inf and np.isfinite(middle).all()):
         raise InputError("a strike needs a finite position, and an energy and onset that are finite and not negative")
+    if not 0 < spread_mm < math.inf:
+        raise InputError(f"the spread must be a positive number of millimetres, not {spread_mm}")
     speed_mm_per_us = rng.uniform(5, 9)
     track = middle + np.linspace(-0.5, 0.5, _TRACK_POINTS)[:, None] * extent
 

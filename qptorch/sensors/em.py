@@ -18,6 +18,7 @@ from qptorch.sparse import SparseOperator
 class EmSettings(DynamicsSettings):
     passes: int = Field(8, ge=0, le=10_000)  # K
     steps: int = Field(10, ge=1, le=10_000)  # M
+    start_density: float = Field(1e-8, gt=0, le=1e-2)
     base_rate: float = Field(0.01, gt=0)
     peak_rate: float = Field(0.5, gt=0)
     warmup: float = Field(0.1, ge=0, lt=1)
@@ -80,11 +81,13 @@ class _EmTracker(SlidingTracker):
         self.kappa_logit = torch.full_like(self.log_density[0, :1], math.log(kappa / (1 - kappa)))
 
     def priors(self, view: View) -> Tensor:
-        settings, window = self.settings, view.window
+        settings, window, known = self.settings, view.window, len(self.log_density)
         with torch.inference_mode(False):
             with torch.no_grad():
                 learned = settings.learn_kappa
                 self.extend(window, *((self.kappa_logit.sigmoid(), 1.0) if learned else (settings.kappa,) * 2))
+                # Far below the baseline T1 the likelihood is flat, and Adam would spend its steps on the climb.
+                self.log_density[known:].clamp_(min=math.log(settings.start_density))
             with torch.enable_grad():
                 self._fit(view)
         return self._priors(self.log_density, window)

@@ -30,7 +30,7 @@ def resolve_backend(backend: str, device: torch.device) -> str:
         raise InputError("the native backend needs the cpu device and the compiled kernels; see `qptorch doctor`")
     if backend == "triton" and device == CPU and os.environ.get("TRITON_INTERPRET") != "1":
         raise InputError("the triton backend needs a GPU; use device 'cuda', or another backend")
-    return "torch" if backend == "triton" and triton_fault(device) else backend
+    return "torch" if backend != "torch" and kernel_fault(backend, device) else backend
 
 
 def describe_backend(backend: str, device: torch.device) -> str:
@@ -61,25 +61,25 @@ def parities(graph: TannerGraph, bits: Tensor) -> Tensor:
 
 
 @functools.cache
-def triton_fault(device: torch.device) -> str | None:
-    """Runs Triton beside torch on a small problem, once for each device. Returns what went wrong, if anything."""
+def kernel_fault(backend: str, device: torch.device) -> str | None:
+    """Runs a backend beside torch on a small problem, once for each device. Returns what went wrong, if anything."""
     try:
-        _compare_with_torch(device)
+        _compare_with_torch(backend, device)
     except Exception as error:  # Triton's compilers and drivers raise many kinds
         fault = f"{type(error).__name__}: {first_line(error)}"
-        warnings.warn(f"the Triton kernels failed their check on {device} ({fault}); using torch's BP", stacklevel=2)
+        warnings.warn(f"{backend} kernels failed their check on {device} ({fault}); falling back to torch", stacklevel=2)
         return fault
     return None
 
 
-def _compare_with_torch(device: torch.device) -> None:
+def _compare_with_torch(backend: str, device: torch.device) -> None:
     rng = np.random.default_rng(0)
     graph = TannerGraph(rng.random((5, 9)) < 0.35)
     priors = torch.from_numpy(rng.uniform(0.01, 0.3, (37, 9)).astype(np.float32)).to(device)
     syndromes = parities(graph, torch.from_numpy(rng.random((37, 9)) < 0.2).to(device))
     for layered, scale, summary in itertools.product((False, True), (0.0, 0.7), get_args(Summary)):
         options = BpOptions(2, layered, scale, summary)
-        ours, reference = (bp_kernel(graph, name)(syndromes, priors, options) for name in ("triton", "torch"))
+        ours, reference = (bp_kernel(graph, name)(syndromes, priors, options) for name in (backend, "torch"))
         close = torch.allclose(ours.llrs.sigmoid(), reference.llrs.sigmoid(), atol=1e-3)
         if not (close and torch.equal(ours.converged, reference.converged)):
             raise ArithmeticError(f"results differ from torch's for {options}")

@@ -1,0 +1,39 @@
+"""qptorch doctor"""
+
+import importlib.metadata
+import os
+import platform
+
+import torch
+
+from qptorch import __version__, native
+from qptorch.cli.console import print_table
+from qptorch.solvers.kernels.selection import describe_backend, kernel_fault, resolve_backend
+from qptorch.tensors import CPU, checked_threads
+
+_PACKAGES = ("torch", "stim", "sinter", "numpy", "scipy", "ldpc", "pymatching", "optuna", "triton", "distributed")
+
+
+def doctor() -> int:
+    """Show versions, devices and kernels, and check the kernels against the torch path."""
+    rows = [["qptorch", __version__], ["python", platform.python_version()], *([name, _version(name)] for name in _PACKAGES)]
+    rows.append(["processor", f"{platform.machine()}, {checked_threads(None)} threads"])
+    rows.append(["native kernels", ", ".join(native.instruction_sets()) or "not built; install a C++17 compiler"])
+    gpus = [torch.device("cuda", index) for index in range(torch.cuda.device_count())]
+    rows.append(["GPUs", ", ".join(map(torch.cuda.get_device_name, gpus)) or "none"])
+    rows += [[f"kernels on {device}", describe_backend(resolve_backend("auto", device), device)] for device in [CPU, *gpus]]
+
+    checks = [("native", CPU)] * bool(native.kernels()) + [("triton", gpu) for gpu in gpus]
+    checks += [("triton", CPU)] * (os.environ.get("TRITON_INTERPRET") == "1")
+    faults = [kernel_fault(*check) for check in checks]
+    for (backend, device), fault in zip(checks, faults, strict=True):
+        rows.append([f"self-check of {backend} on {device}", f"FAILED: {fault}" if fault else "passed"])
+    print_table(rows[0], rows[1:])
+    return int(any(faults))
+
+
+def _version(package: str) -> str:
+    try:
+        return importlib.metadata.version(package)
+    except importlib.metadata.PackageNotFoundError:
+        return "not installed"

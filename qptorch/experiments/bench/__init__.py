@@ -1,0 +1,1 @@
+"""Times qptorch beside other decoders."""

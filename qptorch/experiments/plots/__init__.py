@@ -1,0 +1,1 @@
+"""Pictures of fields, statistics and scans."""

@@ -1,0 +1,1 @@
+"""Finds error bursts in a long recording."""

@@ -1,0 +1,113 @@
+"""Tests every region over spans of shots and of cycles, then takes bursts out one by one, strongest first."""
+
+from collections.abc import Iterator
+from typing import NamedTuple
+
+import numpy as np
+
+from qptorch.experiments.scan.events import Event, describe_event
+from qptorch.experiments.scan.quiet import BASELINE_BLOCKS, Noise, block_shots, cell_rates, drifting_mean, fit_noise
+from qptorch.experiments.scan.sites import Sites
+
+SHOT_SPANS = 2 ** np.arange(10)
+_SHORTEST_CYCLES = 4
+_FIT_SAMPLES = 100_000
+_DRIFT_LEFT = 0.005  # the share of a rate by which the running median may miss
+_MAD_TO_SIGMA = 1.4826
+
+
+class Hit(NamedTuple):
+    surprise: float
+    shots: slice
+    cycles: slice
+    region: int
+    noise: Noise  # of this region and span
+
+
+def cycle_spans(cycles: int) -> list[int]:
+    return [span for power in range(40) if (span := _SHORTEST_CYCLES << power) < cycles]
+
+
+def tests_per_shot(sites: Sites) -> float:
+    within = sum(2 * sites.cycles / span for span in cycle_spans(sites.cycles))
+    return sites.regions.shape[1] * (within + float((1 / _hop(SHOT_SPANS)).sum()))
+
+
+def _hop(span: np.ndarray) -> np.ndarray:
+    return np.maximum(span // 4, 1)
+
+
+def _running(values: np.ndarray, axis: int = 0) -> np.ndarray:
+    return np.insert(values.cumsum(axis, dtype=float), 0, 0, axis=axis)
+
+
+class Search:
+    """One stretch of a recording, as counts [shots, cycles, sites]."""
+
+    def __init__(self, counts: np.ndarray, sites: Sites, threshold: float) -> None:
+        self.counts, self.sites, self.threshold = counts, sites, threshold
+        self.rates = cell_rates(counts, sites.cells.sum(1).reshape(counts.shape[1:]))
+        by_region = counts.sum(1, dtype=np.float32) @ sites.regions
+        self.expected = drifting_mean(by_region.astype(float))
+        self.excess = by_region - self.expected
+
+    def events(self) -> Iterator[Event]:
+        hits = sorted([*self._across_shots(), *self._within_shots()], key=lambda hit: -hit.surprise)
+        taken = np.zeros(len(self.counts), bool)
+        for hit in hits:
+            if taken[hit.shots].any():
+                # A long span may owe its excess to a burst that is already out.
+                free = ~taken[hit.shots]
+                rest = (values[hit.shots, hit.region][free].sum() for values in (self.excess, self.expected))
+                if not free.any() or hit.noise.surprise(*rest) < self.threshold:
+                    continue
+            excess = np.where(taken, 0, self.excess[:, hit.region])
+            event, extent = describe_event(self, hit, excess)
+            touches = taken[max(extent.start - 1, 0) : event.onset_shot + 1].any() and event.duration_shots > 1
+            taken[extent] = True
+            if not touches:  # otherwise it is the tail of a stronger burst
+                yield event
+
+    def _hits(self, surprises: np.ndarray) -> Iterator[tuple[int, int]]:
+        """The best region of each sample that passes the threshold."""
+        samples = np.flatnonzero(surprises.max(1) > self.threshold)
+        return zip(samples.tolist(), surprises[samples].argmax(1).tolist(), strict=True)
+
+    def _across_shots(self) -> Iterator[Hit]:
+        shots, single = len(self.counts), fit_noise(self.excess, self.expected)
+        sums = _running(self.excess), _running(self.expected)
+        baseline_shots = BASELINE_BLOCKS * block_shots(shots)
+        for span in SHOT_SPANS[SHOT_SPANS <= max(1, baseline_shots // 4)].tolist():
+            starts = np.arange(0, shots - span + 1, _hop(np.array(span)))
+            excess, expected = (total[starts + span] - total[starts] for total in sums)
+            # The baseline is uncertain too, and slow noise shows only in the scatter at this span.
+            dispersion = single.dispersion * (1 + 3 * span / baseline_shots) + _DRIFT_LEFT**2 * expected.mean(0)
+            scatter = np.median(np.abs(excess) / np.sqrt(expected), axis=0) * _MAD_TO_SIGMA
+            noise = Noise(np.maximum(dispersion, 1.3 * scatter**2 * (span > 1)), single.jump)
+            surprises = noise.surprise(excess, expected)
+            for sample, region in self._hits(surprises):
+                own = Noise(*(values[region] for values in noise))
+                yield Hit(surprises[sample, region], slice(starts[sample], starts[sample] + span), slice(None), region, own)
+
+    def _within_shots(self) -> Iterator[Hit]:
+        shots, cycles, _ = self.counts.shape
+        regions = self.sites.regions
+        rates, drift = _running(self.rates @ regions), self.expected / (self.rates.sum(0) @ regions)
+        step = max(1, _FIT_SAMPLES // cycles)
+
+        def windows(chosen: slice, span: int) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
+            starts = np.unique(np.arange(0, cycles, span // 2).clip(max=cycles - span))
+            sums = _running(self.counts[chosen].astype(np.float32) @ regions, axis=1)
+            expected = (rates[starts + span] - rates[starts]) * drift[chosen, None] + 1e-9
+            excess = sums[:, starts + span] - sums[:, starts] - expected
+            return starts, excess.reshape(-1, regions.shape[1]), expected.reshape(-1, regions.shape[1])
+
+        for span in cycle_spans(cycles):
+            noise = fit_noise(*windows(slice(None, None, max(1, shots // (2 * step))), span)[1:])
+            for first in range(0, shots, step):
+                starts, excess, expected = windows(slice(first, first + step), span)
+                surprises = noise.surprise(excess, expected)
+                for sample, region in self._hits(surprises):
+                    shot, start = first + sample // len(starts), int(starts[sample % len(starts)])
+                    own = Noise(*(values[region] for values in noise))
+                    yield Hit(surprises[sample, region], slice(shot, shot + 1), slice(start, start + span), region, own)
