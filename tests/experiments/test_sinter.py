@@ -1,0 +1,34 @@
+import subprocess
+import sys
+
+import numpy as np
+import sinter
+import stim
+from problems import noisy_circuit
+
+import qptorch
+
+
+def test_sinter_collect_in_two_processes(tmp_path):
+    noisy_circuit(rounds=3).to_file(tmp_path / "c.stim")
+    flags = "collect --circuits c.stim --decoders qptorch-static pymatching --processes 2 --max_shots 2000 --quiet "
+    flags += "--max_errors 2000 --custom_decoders_module_function qptorch:sinter_decoders --save_resume_filepath s.csv"
+    subprocess.run([f"{sys.prefix}/bin/sinter", *flags.split()], cwd=tmp_path, check=True)
+    rows = {row.decoder: row for row in sinter.read_stats_from_csv_files(tmp_path / "s.csv")}
+    assert rows["qptorch-static"].shots == 2000 and 0 < rows["qptorch-static"].errors < 1.6 * rows["pymatching"].errors
+
+
+def test_padding_bits_and_many_observables():
+    dem = stim.DetectorErrorModel("error(0.1) D0 L70\nerror(0.1) D1")
+    compiled = qptorch.sinter_decoders()["qptorch-bposd"].compile_decoder_for_dem(dem=dem)
+    packed = compiled.decode_shots_bit_packed(bit_packed_detection_event_data=np.uint8([[0b11111101]]))
+    assert packed.tolist() == [[0] * 8 + [64]]
+
+
+def test_the_sampler_strikes_when_the_task_says_so(tmp_path):
+    qptorch.muon_strike(0, xy_mm=(0, 0), spread_mm=1.5, energy_kev=400).save(tmp_path / "f.npz")
+    sampler, errors = qptorch.sinter_samplers()["qptorch-strike-adaptive"], []
+    for metadata in (None, {"field": str(tmp_path / "f.npz")}):
+        task = sinter.Task(circuit=qptorch.surface_code(3, cycles=8), json_metadata=metadata)
+        errors.append(sampler.compiled_sampler_for_task(task).sample(200).errors)
+    assert errors[0] < 25 and errors[1] > 50

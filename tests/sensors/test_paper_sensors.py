@@ -1,0 +1,63 @@
+import pytest
+import torch
+from problems import decoder_of, failures, needs_native, struck
+
+from qptorch import Decoder
+from qptorch.sensors.em import EmSettings, learning_rate
+from qptorch.sensors.pseudo import PseudoMeasurement
+
+
+def test_the_schedule_warms_up_and_then_falls():
+    settings = EmSettings(passes=1, steps=101)
+    rates = [learning_rate(settings, step) for step in (0, 5, 10, 55, 100)]
+    assert rates == pytest.approx([0.01, 0.255, 0.5, 0.255, 0.01])
+
+
+def test_the_gradients_of_algorithm_1_check():
+    model = struck("surface3", 2)[0]
+    decoder, generator = Decoder(model, "em", sensor={"learn_kappa": True}), torch.Generator().manual_seed(0)
+    logs = (torch.rand(3, 17, 1, dtype=torch.float64, generator=generator) * 3 - 15).requires_grad_()
+    targets = torch.rand(model.num_mechanisms, 1, dtype=torch.float64, generator=generator)
+
+    def loss(logs, kappa):
+        dynamics = decoder._sensor.dynamics_loss(logs, kappa, decoder._windows.window(0, 2)).sum()
+        return dynamics + model._prior_map.cross_entropy(logs[1:].flatten(0, 1), targets)
+
+    assert torch.autograd.gradcheck(loss, (logs, torch.tensor(0.4, dtype=torch.float64, requires_grad=True)))
+
+
+@pytest.mark.parametrize("covariance", ["dense", "diagonal"])
+def test_the_filter_is_the_textbook_one_with_autograds_jacobian(covariance):
+    sensor = Decoder(struck()[0], "ekf", sensor={"covariance": covariance})._sensor
+    settings, generator, eye = sensor.settings, torch.Generator().manual_seed(0), torch.eye(17, dtype=torch.float64)
+    logs, measured = torch.rand(2, 17, 1, dtype=torch.float64, generator=generator) * 5 - 16
+
+    def move(z):
+        return sensor.dynamics.diffusion(z.exp()[:, None], settings.kappa, 0.921).log()[:, 0]
+
+    jacobian = torch.autograd.functional.jacobian(move, logs[:, 0])
+    predicted = 0.7 * jacobian @ jacobian.T + settings.process_variance * eye
+    predicted = predicted if sensor.dense else predicted * eye
+    gain = predicted @ torch.linalg.inv(predicted + settings.measurement_variance * eye)
+    step = sensor.predict(1, logs, 0.7 * eye[None] if sensor.dense else torch.full_like(logs, 0.7))
+    assert torch.allclose(step.covariance[0] if sensor.dense else step.covariance * eye, (eye - gain) @ predicted)
+    innovation = measured - step.predicted
+    assert torch.allclose(sensor.update(step, innovation), move(logs[:, 0])[:, None] + gain @ innovation)
+
+
+def test_posteriors_equal_to_the_priors_measure_the_density_itself():
+    prior_map = struck()[0]._prior_map
+    logs = torch.linspace(-15, -11, prior_map.sites, dtype=torch.float64)[:, None]
+    pseudo = PseudoMeasurement(prior_map)
+    ratio = pseudo(logs, prior_map(logs), prior_map(logs)) / logs.exp()
+    assert (ratio[pseudo.measured.array] - 1).abs().max() < 0.02
+
+
+@needs_native
+def test_each_sensor_closes_its_share_of_the_gap_to_the_genie():
+    model, field, *shots = struck("surface7", 24, 256, peak=3e-5)
+    counts = {name: failures(decoder_of(model, name, field), *shots) for name in ("uniform", "genie")}
+    gap = counts["uniform"] - counts["genie"]
+    assert gap > 25
+    for name, share in [("ekf", 0.2), ("em-window", 0.4), ("em", 0.6), ("adaptive-stream", 0.75), ("adaptive", 0.8)]:
+        assert failures(Decoder(model, name), *shots) <= counts["uniform"] - share * gap, name
