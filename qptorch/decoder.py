@@ -154,9 +154,13 @@ class Decoder:
         bits = as_bits(values, self.model.num_detectors, "detections")
         window, model = self._largest, self.model
         sizes = window.columns.stop - window.columns.start, self._windows.edges(window)
-        outputs = sum(part.nbytes for part in vars(self._blank(bits[:1], corrections, density)).values() if part is not None)
+        outputs = sum(
+            part.nbytes for part in vars(self._blank(bits[:1], corrections, density)).values() if part is not None
+        )
         shot_bytes = self._engine.bytes_per_shot(*sizes) + self._sensor.bytes_per_shot(window) + 3 * outputs
-        plan = Plan.fit(self._device, self._threads, shot_bytes + model.num_detectors, self._engine.bytes_per_thread(*sizes))
+        plan = Plan.fit(
+            self._device, self._threads, shot_bytes + model.num_detectors, self._engine.bytes_per_thread(*sizes)
+        )
         engine = self._engine._replace(threads=plan.kernel_threads)
 
         def work(part: slice) -> Result:
@@ -172,7 +176,9 @@ class Decoder:
 
         return map_batches(work, len(bits), plan)
 
-    def _run(self, engine: Engine, detections: Tensor, result: Result, window: int | None, stride: int | None) -> Tensor:
+    def _run(
+        self, engine: Engine, detections: Tensor, result: Result, window: int | None, stride: int | None
+    ) -> Tensor:
         loop = self._loop(engine, len(detections), window, stride)
         for commit in loop.run(detections):
             shots = slice(None) if len(commit.shots) == len(detections) else commit.shots

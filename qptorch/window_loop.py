@@ -61,7 +61,9 @@ class WindowLoop:
         self._flip(self.windows.first_rows[self._seen], detections, None)
         self._seen = end
         groups = self._groups(end, self.tracker.observe(detections, end))
-        commits = [self._decode(self.windows.window(start, end), upto, shots) for (start, upto), shots in groups.items()]
+        commits = [
+            self._decode(self.windows.window(start, end), upto, shots) for (start, upto), shots in groups.items()
+        ]
         oldest = self.windows.first_rows[min(self.frontiers, default=0)]
         self._residual, self._first_row = self._residual[:, oldest - self._first_row :], oldest
         return commits

@@ -14,7 +14,11 @@ from triton.backends.compiler import GPUTarget
 from qptorch.solvers.kernels import triton_kernels as kernels
 from qptorch.solvers.kernels.triton_bp import BLOCK
 
-TARGETS = {"sm_80": GPUTarget("cuda", 80, 32), "sm_90": GPUTarget("cuda", 90, 32), "gfx942": GPUTarget("hip", "gfx942", 64)}
+TARGETS = {
+    "sm_80": GPUTarget("cuda", 80, 32),
+    "sm_90": GPUTarget("cuda", 90, 32),
+    "gfx942": GPUTarget("hip", "gfx942", 64),
+}
 TYPES = {
     **dict.fromkeys(["checks", "starts", "variables", "edges"], "*i64"),
     **dict.fromkeys(["fired", "running", "unsatisfied"], "*i8"),
@@ -50,7 +54,11 @@ def main() -> None:
         signature = {argument: TYPES.get(argument, "constexpr") for argument in kernel.arg_names}
         source = triton.compiler.ASTSource(kernel, signature, {**constants, "BLOCK": BLOCK})
         registers, spills = usage(triton.compile(source, target, {"num_warps": BLOCK // target.warp_size}))
-        print(json.dumps({"target": name, "kernel": kernel.__name__, **constants, "registers": registers, "spills": spills}))
+        print(
+            json.dumps(
+                {"target": name, "kernel": kernel.__name__, **constants, "registers": registers, "spills": spills}
+            )
+        )
 
 
 if __name__ == "__main__":

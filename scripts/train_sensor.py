@@ -56,7 +56,9 @@ def main(
 
     @torch.no_grad()
     def report(step: int) -> None:
-        losses = {name: sum(map(loss_of, range(len(codes)), batches)) / len(codes) for name, batches in held_out.items()}
+        losses = {
+            name: sum(map(loss_of, range(len(codes)), batches)) / len(codes) for name, batches in held_out.items()
+        }
         print(f"step {step}: " + ", ".join(f"{name} {loss:.4f}" for name, loss in losses.items()), flush=True)
 
     report(first)

@@ -36,7 +36,9 @@ def test_a_shots_result_does_not_depend_on_its_batch(name):
 def test_any_window_and_stride(name, window, stride, device):
     model, _, detections, _ = struck()
     sensor = {"passes": 1, "steps": 2, "learn_kappa": True} if name == "em" else None
-    result = Decoder(model, name, window=window, stride=stride, sensor=sensor, device=device).decode_detailed(detections)
+    result = Decoder(model, name, window=window, stride=stride, sensor=sensor, device=device).decode_detailed(
+        detections
+    )
     assert_consistent(model, result, detections)
     assert name == "uniform" or ((result.density > 0) & (result.density <= 1)).all()
 
@@ -122,7 +124,9 @@ def test_only_the_genie_sees_the_field_and_config_rebuilds_a_decoder():
 @needs_native
 def test_other_peoples_bicycle_circuits(name):
     circuit = stim.Circuit.from_file(SHARED / "external" / name)
-    detections, observables = map(torch.from_numpy, circuit.compile_detector_sampler(seed=0).sample(64, separate_observables=True))
+    detections, observables = map(
+        torch.from_numpy, circuit.compile_detector_sampler(seed=0).sample(64, separate_observables=True)
+    )
     model = qptorch.FaultModel.from_stim_circuit(circuit)
     assert failures(Decoder(model, "static"), detections, observables) <= 4 < observables.any(1).sum()
     assert_consistent(model, Decoder(model, "static", window=3).decode_detailed(detections), detections)

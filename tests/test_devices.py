@@ -31,8 +31,10 @@ class Operations(TorchDispatchMode):
 
     def __torch_dispatch__(self, function, types, args=(), kwargs=None):
         name = function.overloadpacket.__name__
-        masked = name.startswith("index") and isinstance(args[1], list) and any(
-            index is not None and index.dtype == torch.bool for index in args[1]
+        masked = (
+            name.startswith("index")
+            and isinstance(args[1], list)
+            and any(index is not None and index.dtype == torch.bool for index in args[1])
         )
         self.syncs += masked or name in ("_local_scalar_dense", "nonzero", "equal", "_linalg_check_errors")
         if any(isinstance(x, torch.Tensor) and x.layout != torch.strided for x in args):

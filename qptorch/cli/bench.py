@@ -52,7 +52,9 @@ def bench(
     with atomic_output(out) as file, progress_bar("decoders timed") as progress:
         detections, observables = (part.numpy() for part in sample(model, truth, shots=shots, seed=0))
         problem = Problem(model, truth, device, checked_threads(threads))
-        report = race(problem, detections, observables, only.split(","), seconds, require_count("repeats", repeats), progress)
+        report = race(
+            problem, detections, observables, only.split(","), seconds, require_count("repeats", repeats), progress
+        )
         file.write(json.dumps(report, indent=2).encode() + b"\n")
     print("{detectors} detectors, {mechanisms} mechanisms; {backend}; threads: {threads}".format(**report))
     keys = ["shots", "failures", "strong_failures_on_these_shots", "speedup_over_ldpc"]

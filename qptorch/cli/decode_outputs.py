@@ -19,7 +19,12 @@ from qptorch.sensors.diagnostics import Burst
 
 class Recorder:
     def __init__(
-        self, stack: contextlib.ExitStack, decoder: Decoder, field: Path | None, bursts: Path | None, picture: Path | None
+        self,
+        stack: contextlib.ExitStack,
+        decoder: Decoder,
+        field: Path | None,
+        bursts: Path | None,
+        picture: Path | None,
     ) -> None:
         self.decoder, self.shots, self.picture, model = decoder, 0, picture, decoder.model
         self.add_density = self.table = None
@@ -48,7 +53,12 @@ class Recorder:
             self.add_density(density)
         if self.table:
             rows = (
-                [shot, int(struck), *("" if math.isnan(x) else float(f"{x:.5g}") for x in numbers), FORMAT_VERSIONS["report"]]
+                [
+                    shot,
+                    int(struck),
+                    *("" if math.isnan(x) else float(f"{x:.5g}") for x in numbers),
+                    FORMAT_VERSIONS["report"],
+                ]
                 for shot, (struck, *numbers) in enumerate(self.decoder.bursts(chunk), self.shots)
             )
             self.table.write(csv_text(rows).encode())

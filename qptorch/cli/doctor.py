@@ -16,12 +16,18 @@ _PACKAGES = ("torch", "stim", "sinter", "numpy", "scipy", "ldpc", "pymatching", 
 
 def doctor() -> int:
     """Show versions, devices and kernels, and check the kernels against the torch path."""
-    rows = [["qptorch", __version__], ["python", platform.python_version()], *([name, _version(name)] for name in _PACKAGES)]
+    rows = [
+        ["qptorch", __version__],
+        ["python", platform.python_version()],
+        *([name, _version(name)] for name in _PACKAGES),
+    ]
     rows.append(["processor", f"{platform.machine()}, {checked_threads(None)} threads"])
     rows.append(["native kernels", ", ".join(native.instruction_sets()) or "not built; install a C++17 compiler"])
     gpus = [torch.device("cuda", index) for index in range(torch.cuda.device_count())]
     rows.append(["GPUs", ", ".join(map(torch.cuda.get_device_name, gpus)) or "none"])
-    rows += [[f"kernels on {device}", describe_backend(resolve_backend("auto", device), device)] for device in [CPU, *gpus]]
+    rows += [
+        [f"kernels on {device}", describe_backend(resolve_backend("auto", device), device)] for device in [CPU, *gpus]
+    ]
 
     checks = [("native", CPU)] * bool(native.kernels()) + [("triton", gpu) for gpu in gpus]
     checks += [("triton", CPU)] * (os.environ.get("TRITON_INTERPRET") == "1")

@@ -9,7 +9,12 @@ from qptorch.experiments.stats_file import read_stats
 from qptorch.files.atomic import refuse_overwrites
 from qptorch.physics.field import Field
 
-_OF_STATISTICS = {"rates": sweeps.plot_rates, "mse": sweeps.plot_mse, "time": sweeps.plot_time, "ratios": sweeps.plot_ratios}
+_OF_STATISTICS = {
+    "rates": sweeps.plot_rates,
+    "mse": sweeps.plot_mse,
+    "time": sweeps.plot_time,
+    "ratios": sweeps.plot_ratios,
+}
 
 
 def plot(

@@ -64,8 +64,12 @@ class _Sampler(sinter.Sampler):
         if "field" in metadata:
             field = Field.load(metadata["field"])
         elif "strike_seed" in metadata:
-            field = muon_strike(metadata["strike_seed"], duration_us=model.t_us[-1] + 1, chip_mm=chip_around(model.xy_mm))
-        decoder = Decoder(model, self.name, field=field if self.name == "genie" else None, device=self.device, threads=1)
+            field = muon_strike(
+                metadata["strike_seed"], duration_us=model.t_us[-1] + 1, chip_mm=chip_around(model.xy_mm)
+            )
+        decoder = Decoder(
+            model, self.name, field=field if self.name == "genie" else None, device=self.device, threads=1
+        )
         return _CompiledSampler(decoder, field)
 
 

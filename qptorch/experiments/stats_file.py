@@ -84,4 +84,6 @@ def _append(file: io.FileIO, line: bytes, path: Path) -> None:
     except OSError as error:
         with contextlib.suppress(OSError):
             file.truncate(size)
-        raise InputError(f"cannot add to {path}: {error.strerror}. Finished rows are kept; run again to resume") from None
+        raise InputError(
+            f"cannot add to {path}: {error.strerror}. Finished rows are kept; run again to resume"
+        ) from None

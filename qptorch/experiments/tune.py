@@ -42,7 +42,9 @@ def run_tuning(
     def objective(trial: optuna.Trial) -> float:
         # Seeded by the trial's number, so that neither a resumed run nor a second process repeats a draw.
         seed = int(digest_of([settings.seed, trial.number])[:8], 16)
-        study.sampler = optuna.samplers.TPESampler(n_startup_trials=settings.random_trials, seed=seed, multivariate=False)
+        study.sampler = optuna.samplers.TPESampler(
+            n_startup_trials=settings.random_trials, seed=seed, multivariate=False
+        )
         values = {name: span.suggest(trial, name, type(defaults[name]) is int) for name, span in settings.space.items()}
         decoder, scores = Decoder(model, **with_sensor(options, values), **hardware), []
         for first in range(0, len(groups), together):
@@ -58,7 +60,9 @@ def run_tuning(
         study.optimize(objective, n_trials=1)
         if study.trials[-1].state == TrialState.FAIL and not study.get_trials(False, (TrialState.COMPLETE,)):
             raise InputError(f"the objective {settings.objective} is not a number for these settings")
-    note = f"From `qptorch tune` on {settings.code}: {settings.objective} {study.best_value:.4g}, best of {done} trials."
+    note = (
+        f"From `qptorch tune` on {settings.code}: {settings.objective} {study.best_value:.4g}, best of {done} trials."
+    )
     write_config(out, with_sensor(options, study.best_params), note)
     return study
 

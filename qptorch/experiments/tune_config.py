@@ -25,7 +25,13 @@ class Range(Settings):
     def _require_one_form(self) -> Self:
         if self.choices and self.low is None and self.high is None:
             return self
-        if self.choices or self.low is None or self.high is None or self.low > self.high or (self.log and self.low <= 0):
+        if (
+            self.choices
+            or self.low is None
+            or self.high is None
+            or self.low > self.high
+            or (self.log and self.low <= 0)
+        ):
             raise InputError("give choices, or low and high with low <= high (and above 0 if log)")
         return self
 

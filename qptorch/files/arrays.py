@@ -67,7 +67,9 @@ def growing_archive(
         spool.seek(0)
         with zipfile.ZipFile(file, "w") as archive:
             with archive.open(f"{name}.npy", "w", force_zip64=True) as member:
-                npy.write_array_header_1_0(member, {"descr": "<f4", "fortran_order": False, "shape": (rows, *row_shape)})
+                npy.write_array_header_1_0(
+                    member, {"descr": "<f4", "fortran_order": False, "shape": (rows, *row_shape)}
+                )
                 shutil.copyfileobj(spool, member)
             for other, values in others.items():
                 with archive.open(f"{other}.npy", "w") as member:

@@ -12,4 +12,6 @@ def check_version(kind: str, version: object, source: object) -> None:
     if isinstance(version, bool) or not isinstance(version, int | float) or version < 1 or version % 1 != 0:
         raise InputError(f"{source}: format_version must be a whole number from 1, not {version!r}")
     if version > newest:
-        raise InputError(f"{source} has {kind} format {version}, and this qptorch reads up to {newest}; upgrade qptorch")
+        raise InputError(
+            f"{source} has {kind} format {version}, and this qptorch reads up to {newest}; upgrade qptorch"
+        )

@@ -38,7 +38,9 @@ class Engine(NamedTuple):
 
     def require_fit(self, checks: int) -> None:
         if self.settings.post not in ("none", "matching"):
-            limits.require_within("the number of detectors in a window", checks, limits.WINDOW_DETECTORS, "use --window")
+            limits.require_within(
+                "the number of detectors in a window", checks, limits.WINDOW_DETECTORS, "use --window"
+            )
 
     def bytes_per_shot(self, variables: int, edges: int) -> int:
         return 24 * variables + {"native": 0, "triton": 8, "torch": 40}[self.backend] * (edges + variables)

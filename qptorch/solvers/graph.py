@@ -26,7 +26,7 @@ class TannerGraph:
         return TannerGraph, (self.matrix,)
 
     def explains(self, corrections: np.ndarray, syndromes: np.ndarray) -> np.ndarray:
-        return ((self.matrix @ corrections.T).T % 2 == syndromes).all(1)
+        return (syndromes == (self.matrix @ corrections.T).T % 2).all(1)
 
     @functools.cached_property
     def by_column(self) -> scipy.sparse.csc_array:

@@ -52,7 +52,9 @@ class Solver:
         syndromes = as_bits(syndromes, graph.checks, "syndromes")
         priors, shots = self._checked_priors(priors, len(syndromes)), len(syndromes)
         sizes = graph.variables, graph.edges
-        plan = Plan.fit(device, self._threads, self._engine.bytes_per_shot(*sizes), self._engine.bytes_per_thread(*sizes))
+        plan = Plan.fit(
+            device, self._threads, self._engine.bytes_per_shot(*sizes), self._engine.bytes_per_thread(*sizes)
+        )
         engine = self._engine._replace(threads=plan.kernel_threads)
         shapes = {"corrections": (shots, graph.variables), "llrs": (shots, graph.variables)}
         outputs = [
@@ -75,7 +77,9 @@ class Solver:
     def _checked_priors(self, values: Any, shots: int) -> Tensor:
         priors, variables = as_tensor(values, "priors"), self._graph.variables
         if priors.shape not in [(), (variables,), (1, variables), (shots, variables)]:
-            raise InputError(f"priors must have shape [{variables}] or [{shots}, {variables}], not {list(priors.shape)}")
+            raise InputError(
+                f"priors must have shape [{variables}] or [{shots}, {variables}], not {list(priors.shape)}"
+            )
         if priors.numel() and not (priors.min() >= 0 and priors.max() <= 1):
             raise InputError("priors must be probabilities from 0 to 1, with no NaN")
         return priors if priors.ndim == 2 else priors.expand(1, variables)

@@ -105,7 +105,10 @@ def test_pipes_work_and_a_machine_without_kernels_is_told_once(cli):
 
 def test_demo_doctor_and_strikes(cli):
     table = cli("demo --shots 4 --cycles 6 --out d")
-    assert all(name in table for name in ("uniform", "ekf", "em-window", "genie", "adaptive")) and len(os.listdir("d")) == 2
+    assert (
+        all(name in table for name in ("uniform", "ekf", "em-window", "genie", "adaptive"))
+        and len(os.listdir("d")) == 2
+    )
     assert "kernels on cpu" in cli("doctor")
     cli("strikes --out s --count 2 --seed 7")
     assert qptorch.Field.load("s/surrogate-00008.npz").digest() == qptorch.muon_strike(8).digest()

@@ -34,7 +34,9 @@ def test_weak_bursts_are_each_found_once_across_stretches(monkeypatch):
     near = np.exp(-((sites.xy[sites.of_detector] - [2, 8]) ** 2).sum(1) / 18)
     onsets = [3000, 6990, 15000]
     for onset in onsets:
-        detections[onset : onset + 400] ^= rng.random((400, len(near))) < 0.12 * near * np.exp(-np.arange(400) / 60)[:, None]
+        detections[onset : onset + 400] ^= (
+            rng.random((400, len(near))) < 0.12 * near * np.exp(-np.arange(400) / 60)[:, None]
+        )
     found = events(CIRCUIT, detections)
     assert [event.onset_shot for event in found] == pytest.approx(onsets, abs=4)
     assert all(np.hypot(event.x - 2, event.y - 8) < 2.5 for event in found)

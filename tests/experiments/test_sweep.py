@@ -107,7 +107,9 @@ def test_settings_are_in_the_identity_and_decoders_share_shots(cli):
     Path("c.toml").write_text(CONFIG.replace('"uniform", "genie"', twins).replace("[6, 8]", "[6]"))
     cli(f"{SWEEP} s.csv")
     first, second, windowed, sensing = read_stats(Path("s.csv"))
-    assert first.errors == second.errors and first.strong_id != windowed.strong_id and sensing.custom_counts["mse_micro"]
+    assert (
+        first.errors == second.errors and first.strong_id != windowed.strong_id and sensing.custom_counts["mse_micro"]
+    )
 
 
 def test_dask_gives_the_local_counts_under_an_error_limit_when_a_worker_is_killed(cli):
@@ -115,7 +117,15 @@ def test_dask_gives_the_local_counts_under_an_error_limit_when_a_worker_is_kille
     Path("c.toml").write_text(CONFIG.replace("max_shots = 90", "max_shots = 640\nmax_errors = 40"))
     cli(f"{SWEEP} local.csv")
     assert any(shots < 640 for shots, _, _ in totals("local.csv").values())
-    private = "--host", "127.0.0.1", "--no-dashboard", "--dashboard-address", "127.0.0.1:0", "--scheduler-file", "s.json"
+    private = (
+        "--host",
+        "127.0.0.1",
+        "--no-dashboard",
+        "--dashboard-address",
+        "127.0.0.1:0",
+        "--scheduler-file",
+        "s.json",
+    )
     worker = "dask", "worker", *private, "--nthreads", "1", "--no-nanny"
     with process("dask", "scheduler", *private, "--port", "0"), process(*worker) as doomed, process(*worker):
         wait_until(lambda: Path("s.json").exists() and Path("s.json").read_text().endswith("}"))

@@ -31,7 +31,9 @@ def test_a_study_resumes_and_its_result_is_a_config(cli, storage):
     backend = storage if "://" in storage else journal.JournalStorage(journal.JournalFileBackend(storage))
     study = optuna.load_study(study_name="qptorch", storage=backend)
     assert len({trial.params["kappa"] for trial in study.trials}) == len(study.trials) == 6
-    assert study.best_params.items() <= Decoder.from_config(model_of("surface3", 5), "best.toml").config["sensor"].items()
+    assert (
+        study.best_params.items() <= Decoder.from_config(model_of("surface3", 5), "best.toml").config["sensor"].items()
+    )
 
     Path("c.toml").write_text(CONFIG + 'objective = "failure_rate"')
     cli(command, fails="another objective")

@@ -38,7 +38,12 @@ def test_how_a_file_was_saved_changes_nothing(tmp_path, kind, save):
 
 
 @pytest.mark.parametrize(
-    "text", ["Y;Qubit;X\n-2;0;1,5\n4;3;0,25", "0,1.5,-2\n3,0.25,4", 'note\tx (mm)\ty (mm)\tQUBIT\n"a, b"\t1.5\t-2\t0\nc\t.25\t4\t3']
+    "text",
+    [
+        "Y;Qubit;X\n-2;0;1,5\n4;3;0,25",
+        "0,1.5,-2\n3,0.25,4",
+        'note\tx (mm)\ty (mm)\tQUBIT\n"a, b"\t1.5\t-2\t0\nc\t.25\t4\t3',
+    ],
 )
 def test_other_table_dialects(tmp_path, text):
     (tmp_path / "table").write_text(text)

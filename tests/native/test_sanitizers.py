@@ -20,5 +20,7 @@ def test_kernels_are_clean_under_address_and_undefined_behaviour_sanitizers(tmp_
     unit = tmp_path / "all.cpp"  # one unit compiles the headers once
     unit.write_text("".join(f'#include "{path}"\n' for path in [*sources, ROOT / "tests/native/fuzz.cpp"]))
     options = ["-std=c++17", "-pthread", "-Wno-psabi", "-fsanitize=address,undefined", "-fno-sanitize-recover=all"]
-    subprocess.run(["c++", *options, *FLAGS[instruction_set], "-I", ROOT / "native", unit, "-o", tmp_path / "fuzz"], check=True)
+    subprocess.run(
+        ["c++", *options, *FLAGS[instruction_set], "-I", ROOT / "native", unit, "-o", tmp_path / "fuzz"], check=True
+    )
     assert subprocess.check_output([tmp_path / "fuzz"], text=True) == "clean\n"

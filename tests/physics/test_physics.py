@@ -76,7 +76,9 @@ def test_hits_on_the_top_face_become_density(tmp_path):
         return f"0,{event},1,phononL,1,0,0,0,0,0.000764,1000,0.005,-0.01,{z},200"
 
     header = ",".join(g4cmp.HEADER)
-    (tmp_path / "hits.csv").write_text("\n".join([header, hit(0, 2.625e-4), hit(0, -2.625e-4), header, hit(1, 2.625e-4)]))
+    (tmp_path / "hits.csv").write_text(
+        "\n".join([header, hit(0, 2.625e-4), hit(0, -2.625e-4), header, hit(1, 2.625e-4)])
+    )
     fields = g4cmp.fields_from_hits(tmp_path / "hits.csv", duration_us=5)
     assert list(fields) == [(0, 0), (0, 1)] and fields[0, 0].digest() == fields[0, 1].digest()
     assert (fields[0, 0].density[1] - 1e-8).max() == pytest.approx(1000 * 4 / (4e6 * 1000), rel=0.05)

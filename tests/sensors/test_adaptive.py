@@ -14,7 +14,11 @@ from qptorch import Decoder, InputError, nn
 @pytest.mark.parametrize("name", ["adaptive", "adaptive-stream"])
 @pytest.mark.parametrize("source", ["surface3", "bb72", "noisy"])
 def test_quiet_shots_rarely_alarm_and_are_decoded_as_static_does(name, source):
-    model = qptorch.FaultModel.from_stim_circuit(noisy_circuit(rounds=14, p=0.002)) if source == "noisy" else model_of(source, 14)
+    model = (
+        qptorch.FaultModel.from_stim_circuit(noisy_circuit(rounds=14, p=0.002))
+        if source == "noisy"
+        else model_of(source, 14)
+    )
     detections = qptorch.sample(model, shots=300, seed=3).detections
     decoder = Decoder(model, name)
     result = decoder.decode_detailed(detections)
@@ -71,7 +75,8 @@ def test_training_lowers_the_unseen_loss_resumes_and_loads(tmp_path):
 
 
 @pytest.mark.parametrize(
-    ("content", "cause"), [({"prior": range(3)}, "never unpickled"), ({"format_version": 2}, "upgrade"), ({}, "weights")]
+    ("content", "cause"),
+    [({"prior": range(3)}, "never unpickled"), ({"format_version": 2}, "upgrade"), ({}, "weights")],
 )
 def test_bad_checkpoints_are_refused(tmp_path, content, cause):
     torch.save(content, tmp_path / "p.pt")

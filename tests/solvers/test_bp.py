@@ -58,5 +58,7 @@ def test_every_instruction_set_matches_torch(name, variant):
 def test_extreme_priors_and_many_iterations_stay_finite(name, variant):
     matrix, _, syndromes = random_code(3)
     priors = np.random.default_rng(0).choice(np.float32([0, 1e-38, 1e-9, 0.5, 0.9, 1]), (len(syndromes), 30))
-    beliefs = kernel(name, matrix)(syndromes, torch.from_numpy(priors), BpOptions(60 if name == "torch" else 2000, *variant))
+    beliefs = kernel(name, matrix)(
+        syndromes, torch.from_numpy(priors), BpOptions(60 if name == "torch" else 2000, *variant)
+    )
     assert beliefs.llrs.isfinite().all() and not beliefs.converged.all()

@@ -38,7 +38,8 @@ def test_osd_gives_ldpcs_corrections_on_every_instruction_set(method, order, see
 def test_native_and_portable_paths_agree_on_a_circuit():
     model, field, detections, _ = struck()
     fast, portable = (
-        qptorch.Decoder(model, "genie", field=field, backend=name).decode_detailed(detections) for name in BACKENDS[::-1]
+        qptorch.Decoder(model, "genie", field=field, backend=name).decode_detailed(detections)
+        for name in BACKENDS[::-1]
     )
     costs = -model.priors(field).log()
     tied = torch.isclose(fast.corrections.double() @ costs, portable.corrections.double() @ costs)
@@ -100,10 +101,12 @@ def test_bad_input_is_named(backend):
 
 @needs_native
 def test_more_trials_never_cost_more():
-    model, field, detections, _ = struck("surface5", 8)
+    model, field, detections, _ = struck("bb72", 6, peak=6e-5, width_mm=5)
     priors = model.priors(field)
     one, six = (
-        Solver(model.check_matrix, solver={"base": "strong", "trials": trials}).decode_batch(detections, priors).double()
+        Solver(model.check_matrix, solver={"base": "strong", "trials": trials})
+        .decode_batch(detections, priors)
+        .double()
         @ (1 / priors - 1).log()
         for trials in (1, 6)
     )

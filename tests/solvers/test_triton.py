@@ -28,7 +28,9 @@ def assert_matches_the_others(matrix, syndromes, priors, options):
         np.testing.assert_allclose(ours.llrs.sigmoid().cpu(), reference.llrs.sigmoid(), atol=2e-3)
 
 
-@pytest.mark.parametrize("variant", itertools.product([False, True], [0.0, 0.7], ["last", "mean", "highest"]), ids=str)
+@pytest.mark.parametrize(
+    "variant", list(itertools.product([False, True], [0.0, 0.7], ["last", "mean", "highest"])), ids=str
+)
 def test_every_variant_on_a_ragged_batch(variant):
     matrix, priors, syndromes = random_code(0, 5, 10, shots=131, density=0.3)
     assert_matches_the_others(matrix, syndromes, priors, BpOptions(3, *variant))
@@ -41,7 +43,9 @@ def test_extreme_priors(layered):
     assert_matches_the_others(matrix, syndromes, priors, BpOptions(2, layered, summary="mean"))
 
 
-@pytest.mark.parametrize(("code", "cycles", "layered"), [("surface3", 2, False), ("surface3", 2, True), ("bb72", 1, True)])
+@pytest.mark.parametrize(
+    ("code", "cycles", "layered"), [("surface3", 2, False), ("surface3", 2, True), ("bb72", 1, True)]
+)
 def test_both_codes(code, cycles, layered):
     model, field, detections, _ = struck(code, cycles, 5, onset_us=0)
     assert_matches_the_others(model.check_matrix, detections, model.priors(field).float()[None], BpOptions(2, layered))

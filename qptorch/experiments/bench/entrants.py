@@ -77,14 +77,6 @@ class Problem:
         decoder = tesseract.TesseractConfig(dem=self.error_model(False), det_beam=10).compile_decoder()
         return lambda shots: np.array([decoder.decode(shot) for shot in shots])
 
-    def relay(self) -> Predict:
-        import relay_bp
-
-        matrix = scipy.sparse.csr_matrix(self.graph.matrix, dtype=np.uint8)
-        decoder = relay_bp.RelayDecoderF32(matrix, error_priors=self.model.priors(self.field).numpy())
-        observables = self.model._effects[self.model.num_detectors :].astype(int)
-        return lambda shots: np.array([observables @ decoder.decode(shot.astype(np.uint8)) % 2 for shot in shots])
-
 
 # Each of ours has a peer that does the same job, or none.
 OURS: dict[str, tuple[Callable[[Problem], Predict], str | None]] = {
@@ -99,5 +91,4 @@ PEERS: dict[str, Callable[[Problem], Predict]] = {
     "pymatching": lambda problem: problem.pymatching(False),
     "pymatching-correlated": lambda problem: problem.pymatching(True),
     "tesseract": Problem.tesseract,
-    "relay-bp": Problem.relay,
 }

@@ -35,7 +35,7 @@ def sudden_span(excess: np.ndarray, near: slice) -> slice:
     length = near.stop - near.start
     first, last = max(near.start - 2 * length, 0), min(near.stop + 8 * length, len(excess))
     backwards, best = excess[first:last][::-1], np.zeros(last - first)
-    for kept in np.exp(-1 / _DECAYS[_DECAYS <= 4 * length]):
+    for kept in np.exp(-1 / _DECAYS[4 * length >= _DECAYS]):
         energy = np.cumsum(kept ** (2 * np.arange(last - first)))
         best = np.maximum(best, (scipy.signal.lfilter([1], [1, -kept], backwards) / np.sqrt(energy))[::-1])
     onset = first + int(best[: near.stop - first].argmax())

@@ -69,5 +69,7 @@ def fit_noise(excess: np.ndarray, expected: np.ndarray) -> Noise:
         second = squares.sum(0) + prior * _ASSUMED_CLUMP
         third = (squares * kept_excess).sum(0) + prior * _ASSUMED_CLUMP**2
         dispersion = second / ((expected * kept).sum(0) + prior)
-        noise = Noise(_MARGIN * dispersion, _MARGIN * np.maximum(third / second, np.minimum(dispersion, _ASSUMED_CLUMP)))
+        noise = Noise(
+            _MARGIN * dispersion, _MARGIN * np.maximum(third / second, np.minimum(dispersion, _ASSUMED_CLUMP))
+        )
     return noise

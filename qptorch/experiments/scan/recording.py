@@ -28,7 +28,9 @@ def scan_recording(
 ) -> Scan:
     """`false_alarms` bounds the number of bursts expected in a million quiet shots."""
     if not 0 < false_alarms <= 1e5:
-        raise InputError(f"false_alarms, for each million shots, must be above 0 and at most 100,000, not {false_alarms}")
+        raise InputError(
+            f"false_alarms, for each million shots, must be above 0 and at most 100,000, not {false_alarms}"
+        )
     scan, threshold = Scan(sites), math.log(tests_per_shot(sites) * 1e6 / false_alarms)
     stretch = int(np.clip(_STRETCH_CELLS // sites.cells.shape[0], 16, _STRETCH_SHOTS))
     margin, first, reported = stretch // 8, 0, 0

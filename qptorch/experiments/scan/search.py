@@ -77,7 +77,7 @@ class Search:
         shots, single = len(self.counts), fit_noise(self.excess, self.expected)
         sums = _running(self.excess), _running(self.expected)
         baseline_shots = BASELINE_BLOCKS * block_shots(shots)
-        for span in SHOT_SPANS[SHOT_SPANS <= max(1, baseline_shots // 4)].tolist():
+        for span in SHOT_SPANS[max(1, baseline_shots // 4) >= SHOT_SPANS].tolist():
             starts = np.arange(0, shots - span + 1, _hop(np.array(span)))
             excess, expected = (total[starts + span] - total[starts] for total in sums)
             # The baseline is uncertain too, and slow noise shows only in the scatter at this span.
@@ -87,7 +87,9 @@ class Search:
             surprises = noise.surprise(excess, expected)
             for sample, region in self._hits(surprises):
                 own = Noise(*(values[region] for values in noise))
-                yield Hit(surprises[sample, region], slice(starts[sample], starts[sample] + span), slice(None), region, own)
+                yield Hit(
+                    surprises[sample, region], slice(starts[sample], starts[sample] + span), slice(None), region, own
+                )
 
     def _within_shots(self) -> Iterator[Hit]:
         shots, cycles, _ = self.counts.shape

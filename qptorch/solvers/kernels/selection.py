@@ -67,7 +67,9 @@ def kernel_fault(backend: str, device: torch.device) -> str | None:
         _compare_with_torch(backend, device)
     except Exception as error:  # Triton's compilers and drivers raise many kinds
         fault = f"{type(error).__name__}: {first_line(error)}"
-        warnings.warn(f"{backend} kernels failed their check on {device} ({fault}); falling back to torch", stacklevel=2)
+        warnings.warn(
+            f"{backend} kernels failed their check on {device} ({fault}); falling back to torch", stacklevel=2
+        )
         return fault
     return None
 
