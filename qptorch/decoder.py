@@ -4,7 +4,7 @@ import copy
 import dataclasses
 from collections.abc import Iterator, Mapping
 from pathlib import Path
-from typing import Any, Self
+from typing import Any, Self, TypeAlias
 
 import numpy as np
 import stim
@@ -28,7 +28,7 @@ from qptorch.stream import Stream
 from qptorch.tensors import Constant, as_bits, checked_device, checked_threads
 from qptorch.window_loop import WindowLoop
 
-Source = FaultModel | stim.Circuit | stim.DetectorErrorModel
+Source: TypeAlias = FaultModel | stim.Circuit | stim.DetectorErrorModel
 
 
 @dataclasses.dataclass(frozen=True, kw_only=True)
@@ -172,7 +172,9 @@ class Decoder:
             if engine.settings.post != "none" and not explained.all():
                 self._retry_whole(engine, detections, result, explained)
                 require_explained(explained, first_shot + part.start)
-            return Result(**{name: x if x is None else x.to(bits.device) for name, x in vars(result).items()})
+            return dataclasses.replace(
+                result, **{name: x.to(bits.device) for name, x in vars(result).items() if x is not None}
+            )
 
         return map_batches(work, len(bits), plan)
 

@@ -42,4 +42,4 @@ def kernels() -> ModuleType | None:
 
 def instruction_set() -> str | None:
     module = kernels()
-    return module and module.__name__.rpartition(".")[2]
+    return module.__name__.rpartition(".")[2] if module else None

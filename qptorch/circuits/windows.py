@@ -89,8 +89,10 @@ class Windows:
 def _digest(*parts: Any) -> bytes:
     digest = hashlib.blake2b()
     for part in parts:
-        part = id(part) if isinstance(part, PriorMap) else part  # shared already, and kept alive by the cache
-        arrays = [part.shape, part.indptr, part.indices, part.data] if scipy.sparse.issparse(part) else [part]
+        if scipy.sparse.issparse(part):
+            arrays = [part.shape, part.indptr, part.indices, part.data]
+        else:  # a PriorMap is shared already, and kept alive by the cache
+            arrays = [id(part) if isinstance(part, PriorMap) else part]
         for array in map(np.ascontiguousarray, arrays):
             digest.update(str(array.shape).encode() + array.tobytes())
     return digest.digest()

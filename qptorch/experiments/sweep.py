@@ -19,7 +19,8 @@ class _Ledger:
 
     def __init__(self, task: Task, stats: sinter.TaskStats | None, settings: SweepSettings) -> None:
         self.task, self.settings = task, settings
-        self.errors, self.done = (stats.errors, finished_ranges(stats)) if stats else (0, {})
+        self.errors: int = stats.errors if stats else 0
+        self.done = finished_ranges(stats) if stats else {}
         self.early: dict[int, tuple[Job, sinter.TaskStats]] = {}
 
     @property

@@ -20,11 +20,14 @@ _MARKS = [
 _BLOCK_BYTES = 1 << 20
 _DOS_END_OF_FILE = "\x1a"
 
-# Bytes that are not UTF-8 are nearly always Windows-1252, in a title or a comment.
-codecs.register_error(
-    "qptorch-windows",
-    lambda error: (error.object[error.start : error.end].decode("cp1252", "replace"), error.end),  # type: ignore[attr-defined]
-)
+
+def _as_windows_text(error: UnicodeError) -> tuple[str, int]:
+    """Bytes that are not UTF-8 are nearly always Windows-1252, in a title or a comment."""
+    assert isinstance(error, UnicodeDecodeError)
+    return error.object[error.start : error.end].decode("cp1252", "replace"), error.end
+
+
+codecs.register_error("qptorch-windows", _as_windows_text)
 
 
 @contextlib.contextmanager

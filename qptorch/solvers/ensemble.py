@@ -13,7 +13,7 @@ def order_noise(trial: int, variables: int) -> np.ndarray:
 
 
 def keep_cheaper_clusters(graph: TannerGraph, best: np.ndarray, rival: np.ndarray, costs: np.ndarray) -> None:
-    """Updates `best` [shots, variables]. Each connected part of the difference has no syndrome, so it can flip alone."""
+    """Updates `best` [shots, variables]. A connected part of the difference has no syndrome, so it can flip alone."""
     shots, variables = np.divmod(np.flatnonzero(best != rival), graph.variables)
     if not len(shots):
         return

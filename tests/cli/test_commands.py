@@ -18,15 +18,15 @@ DECODE = "decode --circuit run/circuit.stim --in run/detections.b8 --in_format b
 
 @pytest.fixture
 def run(cli):
-    cli("sample --out run --code surface3 --cycles 12 --shots 64 --xy_mm 0 0 --spread_mm 2 --energy_kev 150")
+    cli("sample --out run --code surface3 --cycles 12 --shots 64 --xy_mm 0 0 --spread_mm 2 --energy_kev 400")
     return stim.read_shot_data_file(path="run/detections.b8", format="b8", num_detectors=96)
 
 
 @pytest.mark.parametrize("shot_format", ["01", "b8", "r8", "ptb64", "hits", "dets"])
 def test_decode_reads_and_writes_every_format(cli, run, shot_format):
     stim.write_shot_data_file(data=run, path="d", format=shot_format, num_detectors=96)
-    report = cli(f"decode --circuit run/circuit.stim --in d --in_format {shot_format} --out p --out_format {shot_format}",
-                 "--obs_in", "run/observables.01")  # fmt: skip
+    files = f"--in d --in_format {shot_format} --out p --out_format {shot_format} --obs_in run/observables.01"
+    report = cli(f"decode --circuit run/circuit.stim {files}")
     expected = qptorch.Decoder(stim.Circuit.from_file("run/circuit.stim")).decode_batch(run).numpy()
     np.testing.assert_array_equal(stim.read_shot_data_file(path="p", format=shot_format, num_observables=1), expected)
     actual = stim.read_shot_data_file(path="run/observables.01", format="01", num_observables=1)

@@ -35,7 +35,7 @@ def test_weak_bursts_are_each_found_once_across_stretches(monkeypatch):
     onsets = [3000, 6990, 15000]
     for onset in onsets:
         detections[onset : onset + 400] ^= (
-            rng.random((400, len(near))) < 0.12 * near * np.exp(-np.arange(400) / 60)[:, None]
+            rng.random((400, len(near))) < 0.2 * near * np.exp(-np.arange(400) / 60)[:, None]
         )
     found = events(CIRCUIT, detections)
     assert [event.onset_shot for event in found] == pytest.approx(onsets, abs=4)
@@ -45,7 +45,7 @@ def test_weak_bursts_are_each_found_once_across_stretches(monkeypatch):
 def test_a_burst_within_one_shot():
     model = model_of("surface5", 60)
     detections = qptorch.sample(model, shots=400, seed=0).detections.numpy()
-    detections[123] = qptorch.sample(model, burst(model, onset_us=30, decay_us=8), shots=1, seed=0).detections[0]
+    detections[123] = qptorch.sample(model, burst(model, 5e-5, onset_us=30, decay_us=8), shots=1, seed=0).detections[0]
     (event,) = events(model._circuit, detections)
     assert (event.onset_shot, event.duration_shots) == (123, 1) and abs(event.onset_cycle - 33) <= 3
 

@@ -103,7 +103,7 @@ def test_a_higher_limit_adds_only_the_missing_shots_even_after_sinter_combine(cl
 
 
 def test_settings_are_in_the_identity_and_decoders_share_shots(cli):
-    twins = '{ decoder = "static", label = "a" }, { decoder = "static", label = "b" }, { decoder = "static", label = "a", window = 2 }'
+    twins = ", ".join(f'{{ decoder = "static", label = {rest} }}' for rest in ('"a"', '"b"', '"a", window = 2'))
     Path("c.toml").write_text(CONFIG.replace('"uniform", "genie"', twins).replace("[6, 8]", "[6]"))
     cli(f"{SWEEP} s.csv")
     first, second, windowed, sensing = read_stats(Path("s.csv"))

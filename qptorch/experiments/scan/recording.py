@@ -1,14 +1,13 @@
 """Streams a recording through the search, in overlapping stretches."""
 
 import dataclasses
-import math
 from collections.abc import Callable, Iterable
 
 import numpy as np
 
 from qptorch.errors import InputError
 from qptorch.experiments.scan.events import Event
-from qptorch.experiments.scan.search import Search, tests_per_shot
+from qptorch.experiments.scan.search import Search, surprise_threshold
 from qptorch.experiments.scan.sites import Sites
 
 _STRETCH_CELLS, _STRETCH_SHOTS = 1 << 27, 1 << 16
@@ -31,7 +30,7 @@ def scan_recording(
         raise InputError(
             f"false_alarms, for each million shots, must be above 0 and at most 100,000, not {false_alarms}"
         )
-    scan, threshold = Scan(sites), math.log(tests_per_shot(sites) * 1e6 / false_alarms)
+    scan, threshold = Scan(sites), surprise_threshold(sites, false_alarms)
     stretch = int(np.clip(_STRETCH_CELLS // sites.cells.shape[0], 16, _STRETCH_SHOTS))
     margin, first, reported = stretch // 8, 0, 0
     held = [np.zeros((0, sites.cycles, sites.count), np.uint8)]

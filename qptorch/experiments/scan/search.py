@@ -1,9 +1,11 @@
 """Tests every region over spans of shots and of cycles, then takes bursts out one by one, strongest first."""
 
+import math
 from collections.abc import Iterator
 from typing import NamedTuple
 
 import numpy as np
+import scipy.signal
 
 from qptorch.experiments.scan.events import Event, describe_event
 from qptorch.experiments.scan.quiet import BASELINE_BLOCKS, Noise, block_shots, cell_rates, drifting_mean, fit_noise
@@ -12,6 +14,7 @@ from qptorch.experiments.scan.sites import Sites
 SHOT_SPANS = 2 ** np.arange(10)
 _SHORTEST_CYCLES = 4
 _FIT_SAMPLES = 100_000
+_TEMPLATE_SPANS = 10  # past this, a decaying template has no weight to speak of
 _DRIFT_LEFT = 0.005  # the share of a rate by which the running median may miss
 _MAD_TO_SIGMA = 1.4826
 
@@ -33,12 +36,23 @@ def tests_per_shot(sites: Sites) -> float:
     return sites.regions.shape[1] * (within + float((1 / _hop(SHOT_SPANS)).sum()))
 
 
+def surprise_threshold(sites: Sites, false_alarms: float) -> float:
+    """`false_alarms` is for a million shots. Far out, a tail holds exp(-surprise) / sqrt(4 pi surprise)."""
+    bound = math.log(tests_per_shot(sites) * 1e6 / false_alarms)
+    return bound - math.log(4 * math.pi * bound) / 2
+
+
 def _hop(span: np.ndarray) -> np.ndarray:
     return np.maximum(span // 4, 1)
 
 
 def _running(values: np.ndarray, axis: int = 0) -> np.ndarray:
     return np.insert(values.cumsum(axis, dtype=float), 0, 0, axis=axis)
+
+
+def _decaying_sums(values: np.ndarray, kept: float) -> np.ndarray:
+    """For each shot, the sum of it and the later ones, weighted by powers of `kept`."""
+    return scipy.signal.lfilter([1], [1, -kept], values[::-1], axis=0)[::-1]
 
 
 class Search:
@@ -55,12 +69,8 @@ class Search:
         hits = sorted([*self._across_shots(), *self._within_shots()], key=lambda hit: -hit.surprise)
         taken = np.zeros(len(self.counts), bool)
         for hit in hits:
-            if taken[hit.shots].any():
-                # A long span may owe its excess to a burst that is already out.
-                free = ~taken[hit.shots]
-                rest = (values[hit.shots, hit.region][free].sum() for values in (self.excess, self.expected))
-                if not free.any() or hit.noise.surprise(*rest) < self.threshold:
-                    continue
+            if not self._stands_without(hit, taken):
+                continue
             excess = np.where(taken, 0, self.excess[:, hit.region])
             event, extent = describe_event(self, hit, excess)
             touches = taken[max(extent.start - 1, 0) : event.onset_shot + 1].any() and event.duration_shots > 1
@@ -68,28 +78,38 @@ class Search:
             if not touches:  # otherwise it is the tail of a stronger burst
                 yield event
 
+    def _stands_without(self, hit: Hit, taken: np.ndarray) -> bool:
+        """A long template may owe its excess to a burst that is already out."""
+        span = hit.shots.stop - hit.shots.start
+        reach = slice(hit.shots.start, hit.shots.start + (_TEMPLATE_SPANS * span if span > 1 else 1))
+        if not taken[reach].any():
+            return True
+        weights = (1 - 1 / span) ** np.arange(len(taken[reach])) * ~taken[reach]
+        excess, expected = weights @ self.excess[reach, hit.region], weights**2 @ self.expected[reach, hit.region]
+        return bool(weights.any() and hit.noise.surprise(excess, expected) > self.threshold)
+
     def _hits(self, surprises: np.ndarray) -> Iterator[tuple[int, int]]:
         """The best region of each sample that passes the threshold."""
         samples = np.flatnonzero(surprises.max(1) > self.threshold)
         return zip(samples.tolist(), surprises[samples].argmax(1).tolist(), strict=True)
 
     def _across_shots(self) -> Iterator[Hit]:
+        """Each span is a template that starts suddenly and then decays, as a burst does."""
         shots, single = len(self.counts), fit_noise(self.excess, self.expected)
-        sums = _running(self.excess), _running(self.expected)
         baseline_shots = BASELINE_BLOCKS * block_shots(shots)
-        for span in SHOT_SPANS[max(1, baseline_shots // 4) >= SHOT_SPANS].tolist():
-            starts = np.arange(0, shots - span + 1, _hop(np.array(span)))
-            excess, expected = (total[starts + span] - total[starts] for total in sums)
+        for span in SHOT_SPANS[np.less_equal(SHOT_SPANS, max(1, min(baseline_shots, shots) // 4))].tolist():
+            kept, hop = 1 - 1 / span, int(_hop(np.array(span)))
+            excess, expected = _decaying_sums(self.excess, kept)[::hop], _decaying_sums(self.expected, kept**2)[::hop]
             # The baseline is uncertain too, and slow noise shows only in the scatter at this span.
-            dispersion = single.dispersion * (1 + 3 * span / baseline_shots) + _DRIFT_LEFT**2 * expected.mean(0)
+            drift = _DRIFT_LEFT**2 * 4 * expected.mean(0)
+            dispersion = single.dispersion * (1 + 3 * span / baseline_shots) + drift
             scatter = np.median(np.abs(excess) / np.sqrt(expected), axis=0) * _MAD_TO_SIGMA
-            noise = Noise(np.maximum(dispersion, 1.3 * scatter**2 * (span > 1)), single.jump)
+            jump = single.jump * (1 - kept**2) / (1 - kept**3)
+            noise = Noise(np.maximum(dispersion, 1.2 * scatter**2 * (span > 1)), jump)
             surprises = noise.surprise(excess, expected)
             for sample, region in self._hits(surprises):
-                own = Noise(*(values[region] for values in noise))
-                yield Hit(
-                    surprises[sample, region], slice(starts[sample], starts[sample] + span), slice(None), region, own
-                )
+                own, covered = Noise(*(x[region] for x in noise)), slice(sample * hop, sample * hop + span)
+                yield Hit(surprises[sample, region], slice(*covered.indices(shots)[:2]), slice(None), region, own)
 
     def _within_shots(self) -> Iterator[Hit]:
         shots, cycles, _ = self.counts.shape

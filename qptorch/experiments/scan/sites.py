@@ -1,6 +1,7 @@
 """Where each detector sits, and the regions of the chip in which a scan looks for bursts."""
 
 import collections
+from typing import Any
 
 import numpy as np
 import scipy.sparse
@@ -43,7 +44,7 @@ class Sites:
         self.regions = _regions(self.xy, self.count)  # float32 [sites, regions]
 
 
-def _place(owner: object, places: Positions) -> tuple[float, float] | None:
+def _place(owner: Any, places: Positions) -> tuple[float, float] | None:
     qubits = [qubit for qubit, _ in owner[1:]] if isinstance(owner, tuple) else [owner]
     if not qubits or not all(len(places.get(qubit, ())) for qubit in qubits):
         return None

@@ -37,7 +37,7 @@ def update_checks(
     checks: tl.tensor, starts: tl.tensor, variables: tl.tensor, fired: tl.tensor, running: tl.tensor,
     posteriors: tl.tensor, messages: tl.tensor, before: tl.tensor, shots: tl.tensor, scale: tl.tensor,
     LAYERED: tl.constexpr, MIN_SUM: tl.constexpr, BLOCK: tl.constexpr,
-):  # fmt: skip
+) -> None:  # fmt: skip
     """Renews the messages of the listed checks. Layered checks share no variable, and write posteriors at once."""
     shot, live = _running_shots(running, shots, BLOCK)
     check = tl.load(checks + tl.program_id(0))
@@ -81,7 +81,7 @@ def update_variables(
     starts: tl.tensor, edges: tl.tensor, running: tl.tensor, priors: tl.tensor, messages: tl.tensor,
     posteriors: tl.tensor, summaries: tl.tensor, shots: tl.tensor,
     LAYERED: tl.constexpr, SUMMARY: tl.constexpr, BLOCK: tl.constexpr,
-):  # fmt: skip
+) -> None:  # fmt: skip
     """Gathers a flooding pass's posteriors, and keeps the summary over iterations."""
     shot, live = _running_shots(running, shots, BLOCK)
     variable = tl.program_id(0).to(tl.int64)
@@ -103,7 +103,7 @@ def update_variables(
 def mark_unsatisfied(
     starts: tl.tensor, variables: tl.tensor, fired: tl.tensor, running: tl.tensor, posteriors: tl.tensor,
     unsatisfied: tl.tensor, shots: tl.tensor, BLOCK: tl.constexpr,
-):  # fmt: skip
+) -> None:  # fmt: skip
     """Flags the running shots whose decisions miss a check. Programs that race all write the same value."""
     shot, live = _running_shots(running, shots, BLOCK)
     live = live & (tl.load(unsatisfied + shot, live, 1) == 0)  # one missed check is enough
