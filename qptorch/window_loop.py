@@ -10,6 +10,7 @@ from torch import Tensor
 from qptorch.circuits.windows import Window, Windows
 from qptorch.sensors.base import Sensor, View
 from qptorch.solvers.engine import Engine
+from qptorch.solvers.ensemble import observable_keys
 from qptorch.solvers.graph import TannerGraph
 from qptorch.solvers.kernels.selection import parities
 
@@ -88,7 +89,8 @@ class WindowLoop:
         graph = windows.shared("checks", window, lambda: (windows.checks(window),), TannerGraph)
         syndromes = self._residual[chosen, window.rows.start - self._first_row : window.rows.stop - self._first_row]
         view = View(window, upto, members, syndromes, functools.partial(self._ratios, graph))
-        solution = self.engine.solve(graph, syndromes, self.tracker.priors(view))
+        keys = windows.shared("keys", window, lambda: (windows.observables(window),), observable_keys)
+        solution = self.engine.solve(graph, syndromes, self.tracker.priors(view), keys)
         density = self.tracker.conclude(view, solution.llrs)
 
         final = windows.window(window.start, upto)

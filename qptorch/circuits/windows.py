@@ -61,11 +61,14 @@ class Windows:
     def checks(self, window: Window) -> scipy.sparse.csc_array:
         return self._detectors[:, window.columns][window.rows]
 
+    def observables(self, window: Window) -> scipy.sparse.csc_array:
+        return self._observables[:, window.columns]
+
     def effects(self, window: Window) -> scipy.sparse.csc_array:
         """The observables, then every detector that the window's mechanisms reach, from the window's first."""
         detectors = self._detectors[:, window.columns]
         reach = detectors.indices.max(initial=window.rows.start - 1) + 1
-        return scipy.sparse.vstack([self._observables[:, window.columns], detectors[window.rows.start : reach]], "csc")
+        return scipy.sparse.vstack([self.observables(window), detectors[window.rows.start : reach]], "csc")
 
     def prior_map(self, window: Window) -> PriorMap:
         """Over the sites of cycles [site_start, end). A fault outside them counts in the nearest."""

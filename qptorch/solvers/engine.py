@@ -7,7 +7,7 @@ import torch
 from torch import Tensor
 
 from qptorch import limits
-from qptorch.solvers.ensemble import keep_cheaper_clusters, order_noise
+from qptorch.solvers.ensemble import Ensemble, trial_noise
 from qptorch.solvers.graph import TannerGraph
 from qptorch.solvers.kernels.cpp import NativeKernels
 from qptorch.solvers.kernels.interface import Beliefs
@@ -18,6 +18,8 @@ from qptorch.solvers.settings import SolverSettings
 from qptorch.tensors import CPU
 
 _SMALLEST_PRIOR = 1e-30
+_COST_JITTER = 0.6  # as a share of the noise on the ratios
+_LEAST_COST = 0.1  # noise never makes an error free
 
 
 class Solution(NamedTuple):
@@ -51,7 +53,8 @@ class Engine(NamedTuple):
     def believe(self, graph: TannerGraph, syndromes: Tensor, priors: Tensor) -> Beliefs:
         return bp_kernel(graph, self.backend, self.threads)(syndromes, priors, self.settings.bp)
 
-    def solve(self, graph: TannerGraph, syndromes: Tensor, priors: Tensor) -> Solution:
+    def solve(self, graph: TannerGraph, syndromes: Tensor, priors: Tensor, keys: np.ndarray | None = None) -> Solution:
+        """With the `keys` of the observables, the trials also vote on them."""
         llrs, corrections, converged = self.believe(graph, syndromes, priors)
         explained = converged.clone()
         if self.settings.post != "none" and len(left := (~converged).nonzero()[:, 0]):
@@ -59,13 +62,19 @@ class Engine(NamedTuple):
             def on_host(rows: Tensor) -> np.ndarray:
                 return (rows if len(rows) in (1, len(left)) else rows[left]).to(CPU).contiguous().numpy()
 
-            found = self._post_process(graph, on_host(syndromes), on_host(priors), on_host(llrs), llrs.device)
+            found = self._post_process(graph, on_host(syndromes), on_host(priors), on_host(llrs), keys, llrs.device)
             for whole, part in zip((corrections, explained), found, strict=True):
                 whole.index_copy_(0, left, torch.from_numpy(part).to(llrs.device))
         return Solution(corrections, llrs, converged, explained)
 
     def _post_process(
-        self, graph: TannerGraph, syndromes: np.ndarray, priors: np.ndarray, llrs: np.ndarray, device: torch.device
+        self,
+        graph: TannerGraph,
+        syndromes: np.ndarray,
+        priors: np.ndarray,
+        llrs: np.ndarray,
+        keys: np.ndarray | None,
+        device: torch.device,
     ) -> tuple[np.ndarray, np.ndarray]:
         settings = self.settings
         module: Any = native_osd_module(self.backend, device)
@@ -75,16 +84,21 @@ class Engine(NamedTuple):
         if settings.post == "matching" and "matcher" not in graph.compiled:
             graph.compiled["matcher"] = Matcher(graph)
 
-        def attempt(ratios: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+        def attempt(ratios: np.ndarray, prices: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
             if settings.post == "matching":
                 return graph.compiled["matcher"](syndromes, ratios)
             if module is None:
                 return ldpc_osd(graph, settings, syndromes, priors, ratios)
             kernels = NativeKernels(graph, module, self.threads)
-            return kernels.osd(syndromes, ratios, costs, settings.post, settings.osd_order, settings.reach)
+            return kernels.osd(syndromes, ratios, prices, settings.post, settings.osd_order, settings.reach)
 
-        best, explained = attempt(llrs)
+        best, explained = attempt(llrs, costs)
+        if settings.trials == 1 or not graph.edges:
+            return best, explained
+        ensemble, floor = Ensemble(graph, best, costs), np.minimum(costs, _LEAST_COST)
         for trial in range(1, settings.trials):
-            rival, _ = attempt(llrs + settings.jitter * order_noise(trial, graph.variables))
-            keep_cheaper_clusters(graph, best, rival, costs)
+            noise = settings.jitter * trial_noise(trial, graph.variables)
+            ensemble.add(attempt(llrs + noise, np.maximum(costs + _COST_JITTER * noise, floor))[0])
+        if keys is not None:
+            ensemble.vote(keys)
         return best, explained

@@ -11,6 +11,7 @@ from qptorch.solvers.graph import TannerGraph
 
 Checks = tuple[int, ...]
 _MAX_WEIGHT = 8  # the search for a split grows factorially with a column's weight
+_UNSPLIT_SHARE = 0.1  # fitted models have a few such columns, which then speak only through BP
 
 
 class Matcher:
@@ -20,15 +21,16 @@ class Matcher:
         self.graph, by_column = graph, graph.by_column.sorted_indices()
         columns = [tuple(checks.tolist()) for checks in np.split(by_column.indices, by_column.indptr[1:-1])]
         edges = {checks: edge for edge, checks in enumerate(dict.fromkeys(c for c in columns if 1 <= len(c) <= 2))}
-        pairs = []
+        pairs, unsplit = [], 0
         for column, checks in enumerate(columns):
             split = min(_splits(checks, edges), key=len, default=None) if len(checks) <= _MAX_WEIGHT else None
-            if split is None:
-                raise InputError(
-                    f"matching needs errors that split into edges, and the one on {len(checks)} detectors does not; "
-                    "use an OSD solver for this code"
-                )
-            pairs += [(edge, column) for edge in split]
+            unsplit += split is None
+            pairs += [(edge, column) for edge in split or ()]
+        if unsplit > _UNSPLIT_SHARE * len(columns):
+            raise InputError(
+                f"matching needs errors that split into edges, and {unsplit} of {len(columns)} do not; "
+                "use an OSD solver for this code"
+            )
         rows, parts = np.array(pairs, int).reshape(-1, 2).T
         self.shares = scipy.sparse.csr_array((np.ones(len(rows)), (rows, parts)), (len(edges), graph.variables))
         self.edge_of_column = np.array([edges.get(checks, -1) for checks in columns], int)

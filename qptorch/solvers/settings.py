@@ -41,7 +41,7 @@ class SolverSettings(Settings):
 
 SOLVERS = {
     "paper": SolverSettings(),
-    "strong": SolverSettings(iterations=6, schedule="layered", posterior="mean", post="greedy", trials=6),
+    "strong": SolverSettings(iterations=6, schedule="layered", posterior="mean", post="greedy", trials=11),
 }
 SolverChoice = str | Mapping[str, Any] | None
 
