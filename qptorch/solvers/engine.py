@@ -96,9 +96,11 @@ class Engine(NamedTuple):
         if settings.trials == 1 or not graph.edges:
             return best, explained
         ensemble, floor = Ensemble(graph, best, costs), np.minimum(costs, _LEAST_COST)
+        ratios, prices = np.empty_like(llrs), np.empty_like(costs)
         for trial in range(1, settings.trials):
             noise = settings.jitter * trial_noise(trial, graph.variables)
-            ensemble.add(attempt(llrs + noise, np.maximum(costs + _COST_JITTER * noise, floor))[0])
+            np.maximum(np.add(costs, _COST_JITTER * noise, out=prices), floor, out=prices)
+            ensemble.add(attempt(np.add(llrs, noise, out=ratios), prices)[0])
         if keys is not None:
             ensemble.vote(keys)
         return best, explained

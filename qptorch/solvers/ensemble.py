@@ -3,6 +3,7 @@
 A cluster is a connected part of the difference between two corrections. It has no syndrome, so it can flip alone.
 """
 
+import functools
 from typing import NamedTuple
 
 import numpy as np
@@ -14,6 +15,7 @@ from qptorch.solvers.graph import TannerGraph
 _UNANIMITY_COST = 4.0  # what the votes of all trials are worth, in units of log-likelihood
 
 
+@functools.lru_cache(32)
 def trial_noise(trial: int, variables: int) -> np.ndarray:
     """The same for every shot, so that a shot's result does not depend on its place in the batch."""
     return np.random.default_rng(trial).standard_normal(variables, np.float32)

@@ -11,6 +11,7 @@ from qptorch.experiments.plots.canvas import canvas, literal
 from qptorch.physics.coherence import QUIET_DENSITY
 from qptorch.physics.diffusion import qubit_spacing_mm
 from qptorch.physics.field import Field
+from qptorch.statistics import Z_95
 
 _TIME_SHARES = (0, 0.05, 0.2, 0.5, 1)  # the paper's 0, 5, 20, 50 and 99 us
 _PIXELS = 80
@@ -65,3 +66,17 @@ def plot_layout(field: Field, xy_mm: np.ndarray, path: Path) -> None:
         axis.scatter(*xy_mm.T, s=14, c="white", edgecolors="black", linewidths=0.5)
         axis.set(xlabel="x (mm)", ylabel="y (mm)", aspect="equal", title=f"{len(xy_mm)} qubits over the mean field")
         figure.colorbar(image, ax=axis, label=_LABEL)
+
+
+def plot_convergence(errors: np.ndarray, steps_per_pass: int, path: Path) -> None:
+    """From the MSE [Adam steps, shots] of Algorithm 1."""
+    steps, mean = np.arange(1, len(errors) + 1), errors.mean(1)
+    half = Z_95 * errors.std(1, ddof=1) / errors.shape[1] ** 0.5
+    with canvas(path, 1, 1, (5, 3)) as (_, axes):
+        axis = axes[0, 0]
+        axis.plot(steps, mean)
+        axis.fill_between(steps, mean - half, mean + half, alpha=0.3)
+        for step in steps[::steps_per_pass]:
+            axis.axvline(step, color="lightgrey", linewidth=0.5, zorder=0)
+        axis.set(xlabel="Adam step (lines mark BP passes)", ylabel="MSE of ln density (95% interval)")
+        axis.set_title(f"Algorithm 1, mean of {errors.shape[1]} shots")

@@ -93,6 +93,11 @@ def strike_ratios(rows: Rows) -> dict[int, tuple[float, float]]:
     return ratios
 
 
+def worst_strike(ratios: dict[int, tuple[float, float]]) -> int:
+    """By the lower end of each ratio's interval, so that a few lucky shots do not win."""
+    return max(ratios, key=lambda index: np.log(ratios[index][0]) - Z_95 * ratios[index][1])
+
+
 def plot_ratios(rows: Rows, path: Path) -> None:
     panels = {title: ratios for title, panel in _panels(rows, "").items() if (ratios := strike_ratios(panel))}
     if not panels:
@@ -102,8 +107,8 @@ def plot_ratios(rows: Rows, path: Path) -> None:
             ratio, error = np.array(list(by_strike.values())).T
             spans = ratio * np.abs(np.exp(Z_95 * error * [[-1], [1]]) - 1)
             axis.errorbar(list(by_strike), ratio, spans, fmt="o", ms=3, ecolor="lightgrey")
-            worst = list(by_strike)[int(ratio.argmax())]
-            axis.plot(worst, ratio.max(), "r*", ms=11, zorder=3, label=f"worst: strike {worst}")
+            worst = worst_strike(by_strike)
+            axis.plot(worst, by_strike[worst][0], "r*", ms=11, zorder=3, label=f"worst: strike {worst}")
             axis.axhline(1, color="grey", linewidth=0.5)
             axis.set(title=title, xlabel="strike", ylabel="uniform / genie failures\n(95% interval)", yscale="log")
             axis.legend()

@@ -1,0 +1,36 @@
+"""Decodes one experiment of Google Quantum AI's Sycamore data (Zenodo 6804040), beside its published predictions."""
+
+from pathlib import Path
+
+import cyclopts
+import numpy as np
+import stim
+
+import qptorch
+from qptorch.statistics import rate_text
+
+MODELS = "pij_from_odd_for_even.dem", "pij_from_even_for_odd.dem"  # each was fitted on the other half of the shots
+
+
+def main(folder: Path, /, *, threads: int | None = None) -> None:
+    def flips(path: Path) -> np.ndarray:
+        return stim.read_shot_data_file(path=path, format="01", num_observables=1)
+
+    actual, models = (
+        flips(folder / "obs_flips_actual.01"),
+        [stim.DetectorErrorModel.from_file(folder / m) for m in MODELS],
+    )
+    events = stim.read_shot_data_file(
+        path=folder / "detection_events.b8", format="b8", num_detectors=models[0].num_detectors
+    )
+    predictions = {path.stem.partition("_by_")[2]: flips(path) for path in sorted(folder.glob("*predicted_by_*.01"))}
+    ours = predictions["qptorch static"] = np.zeros_like(actual)
+    for half, model in enumerate(models):
+        ours[half::2] = qptorch.Decoder(model, "static", threads=threads).decode_batch(events[half::2]).numpy()
+    for name, predicted in predictions.items():
+        failures = int((predicted != actual).sum())
+        print(f"{name:28} {failures} of {len(actual)}  {rate_text(failures, len(actual))}")
+
+
+if __name__ == "__main__":
+    cyclopts.run(main)
