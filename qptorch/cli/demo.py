@@ -16,7 +16,7 @@ from qptorch.experiments.plots.fields import plot_densities
 from qptorch.statistics import rate_text
 
 DECODERS = ("uniform", "ekf", "em-window", "em", "genie", "static", "adaptive")
-_SHOTS, _PORTABLE_SHOTS = 384, 8
+_SHOTS, _PORTABLE_SHOTS = 320, 8
 
 
 def demo(
@@ -31,7 +31,7 @@ def demo(
 
     Args:
         out: A directory for the pictures.
-        shots: 384, or 8 without the native kernels.
+        shots: 320, or 8 without the native kernels.
     """
     model = FaultModel.from_stim_circuit(surface_code(7, cycles=cycles))
     field = showcase_strike(model)

@@ -122,5 +122,5 @@ def digest_of(value: Any) -> str:
 
 def showcase_strike(model: FaultModel) -> Field:
     """A narrow surrogate near the chip's centre, about as harmful as the paper's worst samples."""
-    where = {"xy_mm": (2.0, -1.5), "energy_kev": 190.0, "spread_mm": 1.8, "onset_us": min(2.0, model.t_us[-1] / 10)}
+    where = {"xy_mm": (2.0, -1.5), "energy_kev": 220.0, "spread_mm": 2.0, "onset_us": min(2.0, model.t_us[-1] / 10)}
     return Ensemble(StrikeSettings.parse(where)).field(0, model)

@@ -28,7 +28,7 @@ def job_executor(scheduler: str | None) -> Iterator[tuple[concurrent.futures.Exe
     try:
         import distributed  # an optional extra
     except ImportError:
-        raise InputError("--scheduler needs Dask; install it with: pip install 'qptorch[cluster]'") from None
+        raise InputError("--scheduler needs Dask; install it with: pip install distributed") from None
     try:
         client = distributed.Client(scheduler, timeout=_CONNECT_SECONDS, set_as_default=False)
     except (OSError, ValueError) as error:

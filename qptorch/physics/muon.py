@@ -14,8 +14,8 @@ LANDAU_WIDTH_KEV = 9.4
 LARGEST_DEPOSIT_KEV = 3000.0  # faster knock-on electrons leave the chip; this puts the mean near 200 keV
 ABSORPTION_US = 2.0
 # Fitted by scripts/calibrate_strikes.py.
-SPREAD_MM = 5.0  # the median; a strike's own is within a factor e of it, which skews the ensemble as the paper's is
-YIELD_MM2_PER_KEV = 6e-6
+SPREAD_MM = 7.0  # the median; a strike's own is within a factor e of it, which skews the ensemble as the paper's is
+YIELD_MM2_PER_KEV = 7.3e-6
 
 _TRACK_POINTS = 8
 _LANDAU_MODE = -0.22278

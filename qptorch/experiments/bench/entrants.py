@@ -2,20 +2,25 @@
 
 import dataclasses
 import functools
+import types
 from collections.abc import Callable
 from typing import Any
 
 import numpy as np
 import scipy.sparse
 import stim
+import torch
 
+from qptorch.batching import one_torch_thread
 from qptorch.circuits.fault_model import FaultModel
 from qptorch.circuits.sampling import noisy_circuit
 from qptorch.decoder import Decoder
 from qptorch.errors import InputError
 from qptorch.physics.field import Field
 from qptorch.solvers.graph import TannerGraph
+from qptorch.solvers.kernels.portable import prior_ratios
 from qptorch.solvers.ldpc_osd import MAX_TABLE_BYTES, ldpc_decoder, table_bytes
+from qptorch.tensors import checked_device
 
 Predict = Callable[[np.ndarray], np.ndarray]  # detections to observable flips
 _BP = {"max_iter": 20, "bp_method": "product_sum"}
@@ -77,6 +82,37 @@ class Problem:
         decoder = tesseract.TesseractConfig(dem=self.error_model(False), det_beam=10).compile_decoder()
         return lambda shots: np.array([decoder.decode(shot) for shot in shots])
 
+    def syndrilla(self) -> Predict:
+        """Sum-product BP, then OSD-0, the only order that it has."""
+        from loguru import logger
+        from syndrilla.decoder import create_decoder
+        from syndrilla.matrix.matrix import MatrixBundle, dense_to_index_format
+
+        logger.disable("")  # it logs every step, under names of its own making
+        device = checked_device(self.device)
+        index = dense_to_index_format(scipy.sparse.csr_matrix(self.graph.matrix, dtype=np.uint8), device)
+        config = {
+            "algorithm": ["bp_sum_prod", "osd_0"],
+            "config": [{"max_iter": 20}, {}],
+            "dtype": "float32",
+            "rebatch_opt": False,
+            "device": {"device_type": device.type, "device_idx": device.index or 0},
+        }
+        matrix = types.SimpleNamespace(get_index=lambda: index)
+        stages = create_decoder(cfg=config, bundle=MatrixBundle(matrix, matrix, None, None))
+        ratios = prior_ratios(self.model.priors(self.field)).float().to(device)
+        observables = self.model._effects[self.model.num_detectors :].astype(int)
+
+        def predict(shots: np.ndarray) -> np.ndarray:
+            syndromes = torch.from_numpy(shots).float().to(device)
+            state = {"synd": syndromes, "llr0": ratios.repeat(len(shots), 1), "H_matrix": index[3]}
+            with one_torch_thread():
+                for stage in stages:
+                    state = stage(state)
+            return (observables @ state["e_v"].cpu().numpy().T).T % 2
+
+        return predict
+
 
 # Each of ours has a peer that does the same job, or none.
 OURS: dict[str, tuple[Callable[[Problem], Predict], str | None]] = {
@@ -91,4 +127,6 @@ PEERS: dict[str, Callable[[Problem], Predict]] = {
     "pymatching": lambda problem: problem.pymatching(False),
     "pymatching-correlated": lambda problem: problem.pymatching(True),
     "tesseract": Problem.tesseract,
+    "syndrilla": Problem.syndrilla,
 }
+FIRST_BATCH = {"syndrilla": 32}  # it is made for batches; the others start with one shot

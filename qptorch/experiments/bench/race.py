@@ -12,7 +12,7 @@ import numpy as np
 from qptorch import __version__
 from qptorch.decoder import Decoder
 from qptorch.errors import first_line, unknown_choice
-from qptorch.experiments.bench.entrants import OURS, PEERS, Predict, Problem
+from qptorch.experiments.bench.entrants import FIRST_BATCH, OURS, PEERS, Predict, Problem
 from qptorch.files.versions import FORMAT_VERSIONS
 from qptorch.presets import PRESETS
 from qptorch.tensors import SHOT_MULTIPLE
@@ -92,7 +92,7 @@ def _time_peer_on_threads(problem: Problem, name: str, detections: np.ndarray, s
 
 
 def _time_peer(problem: Problem, name: str, detections: np.ndarray, seconds: float) -> _Timing:
-    predict, times, predictions, first, size = PEERS[name](problem), [], [], 0, 1
+    predict, times, predictions, first, size = PEERS[name](problem), [], [], 0, FIRST_BATCH.get(name, 1)
     deadline = time.perf_counter() + seconds
     while first < len(detections) and (not first or time.perf_counter() < deadline):
         started = time.perf_counter()

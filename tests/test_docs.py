@@ -1,0 +1,93 @@
+import re
+import shlex
+import subprocess
+import sys
+import tomllib
+from pathlib import Path
+
+import pytest
+import stim
+from problems import ROOT, model_of, needs_native
+
+import qptorch
+from qptorch import limits
+from qptorch.experiments.sweep_config import read_sweep
+from qptorch.experiments.tune_config import read_tuning
+from qptorch.solvers.settings import SOLVERS
+
+PAGES = [ROOT / "README.md", *sorted((ROOT / "docs").glob("*.md"))]
+
+
+def blocks(page, language):
+    return re.findall(rf"```{language}\n(.*?)```", page.read_text(), re.DOTALL)
+
+
+def tables(page):
+    for table in re.findall(r"(?:^\|.*\n)+", page.read_text(), re.MULTILINE):
+        header, _, *rows = ([cell.strip(" `") for cell in line.split("|")[1:-1]] for line in table.splitlines())
+        yield header, rows
+
+
+@pytest.mark.parametrize("page", [page for page in PAGES if blocks(page, "python")], ids=lambda page: page.name)
+def test_python_examples_run(page, cli, capfd):
+    exec("\n".join(blocks(page, "python")), {})
+    assert capfd.readouterr().out
+
+
+@needs_native
+@pytest.mark.parametrize("name", ["decoders.md", "own-data.md", "strikes.md"])
+def test_qptorch_and_stim_commands_run(name, cli):
+    commands = "".join(blocks(ROOT / "docs" / name, "sh")).replace("\\\n", "").splitlines()
+    for program, *arguments in map(shlex.split, commands):
+        if program == "qptorch":
+            cli("", *arguments)
+        elif program == "stim":
+            assert stim.main(command_line_args=[word.replace(">", "--out") for word in arguments]) == 0
+    assert any(Path().iterdir())
+
+
+def test_links_lead_somewhere():
+    for page in PAGES:
+        for target in re.findall(r"\]\(([^)#]+)", page.read_text()):
+            assert (page.parent / target).exists(), (page.name, target)
+
+
+@pytest.mark.parametrize(("code", "family"), [("surface3", "surface"), ("bb72", "bicycle")])
+def test_documented_defaults_are_the_real_ones(code, family):
+    settings = [table for table in tables(ROOT / "docs/decoders.md") if table[0][0] == "Setting"]
+    assert len(settings) == 4
+    for header, rows in settings:
+        for column, name in enumerate(header[1:-1], 1):
+            config = None if name in SOLVERS else qptorch.Decoder(model_of(code, 3), name).config
+            real = config["sensor"] if config else SOLVERS[name].model_dump()
+            tuned = ROOT / f"qptorch/sensors/defaults/{name}-{family}.toml"
+            marked = tomllib.loads(tuned.read_text())["sensor"] if tuned.exists() else {}
+            expected = {key: "tuned" if key in marked else str(value).lower() for key, value in real.items()}
+            assert {row[0]: row[column] for row in rows} == expected
+
+
+def test_documented_windows_and_limits_are_the_real_ones():
+    for name, _, solver, windows in next(tables(ROOT / "docs/decoders.md"))[1]:
+        config = qptorch.presets.make_recipe("surface", name).as_config()
+        assert ", ".join(str(config[key]) for key in ("window", "stride") if key in config) == windows
+        assert config["solver"] == SOLVERS[solver].model_dump()
+    *_, (_, rows) = tables(ROOT / "docs/formats.md")
+    real = [value for name, value in vars(limits).items() if name.isupper() and name != "WORKING_BYTES"]
+    assert [int(row[1].replace(",", "")) for row in rows] == real
+
+
+def test_every_config_reads():
+    for path in sorted((ROOT / "configs").rglob("*.toml")):
+        if path.parent.name == "configs":
+            assert len(read_sweep(path)[1]) >= 6
+        elif "tune" in (path.parent.name, path.stem):
+            assert read_tuning(path)[0].strikes.count == 10
+        else:
+            assert qptorch.Decoder.from_config(model_of("surface3", 3), path, decoder="ekf").config["sensor"]["kappa"]
+
+
+def test_the_slurm_launcher_asks_for_one_gpu_for_each_worker():
+    pytest.importorskip("dask_jobqueue")
+    (command,) = [line for line in "".join(blocks(ROOT / "docs/sweeps.md", "sh")).splitlines() if "slurm" in line]
+    script = subprocess.check_output([sys.executable, *shlex.split(command)[1:]], cwd=ROOT, text=True)
+    assert "#SBATCH --gpus=1" in script and "--nthreads 1" in script and "--cpus-per-task=16" in script
