@@ -1,5 +1,6 @@
 """Trains the adaptive sensor's prior on surrogate strikes. Run it again with the same --out to resume."""
 
+import copy
 import math
 from pathlib import Path
 
@@ -16,6 +17,7 @@ from qptorch.sensors.burst_prior import read_checkpoint
 TRAINING_KINDS = ("spot", "muon", "track", "pair", "spreading")
 UNSEEN_KINDS = ("heavy-tail", "plateau")
 STRIKES_IN_A_STEP = 8
+DIVERGED = 1.3  # times the last checkpoint's held-out loss
 
 
 def draw(model: qptorch.FaultModel, kinds: tuple[str, ...], seed: int, step: int) -> tuple[Tensor, Tensor]:
@@ -38,10 +40,10 @@ def main(
 ) -> None:
     """Prints the loss on held-out strikes, of the trained kinds and of unseen ones, at each checkpoint."""
     prior = (BurstPrior.load(out) if out.exists() else BurstPrior()).to(device)
-    adam, first = torch.optim.Adam(prior.parameters(), rate, betas=(0.9, 0.98)), 0
+    adam, first, caution = torch.optim.Adam(prior.parameters(), rate, betas=(0.9, 0.98)), 0, 1.0
     if out.exists():
         state = read_checkpoint(out)
-        first = state.get("step", 0)
+        first, caution = state.get("step", 0), state.get("caution", 1.0)
         adam.load_state_dict(state.get("adam", adam.state_dict()))
     models = [qptorch.FaultModel.from_stim_circuit(named_code(code, cycles)) for code in codes]
     estimators = [BurstEstimator(model, prior) for model in models]
@@ -55,23 +57,28 @@ def main(
         return divergence(estimators[index](detections).exp(), density, estimators[index].background_density).mean()
 
     @torch.no_grad()
-    def report(step: int) -> None:
-        losses = {
-            name: sum(map(loss_of, range(len(codes)), batches)) / len(codes) for name, batches in held_out.items()
-        }
+    def report(step: int) -> float:
+        losses = {name: sum(map(loss_of, range(len(codes)), each)) / len(codes) for name, each in held_out.items()}
         print(f"step {step}: " + ", ".join(f"{name} {loss:.4f}" for name, loss in losses.items()), flush=True)
+        return float(losses["held-out"])
 
-    report(first)
+    kept_loss, kept = report(first), copy.deepcopy(prior.state_dict())
     for step in range(first, steps):
-        adam.param_groups[0]["lr"] = rate * (1 + math.cos(math.pi * step / steps)) / 2
+        adam.param_groups[0]["lr"] = rate * caution * (1 + math.cos(math.pi * step / steps)) / 2
         adam.zero_grad()
         index = step % len(codes)
         loss_of(index, draw(models[index], TRAINING_KINDS, seed, step)).backward()
         torch.nn.utils.clip_grad_norm_(prior.parameters(), 0.1, error_if_nonfinite=True)
         adam.step()
-        if (step + 1) % every == 0 or step + 1 == steps:
-            prior.save(out, adam=adam.state_dict(), step=step + 1)
-            report(step + 1)
+        if (step + 1) % every and step + 1 < steps:
+            continue
+        if (loss := report(step + 1)) < DIVERGED * kept_loss:
+            kept_loss, kept = loss, copy.deepcopy(prior.state_dict())
+        else:
+            print("the fit has begun to overshoot: back to the last checkpoint, at half the rate")
+            prior.load_state_dict(kept)
+            caution /= 2
+        prior.save(out, adam=adam.state_dict(), step=step + 1, caution=caution)
 
 
 if __name__ == "__main__":
