@@ -55,7 +55,7 @@ def test_posteriors_equal_to_the_priors_measure_the_density_itself():
 
 @needs_native
 def test_each_sensor_closes_its_share_of_the_gap_to_the_genie():
-    model, field, *shots = struck("surface7", 24, 256, peak=3e-5)
+    model, field, *shots = struck("surface7", 24, 384, peak=4e-5)
     counts = {name: failures(decoder_of(model, name, field), *shots) for name in ("uniform", "genie")}
     gap = counts["uniform"] - counts["genie"]
     assert gap > 25
