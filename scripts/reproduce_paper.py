@@ -24,6 +24,7 @@ CYCLE_US = {"surface7": 0.921, "bb72": 1.023}
 SENSING = ["ekf", "em-window", "em", "adaptive"]
 DECODERS = ["uniform", "ekf", {"decoder": "ekf", "window": 3, "label": "ekf-3"}, "em-window", "em", "genie"]
 OUR_DECODERS = ["static", "adaptive-stream", "adaptive"]
+ENSEMBLE = {"name": "surrogate muons", "each": True}
 BATCH_SHOTS = 32
 
 
@@ -52,7 +53,7 @@ class Study:
     def choose_worst(self) -> int:
         size, decoders = self.size, [{"decoder": "uniform", "window": "all"}, "genie"]
         cycles = round(size.cycles / 2 / CYCLE_US[self.code])
-        rows = self.sweep("ensemble", [cycles], {"count": size.strikes, "each": True}, decoders, size.shots // 8)
+        rows = self.sweep("ensemble", [cycles], {**ENSEMBLE, "count": size.strikes}, decoders, size.shots // 8)
         sweeps.plot_ratios(rows, self.out / "ratios.png")
         ratios = sweeps.strike_ratios(rows)
         for name in ("genie", "uniform"):
@@ -77,7 +78,7 @@ class Study:
         sweeps.plot_time(shorter + [row for row in rows if row.decoder in names], self.out / "time.png")
 
     def density_errors(self) -> None:
-        strikes = {"count": max(self.size.strikes // 8, 2), "each": True}
+        strikes = {**ENSEMBLE, "count": max(self.size.strikes // 8, 2)}
         rows = self.sweep("mse", [self.size.cycles], strikes, SENSING, self.size.shots // 64)
         sweeps.plot_mse(rows, self.out / "mse.png")
         keys, table = ["mse_micro", "floored_mse_micro"], []

@@ -59,7 +59,7 @@ def plot_rates(rows: Rows, path: Path) -> None:
 
 def plot_mse(rows: Rows, path: Path) -> None:
     panels = _panels([row for row in rows if row.custom_counts["mse_micro"]], " with a decoder that senses")
-    metrics = {"mse_micro": "MSE of ln density", "floored_mse_micro": "MSE of ln density, floored at 2e-7"}
+    metrics = {"mse_micro": "MSE of ln density", "floored_mse_micro": "the same, floored at 2e-7"}
     with canvas(path, len(panels), 2, (3.8, 2.6)) as (figure, axes):
         for pair, (title, panel) in zip(axes, panels.items(), strict=True):
             decoders = _by_decoder(panel)
@@ -111,4 +111,4 @@ def plot_ratios(rows: Rows, path: Path) -> None:
             axis.plot(worst, by_strike[worst][0], "r*", ms=11, zorder=3, label=f"worst: strike {worst}")
             axis.axhline(1, color="grey", linewidth=0.5)
             axis.set(title=title, xlabel="strike", ylabel="uniform / genie failures\n(95% interval)", yscale="log")
-            axis.legend()
+            axis.legend(loc="lower right")
