@@ -2,6 +2,7 @@
 
 import sys
 from pathlib import Path
+from typing import Any
 
 import cyclopts
 from dask_jobqueue.slurm import SLURMCluster, SLURMJob
@@ -27,24 +28,16 @@ def main(
 ) -> None:
     """`cpus` run OSD beside each GPU. `interface` is the cluster's private network, such as ib0."""
     read_sweep(config)  # a typo should not wait in the queue
-    job = {"queue": queue, "account": account, "walltime": walltime, "memory": memory, "interface": interface}
+    job: dict[str, Any] = {"queue": queue, "account": account, "walltime": walltime, "interface": interface}
     # A worker runs one job at a time, and the decoder in it uses all the job's cores.
-    resources = {"cores": 1, "processes": 1, "job_cpu": cpus, "job_extra_directives": ["--gpus=1"] * (device != "cpu")}
+    job |= {"cores": 1, "processes": 1, "job_cpu": cpus, "memory": memory}
+    job["job_extra_directives"] = [] if device == "cpu" else ["--gpus=1"]
     if dry_run:
-        print(SLURMJob(scheduler="SCHEDULER", name="qptorch", **job, **resources).job_script())
+        print(SLURMJob(scheduler="SCHEDULER", name="qptorch", **job).job_script())
         return
-    with SLURMCluster(scheduler_options={"dashboard": False}, **job, **resources) as cluster:
+    with SLURMCluster(scheduler_options={"dashboard": False}, **job) as cluster:
         cluster.adapt(minimum_jobs=workers, maximum_jobs=workers)  # replaces workers that are pre-empted
-        flags = [
-            "--out",
-            str(out),
-            "--scheduler",
-            cluster.scheduler_address,
-            "--device",
-            device,
-            "--threads",
-            str(cpus),
-        ]
+        flags = [f"--out={out}", f"--scheduler={cluster.scheduler_address}", f"--device={device}", f"--threads={cpus}"]
         sys.exit(run(["sweep", str(config), *flags]))
 
 
