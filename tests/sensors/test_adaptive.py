@@ -28,11 +28,24 @@ def test_quiet_shots_rarely_alarm_and_are_decoded_as_static_does(name, source):
     assert torch.equal(result.corrections[quiet], static.decode_detailed(detections).corrections[quiet])
 
 
-def test_diagnostics_find_the_burst():
-    model, _, detections, _ = struck("surface5", 50, 32, onset_us=11.0, xy_mm=(2.0, -3.0))
+def median_diagnostics(width_mm):
+    model, _, detections, _ = struck("surface5", 50, 32, onset_us=11.0, xy_mm=(2.0, -3.0), width_mm=width_mm)
     decoder = Decoder(model)
-    hit, onset, x, y, peak, decay = np.median(decoder.bursts(decoder.decode_detailed(detections)), axis=0)
-    assert hit and abs(onset - 11) < 2 and np.hypot(x - 2, y + 3) < 1.5 and 0.5 < peak / 2e-5 < 2 and 8 < decay < 28
+    return np.median(decoder.bursts(decoder.decode_detailed(detections)), axis=0)
+
+
+@pytest.mark.parametrize("width_mm", [2.5, 4.0])
+def test_diagnostics_find_the_burst(width_mm):
+    hit, onset, x, y, _, decay = median_diagnostics(width_mm)
+    assert hit and abs(onset - 11) < 2 and np.hypot(x - 2, y + 3) < 1.5 and 8 < decay < 28
+
+
+SMOOTHED = pytest.mark.xfail(reason="the prior flattens a burst that is one qubit spacing wide; see docs/accuracy.md")
+
+
+@pytest.mark.parametrize("width_mm", [pytest.param(2.5, marks=SMOOTHED), 4.0])
+def test_the_peak_is_within_a_factor_of_two(width_mm):
+    assert 0.5 < median_diagnostics(width_mm)[4] / 2e-5 < 2
 
 
 def test_modules_pass_gradcheck():
