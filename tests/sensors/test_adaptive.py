@@ -1,3 +1,4 @@
+import functools
 import itertools
 import subprocess
 import sys
@@ -28,6 +29,7 @@ def test_quiet_shots_rarely_alarm_and_are_decoded_as_static_does(name, source):
     assert torch.equal(result.corrections[quiet], static.decode_detailed(detections).corrections[quiet])
 
 
+@functools.cache
 def median_diagnostics(width_mm):
     model, _, detections, _ = struck("surface5", 50, 32, onset_us=11.0, xy_mm=(2.0, -3.0), width_mm=width_mm)
     decoder = Decoder(model)
