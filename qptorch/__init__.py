@@ -6,7 +6,9 @@ The names here and in `qptorch.nn` are the public API. Every other module is int
 import importlib
 from typing import TYPE_CHECKING, Any
 
-__version__ = "0.1.0"
+from qptorch.base.version import VERSION
+
+__version__ = VERSION
 __all__ = [
     "Decoder",
     "FaultModel",
@@ -24,31 +26,32 @@ __all__ = [
 
 # Loaded on first use, so that `qptorch --help` and `qptorch scan` do not wait for torch.
 _HOMES = {
-    "Decoder": "decoder",
+    "Decoder": "decoding.decoder",
     "FaultModel": "circuits.fault_model",
     "Field": "physics.field",
-    "InputError": "errors",
-    "Result": "decoder",
-    "Solver": "solvers.solver",
+    "InputError": "base.errors",
+    "Result": "decoding.result",
+    "Solver": "decoding.solver",
     "bicycle_code": "circuits.bicycle",
     "muon_strike": "physics.muon",
     "sample": "circuits.sampling",
-    "sinter_decoders": "experiments.sinter_plugin",
-    "sinter_samplers": "experiments.sinter_plugin",
+    "sinter_decoders": "studies.sinter_plugin",
+    "sinter_samplers": "studies.sinter_plugin",
     "surface_code": "circuits.surface",
 }
 
 if TYPE_CHECKING:
+    from qptorch.base.errors import InputError
     from qptorch.circuits.bicycle import bicycle_code
     from qptorch.circuits.fault_model import FaultModel
     from qptorch.circuits.sampling import sample
     from qptorch.circuits.surface import surface_code
-    from qptorch.decoder import Decoder, Result
-    from qptorch.errors import InputError
-    from qptorch.experiments.sinter_plugin import sinter_decoders, sinter_samplers
+    from qptorch.decoding.decoder import Decoder
+    from qptorch.decoding.result import Result
+    from qptorch.decoding.solver import Solver
     from qptorch.physics.field import Field
     from qptorch.physics.muon import muon_strike
-    from qptorch.solvers.solver import Solver
+    from qptorch.studies.sinter_plugin import sinter_decoders, sinter_samplers
 
 
 def __getattr__(name: str) -> Any:

@@ -3,10 +3,10 @@
 import cyclopts
 
 import qptorch
+from qptorch.bench.entrants import Problem
+from qptorch.bench.race import race
 from qptorch.circuits.codes import named_code
-from qptorch.experiments.bench.entrants import Problem
-from qptorch.experiments.bench.race import race
-from qptorch.experiments.ensembles import showcase_strike
+from qptorch.studies.ensembles import showcase_strike
 
 RACES = [("bp", code, cycles) for code in ("surface7", "bb72") for cycles in (20, 100)]
 RACES += [("bposd", "surface7", 100), ("bposd", "bb72", 50)]

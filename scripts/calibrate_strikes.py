@@ -6,11 +6,11 @@ import cyclopts
 import numpy as np
 
 import qptorch
+from qptorch.base.statistics import rate_text
 from qptorch.circuits.codes import named_code
 from qptorch.circuits.sampling import sample_mechanisms
 from qptorch.physics import muon
 from qptorch.physics.chip import CHIP_MM
-from qptorch.statistics import rate_text
 
 CYCLES_IN_50_US = {"surface7": 54, "bb72": 49}
 PAPER = {"surface7": (0.042, 0.053), "bb72": (0.022, 0.058)}

@@ -9,8 +9,8 @@ import cyclopts
 import stim
 
 import qptorch
-from qptorch.experiments.bench.entrants import Problem
-from qptorch.statistics import rate_text
+from qptorch.base.statistics import rate_text
+from qptorch.bench.entrants import Problem
 
 ROWS: dict[str, dict[str, Any]] = {
     "uniform-all": {"name": "uniform", "window": "all"},

@@ -7,7 +7,7 @@ import numpy as np
 import stim
 
 import qptorch
-from qptorch.statistics import rate_text
+from qptorch.base.statistics import rate_text
 
 MODELS = "pij_from_odd_for_even.dem", "pij_from_even_for_odd.dem"  # each was fitted on the other half of the shots
 

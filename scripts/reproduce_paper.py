@@ -10,15 +10,15 @@ import torch
 from torch import Tensor
 
 import qptorch
+from qptorch.base.statistics import rate_text
 from qptorch.circuits.codes import named_code
 from qptorch.cli.console import print_table, progress_bar
-from qptorch.experiments.ensembles import Ensemble, StrikeSettings
-from qptorch.experiments.plots import fields, sweeps
-from qptorch.experiments.stats_file import MICRO
-from qptorch.experiments.sweep import run_sweep
 from qptorch.files.configs import write_config
+from qptorch.plots import fields, sweeps
 from qptorch.sensors.em import EmSensor
-from qptorch.statistics import rate_text
+from qptorch.studies.ensembles import Ensemble, StrikeSettings
+from qptorch.studies.stats_file import MICRO
+from qptorch.studies.sweep import run_sweep
 
 CYCLE_US = {"surface7": 0.921, "bb72": 1.023}
 SENSING = ["ekf", "em-window", "em", "adaptive"]

@@ -8,7 +8,7 @@ import cyclopts
 from dask_jobqueue.slurm import SLURMCluster, SLURMJob
 
 from qptorch.cli import run
-from qptorch.experiments.sweep_config import read_sweep
+from qptorch.studies.sweep_config import read_sweep
 
 
 def main(

@@ -10,9 +10,9 @@ from torch import Tensor
 
 import qptorch
 from qptorch.circuits.codes import named_code
-from qptorch.experiments.metrics import divergence
 from qptorch.nn import BurstEstimator, BurstPrior, StrikeDataset
 from qptorch.sensors.burst_prior import read_checkpoint
+from qptorch.studies.metrics import divergence
 
 TRAINING_KINDS = ("spot", "muon", "track", "pair", "spreading")
 UNSEEN_KINDS = ("heavy-tail", "plateau")

@@ -6,7 +6,7 @@ import torch
 if not torch.cuda.is_available():
     os.environ["TRITON_INTERPRET"] = "1"  # read when Triton is imported
 
-from qptorch import native
+from qptorch.base import native
 from qptorch.cli import run
 
 

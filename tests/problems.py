@@ -10,7 +10,7 @@ import stim
 import torch
 
 import qptorch
-from qptorch import native
+from qptorch.base import native
 from qptorch.circuits.codes import named_code
 
 ROOT = Path(__file__).parents[1]

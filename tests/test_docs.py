@@ -10,10 +10,11 @@ import stim
 from problems import ROOT, model_of, needs_native
 
 import qptorch
-from qptorch import limits
-from qptorch.experiments.sweep_config import read_sweep
-from qptorch.experiments.tune_config import read_tuning
+from qptorch.base import limits
+from qptorch.decoding.presets import make_recipe
 from qptorch.solvers.settings import SOLVERS
+from qptorch.studies.sweep_config import read_sweep
+from qptorch.studies.tune_config import read_tuning
 
 PAGES = [ROOT / "README.md", *sorted((ROOT / "docs").glob("*.md"))]
 
@@ -68,7 +69,7 @@ def test_documented_defaults_are_the_real_ones(code, family):
 
 def test_documented_windows_and_limits_are_the_real_ones():
     for name, _, solver, windows in next(tables(ROOT / "docs/decoders.md"))[1]:
-        config = qptorch.presets.make_recipe("surface", name).as_config()
+        config = make_recipe("surface", name).as_config()
         assert ", ".join(str(config[key]) for key in ("window", "stride") if key in config) == windows
         assert config["solver"] == SOLVERS[solver].model_dump()
     *_, (_, rows) = tables(ROOT / "docs/formats.md")

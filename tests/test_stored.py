@@ -12,6 +12,7 @@ import torch
 from problems import ROOT, model_of
 
 from qptorch import Decoder, Field, nn, surface_code
+from qptorch.circuits.fault_model import faults_of
 from qptorch.cli.models import ModelFiles
 
 
@@ -33,7 +34,7 @@ def test_configs_keep_their_meaning():
     assert (config["solver"]["trials"], config["solver"]["post"], config["sensor"]["kappa"]) == (2, "greedy", 0.25)
     surface_code(3, cycles=4).to_file("c.stim")
     faster = ModelFiles(circuit=Path("c.stim"), hardware=Path("hardware.toml")).load()
-    assert faster.t_us[-1] < model.t_us[-1] and faster._transmon.baseline_t1_us == 50
+    assert faster.t_us[-1] < model.t_us[-1] and faults_of(faster).transmon.baseline_t1_us == 50
 
 
 def test_a_sweep_resumes_without_repeating_a_shot(cli):

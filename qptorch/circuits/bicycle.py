@@ -5,9 +5,9 @@ import re
 import numpy as np
 import stim
 
-from qptorch import limits
+from qptorch.base import limits
+from qptorch.base.errors import InputError, require_count, unknown_choice
 from qptorch.circuits.memory import CssLayout, memory_circuit, require_pitch
-from qptorch.errors import InputError, require_count, unknown_choice
 
 NAMED_ORDERS = {"72,12,6": (6, 6), "144,12,12": (12, 6)}
 # Which of its six neighbours each check meets in each of the seven CNOT layers.

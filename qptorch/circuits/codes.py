@@ -4,9 +4,9 @@ import re
 
 import stim
 
+from qptorch.base.errors import unknown_choice
 from qptorch.circuits.bicycle import bicycle_code
 from qptorch.circuits.surface import surface_code
-from qptorch.errors import unknown_choice
 
 _BICYCLES = {"bb72": "72,12,6", "bb144": "144,12,12"}
 

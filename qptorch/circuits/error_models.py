@@ -3,8 +3,8 @@
 import numpy as np
 import stim
 
+from qptorch.base.errors import InputError, first_line
 from qptorch.circuits.propagation import EffectTable
-from qptorch.errors import InputError, first_line
 
 
 def circuit_error_model(circuit: stim.Circuit) -> stim.DetectorErrorModel:

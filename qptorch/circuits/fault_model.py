@@ -1,25 +1,21 @@
-"""The error mechanisms of a circuit: what each flips, and which faults make it up."""
+"""The error mechanisms of a circuit, as users see them."""
 
 import functools
-import itertools
 from collections.abc import Mapping
 from typing import Any, Self
 
 import numpy as np
-import scipy.sparse
 import stim
-import torch
 from torch import Tensor
 
-from qptorch.circuits.error_models import circuit_error_model, listed_errors, merge_probabilities
+from qptorch.base.errors import InputError
+from qptorch.base.sparse import to_torch
+from qptorch.circuits.error_models import circuit_error_model
+from qptorch.circuits.faults import Faults
 from qptorch.circuits.loading import require_decodable_size
-from qptorch.circuits.priors import PriorMap
-from qptorch.circuits.propagation import NOTHING, EffectTable, fault_effects
 from qptorch.circuits.schedule import GateTimes, Positions, Schedule
-from qptorch.errors import InputError
-from qptorch.physics.coherence import MIN_LOG_DENSITY, Transmon
+from qptorch.physics.coherence import Transmon
 from qptorch.physics.field import Field
-from qptorch.sparse import to_torch
 
 
 class FaultModel:
@@ -80,108 +76,51 @@ class FaultModel:
         transmon: Transmon,
         own_noise: bool,
     ) -> None:
-        source = noise if circuit is None else circuit
-        self.num_detectors: int = source.num_detectors
-        self.num_observables: int = source.num_observables
-        self.num_cycles = schedule.cycles if schedule else 1
-        self._circuit, self._schedule, self._transmon = circuit, schedule, transmon
-        self._extra_noise = None if own_noise else noise
-        self._detector_cycles = schedule.detector_cycles if schedule else np.zeros(self.num_detectors, int)
-
-        table = EffectTable({NOTHING: 0})
-        faults = fault_effects(schedule, table) if schedule else np.zeros((0, 3, 0), np.int32)
-        background = merge_probabilities(*listed_errors(noise, self.num_detectors, table), len(table))
-        effects, first_cycles, order = self._sorted_effects(table)
-        self.num_mechanisms = len(order)
-        self._effects, self._first_cycles, self._background = effects, first_cycles, background[order]
-        mechanism_of = np.full(len(table), -1, np.int32)
-        mechanism_of[order] = np.arange(len(order))
-        self._phi, self._durations_us = self._count_faults(mechanism_of[faults])
+        self._faults = faults = Faults(noise, circuit, schedule, transmon, own_noise)
+        self.num_detectors, self.num_observables = faults.num_detectors, faults.num_observables
+        self.num_cycles, self.num_mechanisms = faults.num_cycles, faults.num_mechanisms
 
     def __getstate__(self) -> dict[str, Any]:
-        cached = ("_prior_map", "check_matrix", "observable_matrix", "phi")
+        cached = ("check_matrix", "observable_matrix", "phi")
         return {name: value for name, value in vars(self).items() if name not in cached}
-
-    def _sorted_effects(self, table: EffectTable) -> tuple[scipy.sparse.csc_array, np.ndarray, np.ndarray]:
-        """[detectors + observables, mechanisms] in an order that depends on nothing but the effects themselves."""
-        sizes = np.fromiter(map(len, table), int, len(table))
-        rows = np.fromiter(itertools.chain.from_iterable(table), np.int32, sizes.sum())
-        shape = (self.num_detectors + self.num_observables, len(table))
-        effects = scipy.sparse.csc_array((np.ones(len(rows), np.int8), rows, np.append(0, sizes.cumsum())), shape)
-        effects = effects[:, 1:].sorted_indices()  # the first effect is the empty one
-        starts, rows = effects.indptr[:-1], effects.indices
-        row_cycles = np.append(self._detector_cycles, np.full(self.num_observables, self.num_cycles - 1))
-        first_cycles = np.minimum.reduceat(row_cycles[rows], starts)
-        row_hashes = np.random.default_rng(0).integers(1 << 63, size=shape[0], dtype=np.uint64)
-        # Comparing leading rows keeps the interior cycles in one repeating order; the hash settles the rest.
-        leading = [np.where(sizes[1:] > k, rows[(starts + k).clip(max=len(rows) - 1)], -1) for k in range(12)]
-        hashes = np.bitwise_xor.reduceat(row_hashes[rows], starts)
-        order = np.lexsort((hashes, *reversed(leading), first_cycles))
-        return effects[:, order], first_cycles[order], order + 1
-
-    def _count_faults(self, mechanisms: np.ndarray) -> tuple[scipy.sparse.csr_array, list[float]]:
-        schedule = self._schedule
-        if schedule is None or not schedule.layer_us.any():
-            return scipy.sparse.csr_array((self.num_mechanisms, 0), dtype=np.float32), []
-        durations = np.unique(schedule.layer_us[schedule.layer_us > 0])
-        qubits = len(schedule.qubits)
-        sites = schedule.layer_cycles[:, None, None] * qubits + np.arange(qubits)
-        slots = sites * len(durations) + np.searchsorted(durations, schedule.layer_us)[:, None, None]
-        columns, seen = 2 * slots + np.array([0, 0, 1])[:, None], mechanisms >= 0
-        shape = (self.num_mechanisms, self.num_cycles * qubits * len(durations) * 2)
-        counts = np.ones(seen.sum(), np.float32)
-        return scipy.sparse.csr_array((counts, (mechanisms[seen], columns[seen])), shape), durations.tolist()
 
     @functools.cached_property
     def check_matrix(self) -> Tensor:
         """H: sparse float32 [detectors, mechanisms]."""
-        return to_torch(self._effects[: self.num_detectors])
+        return to_torch(self._faults.effects[: self.num_detectors])
 
     @functools.cached_property
     def observable_matrix(self) -> Tensor:
         """Sparse float32 [observables, mechanisms]."""
-        return to_torch(self._effects[self.num_detectors :])
+        return to_torch(self._faults.effects[self.num_detectors :])
 
     @functools.cached_property
     def phi(self) -> Tensor:
         """Sparse float32 [mechanisms, cycles x qubits x layer durations x (X or Y, Z)]: counts of faults."""
-        return to_torch(self._phi)
+        return to_torch(self._faults.phi)
 
     @property
     def t_us(self) -> np.ndarray:
         """float64 [cycles]: when each cycle starts."""
-        return self._timed_schedule().t_us
+        return self._faults.timed_schedule().t_us
 
     @property
     def xy_mm(self) -> np.ndarray:
         """float64 [qubits, 2], for the qubits that gates act on, by rising index."""
-        return self._timed_schedule().xy_mm
+        return self._faults.timed_schedule().xy_mm
 
     def priors(self, field: Field | None = None, *, parity: bool = False) -> Tensor:
         """float64 [mechanisms] under a field, or under the background alone.
 
         The paper sums fault probabilities, capped at 1/2. `parity` gives the exact chance of an odd number of faults.
         """
-        log_density = self._log_density(field).reshape(-1, 1)
-        return (self._prior_map.parity if parity else self._prior_map)(log_density)[:, 0]
+        log_density = self._faults.log_density(field).reshape(-1, 1)
+        return (self._faults.prior_map.parity if parity else self._faults.prior_map)(log_density)[:, 0]
 
-    @functools.cached_property
-    def _prior_map(self) -> PriorMap:
-        return PriorMap(self._phi, self._background, self._durations_us, self._transmon)
 
-    def _log_density(self, field: Field | None) -> Tensor:
-        """float64 [cycles, qubits]."""
-        if field is None:
-            qubits = len(self._schedule.qubits) if self._schedule and self._durations_us else 0
-            return torch.from_numpy(np.full((self.num_cycles, qubits), MIN_LOG_DENSITY))
-        return torch.from_numpy(field.at(self.t_us, self.xy_mm)).log().clamp(min=MIN_LOG_DENSITY)
-
-    def _timed_schedule(self) -> Schedule:
-        if self._schedule is None:
-            raise InputError("sensing needs a circuit, as an error model has no qubits or times; or use `static`")
-        if not self._durations_us:
-            raise InputError("the circuit has no TICK after a gate, so it has no layers for radiation to act on")
-        return self._schedule
+def faults_of(model: FaultModel) -> Faults:
+    """The package's own way in."""
+    return model._faults
 
 
 def as_fault_model(source: FaultModel | stim.Circuit | stim.DetectorErrorModel) -> FaultModel:

@@ -6,8 +6,8 @@ from typing import TypeVar
 
 import stim
 
-from qptorch import limits
-from qptorch.errors import InputError, first_line
+from qptorch.base import limits
+from qptorch.base.errors import InputError, first_line
 from qptorch.files.atomic import PathLike
 from qptorch.files.tables import read_table
 from qptorch.files.text import read_text

@@ -6,8 +6,8 @@ from collections.abc import Iterable, Sequence
 import numpy as np
 import stim
 
-from qptorch import limits
-from qptorch.errors import InputError, require_count, unknown_choice
+from qptorch.base import limits
+from qptorch.base.errors import InputError, require_count, unknown_choice
 
 
 @dataclasses.dataclass(frozen=True)

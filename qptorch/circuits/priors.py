@@ -11,10 +11,10 @@ import scipy.sparse
 import torch
 from torch import Tensor
 
-from qptorch import native
+from qptorch.base import native
+from qptorch.base.sparse import SparseOperator
+from qptorch.base.tensors import CPU, Constant
 from qptorch.physics.coherence import Transmon
-from qptorch.sparse import SparseOperator
-from qptorch.tensors import CPU, Constant
 
 MIN_PRIOR, MAX_PRIOR = 1e-20, 1 - 1e-6
 _TYPICAL_LOG_DENSITY = -12.0  # the dephasing rate is close to linear in density; its slope is taken here

@@ -9,8 +9,8 @@ import stim
 import torch
 from torch import Tensor
 
-from qptorch.circuits.fault_model import FaultModel, as_fault_model
-from qptorch.errors import InputError, require_count
+from qptorch.base.errors import InputError, require_count
+from qptorch.circuits.fault_model import FaultModel, as_fault_model, faults_of
 from qptorch.physics.field import Field
 
 _PIECE_BITS = 1 << 25
@@ -50,10 +50,10 @@ def compile_sampler(
     if seed is not None and require_count("seed", seed, 0) >= 1 << 64:
         raise InputError(f"the seed must be below 2^64, not {seed}")
     circuit = extra = None
-    if model._circuit is not None or field is not None:
+    if faults_of(model).circuit is not None or field is not None:
         circuit = noisy_circuit(model, field).compile_detector_sampler(seed=seed)
-    if model._extra_noise is not None:
-        extra = model._extra_noise.compile_sampler(seed=None if seed is None else seed ^ _SECOND_STREAM)
+    if faults_of(model).extra_noise is not None:
+        extra = faults_of(model).extra_noise.compile_sampler(seed=None if seed is None else seed ^ _SECOND_STREAM)
 
     def draw(shots: int) -> tuple[np.ndarray, np.ndarray]:
         detections = np.zeros((shots, model.num_detectors), bool)
@@ -74,28 +74,28 @@ def sample_mechanisms(model: FaultModel, field: Field | None, shots: int, rng: n
     priors = model.priors(field, parity=True).numpy()
     flips = np.zeros((shots, model.num_detectors + model.num_observables), bool)
     for shot in flips:
-        rows = model._effects[:, np.flatnonzero(rng.random(len(priors)) < priors)].indices
+        rows = faults_of(model).effects[:, np.flatnonzero(rng.random(len(priors)) < priors)].indices
         shot[:] = np.bincount(rows, minlength=len(shot)) % 2
     return Shots(*(torch.from_numpy(part.copy()) for part in np.split(flips, [model.num_detectors], axis=1)))
 
 
 def noisy_circuit(model: FaultModel, field: Field | None) -> stim.Circuit:
     """The circuit with a Pauli channel on every qubit at the end of every layer."""
-    log_density = model._log_density(field)
-    circuit, schedule = model._circuit, model._schedule
+    log_density = faults_of(model).log_density(field)
+    circuit, schedule = faults_of(model).circuit, faults_of(model).schedule
     assert circuit is not None and schedule is not None
-    if model._extra_noise is not None:
+    if faults_of(model).extra_noise is not None:
         circuit = circuit.without_noise()
-    if not model._durations_us or (field is None and not model._transmon.baseline_rate):
+    if not faults_of(model).durations_us or (field is None and not faults_of(model).transmon.baseline_rate):
         return circuit
     # Text is by far the fastest way into Stim. It rounds the circuit's own noise to six digits.
-    durations = np.array(model._durations_us)
-    paulis = model._transmon.pauli_probabilities(log_density[:, None], torch.from_numpy(durations[:, None]))
+    durations = np.array(faults_of(model).durations_us)
+    paulis = faults_of(model).transmon.pauli_probabilities(log_density[:, None], torch.from_numpy(durations[:, None]))
     line = "PAULI_CHANNEL_1({0:.9g},{0:.9g},{1:.9g}) {2}\n".format
     channels = {
         (cycle, dt_us): "".join(map(line, p_x, p_z, schedule.qubits))
         for cycle, by_duration in enumerate(zip(*(p.tolist() for p in paulis), strict=True))
-        for dt_us, p_x, p_z in zip(model._durations_us, *by_duration, strict=True)
+        for dt_us, p_x, p_z in zip(faults_of(model).durations_us, *by_duration, strict=True)
     }
     layers = zip(schedule.layer_cycles.tolist(), schedule.layer_us.tolist(), strict=True)
     return stim.Circuit(_TICK.sub(lambda tick: channels.get(next(layers), "") + tick[0], str(circuit.flattened())))

@@ -6,12 +6,12 @@ import numpy as np
 import stim
 from pydantic import NonNegativeFloat
 
-from qptorch import limits
+from qptorch.base import limits
+from qptorch.base.errors import InputError
+from qptorch.base.settings import Settings
 from qptorch.circuits.loading import require_decodable_size
 from qptorch.circuits.memory import require_pitch
 from qptorch.circuits.steps import Step, flat_steps
-from qptorch.errors import InputError
-from qptorch.settings import Settings
 
 Positions = Mapping[int, Sequence[float]]
 

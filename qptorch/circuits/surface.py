@@ -5,9 +5,9 @@ import math
 import numpy as np
 import stim
 
-from qptorch import limits
+from qptorch.base import limits
+from qptorch.base.errors import InputError, require_count
 from qptorch.circuits.memory import CssLayout, memory_circuit, require_pitch
-from qptorch.errors import InputError, require_count
 
 # The two orders differ so that a fault halfway through a check spreads across the logical operator, not along it.
 _STEPS = {"X": [(1, 1), (-1, 1), (1, -1), (-1, -1)], "Z": [(1, 1), (1, -1), (-1, 1), (-1, -1)]}

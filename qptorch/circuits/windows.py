@@ -7,7 +7,7 @@ from typing import Any, NamedTuple
 import numpy as np
 import scipy.sparse
 
-from qptorch.circuits.fault_model import FaultModel
+from qptorch.circuits.fault_model import FaultModel, faults_of
 from qptorch.circuits.priors import PriorMap
 
 
@@ -28,12 +28,14 @@ class Window(NamedTuple):
 class Windows:
     def __init__(self, model: FaultModel) -> None:
         self.model, self.cycles = model, model.num_cycles
-        self.detector_order = np.argsort(model._detector_cycles, kind="stable")
+        self.detector_order = np.argsort(faults_of(model).detector_cycles, kind="stable")
         edges = np.arange(self.cycles + 1)
-        self.first_rows: list[int] = np.searchsorted(model._detector_cycles[self.detector_order], edges).tolist()
-        self.first_columns: list[int] = np.searchsorted(model._first_cycles, edges).tolist()
-        self._detectors = model._effects[self.detector_order].sorted_indices()
-        self._observables = model._effects[model.num_detectors :]
+        self.first_rows: list[int] = np.searchsorted(
+            faults_of(model).detector_cycles[self.detector_order], edges
+        ).tolist()
+        self.first_columns: list[int] = np.searchsorted(faults_of(model).first_cycles, edges).tolist()
+        self._detectors = faults_of(model).effects[self.detector_order].sorted_indices()
+        self._observables = faults_of(model).effects[model.num_detectors :]
         self._by_place: dict[tuple[str, int, int], Any] = {}
         self._by_content: dict[bytes, Any] = {}
 
@@ -75,18 +77,18 @@ class Windows:
         model = self.model
 
         def build(phi: Any, background: np.ndarray) -> PriorMap:
-            return PriorMap(phi, background, model._durations_us, model._transmon)
+            return PriorMap(phi, background, faults_of(model).durations_us, faults_of(model).transmon)
 
         return self.shared("priors", window, lambda: self._prior_parts(window), build)
 
     def _prior_parts(self, window: Window) -> tuple[scipy.sparse.csr_array, np.ndarray]:
-        phi = self.model._phi[window.columns]
+        phi = faults_of(self.model).phi[window.columns]
         per_cycle, cycles = phi.shape[1] // self.cycles, window.end - window.site_start
         cycle, within = np.divmod(phi.indices, per_cycle)
         columns = (cycle - window.site_start).clip(0, cycles - 1) * per_cycle + within
         local = scipy.sparse.csr_array((phi.data, columns, phi.indptr), (phi.shape[0], cycles * per_cycle))
         local.sum_duplicates()
-        return local, self.model._background[window.columns].astype(np.float32)
+        return local, faults_of(self.model).background[window.columns].astype(np.float32)
 
 
 def _digest(*parts: Any) -> bytes:

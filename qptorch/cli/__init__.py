@@ -7,8 +7,8 @@ from collections.abc import Sequence
 
 import cyclopts
 
-from qptorch import __version__
-from qptorch.errors import InputError
+from qptorch.base.errors import InputError
+from qptorch.base.version import VERSION
 
 COMMANDS = {
     "demo": "Strike a distance-7 code, sense the strike and decode through it.",
@@ -28,7 +28,7 @@ def _app() -> cyclopts.App:
     app = cyclopts.App(
         name="qptorch",
         help="Sense quasiparticle bursts from syndromes, and decode through them.",
-        version=__version__,
+        version=VERSION,
         default_parameter=cyclopts.Parameter(name_transform=str, negative=(), negative_iterable=()),
         result_action="return_value",
     )

@@ -3,18 +3,18 @@
 import json
 from pathlib import Path
 
+from qptorch.base.errors import require_count
+from qptorch.base.tensors import checked_device, checked_threads
+from qptorch.bench.entrants import Problem
+from qptorch.bench.race import DEFAULT_ENTRANTS, race
 from qptorch.circuits.codes import named_code
 from qptorch.circuits.fault_model import FaultModel
 from qptorch.circuits.sampling import sample
 from qptorch.cli.console import print_table, progress_bar
 from qptorch.cli.models import NO_FILES, ModelFiles
-from qptorch.errors import require_count
-from qptorch.experiments.bench.entrants import Problem
-from qptorch.experiments.bench.race import DEFAULT_ENTRANTS, race
-from qptorch.experiments.ensembles import showcase_strike
 from qptorch.files.atomic import atomic_output, refuse_overwrites
 from qptorch.physics.field import Field
-from qptorch.tensors import checked_device, checked_threads
+from qptorch.studies.ensembles import showcase_strike
 
 
 def bench(

@@ -7,16 +7,16 @@ from typing import Any
 
 import numpy as np
 
+from qptorch.base.errors import InputError
+from qptorch.base.statistics import rate_text
 from qptorch.cli.console import STANDARD_STREAM, Input, Pipe, progress_bar
 from qptorch.cli.decode_outputs import sensing_outputs
 from qptorch.cli.models import NO_FILES, ModelFiles
-from qptorch.decoder import Decoder
-from qptorch.decoder_config import read_decoder_config
-from qptorch.errors import InputError
+from qptorch.decoding.config import read_decoder_config
+from qptorch.decoding.decoder import Decoder, pipeline_of
 from qptorch.files.atomic import refuse_overwrites
 from qptorch.files.shots import ShotFormat, read_all_shots, read_shots, shot_writer
 from qptorch.physics.field import Field
-from qptorch.statistics import rate_text
 
 
 def decode(
@@ -83,7 +83,9 @@ def decode(
         for piece in read_shots(in_, in_format, kind="detectors", **sizes):
             if actual is not None and shots + len(piece) > len(actual):
                 raise InputError(f"{in_} has more shots than the {len(actual)} of {obs_in}")
-            for chunk in chosen._chunks(piece, corrections=False, density=any(outputs[1:]), first_shot=shots):
+            for chunk in pipeline_of(chosen).chunks(
+                piece, corrections=False, density=any(outputs[1:]), first_shot=shots
+            ):
                 write(predictions := chunk.predictions.numpy())
                 record(chunk)
                 if actual is not None:

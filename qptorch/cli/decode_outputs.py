@@ -7,8 +7,9 @@ from pathlib import Path
 
 import numpy as np
 
-from qptorch.decoder import Decoder, Result
-from qptorch.errors import InputError
+from qptorch.base.errors import InputError
+from qptorch.decoding.decoder import Decoder, pipeline_of
+from qptorch.decoding.result import Result
 from qptorch.files.arrays import growing_archive
 from qptorch.files.atomic import atomic_output
 from qptorch.files.tables import csv_text
@@ -30,18 +31,18 @@ class Recorder:
         self.add_density = self.table = None
         if not (field or bursts or picture):
             return
-        if not decoder._sensor.estimates:
+        if not pipeline_of(decoder).sensor.estimates:
             raise InputError(f"`{decoder.config['decoder']}` estimates no density; use a decoder that senses")
         self.strongest = np.full((model.num_cycles, len(model.xy_mm)), QUIET_DENSITY), "no shot"
         if field:
             axes = {"t_us": model.t_us, "xy_mm": model.xy_mm, "format_version": FORMAT_VERSIONS["field"]}
             self.add_density = stack.enter_context(growing_archive(field, "density", self.strongest[0].shape, axes))
         if bursts:
-            decoder._require_alarm()
+            pipeline_of(decoder).require_alarm()
             self.table = stack.enter_context(atomic_output(bursts))
             self.table.write(csv_text([["shot", *Burst._fields, "format_version"]]).encode())
         if picture:
-            from qptorch.experiments.plots.canvas import check_picture_path  # matplotlib is slow to import
+            from qptorch.plots.canvas import check_picture_path  # matplotlib is slow to import
 
             check_picture_path(picture)
 
@@ -69,7 +70,7 @@ class Recorder:
 
     def finish(self) -> None:
         if self.picture:
-            from qptorch.experiments.plots.fields import plot_densities
+            from qptorch.plots.fields import plot_densities
 
             model, (density, name) = self.decoder.model, self.strongest
             plot_densities({name: density}, model.t_us, model.xy_mm, self.picture)

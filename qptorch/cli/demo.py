@@ -5,15 +5,15 @@ from pathlib import Path
 
 import torch
 
+from qptorch.base.errors import require_count
+from qptorch.base.statistics import rate_text
 from qptorch.circuits.fault_model import FaultModel
 from qptorch.circuits.sampling import sample
 from qptorch.circuits.surface import surface_code
 from qptorch.cli.console import print_table, progress_bar
-from qptorch.decoder import Decoder
-from qptorch.errors import require_count
-from qptorch.experiments.ensembles import showcase_strike
-from qptorch.experiments.plots.fields import plot_densities
-from qptorch.statistics import rate_text
+from qptorch.decoding.decoder import Decoder
+from qptorch.plots.fields import plot_densities
+from qptorch.studies.ensembles import showcase_strike
 
 DECODERS = ("uniform", "ekf", "em-window", "em", "genie", "static", "adaptive")
 _SHOTS, _PORTABLE_SHOTS = 320, 8

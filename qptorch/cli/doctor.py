@@ -6,10 +6,11 @@ import platform
 
 import torch
 
-from qptorch import __version__, native
+from qptorch.base import native
+from qptorch.base.tensors import CPU, checked_threads
+from qptorch.base.version import VERSION
 from qptorch.cli.console import print_table
 from qptorch.solvers.kernels.selection import describe_backend, kernel_fault, resolve_backend
-from qptorch.tensors import CPU, checked_threads
 
 _PACKAGES = ("torch", "stim", "sinter", "numpy", "scipy", "ldpc", "pymatching", "optuna", "triton", "distributed")
 
@@ -17,7 +18,7 @@ _PACKAGES = ("torch", "stim", "sinter", "numpy", "scipy", "ldpc", "pymatching", 
 def doctor() -> int:
     """Show versions, devices and kernels, and check the kernels against the torch path."""
     rows = [
-        ["qptorch", __version__],
+        ["qptorch", VERSION],
         ["python", platform.python_version()],
         *([name, _version(name)] for name in _PACKAGES),
     ]

@@ -5,11 +5,11 @@ from pathlib import Path
 
 import cyclopts
 
+from qptorch.base.errors import InputError
+from qptorch.base.settings import Settings
 from qptorch.circuits.fault_model import FaultModel
 from qptorch.circuits.loading import read_circuit, read_error_model, read_positions
-from qptorch.errors import InputError
 from qptorch.files.configs import read_config
-from qptorch.settings import Settings
 
 
 class _Hardware(Settings):

@@ -4,10 +4,10 @@ from pathlib import Path
 from typing import Literal
 
 from qptorch.cli.models import NO_FILES, ModelFiles
-from qptorch.experiments.plots import fields, sweeps
-from qptorch.experiments.stats_file import read_stats
 from qptorch.files.atomic import refuse_overwrites
 from qptorch.physics.field import Field
+from qptorch.plots import fields, sweeps
+from qptorch.studies.stats_file import read_stats
 
 _OF_STATISTICS = {
     "rates": sweeps.plot_rates,

@@ -2,16 +2,16 @@
 
 from pathlib import Path
 
+from qptorch.base.errors import InputError
 from qptorch.circuits.codes import named_code
-from qptorch.circuits.fault_model import FaultModel
+from qptorch.circuits.fault_model import FaultModel, faults_of
 from qptorch.circuits.sampling import sample_pieces
 from qptorch.cli.console import progress_bar
 from qptorch.cli.models import NO_FILES, ModelFiles
-from qptorch.errors import InputError
-from qptorch.experiments.ensembles import Ensemble, Kind, StrikeSettings
 from qptorch.files.atomic import refuse_overwrites, write_text
 from qptorch.files.shots import ShotFormat, shot_writer
 from qptorch.physics.field import Field
+from qptorch.studies.ensembles import Ensemble, Kind, StrikeSettings
 
 
 def sample(
@@ -64,6 +64,6 @@ def sample(
             write_detections(detections)
             write_observables(observables)
             progress(done := done + len(detections), shots)
-    write_text(paths[0], f"{model._circuit}\n")
+    write_text(paths[0], f"{faults_of(model).circuit}\n")
     truth.save(paths[1])
     print("wrote", *paths)

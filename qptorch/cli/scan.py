@@ -5,13 +5,13 @@ from pathlib import Path
 
 from qptorch.circuits.loading import read_circuit, read_positions
 from qptorch.cli.console import STANDARD_STREAM, Input, print_table, progress_bar
-from qptorch.experiments.plots.canvas import check_picture_path
-from qptorch.experiments.plots.scans import plot_scan
-from qptorch.experiments.scan.recording import scan_recording
-from qptorch.experiments.scan.sites import Sites
 from qptorch.files.atomic import refuse_overwrites
 from qptorch.files.shots import ShotFormat, read_shots
 from qptorch.files.versions import FORMAT_VERSIONS
+from qptorch.plots.canvas import check_picture_path
+from qptorch.plots.scans import plot_scan
+from qptorch.recordings.scan import scan_recording
+from qptorch.recordings.sites import Sites
 
 
 def scan(

@@ -3,7 +3,7 @@
 from collections.abc import Iterable
 from pathlib import Path
 
-from qptorch.errors import require_count
+from qptorch.base.errors import require_count
 from qptorch.physics.chip import CHIP_MM, THICKNESS_MM
 from qptorch.physics.field import Field
 from qptorch.physics.g4cmp import ELECTRODE_UM3, fields_from_hits

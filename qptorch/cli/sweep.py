@@ -2,10 +2,10 @@
 
 from pathlib import Path
 
+from qptorch.base.statistics import rate_text
 from qptorch.cli.console import print_table, progress_bar
-from qptorch.experiments.sweep import run_sweep
 from qptorch.files.atomic import refuse_overwrites
-from qptorch.statistics import rate_text
+from qptorch.studies.sweep import run_sweep
 
 
 def sweep(

@@ -2,10 +2,10 @@
 
 from pathlib import Path
 
+from qptorch.base.errors import InputError
 from qptorch.cli.console import print_table, progress_bar
-from qptorch.errors import InputError
-from qptorch.experiments.tune import STUDY_NAME, run_tuning
 from qptorch.files.atomic import refuse_overwrites
+from qptorch.studies.tune import STUDY_NAME, run_tuning
 
 
 def tune(

@@ -13,8 +13,8 @@ from typing import Any
 import numpy as np
 from numpy.lib import format as npy
 
-from qptorch import limits
-from qptorch.errors import InputError, first_line
+from qptorch.base import limits
+from qptorch.base.errors import InputError, first_line
 from qptorch.files.atomic import PathLike, atomic_output
 from qptorch.files.text import open_input
 

@@ -10,7 +10,7 @@ from collections.abc import Iterator
 from pathlib import Path
 from typing import IO
 
-from qptorch.errors import InputError
+from qptorch.base.errors import InputError
 
 PathLike = str | os.PathLike[str]
 

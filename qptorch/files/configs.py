@@ -6,7 +6,7 @@ from typing import Any
 
 import tomli_w
 
-from qptorch.errors import InputError
+from qptorch.base.errors import InputError
 from qptorch.files.atomic import PathLike, write_text
 from qptorch.files.text import read_text
 from qptorch.files.versions import FORMAT_VERSIONS, check_version

@@ -10,7 +10,7 @@ from typing import Literal, get_args
 import numpy as np
 import stim
 
-from qptorch.errors import InputError, first_line, unknown_choice
+from qptorch.base.errors import InputError, first_line, unknown_choice
 from qptorch.files.atomic import PathLike, atomic_output
 from qptorch.files.text import open_input, read_lines
 

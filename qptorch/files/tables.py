@@ -9,7 +9,7 @@ from collections.abc import Iterable, Iterator, Mapping, Sequence
 
 import numpy as np
 
-from qptorch.errors import InputError
+from qptorch.base.errors import InputError
 from qptorch.files.atomic import PathLike
 from qptorch.files.text import read_lines
 

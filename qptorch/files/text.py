@@ -7,8 +7,8 @@ import sys
 from collections.abc import Iterator
 from typing import IO
 
-from qptorch import limits
-from qptorch.errors import InputError
+from qptorch.base import limits
+from qptorch.base.errors import InputError
 from qptorch.files.atomic import PathLike
 
 _MARKS = [

@@ -1,6 +1,6 @@
 """Every stored format carries a version. A file without one is version 1."""
 
-from qptorch.errors import InputError
+from qptorch.base.errors import InputError
 
 FORMAT_VERSIONS = {"field": 1, "config": 1, "statistics": 1, "study": 1, "checkpoint": 1, "report": 1}
 

@@ -8,9 +8,9 @@ import numpy as np
 import torch
 from torch import Tensor
 
+from qptorch.base.errors import require_count, unknown_choice
 from qptorch.circuits.fault_model import FaultModel
 from qptorch.circuits.sampling import sample_mechanisms
-from qptorch.errors import require_count, unknown_choice
 from qptorch.physics.bursts import SHAPES, synthetic_burst
 from qptorch.physics.chip import chip_around
 from qptorch.physics.field import Field

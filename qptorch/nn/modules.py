@@ -3,9 +3,10 @@
 import torch
 from torch import Tensor
 
-from qptorch.circuits.fault_model import FaultModel
+from qptorch.base.errors import InputError
+from qptorch.base.tensors import CPU, Constant, as_bits
+from qptorch.circuits.fault_model import FaultModel, faults_of
 from qptorch.circuits.windows import Windows
-from qptorch.errors import InputError
 from qptorch.physics.coherence import QUIET_DENSITY
 from qptorch.physics.diffusion import Diffusion
 from qptorch.sensors.adaptive import BurstFit
@@ -16,7 +17,6 @@ from qptorch.solvers.graph import TannerGraph
 from qptorch.solvers.kernels.portable import TorchBp
 from qptorch.solvers.kernels.selection import resolve_backend
 from qptorch.solvers.settings import SOLVERS, solver_settings
-from qptorch.tensors import CPU, Constant, as_bits
 
 
 class PauliChannel(torch.nn.Module):
@@ -24,7 +24,7 @@ class PauliChannel(torch.nn.Module):
 
     def __init__(self, model: FaultModel) -> None:
         super().__init__()
-        self._transmon = model._transmon
+        self._transmon = faults_of(model).transmon
 
     def forward(self, log_density: Tensor, dt_us: Tensor | float) -> Tensor:
         p_x, p_z = self._transmon.pauli_probabilities(log_density, dt_us)
@@ -36,8 +36,8 @@ class MechanismPriors(torch.nn.Module):
 
     def __init__(self, model: FaultModel, *, parity: bool = False) -> None:
         super().__init__()
-        self._map, self._parity = model._prior_map, parity
-        self._shape = model.num_cycles, len(model._timed_schedule().qubits)
+        self._map, self._parity = faults_of(model).prior_map, parity
+        self._shape = model.num_cycles, len(faults_of(model).timed_schedule().qubits)
 
     def forward(self, log_density: Tensor) -> Tensor:
         if log_density.shape[1:] != self._shape:
@@ -65,7 +65,7 @@ class DetectorLikelihood(torch.nn.Module):
     def __init__(self, model: FaultModel) -> None:
         super().__init__()
         self._priors = MechanismPriors(model, parity=True)
-        self._checks = TannerGraph(model._effects[: model.num_detectors]).operator
+        self._checks = TannerGraph(faults_of(model).effects[: model.num_detectors]).operator
 
     def chances(self, log_density: Tensor) -> Tensor:
         """[shots, detectors]."""
@@ -84,7 +84,7 @@ class UnrolledBP(torch.nn.Module):
 
     def __init__(self, model: FaultModel, *, iterations: int = 5, schedule: str = "flooding") -> None:
         super().__init__()
-        self._bp = TorchBp(TannerGraph(model._effects[: model.num_detectors]))
+        self._bp = TorchBp(TannerGraph(faults_of(model).effects[: model.num_detectors]))
         self._options = solver_settings({"iterations": iterations, "schedule": schedule}, "paper").bp
 
     def forward(self, priors: Tensor, detections: Tensor) -> Tensor:

@@ -4,7 +4,7 @@ import math
 
 import numpy as np
 
-from qptorch.errors import unknown_choice
+from qptorch.base.errors import unknown_choice
 from qptorch.physics.coherence import QUIET_DENSITY
 from qptorch.physics.field import Field
 

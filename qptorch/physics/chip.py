@@ -4,8 +4,8 @@ import math
 
 import numpy as np
 
-from qptorch import limits
-from qptorch.errors import InputError
+from qptorch.base import limits
+from qptorch.base.errors import InputError
 from qptorch.physics.coherence import QUIET_DENSITY
 from qptorch.physics.field import Field
 

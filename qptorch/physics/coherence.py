@@ -6,8 +6,8 @@ import torch
 from pydantic import PositiveFloat
 from torch import Tensor
 
+from qptorch.base.settings import Settings
 from qptorch.physics.lambert import lambert_w_of_exp
-from qptorch.settings import Settings
 
 QUIET_DENSITY = 1e-8
 MIN_LOG_DENSITY = -60.0  # stands for no quasiparticles at all

@@ -9,7 +9,7 @@ import scipy.spatial
 import torch
 from torch import Tensor
 
-from qptorch.sparse import SparseOperator
+from qptorch.base.sparse import SparseOperator
 
 
 def qubit_spacing_mm(xy_mm: np.ndarray) -> float:

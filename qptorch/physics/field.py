@@ -8,7 +8,7 @@ import numpy as np
 import scipy.interpolate
 import scipy.spatial
 
-from qptorch.errors import InputError
+from qptorch.base.errors import InputError
 from qptorch.files.arrays import read_arrays, write_arrays
 from qptorch.files.atomic import PathLike
 from qptorch.files.versions import FORMAT_VERSIONS, check_version

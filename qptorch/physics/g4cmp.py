@@ -2,7 +2,7 @@
 
 import numpy as np
 
-from qptorch.errors import InputError
+from qptorch.base.errors import InputError
 from qptorch.files.atomic import PathLike
 from qptorch.files.tables import read_table
 from qptorch.physics.chip import CELL_MM, CHIP_MM, THICKNESS_MM, chip_grid, evolve

@@ -5,7 +5,7 @@ import math
 import numpy as np
 import scipy.stats
 
-from qptorch.errors import InputError, require_count
+from qptorch.base.errors import InputError, require_count
 from qptorch.physics.chip import CHIP_MM, THICKNESS_MM, chip_grid, evolve
 from qptorch.physics.field import Field
 

@@ -7,7 +7,9 @@ import torch
 from pydantic import Field
 from torch import Tensor
 
-from qptorch import limits
+from qptorch.base import limits
+from qptorch.base.settings import Settings
+from qptorch.base.tensors import CPU, pad_shots
 from qptorch.circuits.windows import Window, Windows
 from qptorch.physics.coherence import QUIET_DENSITY
 from qptorch.sensors.alarm import Alarm
@@ -16,8 +18,6 @@ from qptorch.sensors.base import Believe, Tracker, View, posteriors_of
 from qptorch.sensors.burst_prior import BurstPrior
 from qptorch.sensors.evidence import DENSITY_UNIT, Evidence, Slopes, window_evidence
 from qptorch.sensors.fixed import FixedSensor
-from qptorch.settings import Settings
-from qptorch.tensors import CPU, pad_shots
 
 
 class AdaptiveSettings(Settings):

@@ -5,10 +5,10 @@ import math
 import numpy as np
 from torch import Tensor
 
+from qptorch.base.statistics import count_with_surprise
+from qptorch.base.tensors import Constant
 from qptorch.sensors.atoms import Atoms
 from qptorch.sensors.evidence import Evidence
-from qptorch.statistics import count_with_surprise
-from qptorch.tensors import Constant
 
 
 class Alarm:

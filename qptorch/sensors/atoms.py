@@ -5,9 +5,9 @@ import scipy.sparse
 import scipy.spatial
 from torch import Tensor
 
+from qptorch.base.sparse import SparseOperator
+from qptorch.base.tensors import Constant
 from qptorch.physics.diffusion import qubit_spacing_mm
-from qptorch.sparse import SparseOperator
-from qptorch.tensors import Constant
 
 WIDTHS = (0.8, 1.6, 3.2, 6.4, np.inf)  # in qubit spacings; the last covers the chip evenly
 DECAYS_US = (4.0, 12.0, 36.0)

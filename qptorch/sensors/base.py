@@ -6,8 +6,8 @@ from typing import NamedTuple, Protocol
 import torch
 from torch import Tensor
 
+from qptorch.base.tensors import pad_shots
 from qptorch.circuits.windows import Window
-from qptorch.tensors import pad_shots
 
 Believe = Callable[[Tensor, Tensor], Tensor]  # BP: syndromes and priors to log-likelihood ratios, shots first
 

@@ -10,14 +10,14 @@ from typing import Any, Self
 import torch
 from torch import Tensor
 
-from qptorch import limits
-from qptorch.errors import InputError
+from qptorch.base import limits
+from qptorch.base.errors import InputError
+from qptorch.base.tensors import CPU
 from qptorch.files.atomic import PathLike, atomic_output
 from qptorch.files.text import open_input
 from qptorch.files.versions import FORMAT_VERSIONS, check_version
 from qptorch.sensors.atoms import DECAYS_US, WIDTHS, Atoms
 from qptorch.sensors.evidence import Evidence, Slopes
-from qptorch.tensors import CPU
 
 DETECTOR_STEPS, REFINING_STEPS = 10, 4
 _LOG_AMPLITUDE_RANGE = -25.0, 7.0

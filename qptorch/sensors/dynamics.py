@@ -7,12 +7,13 @@ import torch
 from pydantic import Field
 from torch import Tensor
 
+from qptorch.base.settings import Settings
+from qptorch.base.tensors import SHOT_MULTIPLE, Constant
+from qptorch.circuits.fault_model import faults_of
 from qptorch.circuits.windows import Window, Windows
 from qptorch.physics.coherence import QUIET_DENSITY
 from qptorch.physics.diffusion import Diffusion
 from qptorch.sensors.base import Tracker
-from qptorch.settings import Settings
-from qptorch.tensors import SHOT_MULTIPLE, Constant
 
 LOG_DENSITY_RANGE = -30.0, -4.0  # far past what syndromes can tell apart; keeps exp finite
 
@@ -27,7 +28,7 @@ class DynamicsSettings(Settings):
 
 class Dynamics:
     def __init__(self, windows: Windows, settings: DynamicsSettings) -> None:
-        schedule = windows.model._timed_schedule()
+        schedule = faults_of(windows.model).timed_schedule()
         self.diffusion = Diffusion(
             schedule.xy_mm, trapping=settings.trapping, sigma=settings.sigma, radius=settings.radius
         )

@@ -7,14 +7,14 @@ import torch
 from pydantic import Field
 from torch import Tensor
 
-from qptorch import limits
+from qptorch.base import limits
+from qptorch.base.errors import InputError
+from qptorch.base.sparse import SparseOperator
+from qptorch.base.tensors import Constant
 from qptorch.circuits.windows import Window, Windows
-from qptorch.errors import InputError
 from qptorch.sensors.base import Tracker, View, posteriors_of
 from qptorch.sensors.dynamics import LOG_DENSITY_RANGE, Dynamics, DynamicsSettings, SlidingTracker, window_sites
 from qptorch.sensors.pseudo import PseudoMeasurement
-from qptorch.sparse import SparseOperator
-from qptorch.tensors import Constant
 
 
 class EkfSettings(DynamicsSettings):

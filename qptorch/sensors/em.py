@@ -9,10 +9,10 @@ import torch
 from pydantic import Field
 from torch import Tensor
 
+from qptorch.base.sparse import SparseOperator
 from qptorch.circuits.windows import Window, Windows
 from qptorch.sensors.base import Tracker, View, posteriors_of
 from qptorch.sensors.dynamics import LOG_DENSITY_RANGE, Dynamics, DynamicsSettings, SlidingTracker, window_sites
-from qptorch.sparse import SparseOperator
 
 
 class EmSettings(DynamicsSettings):

@@ -10,10 +10,10 @@ import scipy.sparse
 import torch
 from torch import Tensor
 
+from qptorch.base.sparse import SparseOperator
+from qptorch.base.tensors import Constant
 from qptorch.circuits.priors import PriorMap
 from qptorch.circuits.windows import Window, Windows
-from qptorch.sparse import SparseOperator
-from qptorch.tensors import Constant
 
 DENSITY_UNIT = 1e-6  # densities here are in this unit, which keeps float32 products in range
 _LEAST_EXPOSURE = 1e-7

@@ -7,11 +7,11 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from qptorch.circuits.fault_model import FaultModel
+from qptorch.base.tensors import Constant
+from qptorch.circuits.fault_model import FaultModel, faults_of
 from qptorch.circuits.windows import Window
 from qptorch.physics.coherence import QUIET_DENSITY
 from qptorch.sensors.base import Tracker, View
-from qptorch.tensors import Constant
 
 
 class FixedSensor(Tracker):
@@ -23,8 +23,8 @@ class FixedSensor(Tracker):
 
     @classmethod
     def uniform(cls, model: FaultModel) -> Self:
-        quiet = torch.full_like(model._log_density(None), math.log(QUIET_DENSITY))
-        return cls(model._prior_map(quiet.reshape(-1, 1)))
+        quiet = torch.full_like(faults_of(model).log_density(None), math.log(QUIET_DENSITY))
+        return cls(faults_of(model).prior_map(quiet.reshape(-1, 1)))
 
     @classmethod
     def background(cls, model: FaultModel) -> Self:

@@ -5,9 +5,9 @@ import scipy.sparse
 import torch
 from torch import Tensor
 
+from qptorch.base.sparse import SparseOperator
+from qptorch.base.tensors import Constant
 from qptorch.circuits.priors import MIN_PRIOR, PriorMap
-from qptorch.sparse import SparseOperator
-from qptorch.tensors import Constant
 
 _TABLE_LOG_P = np.linspace(-30.0, np.log(0.2499), 1024)
 

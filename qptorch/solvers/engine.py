@@ -6,7 +6,8 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from qptorch import limits
+from qptorch.base import limits
+from qptorch.base.tensors import CPU
 from qptorch.solvers.ensemble import Ensemble, trial_noise
 from qptorch.solvers.graph import TannerGraph
 from qptorch.solvers.kernels.cpp import NativeKernels
@@ -15,7 +16,6 @@ from qptorch.solvers.kernels.selection import bp_kernel, native_osd_module
 from qptorch.solvers.ldpc_osd import ldpc_osd
 from qptorch.solvers.matching import Matcher
 from qptorch.solvers.settings import SolverSettings
-from qptorch.tensors import CPU
 
 _SMALLEST_PRIOR = 1e-30
 _COST_JITTER = 0.6  # as a share of the noise on the ratios

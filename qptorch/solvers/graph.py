@@ -8,9 +8,9 @@ import scipy.sparse
 import torch
 from torch import Tensor
 
-from qptorch.errors import InputError
-from qptorch.sparse import SparseOperator
-from qptorch.tensors import CPU
+from qptorch.base.errors import InputError
+from qptorch.base.sparse import SparseOperator
+from qptorch.base.tensors import CPU
 
 
 class TannerGraph:

@@ -6,7 +6,7 @@ import numpy as np
 import scipy.sparse
 import scipy.special
 
-from qptorch.errors import InputError
+from qptorch.base.errors import InputError
 from qptorch.solvers.graph import TannerGraph
 
 Checks = tuple[int, ...]

@@ -6,8 +6,8 @@ from typing import Any, Literal, Self
 import pydantic
 from pydantic import Field
 
-from qptorch.errors import InputError, unknown_choice
-from qptorch.settings import Settings
+from qptorch.base.errors import InputError, unknown_choice
+from qptorch.base.settings import Settings
 from qptorch.solvers.kernels.interface import BpOptions, Summary
 
 MAX_EXHAUSTIVE_ORDER = 20

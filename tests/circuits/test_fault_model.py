@@ -7,6 +7,7 @@ from problems import SHARED, burst, effects_of, model_of, needs_shared, noisy_ci
 import qptorch
 from qptorch import FaultModel, InputError
 from qptorch.circuits import sampling
+from qptorch.circuits.fault_model import faults_of
 
 ODD_GATES = stim.Circuit("""
     QUBIT_COORDS(0, 0) 0
@@ -86,7 +87,7 @@ def test_no_logical_error_lighter_than_six_is_found_in_the_bicycle_circuit(basis
 def test_both_samplers_fire_detectors_as_the_model_says():
     model, shots = FaultModel.from_stim_circuit(noisy_circuit()), 4000
     field = burst(model, onset_us=0)
-    chances = qptorch.nn.DetectorLikelihood(model).chances(model._log_density(field)[None])[0]
+    chances = qptorch.nn.DetectorLikelihood(model).chances(faults_of(model).log_density(field)[None])[0]
     drawn = sampling.sample_mechanisms(model, field, shots, np.random.default_rng(0))
     for detections, _ in (drawn, qptorch.sample(model, field, shots=shots, seed=1)):
         assert ((detections.double().mean(0) - chances).abs() < 4.5 * (chances * (1 - chances) / shots).sqrt()).all()

@@ -4,7 +4,7 @@ import subprocess
 import pytest
 from problems import ROOT
 
-from qptorch import native
+from qptorch.base import native
 
 FLAGS = {
     "baseline": [],

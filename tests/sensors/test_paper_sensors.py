@@ -3,6 +3,7 @@ import torch
 from problems import decoder_of, failures, needs_native, struck
 
 from qptorch import Decoder
+from qptorch.circuits.fault_model import faults_of
 from qptorch.sensors.em import EmSettings, learning_rate
 from qptorch.sensors.pseudo import PseudoMeasurement
 
@@ -21,7 +22,7 @@ def test_the_gradients_of_algorithm_1_check():
 
     def loss(logs, kappa):
         dynamics = decoder._sensor.dynamics_loss(logs, kappa, decoder._windows.window(0, 2)).sum()
-        return dynamics + model._prior_map.cross_entropy(logs[1:].flatten(0, 1), targets)
+        return dynamics + faults_of(model).prior_map.cross_entropy(logs[1:].flatten(0, 1), targets)
 
     assert torch.autograd.gradcheck(loss, (logs, torch.tensor(0.4, dtype=torch.float64, requires_grad=True)))
 

@@ -6,7 +6,7 @@ import pytest
 import torch
 from problems import all_errors, random_code
 
-from qptorch import native
+from qptorch.base import native
 from qptorch.solvers.graph import TannerGraph
 from qptorch.solvers.kernels.cpp import NativeKernels
 from qptorch.solvers.kernels.interface import BpOptions

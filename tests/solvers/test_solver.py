@@ -6,7 +6,8 @@ import torch
 from problems import all_errors, failures, needs_native, noisy_circuit, random_code, struck
 
 import qptorch
-from qptorch import InputError, Solver, native
+from qptorch import InputError, Solver
+from qptorch.base import native
 from qptorch.solvers.ensemble import Ensemble, observable_keys
 from qptorch.solvers.graph import TannerGraph
 from qptorch.solvers.kernels.cpp import NativeKernels

@@ -7,6 +7,8 @@ import scipy.sparse
 import torch
 from torch import Tensor
 
+from qptorch.base.sparse import SparseOperator
+from qptorch.base.tensors import Constant, pad_shots
 from qptorch.solvers.graph import TannerGraph
 from qptorch.solvers.kernels.interface import (
     MAX_MEAN,
@@ -16,8 +18,6 @@ from qptorch.solvers.kernels.interface import (
     Beliefs,
     BpOptions,
 )
-from qptorch.sparse import SparseOperator
-from qptorch.tensors import Constant, pad_shots
 
 _SMALLEST = 2 * math.exp(-MESSAGE_LIMIT)  # phi(MESSAGE_LIMIT)
 _GROUP_CHECKS = 512  # keeps the temporaries of an update small beside the messages

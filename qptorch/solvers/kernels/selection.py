@@ -10,13 +10,13 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from qptorch import native
-from qptorch.errors import InputError, first_line, unknown_choice
+from qptorch.base import native
+from qptorch.base.errors import InputError, first_line, unknown_choice
+from qptorch.base.tensors import CPU
 from qptorch.solvers.graph import TannerGraph
 from qptorch.solvers.kernels.cpp import NativeKernels
 from qptorch.solvers.kernels.interface import BpKernel, BpOptions, Summary
 from qptorch.solvers.kernels.portable import TorchBp
-from qptorch.tensors import CPU
 
 Backend = Literal["auto", "native", "triton", "torch"]
 

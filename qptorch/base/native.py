@@ -1,0 +1,45 @@
+"""Loads the C++ kernels for the best instruction set that this processor has."""
+
+import functools
+import importlib
+import os
+import warnings
+from types import ModuleType
+
+from qptorch.base.errors import unknown_choice
+
+
+@functools.cache
+def instruction_sets() -> tuple[str, ...]:
+    """Those that are built and that this processor runs, best first."""
+    try:
+        return tuple(load("baseline").supported_instruction_sets())
+    except ImportError:
+        return ()
+
+
+def load(instruction_set: str) -> ModuleType:
+    return importlib.import_module(f"qptorch_native.{instruction_set}")
+
+
+@functools.cache
+def kernels() -> ModuleType | None:
+    """The module in use, or None. QPTORCH_ISA names an instruction set, or `none`."""
+    available = instruction_sets()
+    wanted = os.environ.get("QPTORCH_ISA") or (available[0] if available else None)
+    if wanted is None:
+        warnings.warn(
+            "qptorch's C++ kernels are not built, so it runs on torch and ldpc, far more slowly. "
+            "Install a C++17 compiler, then reinstall qptorch.",
+            stacklevel=2,
+        )
+    if wanted in (None, "none"):
+        return None
+    if wanted not in available:
+        raise unknown_choice("QPTORCH_ISA", wanted, [*available, "none"])
+    return load(wanted)
+
+
+def instruction_set() -> str | None:
+    module = kernels()
+    return module.__name__.rpartition(".")[2] if module else None

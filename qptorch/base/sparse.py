@@ -1,0 +1,82 @@
+"""A constant sparse matrix as a differentiable linear map on tensors with shots last."""
+
+import functools
+import warnings
+from typing import Any
+
+import numpy as np
+import scipy.sparse
+import torch
+from torch import Tensor
+
+from qptorch.base import native
+from qptorch.base.tensors import CPU
+
+
+def to_torch(matrix: Any, dtype: torch.dtype = torch.float32, device: torch.device = CPU) -> Tensor:
+    """A SciPy matrix as a torch CSR tensor."""
+    matrix = scipy.sparse.csr_array(matrix).sorted_indices()
+    starts, columns = (torch.from_numpy(index.astype(np.int64)) for index in (matrix.indptr, matrix.indices))
+    with warnings.catch_warnings():
+        warnings.filterwarnings("ignore", "Sparse CSR tensor support is in beta")
+        return torch.sparse_csr_tensor(
+            starts, columns, torch.from_numpy(matrix.data), matrix.shape, dtype=dtype, device=device,
+            check_invariants=False,
+        )  # fmt: skip
+
+
+class SparseOperator:
+    """Maps [..., columns, shots] to [..., rows, shots], on the input's device.
+
+    On the CPU, float32 goes to a kernel that sums in the same order for every shot.
+    """
+
+    def __init__(self, matrix: Any) -> None:
+        self.matrix = scipy.sparse.csr_array(matrix).sorted_indices()
+        self.rows, self.columns = self.matrix.shape
+        self._tensors: dict[tuple[torch.dtype, torch.device], Tensor] = {}
+
+    def __reduce__(self) -> tuple[type, tuple[Any]]:
+        return SparseOperator, (self.matrix,)
+
+    def __call__(self, dense: Tensor) -> Tensor:
+        return _Product.apply(dense, self) if dense.requires_grad else self.multiply(dense)
+
+    @functools.cached_property
+    def T(self) -> "SparseOperator":
+        return SparseOperator(self.matrix.T)
+
+    @functools.cached_property
+    def compiled(self) -> Any:
+        kernels, matrix = native.kernels(), self.matrix
+        arrays = matrix.indptr.astype(np.int32), matrix.indices.astype(np.int32), matrix.data.astype(np.float32)
+        return kernels and kernels.SparseMatrix(*arrays, self.columns)
+
+    def tensor(self, dtype: torch.dtype = torch.float32, device: torch.device = CPU) -> Tensor:
+        if (dtype, device) not in self._tensors:
+            self._tensors[dtype, device] = to_torch(self.matrix, dtype, device)
+        return self._tensors[dtype, device]
+
+    def multiply(self, dense: Tensor) -> Tensor:
+        leading, shots = dense.shape[:-2], dense.shape[-1]
+        if dense.numel() == 0 or self.matrix.nnz == 0:
+            return dense.new_zeros(*leading, self.rows, shots)
+        if dense.device == CPU and dense.dtype == torch.float32 and self.compiled:
+            stack = dense.detach().contiguous().view(-1, self.columns, shots)
+            product = dense.new_empty(len(stack), self.rows, shots)
+            self.compiled.multiply(stack.numpy(), product.numpy())
+            return product.view(*leading, self.rows, shots)
+        flat = dense.movedim(-2, 0).reshape(self.columns, -1)
+        product = torch.mm(self.tensor(dense.dtype, dense.device), flat.contiguous())
+        return product.view(self.rows, *leading, shots).movedim(0, -2).contiguous()
+
+
+class _Product(torch.autograd.Function):
+    @staticmethod
+    def forward(ctx: Any, dense: Tensor, operator: SparseOperator) -> Tensor:
+        ctx.operator = operator
+        return operator.multiply(dense).detach()
+
+    @staticmethod
+    def backward(ctx: Any, gradient: Tensor) -> tuple[Tensor, None]:
+        return ctx.operator.T(gradient), None

@@ -1,0 +1,83 @@
+"""Checks and conversions for the tensors and devices that callers pass."""
+
+import os
+from typing import Any
+
+import numpy as np
+import torch
+from torch import Tensor
+
+from qptorch.base.errors import InputError, require_count
+
+CPU = torch.device("cpu")
+# torch's CPU kernels round their vector body and their scalar tail differently. A shot axis that is
+# a multiple of this has no tail, so a shot's numbers do not depend on its place in the batch.
+SHOT_MULTIPLE = 32
+
+
+def checked_device(device: str | torch.device) -> torch.device:
+    try:
+        device = torch.device(device)
+    except RuntimeError:
+        raise InputError(f"unknown device {device!r}; use 'cpu', 'cuda' or 'cuda:N'") from None
+    if device.type not in ("cpu", "cuda"):
+        raise InputError(f"device '{device}' is not supported; use 'cpu', 'cuda' or 'cuda:N'")
+    if device.type == "cpu":
+        return CPU
+    if (device.index or 0) >= torch.cuda.device_count():
+        raise InputError(f"device '{device}' was asked for, but torch sees {torch.cuda.device_count()} GPUs; use 'cpu'")
+    return torch.device("cuda", torch.cuda.current_device() if device.index is None else device.index)
+
+
+def checked_threads(threads: int | None) -> int:
+    if threads is not None:
+        return require_count("threads", threads)
+    return len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count() or 1
+
+
+def as_tensor(values: Any, name: str) -> Tensor:
+    if isinstance(values, Tensor):
+        return values.detach()
+    try:
+        array = np.asarray(values)
+        return torch.from_numpy(np.require(array, array.dtype.newbyteorder("="), ["C", "W"]))
+    except (TypeError, ValueError):
+        raise InputError(f"{name} must be an array of numbers") from None
+
+
+def as_bits(values: Any, width: int | None, name: str) -> Tensor:
+    """A bool tensor [shots, width], on the device that it came from."""
+    bits = as_tensor(values, name)
+    if bits.ndim != 2 or width not in (None, bits.shape[1]):
+        raise InputError(f"{name} must have shape [shots, {width or 'bits'}], not {list(bits.shape)}")
+    if bits.dtype != torch.bool and ((bits != 0) & (bits != 1)).any():
+        raise InputError(f"{name} must hold only 0 and 1; unpack bit-packed shots first")
+    return bits.bool()
+
+
+def pad_shots(values: Tensor, dim: int = -1) -> Tensor:
+    """Repeats the last shot until the count is a multiple of SHOT_MULTIPLE."""
+    shots = values.shape[dim]
+    if shots % SHOT_MULTIPLE == 0:
+        return values
+    index = torch.arange(shots + -shots % SHOT_MULTIPLE, device=values.device).clamp(max=shots - 1)
+    return values.index_select(dim, index)
+
+
+class Constant:
+    """An array that is copied once to each device and type on which it is used."""
+
+    def __init__(self, array: np.ndarray) -> None:
+        self.array = np.ascontiguousarray(array)
+        self._copies: dict[tuple[torch.device, torch.dtype | None], Tensor] = {}
+
+    def __reduce__(self) -> tuple[type, tuple[np.ndarray]]:
+        return Constant, (self.array,)
+
+    def on(self, device: torch.device, dtype: torch.dtype | None = None) -> Tensor:
+        if (device, dtype) not in self._copies:
+            self._copies[device, dtype] = torch.from_numpy(self.array).to(device=device, dtype=dtype)
+        return self._copies[device, dtype]
+
+    def like(self, other: Tensor) -> Tensor:
+        return self.on(other.device, other.dtype)

@@ -1,0 +1,1 @@
+"""Presets, the window loop, batching, and the classes that users hold."""

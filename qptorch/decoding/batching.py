@@ -1,0 +1,108 @@
+"""Cuts shots into batches that fit in memory, and keeps several in flight."""
+
+import collections
+import concurrent.futures
+import contextlib
+import dataclasses
+import threading
+from collections.abc import Callable, Iterator
+from typing import Self, TypeVar
+
+import torch
+
+from qptorch.base import limits
+from qptorch.base.errors import InputError
+from qptorch.base.tensors import CPU, SHOT_MULTIPLE
+
+Output = TypeVar("Output")
+_CPU_BATCH_BYTES = 96 << 20  # larger batches are no faster on a CPU, and report progress less often
+_CPU_BATCH_SHOTS = 2048
+_GPU_BATCH_SHOTS = 1 << 16
+_GPU_SHARE = 0.8
+
+
+@dataclasses.dataclass
+class Plan:
+    batch_shots: int
+    workers: int
+    kernel_threads: int = 1
+
+    @classmethod
+    def fit(cls, device: torch.device, threads: int, shot_bytes: int, thread_bytes: int) -> Self:
+        """On a GPU, two workers take turns: one runs OSD on the host's threads while the other feeds the device."""
+        shot_bytes = max(shot_bytes, 1)
+        if device != CPU:
+            cached = torch.cuda.memory_reserved(device) - torch.cuda.memory_allocated(device)
+            free = (torch.cuda.mem_get_info(device)[0] + cached) * _GPU_SHARE
+            shots = min(int(free / 2), 4 * limits.WORKING_BYTES) // shot_bytes
+            return cls(_whole_vectors(min(shots, _GPU_BATCH_SHOTS)), 2, threads)
+        shots = _whole_vectors(min(_CPU_BATCH_BYTES // shot_bytes, _CPU_BATCH_SHOTS))
+        budget = limits.WORKING_BYTES * max(1, threads // 4)
+        shots = max(1, min(shots, (budget - thread_bytes) // shot_bytes))
+        return cls(shots, max(1, min(threads, budget // (shots * shot_bytes + thread_bytes))))
+
+
+def _whole_vectors(shots: int) -> int:
+    return max(1, shots // SHOT_MULTIPLE) * SHOT_MULTIPLE
+
+
+def map_batches(work: Callable[[slice], Output], shots: int, plan: Plan) -> Iterator[Output]:
+    """Yields the outputs in order. A batch that runs out of memory is halved, and so are those after it."""
+
+    def halving(part: slice) -> list[Output]:
+        size = part.stop - part.start
+        try:
+            # Modes belong to a thread, and workers may write to tensors that the caller made.
+            with torch.inference_mode(inference), torch.no_grad():
+                return [work(part)]
+        except (torch.OutOfMemoryError, MemoryError):
+            if size == 1:
+                raise InputError("one shot does not fit in memory; use a shorter --window") from None
+        # Outside the handler, whose traceback would keep the failed batch's tensors alive.
+        plan.batch_shots = min(plan.batch_shots, size // 2)
+        middle = part.start + size // 2
+        return halving(slice(part.start, middle)) + halving(slice(middle, part.stop))
+
+    def parts() -> Iterator[slice]:
+        first, share = 0, _whole_vectors(-(-shots // plan.workers) + SHOT_MULTIPLE - 1)
+        while first < shots:
+            yield (part := slice(first, min(first + min(plan.batch_shots, share), shots)))
+            first = part.stop
+
+    inference = torch.is_inference_mode_enabled()
+    if plan.workers == 1 or shots <= min(SHOT_MULTIPLE, plan.batch_shots):
+        for part in parts():
+            with one_torch_thread():
+                outputs = halving(part)
+            yield from outputs
+        return
+    with one_torch_thread(), concurrent.futures.ThreadPoolExecutor(plan.workers) as pool:
+        pending: collections.deque[concurrent.futures.Future[list[Output]]] = collections.deque()
+        try:
+            for part in parts():
+                pending.append(pool.submit(halving, part))
+                if len(pending) > 2 * plan.workers:
+                    yield from pending.popleft().result()
+            while pending:
+                yield from pending.popleft().result()
+        finally:
+            pool.shutdown(cancel_futures=True)
+
+
+_lock = threading.Lock()
+_saved_threads: list[int] = []
+
+
+@contextlib.contextmanager
+def one_torch_thread() -> Iterator[None]:
+    """Batches are the unit of parallel work. torch's own threads would compete, and move the rounding of a shot."""
+    with _lock:
+        _saved_threads.append(_saved_threads[0] if _saved_threads else torch.get_num_threads())
+        torch.set_num_threads(1)
+    try:
+        yield
+    finally:
+        with _lock:
+            threads = _saved_threads.pop()
+            if not _saved_threads:
+                torch.set_num_threads(threads)

@@ -1,0 +1,132 @@
+"""A recipe at work on a fault model: batches, the window loop, and a retry for windows that end without a solution."""
+
+import copy
+import dataclasses
+from collections.abc import Iterator
+from typing import Any, Self
+
+import numpy as np
+import torch
+from torch import Tensor
+
+from qptorch.base.errors import InputError
+from qptorch.base.tensors import Constant, as_bits
+from qptorch.circuits.fault_model import FaultModel
+from qptorch.circuits.windows import Windows
+from qptorch.decoding.batching import Plan, map_batches
+from qptorch.decoding.presets import Recipe, make_recipe, make_sensor
+from qptorch.decoding.result import Result
+from qptorch.decoding.solver import require_explained
+from qptorch.decoding.stream import Stream
+from qptorch.decoding.window_loop import WindowLoop
+from qptorch.physics.field import Field
+from qptorch.solvers.engine import Engine
+from qptorch.solvers.kernels.selection import resolve_backend
+
+
+class Pipeline:
+    def __init__(
+        self, model: FaultModel, recipe: Recipe, field: Field | None, device: torch.device, threads: int, backend: str
+    ) -> None:
+        self.model, self.recipe, self.device, self.threads = model, recipe, device, threads
+        self.engine, self.windows = Engine(recipe.solver, resolve_backend(backend, device)), Windows(model)
+        cycles = min(recipe.window or model.num_cycles, model.num_cycles)
+        spans = (self.windows.window(start, start + cycles) for start in range(model.num_cycles - cycles + 1))
+        self._largest = max(spans, key=self.windows.edges)
+        self.engine.require_fit(self._largest.rows.stop - self._largest.rows.start)
+        self.sensor = make_sensor(recipe, self.windows, field)
+        order = self.windows.detector_order
+        self._order = Constant(order) if (np.diff(order) < 0).any() else None
+
+    def stream(self, shots: int) -> Stream:
+        engine = self.engine._replace(threads=self.threads)
+        return Stream(self._loop(engine, shots, self.recipe.window, self.recipe.stride))
+
+    def under(self, field: Field) -> Self:
+        """The genie for another strike, with the graphs that are already built."""
+        other = copy.copy(self)
+        other.sensor = make_sensor(self.recipe, self.windows, field)
+        return other
+
+    def require_alarm(self) -> None:
+        if not self.recipe.name.startswith("adaptive"):
+            raise InputError(f"`{self.recipe.name}` does not decide whether a strike happened; use `adaptive`")
+
+    def _loop(self, engine: Engine, shots: int, window: int | None, stride: int | None) -> WindowLoop:
+        return WindowLoop(self.windows, self.sensor, engine, window, stride, shots, self.device)
+
+    def _blank(self, like: Tensor, corrections: bool, density: bool) -> Result:
+        model, shots = self.model, len(like)
+        sites = (shots, model.num_cycles, len(model.xy_mm)) if density and self.sensor.estimates else None
+        return Result(
+            predictions=like.new_zeros(shots, model.num_observables),
+            converged=like.new_zeros(shots),
+            corrections=like.new_zeros(shots, model.num_mechanisms) if corrections else None,
+            density=like.new_zeros(sites, dtype=torch.float32) if sites else None,
+        )
+
+    def gather(self, detections: Any, corrections: bool, density: bool) -> Result:
+        bits = as_bits(detections, self.model.num_detectors, "detections")
+        whole, first = self._blank(bits, corrections, density), 0
+        for chunk in self.chunks(bits, corrections, density, 0):
+            _copy_into(whole, slice(first, first := first + len(chunk.converged)), chunk)
+        return whole
+
+    def chunks(self, values: Any, corrections: bool, density: bool, first_shot: int) -> Iterator[Result]:
+        bits = as_bits(values, self.model.num_detectors, "detections")
+        window, model = self._largest, self.model
+        sizes = window.columns.stop - window.columns.start, self.windows.edges(window)
+        outputs = sum(
+            part.nbytes for part in vars(self._blank(bits[:1], corrections, density)).values() if part is not None
+        )
+        shot_bytes = self.engine.bytes_per_shot(*sizes) + self.sensor.bytes_per_shot(window) + 3 * outputs
+        plan = Plan.fit(
+            self.device, self.threads, shot_bytes + model.num_detectors, self.engine.bytes_per_thread(*sizes)
+        )
+        engine = self.engine._replace(threads=plan.kernel_threads)
+
+        def work(part: slice) -> Result:
+            detections = bits[part].to(self.device)
+            if self._order is not None:
+                detections = detections[:, self._order.on(self.device)]
+            result = self._blank(detections, corrections, density)
+            explained = self._run(engine, detections, result, self.recipe.window, self.recipe.stride)
+            if engine.settings.post != "none" and not explained.all():
+                self._retry_whole(engine, detections, result, explained)
+                require_explained(explained, first_shot + part.start)
+            return dataclasses.replace(
+                result, **{name: x.to(bits.device) for name, x in vars(result).items() if x is not None}
+            )
+
+        return map_batches(work, len(bits), plan)
+
+    def _run(
+        self, engine: Engine, detections: Tensor, result: Result, window: int | None, stride: int | None
+    ) -> Tensor:
+        loop = self._loop(engine, len(detections), window, stride)
+        for commit in loop.run(detections):
+            shots = slice(None) if len(commit.shots) == len(detections) else commit.shots
+            if result.corrections is not None:
+                result.corrections[shots, commit.mechanisms] = commit.corrections
+            if result.density is not None and commit.density is not None:
+                result.density[shots, commit.cycles] = commit.density
+        result.predictions[:], result.converged[:] = loop.predictions, loop.converged
+        return loop.explained
+
+    def _retry_whole(self, engine: Engine, detections: Tensor, result: Result, explained: Tensor) -> None:
+        """A commit can leave a later window with no solution. Such shots are solved in one window, without sensing."""
+        if (self.recipe.window or self.model.num_cycles) >= self.model.num_cycles:
+            return
+        engine.require_fit(self.model.num_detectors)
+        stuck, background = ~explained, make_sensor(make_recipe("surface", "static"), self.windows, None)
+        loop = WindowLoop(self.windows, background, engine, None, None, int(stuck.sum()), self.device)
+        (commit,) = loop.run(detections[stuck])
+        result.predictions[stuck], explained[stuck] = loop.predictions, loop.explained
+        if result.corrections is not None:
+            result.corrections[stuck] = commit.corrections
+
+
+def _copy_into(whole: Result, shots: slice, part: Result) -> None:
+    for name, values in vars(part).items():
+        if values is not None:
+            getattr(whole, name)[shots] = values

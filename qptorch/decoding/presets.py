@@ -1,0 +1,109 @@
+"""Every named decoder is a sensor, a solver, a window and a stride."""
+
+import importlib.resources
+from collections.abc import Mapping
+from typing import Any, Literal, NamedTuple
+
+from qptorch.base.errors import InputError, require_count, unknown_choice
+from qptorch.base.settings import Settings
+from qptorch.circuits.fault_model import FaultModel, faults_of
+from qptorch.circuits.windows import Windows
+from qptorch.files.configs import read_config
+from qptorch.physics.field import Field
+from qptorch.sensors.adaptive import AdaptiveSensor, AdaptiveSettings
+from qptorch.sensors.base import Sensor
+from qptorch.sensors.ekf import EkfSensor, EkfSettings
+from qptorch.sensors.em import EmSensor, EmSettings
+from qptorch.sensors.fixed import FixedSensor
+from qptorch.solvers.settings import SolverChoice, SolverSettings, solver_settings
+
+WindowChoice = int | Literal["all"] | None
+
+
+class NoSettings(Settings):
+    pass
+
+
+class Preset(NamedTuple):
+    sensor: type[Settings]
+    solver: str
+    window: int | None = None  # None is the whole run
+    stride: int | None = None
+
+
+PRESETS = {
+    "uniform": Preset(NoSettings, "paper", 2, 1),
+    "genie": Preset(NoSettings, "paper"),
+    "em": Preset(EmSettings, "paper"),
+    "em-window": Preset(EmSettings, "paper", 20, 10),
+    "ekf": Preset(EkfSettings, "paper", 2, 1),
+    "static": Preset(NoSettings, "strong"),
+    "adaptive": Preset(AdaptiveSettings, "strong"),
+    "adaptive-stream": Preset(AdaptiveSettings, "strong", 20, 5),
+}
+DEFAULT_DECODER = "adaptive"
+Family = Literal["surface", "bicycle"]
+_BICYCLE_WEIGHT = 4  # a mechanism flips 2.9 detectors on average in a surface code, and 4.8 in a bicycle code
+
+
+class Recipe(NamedTuple):
+    """A preset with the caller's changes, checked, and with every default filled in."""
+
+    name: str
+    window: int | None
+    stride: int | None
+    solver: SolverSettings
+    sensor: Settings
+
+    def as_config(self) -> dict[str, Any]:
+        windows = {"window": self.window, "stride": self.stride} if self.window else {"window": "all"}
+        return {"decoder": self.name, **windows, "solver": self.solver.model_dump(), "sensor": self.sensor.model_dump()}
+
+
+def code_family(model: FaultModel) -> Family:
+    detector_flips = (faults_of(model).effects.indices < model.num_detectors).sum()
+    return "bicycle" if detector_flips > _BICYCLE_WEIGHT * model.num_mechanisms else "surface"
+
+
+def make_recipe(
+    family: Family,
+    decoder: str = DEFAULT_DECODER,
+    window: WindowChoice = None,
+    stride: int | None = None,
+    solver: SolverChoice = None,
+    sensor: Mapping[str, Any] | None = None,
+) -> Recipe:
+    if decoder not in PRESETS:
+        raise unknown_choice("decoder", decoder, PRESETS)
+    if not isinstance(sensor, Mapping | None):
+        raise InputError(f"sensor must be a table of settings, not {sensor!r}")
+    preset = PRESETS[decoder]
+    cycles = preset.window if window is None else None if window == "all" else require_count("window", window)
+    if stride is not None and require_count("stride", stride) > (cycles or stride):
+        raise InputError(f"the stride ({stride}) is longer than the window ({cycles}), so cycles would be skipped")
+    if cycles and stride is None:
+        stride = min(preset.stride or cycles, max(cycles // 2, 1))
+    settings = preset.sensor.parse({**_sensor_defaults(decoder, family), **(sensor or {})}, f"{decoder}'s sensor")
+    return Recipe(decoder, cycles, cycles and stride, solver_settings(solver, preset.solver), settings)
+
+
+def _sensor_defaults(decoder: str, family: Family) -> dict[str, Any]:
+    directory = importlib.resources.files("qptorch.sensors") / "defaults"
+    files = [file for name in (f"{decoder}-{family}", decoder) if (file := directory / f"{name}.toml").is_file()]
+    return read_config(str(files[0]))["sensor"] if files else {}
+
+
+def make_sensor(recipe: Recipe, windows: Windows, field: Field | None) -> Sensor:
+    model, settings = windows.model, recipe.sensor
+    if recipe.name == "genie" and field is None:
+        raise InputError("`genie` decodes with the true field; give one with --field")
+    if recipe.name == "genie":
+        return FixedSensor(model.priors(field, parity=recipe.solver.post == "greedy"))
+    if isinstance(settings, EmSettings):
+        return EmSensor(windows, settings)
+    if isinstance(settings, EkfSettings):
+        return EkfSensor(windows, settings)
+    if isinstance(settings, AdaptiveSettings):
+        looks = -(-model.num_cycles // (recipe.stride or model.num_cycles))
+        return AdaptiveSensor(windows, settings, recipe.window or model.num_cycles, looks)
+    return FixedSensor.uniform(model) if recipe.name == "uniform" else FixedSensor.background(model)

@@ -1,0 +1,91 @@
+"""Batched BP+OSD for any check matrix."""
+
+from typing import Any
+
+import torch
+from torch import Tensor
+
+from qptorch.base.errors import InputError
+from qptorch.base.tensors import as_bits, as_tensor, checked_device, checked_threads
+from qptorch.decoding.batching import Plan, map_batches
+from qptorch.solvers.engine import Engine, Solution
+from qptorch.solvers.graph import TannerGraph
+from qptorch.solvers.kernels.selection import resolve_backend
+from qptorch.solvers.settings import SolverChoice, solver_settings
+
+
+class Solver:
+    """Takes a dense, SciPy sparse or torch matrix [checks, variables]. `solver` is as for `Decoder`.
+
+    >>> solver = Solver([[1, 1, 0], [0, 1, 1]])
+    >>> solver.decode_batch([[1, 0], [1, 0]], [[0.1, 0.1, 0.1], [0.01, 0.3, 0.3]]).int().tolist()
+    [[1, 0, 0], [0, 1, 1]]
+    """
+
+    def __init__(
+        self,
+        check_matrix: Any,
+        *,
+        solver: SolverChoice = "paper",
+        device: str | torch.device = "cpu",
+        threads: int | None = None,
+        backend: str = "auto",
+    ) -> None:
+        self._graph, self._device = TannerGraph(check_matrix), checked_device(device)
+        self._threads = checked_threads(threads)
+        self._engine = Engine(solver_settings(solver, "paper"), resolve_backend(backend, self._device))
+        self._engine.require_fit(self._graph.checks)
+
+    def decode_batch(self, syndromes: Any, priors: Any) -> Tensor:
+        """Corrections, bool [shots, variables], on the device of `syndromes` [shots, checks].
+
+        `priors` are error probabilities: one number, [variables] or [shots, variables].
+        """
+        return self._solve(syndromes, priors, ("corrections",))[0]
+
+    def decode_detailed(self, syndromes: Any, priors: Any) -> Solution:
+        """The corrections, with BP's `llrs` and the flags `converged` and `explained`."""
+        return Solution(*self._solve(syndromes, priors, Solution._fields))
+
+    def _solve(self, syndromes: Any, priors: Any, wanted: tuple[str, ...]) -> list[Tensor]:
+        graph, device = self._graph, self._device
+        syndromes = as_bits(syndromes, graph.checks, "syndromes")
+        priors, shots = self._checked_priors(priors, len(syndromes)), len(syndromes)
+        sizes = graph.variables, graph.edges
+        plan = Plan.fit(
+            device, self._threads, self._engine.bytes_per_shot(*sizes), self._engine.bytes_per_thread(*sizes)
+        )
+        engine = self._engine._replace(threads=plan.kernel_threads)
+        shapes = {"corrections": (shots, graph.variables), "llrs": (shots, graph.variables)}
+        outputs = [
+            syndromes.new_empty(shapes.get(name, (shots,)), dtype=torch.float32 if name == "llrs" else torch.bool)
+            for name in wanted
+        ]
+
+        def work(part: slice) -> None:
+            own_priors = priors if len(priors) == 1 else priors[part]
+            solution = engine.solve(graph, syndromes[part].to(device), own_priors.to(device, torch.float32))
+            if engine.settings.post != "none":
+                require_explained(solution.explained, part.start)
+            for output, name in zip(outputs, wanted, strict=True):
+                output[part] = getattr(solution, name)
+
+        for _ in map_batches(work, shots, plan):
+            pass
+        return outputs
+
+    def _checked_priors(self, values: Any, shots: int) -> Tensor:
+        priors, variables = as_tensor(values, "priors"), self._graph.variables
+        if priors.shape not in [(), (variables,), (1, variables), (shots, variables)]:
+            raise InputError(
+                f"priors must have shape [{variables}] or [{shots}, {variables}], not {list(priors.shape)}"
+            )
+        if priors.numel() and not (priors.min() >= 0 and priors.max() <= 1):
+            raise InputError("priors must be probabilities from 0 to 1, with no NaN")
+        return priors if priors.ndim == 2 else priors.expand(1, variables)
+
+
+def require_explained(explained: Tensor, first_shot: int) -> None:
+    if not explained.all():
+        shot = first_shot + int((~explained).nonzero()[0])
+        raise InputError(f"no error in the model explains shot {shot} (counted from 0); check that the data fit it")

@@ -1,1 +1,0 @@
-"""Sweeps, tuning, benchmarks, scans and plots."""

@@ -1,1 +1,0 @@
-"""Finds error bursts in a long recording."""

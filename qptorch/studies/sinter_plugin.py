@@ -1,0 +1,84 @@
+"""qptorch inside `sinter collect`."""
+
+import dataclasses
+import time
+
+import numpy as np
+import sinter
+import stim
+
+from qptorch.base.errors import InputError
+from qptorch.circuits.fault_model import FaultModel
+from qptorch.circuits.sampling import compile_sampler
+from qptorch.decoding.decoder import Decoder
+from qptorch.decoding.presets import PRESETS
+from qptorch.physics.chip import chip_around
+from qptorch.physics.field import Field
+from qptorch.physics.muon import muon_strike
+
+_LARGEST_BATCH = 1024
+
+
+def sinter_decoders(*, device: str = "cpu") -> dict[str, sinter.Decoder]:
+    """`qptorch-static` and `qptorch-bposd` (the paper's solver), for any detector error model."""
+    return {"qptorch-static": _Decoder("strong", device), "qptorch-bposd": _Decoder("paper", device)}
+
+
+def sinter_samplers(*, device: str = "cpu") -> dict[str, sinter.Sampler]:
+    """`qptorch-strike-NAME` for every decoder. These need the circuit, so they sample their own shots.
+
+    A task's metadata gives the strike: `field`, a file, or `strike_seed`, a surrogate muon. With neither there is none.
+    """
+    return {f"qptorch-strike-{name}": _Sampler(name, device) for name in PRESETS}
+
+
+@dataclasses.dataclass
+class _Decoder(sinter.Decoder):
+    solver: str
+    device: str
+
+    def compile_decoder_for_dem(self, *, dem: stim.DetectorErrorModel) -> sinter.CompiledDecoder:
+        return _CompiledDecoder(Decoder(dem, "static", solver=self.solver, device=self.device, threads=1))
+
+
+@dataclasses.dataclass
+class _CompiledDecoder(sinter.CompiledDecoder):
+    decoder: Decoder
+
+    def decode_shots_bit_packed(self, *, bit_packed_detection_event_data: np.ndarray) -> np.ndarray:
+        detectors = self.decoder.model.num_detectors
+        bits = np.unpackbits(bit_packed_detection_event_data, axis=1, count=detectors, bitorder="little")
+        return np.packbits(self.decoder.decode_batch(bits.view(bool)).numpy(), axis=1, bitorder="little")
+
+
+@dataclasses.dataclass
+class _Sampler(sinter.Sampler):
+    name: str
+    device: str
+
+    def compiled_sampler_for_task(self, task: sinter.Task) -> sinter.CompiledSampler:
+        if task.postselection_mask is not None or task.postselected_observables_mask is not None:
+            raise InputError("qptorch's samplers do not postselect; use qptorch-static for this task")
+        model, field = FaultModel.from_stim_circuit(task.circuit), None
+        metadata = task.json_metadata if isinstance(task.json_metadata, dict) else {}
+        if "field" in metadata:
+            field = Field.load(metadata["field"])
+        elif "strike_seed" in metadata:
+            field = muon_strike(
+                metadata["strike_seed"], duration_us=model.t_us[-1] + 1, chip_mm=chip_around(model.xy_mm)
+            )
+        decoder = Decoder(
+            model, self.name, field=field if self.name == "genie" else None, device=self.device, threads=1
+        )
+        return _CompiledSampler(decoder, field)
+
+
+class _CompiledSampler(sinter.CompiledSampler):
+    def __init__(self, decoder: Decoder, field: Field | None) -> None:
+        self.decoder, self.draw = decoder, compile_sampler(decoder.model, field, None)
+
+    def sample(self, suggested_shots: int) -> sinter.AnonTaskStats:
+        started, shots = time.monotonic(), min(max(suggested_shots, 1), _LARGEST_BATCH)
+        detections, observables = self.draw(shots)
+        errors = int((self.decoder.decode_batch(detections).numpy() != observables).any(1).sum())
+        return sinter.AnonTaskStats(shots=shots, errors=errors, seconds=time.monotonic() - started)

@@ -1,0 +1,117 @@
+"""What must hold on a GPU, checked as far as a CPU can."""
+
+import threading
+
+import pytest
+import torch
+from problems import burst, decoder_of, model_of, struck
+from torch.utils._python_dispatch import TorchDispatchMode
+
+from qptorch import Decoder, sample
+from qptorch.base import native
+from qptorch.base.sparse import SparseOperator
+from qptorch.decoding import batching
+from qptorch.decoding.presets import PRESETS
+from qptorch.solvers.engine import Engine
+
+SMALL_FIT = {"passes": 2, "steps": 2}
+
+
+@pytest.fixture
+def tensor_path(monkeypatch):
+    """A model that runs as it would on a device: no native kernel touches a tensor."""
+    monkeypatch.setattr(native, "kernels", lambda: None)
+    model = model_of.__wrapped__("surface3", 8)
+    field = burst(model, peak=5e-5)
+    return model, field, *sample(model, field, shots=3, seed=0)
+
+
+class Operations(TorchDispatchMode):
+    def __init__(self):
+        super().__init__()
+        self.syncs, self.sparse = 0, set()
+
+    def __torch_dispatch__(self, function, types, args=(), kwargs=None):
+        name = function.overloadpacket.__name__
+        masked = (
+            name.startswith("index")
+            and isinstance(args[1], list)
+            and any(index is not None and index.dtype == torch.bool for index in args[1])
+        )
+        self.syncs += masked or name in ("_local_scalar_dense", "nonzero", "equal", "_linalg_check_errors")
+        if any(isinstance(x, torch.Tensor) and x.layout != torch.strided for x in args):
+            self.sparse.add(name)
+        return function(*args, **(kwargs or {}))
+
+
+@pytest.mark.parametrize("name", PRESETS)
+def test_no_tensor_is_made_on_the_default_device(name, tensor_path):
+    model, field, detections, _ = tensor_path
+    options = {"threads": 1, "sensor": {**SMALL_FIT, "learn_kappa": True} if name.startswith("em") else None}
+    expected = decoder_of(model, name, field, **options).decode_detailed(detections)
+    with torch.device("meta"):
+        result = decoder_of(model, name, field, **options).decode_detailed(detections)
+    assert torch.equal(result.corrections, expected.corrections)
+
+
+@pytest.mark.parametrize(("name", "limit"), [("uniform", 2), ("ekf", 2), ("em-window", 4), ("adaptive-stream", 2)])
+def test_host_synchronisations_in_a_window_are_bounded_and_sparse_operations_exist_on_cuda(name, limit, tensor_path):
+    model, _, detections, _ = tensor_path
+    decoder = Decoder(model, name, window=4, stride=2, threads=1, sensor=SMALL_FIT if name == "em-window" else None)
+    decoder.decode_batch(detections)
+    with Operations() as seen:
+        decoder.decode_batch(detections)
+    assert 3 <= seen.syncs <= 3 * limit + 1
+    # CSR times dense is cuSPARSE's SpMM, the only sparse operation that decoding needs.
+    assert seen.sparse == {"mm"}
+
+
+def test_the_sparse_product_matches_a_dense_one_on_each_device(device):
+    matrix, dense = torch.eye(5).roll(1, 0)[:4] * 2, torch.rand(3, 5, 7, dtype=torch.float64, device=device)
+    assert torch.allclose(SparseOperator(matrix.numpy())(dense), matrix.to(dense) @ dense)
+
+
+def test_one_batchs_osd_overlaps_the_next_batchs_bp(monkeypatch, device):
+    model, _, detections, _ = struck("surface3", 12, 64, peak=5e-5)
+    believe, post_process = Engine.believe, Engine._post_process
+    first_turn, in_osd, overlapped = threading.Lock(), threading.Event(), threading.Event()
+
+    def ordered_bp(*arguments):
+        if not first_turn.acquire(blocking=False) and in_osd.wait(20):
+            overlapped.set()
+        return believe(*arguments)
+
+    def slow_osd(*arguments):
+        in_osd.set()
+        assert overlapped.wait(20)
+        return post_process(*arguments)
+
+    expected = Decoder(model, "static", device=device).decode_batch(detections)
+    monkeypatch.setattr(Engine, "believe", ordered_bp)
+    monkeypatch.setattr(Engine, "_post_process", slow_osd)
+    assert torch.equal(Decoder(model, "static", threads=2, device=device).decode_batch(detections), expected)
+
+
+def test_running_out_of_memory_halves_the_batch(monkeypatch, device):
+    model, _, detections, _ = struck()
+    expected, believe, sizes = Decoder(model, device=device).decode_batch(detections), Engine.believe, []
+
+    def cramped(engine, graph, syndromes, priors):
+        sizes.append(len(syndromes))
+        if len(syndromes) > 12:
+            raise torch.OutOfMemoryError
+        return believe(engine, graph, syndromes, priors)
+
+    monkeypatch.setattr(Engine, "believe", cramped)
+    assert torch.equal(Decoder(model, threads=1, device=device).decode_batch(detections), expected)
+    assert max(sizes) > 12 >= sizes[-1]
+
+
+def test_a_gpus_batch_follows_its_free_memory(monkeypatch):
+    for name in ("memory_reserved", "memory_allocated"):
+        monkeypatch.setattr(torch.cuda, name, lambda device: 0)
+    plans = []
+    for free in (1 << 30, 4 << 30):
+        monkeypatch.setattr(torch.cuda, "mem_get_info", lambda device, free=free: (free, 80 << 30))
+        plans.append(batching.Plan.fit(torch.device("cuda"), 8, 1 << 20, 0))
+    assert [(plan.batch_shots, plan.workers, plan.kernel_threads) for plan in plans] == [(384, 2, 8), (1632, 2, 8)]
