@@ -33,6 +33,7 @@ class Basis {
 
   bool spans(int column) const { return !free_signature(column); }
   bool spans_syndrome() const { return !signatures_[graph_->checks]; }
+  uint64_t signature(int check) const { return signatures_[check]; }
   int rank() const { return rank_; }
   int column_at(int row) const { return pivot_columns_[row]; }  // -1 at a free row
 

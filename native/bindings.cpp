@@ -1,47 +1,14 @@
-// The Python face of the kernels. Callers own every array; shapes are checked here, and the GIL is released.
-#include <nanobind/nanobind.h>
-#include <nanobind/ndarray.h>
-#include <nanobind/stl/optional.h>
-#include <nanobind/stl/string.h>
-#include <nanobind/stl/vector.h>
+// The Python face of the kernels.
+#include "bindings.hpp"
 
 #include "bp.hpp"
 #include "likelihood.hpp"
 #include "osd.hpp"
 #include "sparse.hpp"
 
-namespace nb = nanobind;
 using namespace qptorch;
 
 namespace {
-
-template <class T>
-using Vector = nb::ndarray<T, nb::ndim<1>, nb::c_contig, nb::device::cpu>;
-template <class T>
-using Matrix = nb::ndarray<T, nb::ndim<2>, nb::c_contig, nb::device::cpu>;
-template <class T>
-using Stack = nb::ndarray<T, nb::ndim<3>, nb::c_contig, nb::device::cpu>;
-template <class T>
-using Strided = nb::ndarray<T, nb::ndim<2>, nb::device::cpu>;
-
-void require(bool condition, const char* complaint) {
-  if (!condition) throw std::invalid_argument(complaint);
-}
-
-template <class Array>
-bool has_shape(const Array& array, size_t rows, size_t columns) {
-  return array.shape(0) == rows && array.shape(1) == columns;
-}
-
-template <class T>
-std::vector<T> copy_of(const Vector<const T>& array) {
-  return {array.data(), array.data() + array.size()};
-}
-
-template <class Array>
-auto shot_array(const Array& array) {
-  return ShotArray<typename Array::Scalar>{array.data(), array.stride(0), array.stride(1)};
-}
 
 std::vector<std::string> supported_instruction_sets() {
   std::vector<std::string> names;
@@ -122,9 +89,6 @@ void bind_cross_entropy(const NoiseModel& model, Matrix<const float> log_density
 #define QPTORCH_MODULE(name, variable) NB_MODULE(name, variable)  // expands the name first
 
 QPTORCH_MODULE(QPTORCH_ISA, m) {
-  using Unlocked = nb::call_guard<nb::gil_scoped_release>;
-  using Indices = Vector<const int32_t>;
-  using Values = Vector<const float>;
   nb::set_leak_warnings(false);
   m.def("supported_instruction_sets", supported_instruction_sets);
 
@@ -145,6 +109,8 @@ QPTORCH_MODULE(QPTORCH_ISA, m) {
       .def("bp", bind_bp, Unlocked())
       .def("osd", bind_osd, Unlocked())
       .def("parities", bind_parities, Unlocked());
+
+  add_tiers(m);
 
   nb::class_<SparseMatrix>(m, "SparseMatrix")
       .def("__init__", [](SparseMatrix* self, Indices starts, Indices columns, Values values, int column_count) {

@@ -30,6 +30,12 @@ struct alignas(64) Block {
 inline unsigned nonzero_words(const Block& block) {
 #if defined(__AVX512F__)
   return _mm512_test_epi64_mask((__m512i)block.words, (__m512i)block.words);
+#elif defined(__AVX2__)
+  const auto zeros = [&](int half) {
+    const __m256i words = _mm256_load_si256(reinterpret_cast<const __m256i*>(&block) + half);
+    return _mm256_movemask_pd((__m256d)_mm256_cmpeq_epi64(words, _mm256_setzero_si256()));
+  };
+  return (zeros(0) | zeros(1) << 4) ^ 0xff;
 #else
   unsigned words = 0;
   for (int word = 0; word < kBlockWords; ++word) words |= (block.words[word] != 0) << word;
@@ -49,6 +55,7 @@ void for_bits(const Block& block, int block_index, Visit visit) {
 struct BlockRange {
   int32_t first = INT32_MAX, last = 0;  // half open; empty at first
 
+  bool overlaps(BlockRange other) const { return first < other.last && other.first < last; }
   void include(BlockRange other) { first = std::min(first, other.first), last = std::max(last, other.last); }
 };
 
@@ -64,6 +71,15 @@ struct BitVector {
   void flip(int bit) { blocks[bit / kBlockBits].flip(bit % kBlockBits); }
   bool test(int bit) const { return blocks[bit / kBlockBits].test(bit % kBlockBits); }
 
+  void operator^=(const BitVector& other) {
+    for (int b = other.range.first; b < other.range.last; ++b) blocks[b] ^= other.blocks[b];
+  }
+
+  void clear() {
+    for (int b = range.first; b < range.last; ++b) blocks[b] = Block{};
+    range = {};
+  }
+
   void trim() {
     while (range.first < range.last && !nonzero_words(blocks[range.first])) ++range.first;
     while (range.first < range.last && !nonzero_words(blocks[range.last - 1])) --range.last;
@@ -78,6 +94,45 @@ struct BitVector {
   template <class Visit>
   void for_each_shared_with(const BitVector& mask, Visit visit) const {
     for (int b = range.first; b < range.last; ++b) for_bits(blocks[b] & mask.blocks[b], b, visit);
+  }
+};
+
+// The blocks of a vector's range, kept elsewhere.
+struct BitSpan {
+  const Block* blocks;
+  BlockRange range;
+
+  const Block& operator[](int b) const { return blocks[b - range.first]; }
+
+  bool meets(const BitVector& mask) const {
+    for (int b = range.first; b < range.last; ++b)
+      if (nonzero_words((*this)[b] & mask.blocks[b])) return true;
+    return false;
+  }
+
+  // The sum of the weights at the set bits. There must be a weight for every bit of every block.
+  float weighted_sum(const float* weights) const {
+    Floats sum{};
+    for (int b = range.first; b < range.last; ++b) {
+      for (unsigned words = nonzero_words((*this)[b]); words; words &= words - 1) {
+        const int word = __builtin_ctz(words);
+        const uint64_t bits = (*this)[b].words[word];
+        Floats part{};
+        for (int bit = 0; bit < 64; bit += kLanes) part += load_where(bits >> bit, weights + b * kBlockBits + word * 64 + bit);
+        sum += part;
+      }
+    }
+    return sum_of_lanes(sum);
+  }
+
+  template <class Visit>
+  void for_each(Visit visit) const {
+    for (int b = range.first; b < range.last; ++b) for_bits((*this)[b], b, visit);
+  }
+
+  template <class Visit>
+  void for_each_shared_with(const BitVector& mask, Visit visit) const {
+    for (int b = range.first; b < range.last; ++b) for_bits((*this)[b] & mask.blocks[b], b, visit);
   }
 };
 

@@ -66,11 +66,6 @@ class LaneDecoder {
   }
 
  private:
-  template <class Vector>
-  static void grow(Vector& vector, size_t size) {
-    if (vector.size() < size) vector = Vector(size);
-  }
-
   template <class Visit>
   static void for_lanes(unsigned lanes, Visit visit) {
     for (; lanes; lanes &= lanes - 1) visit(__builtin_ctz(lanes));

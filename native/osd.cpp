@@ -1,6 +1,5 @@
 #include "osd.hpp"
 
-#include <atomic>
 #include <cmath>
 
 #include "basis.hpp"
@@ -25,7 +24,7 @@ class ShotDecoder {
     solution_.assign_zeros(graph.checks + 1);
     reduced_.assign_zeros(graph.checks + 1);
     basis_.reduce_syndrome(reduced_);
-    add_reduced_to_solution();
+    solution_ ^= reduced_;
     if (options.method != OsdMethod::kZero) price_rows();
     const int order = std::min<int>(options.order, spare_columns_.size());
     if (options.method == OsdMethod::kExhaustive) try_subsets(order);
@@ -75,16 +74,12 @@ class ShotDecoder {
     }
   }
 
-  void add_reduced_to_solution() {
-    for (int b = reduced_.range.first; b < reduced_.range.last; ++b) solution_.blocks[b] ^= reduced_.blocks[b];
-  }
-
   // Flips a column outside the basis, and returns the change in cost.
   double flip(int column) {
     double change = correction_[column] ? -costs_[column] : costs_[column];
     correction_[column] ^= true;
     basis_.reduce(column, reduced_);
-    add_reduced_to_solution();
+    solution_ ^= reduced_;
     reduced_.for_each([&](int row) {
       change += row_changes_[row];
       if (row_changes_[row] != 0) savers_.flip(row);
@@ -201,13 +196,10 @@ class ShotDecoder {
 }  // namespace
 
 void ordered_statistics(const Graph& graph, const OsdOptions& options, const OsdBatch& batch, int threads) {
-  std::atomic<int64_t> next_shot{0};
-  run_on_threads(std::min<int64_t>(threads, batch.shots), [&] {
-    Borrowed<ShotDecoder> decoder;
-    for (int64_t shot; (shot = next_shot++) < batch.shots;)
-      batch.solved[shot] =
-          decoder->decode(graph, options, batch.syndromes + shot * graph.checks, batch.llrs + shot * graph.variables,
-                          batch.costs + shot * batch.cost_stride, batch.corrections + shot * graph.variables);
+  for_each_shot<ShotDecoder>(batch.shots, threads, [&](ShotDecoder& decoder, int64_t shot) {
+    batch.solved[shot] =
+        decoder.decode(graph, options, batch.syndromes + shot * graph.checks, batch.llrs + shot * graph.variables,
+                       batch.costs + shot * batch.cost_stride, batch.corrections + shot * graph.variables);
   });
 }
 

@@ -2,10 +2,14 @@
 #pragma once
 
 #include <algorithm>
+#include <cmath>
 #include <cstdint>
 #include <cstring>
+#include <numeric>
 #include <utility>
 #include <vector>
+
+#include "simd.hpp"
 
 namespace qptorch {
 
@@ -24,10 +28,34 @@ class Ranking {
     else radix_sort();
   }
 
+  // The same, but ratios within a small step of each other count as ties. One counting pass then sorts them.
+  void sort_coarsely(const float* llrs, int columns, float low, float high) {
+    if (high == INFINITY) return sort(llrs, columns, low, high);
+    spare_.resize(std::max<size_t>(spare_.size(), columns));
+    uint32_t starts[kSteps + 1] = {};
+    size_t kept = 0;
+    for (int first = 0; first < columns; first += kLanes) {
+      const int count = std::min(kLanes, columns - first);
+      const Floats ratios = load(llrs + first, count);
+      const Ints steps = __builtin_convertvector(clamp((ratios - high) * kStepsInUnit + 1.0f * kSteps, 0, kSteps - 1), Ints);
+      unsigned lanes = lanes_above(-ratios, -high) & ~lanes_above(-ratios, -low) & ((1u << count) - 1);
+      for (; lanes; lanes &= lanes - 1) {
+        const int lane = __builtin_ctz(lanes);
+        spare_[kept++] = uint64_t(steps[lane]) << 32 | (first + lane);
+        ++starts[steps[lane] + 1];
+      }
+    }
+    std::partial_sum(starts, starts + kSteps, starts);
+    entries_.resize(kept);
+    for (size_t i = 0; i < kept; ++i) entries_[starts[spare_[i] >> 32]++] = spare_[i];
+  }
+
   int size() const { return static_cast<int>(entries_.size()); }
   int operator[](int rank) const { return static_cast<uint32_t>(entries_[rank]); }
 
  private:
+  static constexpr int kSteps = 256;
+  static constexpr float kStepsInUnit = 16;
   static constexpr size_t kRadixThreshold = 200;
   static constexpr int kDigitBits = 11, kDigits = 3, kBuckets = 1 << kDigitBits;
 

@@ -69,6 +69,49 @@ inline Ints lane_mask(LaneBits bits) {
   return (lane_bit & bits) != 0;
 }
 
+// Lanes whose bit is clear are zero.
+inline Floats load_where(unsigned bits, const float* source) {
+#if defined(__AVX512F__)
+  return _mm512_maskz_loadu_ps(bits, source);
+#else
+  return (Floats)(lane_mask(bits) & (Ints)load(source, kLanes));
+#endif
+}
+
+inline float sum_of_lanes(Floats x) {
+#if defined(__AVX2__)
+  using Four = float __attribute__((vector_size(16)));
+  Four parts[kLanes / 4], sum{};
+  std::memcpy(parts, &x, sizeof x);
+  for (Four part : parts) sum += part;
+#else
+  const Floats sum = x;
+#endif
+  return (sum[0] + sum[2]) + (sum[1] + sum[3]);
+}
+
+// Interleaving the two halves of a square, once for each bit of an index, transposes it.
+inline void transpose(Floats (&square)[kLanes]) {
+#if defined(__clang__)
+  for (int row = 0; row < kLanes; ++row)
+    for (int lane = 0; lane < row; ++lane) {
+      const float upper = square[lane][row];
+      square[lane][row] = square[row][lane], square[row][lane] = upper;
+    }
+#else
+  Ints low{};
+  for (int lane = 0; lane < kLanes; ++lane) low[lane] = lane / 2 + lane % 2 * kLanes;
+  for (int bit = 1; bit < kLanes; bit *= 2) {
+    Floats next[kLanes];
+    for (int row = 0; row < kLanes / 2; ++row) {
+      next[2 * row] = __builtin_shuffle(square[row], square[row + kLanes / 2], low);
+      next[2 * row + 1] = __builtin_shuffle(square[row], square[row + kLanes / 2], low + kLanes / 2);
+    }
+    for (int row = 0; row < kLanes; ++row) square[row] = next[row];
+  }
+#endif
+}
+
 // Good to three digits at least: for scale factors that cancel later.
 inline Floats rough_reciprocal(Floats x) {
 #if defined(__AVX512F__)

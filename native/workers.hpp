@@ -2,14 +2,18 @@
 #pragma once
 
 #include <algorithm>
+#include <atomic>
 #include <cstdint>
 #include <future>
 #include <memory>
 #include <mutex>
 #include <new>
+#include <utility>
 #include <vector>
 
 #include <sys/mman.h>
+
+#include "simd.hpp"
 
 namespace qptorch {
 
@@ -44,6 +48,22 @@ class Borrowed {
   static inline std::vector<std::unique_ptr<Scratch>> idle_;
   std::unique_ptr<Scratch> scratch_;
 };
+
+// Calls work(scratch, shot) for every shot. Each thread has its own scratch.
+template <class Scratch, class Work>
+void for_each_shot(int64_t shots, int threads, const Work& work) {
+  std::atomic<int64_t> next_shot{0};
+  run_on_threads(std::min<int64_t>(threads, shots), [&] {
+    Borrowed<Scratch> scratch;
+    for (int64_t shot; (shot = next_shot++) < shots;) work(*scratch, shot);
+  });
+}
+
+// Makes room in scratch memory. What it held may be lost.
+template <class Vector>
+void grow(Vector& vector, size_t size) {
+  if (vector.size() < size) vector = Vector(size);
+}
 
 // Asks for huge pages under a large array that is streamed again and again.
 template <class T>
@@ -82,5 +102,24 @@ struct ShotArray {
 
   T& operator()(int64_t shot, int64_t item) const { return data[shot * shot_stride + item * item_stride]; }
 };
+
+// Calls take(item, vector) for each item, with `lanes` shots from `first` in the lanes, and zeros in the rest.
+template <class Take>
+void gather_lanes(ShotArray<const float> array, int64_t first, int lanes, int items, Take take) {
+  for (int start = 0; start < items; start += kLanes) {
+    const int count = std::min(kLanes, items - start);
+    Floats tile[kLanes] = {};
+    if (array.shot_stride == 0) {
+      for (int i = 0; i < count; ++i) tile[i] = splat(array(0, start + i));
+    } else if (array.shot_stride == 1) {
+      for (int i = 0; i < count; ++i) tile[i] = load(&array(first, start + i), lanes);
+    } else {
+      for (int lane = 0; lane < lanes; ++lane)
+        for (int i = 0; i < count; ++i) tile[lane][i] = array(first + lane, start + i);
+      transpose(tile);
+    }
+    for (int i = 0; i < count; ++i) take(start + i, tile[i]);
+  }
+}
 
 }  // namespace qptorch

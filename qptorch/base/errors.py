@@ -15,6 +15,14 @@ def unknown_choice(kind: str, given: object, choices: Iterable[str]) -> InputErr
     return InputError(f"unknown {kind} {given!r}{hint}")
 
 
+def choose(kind: str, given: object, choices: Iterable[str]) -> str:
+    """The choice that `given` names, in any letter case."""
+    by_lower = {choice.lower(): choice for choice in choices}
+    if str(given).lower() not in by_lower:
+        raise unknown_choice(kind, given, by_lower.values())
+    return by_lower[str(given).lower()]
+
+
 def require_count(name: str, value: int, least: int = 1) -> int:
     if isinstance(value, bool) or not hasattr(value, "__index__") or value < least:
         raise InputError(f"{name} must be a whole number of at least {least}, not {value!r}")

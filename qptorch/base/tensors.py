@@ -55,6 +55,13 @@ def as_bits(values: Any, width: int | None, name: str) -> Tensor:
     return bits.bool()
 
 
+def rows_on_host(values: Tensor, rows: np.ndarray | None = None) -> np.ndarray:
+    """Only the named rows, which must rise, leave the device."""
+    if rows is not None and len(rows) < len(values):
+        values = values[torch.from_numpy(rows).to(values.device)]
+    return values.contiguous().to(CPU).numpy()
+
+
 def pad_shots(values: Tensor, dim: int = -1) -> Tensor:
     """Repeats the last shot until the count is a multiple of SHOT_MULTIPLE."""
     shots = values.shape[dim]

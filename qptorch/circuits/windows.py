@@ -66,6 +66,14 @@ class Windows:
     def observables(self, window: Window) -> scipy.sparse.csc_array:
         return self._observables[:, window.columns]
 
+    def problem_parts(self, window: Window) -> tuple[scipy.sparse.csc_array, scipy.sparse.csc_array, np.ndarray]:
+        """Its checks, its observables, and which of its mechanisms also flip later detectors."""
+        checks, weights = (
+            self.checks(window),
+            np.diff(self._detectors.indptr[window.columns.start : window.columns.stop + 1]),
+        )
+        return checks, self.observables(window), np.diff(checks.indptr) < weights
+
     def effects(self, window: Window) -> scipy.sparse.csc_array:
         """The observables, then every detector that the window's mechanisms reach, from the window's first."""
         detectors = self._detectors[:, window.columns]

@@ -28,7 +28,7 @@ Source: TypeAlias = FaultModel | stim.Circuit | stim.DetectorErrorModel
 class Decoder:
     """Decodes a fault model, a Stim circuit or a detector error model with the named preset.
 
-    `window` (cycles, or "all") and `stride` replace the preset's. `solver` is "paper", "strong" or a mapping of
+    `window` (cycles, or "all") and `stride` replace the preset's. `solver` is "tiered", "deep", "strong", "paper" or a mapping of
     settings, and `sensor` is a mapping of settings. Only `genie` takes a `field`. docs/decoders.md lists them all.
 
     >>> import qptorch

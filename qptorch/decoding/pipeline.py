@@ -22,6 +22,7 @@ from qptorch.decoding.window_loop import WindowLoop
 from qptorch.physics.field import Field
 from qptorch.solvers.engine import Engine
 from qptorch.solvers.kernels.selection import resolve_backend
+from qptorch.solvers.settings import TieredSettings
 
 
 class Pipeline:
@@ -35,6 +36,7 @@ class Pipeline:
         self._largest = max(spans, key=self.windows.edges)
         self.engine.require_fit(self._largest.rows.stop - self._largest.rows.start)
         self.sensor = make_sensor(recipe, self.windows, field)
+        self.gives_confidence = isinstance(recipe.solver, TieredSettings)
         order = self.windows.detector_order
         self._order = Constant(order) if (np.diff(order) < 0).any() else None
 
@@ -52,8 +54,10 @@ class Pipeline:
         if not self.recipe.name.startswith("adaptive"):
             raise InputError(f"`{self.recipe.name}` does not decide whether a strike happened; use `adaptive`")
 
-    def _loop(self, engine: Engine, shots: int, window: int | None, stride: int | None) -> WindowLoop:
-        return WindowLoop(self.windows, self.sensor, engine, window, stride, shots, self.device)
+    def _loop(
+        self, engine: Engine, shots: int, window: int | None, stride: int | None, corrections: bool = True
+    ) -> WindowLoop:
+        return WindowLoop(self.windows, self.sensor, engine, window, stride, shots, self.device, corrections)
 
     def _blank(self, like: Tensor, corrections: bool, density: bool) -> Result:
         model, shots = self.model, len(like)
@@ -63,6 +67,7 @@ class Pipeline:
             converged=like.new_zeros(shots),
             corrections=like.new_zeros(shots, model.num_mechanisms) if corrections else None,
             density=like.new_zeros(sites, dtype=torch.float32) if sites else None,
+            confidence=like.new_zeros(shots, dtype=torch.float32) if self.gives_confidence else None,
         )
 
     def gather(self, detections: Any, corrections: bool, density: bool) -> Result:
@@ -103,7 +108,7 @@ class Pipeline:
     def _run(
         self, engine: Engine, detections: Tensor, result: Result, window: int | None, stride: int | None
     ) -> Tensor:
-        loop = self._loop(engine, len(detections), window, stride)
+        loop = self._loop(engine, len(detections), window, stride, result.corrections is not None)
         for commit in loop.run(detections):
             shots = slice(None) if len(commit.shots) == len(detections) else commit.shots
             if result.corrections is not None:
@@ -111,6 +116,8 @@ class Pipeline:
             if result.density is not None and commit.density is not None:
                 result.density[shots, commit.cycles] = commit.density
         result.predictions[:], result.converged[:] = loop.predictions, loop.converged
+        if result.confidence is not None:
+            result.confidence[:] = loop.confidence
         return loop.explained
 
     def _retry_whole(self, engine: Engine, detections: Tensor, result: Result, explained: Tensor) -> None:
@@ -124,6 +131,8 @@ class Pipeline:
         result.predictions[stuck], explained[stuck] = loop.predictions, loop.explained
         if result.corrections is not None:
             result.corrections[stuck] = commit.corrections
+        if result.confidence is not None:
+            result.confidence[stuck] = loop.confidence
 
 
 def _copy_into(whole: Result, shots: slice, part: Result) -> None:

@@ -4,7 +4,7 @@ import importlib.resources
 from collections.abc import Mapping
 from typing import Any, Literal, NamedTuple
 
-from qptorch.base.errors import InputError, require_count, unknown_choice
+from qptorch.base.errors import InputError, choose, require_count
 from qptorch.base.settings import Settings
 from qptorch.circuits.fault_model import FaultModel, faults_of
 from qptorch.circuits.windows import Windows
@@ -15,7 +15,7 @@ from qptorch.sensors.base import Sensor
 from qptorch.sensors.ekf import EkfSensor, EkfSettings
 from qptorch.sensors.em import EmSensor, EmSettings
 from qptorch.sensors.fixed import FixedSensor
-from qptorch.solvers.settings import SolverChoice, SolverSettings, solver_settings
+from qptorch.solvers.settings import AnySolver, SolverChoice, solver_settings
 
 WindowChoice = int | Literal["all"] | None
 
@@ -37,9 +37,9 @@ PRESETS = {
     "em": Preset(EmSettings, "paper"),
     "em-window": Preset(EmSettings, "paper", 20, 10),
     "ekf": Preset(EkfSettings, "paper", 2, 1),
-    "static": Preset(NoSettings, "strong"),
-    "adaptive": Preset(AdaptiveSettings, "strong"),
-    "adaptive-stream": Preset(AdaptiveSettings, "strong", 20, 5),
+    "static": Preset(NoSettings, "tiered"),
+    "adaptive": Preset(AdaptiveSettings, "tiered"),
+    "adaptive-stream": Preset(AdaptiveSettings, "tiered", 20, 5),
 }
 DEFAULT_DECODER = "adaptive"
 Family = Literal["surface", "bicycle"]
@@ -52,7 +52,7 @@ class Recipe(NamedTuple):
     name: str
     window: int | None
     stride: int | None
-    solver: SolverSettings
+    solver: AnySolver
     sensor: Settings
 
     def as_config(self) -> dict[str, Any]:
@@ -73,8 +73,7 @@ def make_recipe(
     solver: SolverChoice = None,
     sensor: Mapping[str, Any] | None = None,
 ) -> Recipe:
-    if decoder not in PRESETS:
-        raise unknown_choice("decoder", decoder, PRESETS)
+    decoder = choose("decoder", decoder, PRESETS)
     if not isinstance(sensor, Mapping | None):
         raise InputError(f"sensor must be a table of settings, not {sensor!r}")
     preset = PRESETS[decoder]

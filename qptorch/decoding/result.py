@@ -13,3 +13,4 @@ class Result:
     converged: Tensor  # bool [shots]: BP alone sufficed in every window
     corrections: Tensor | None  # bool [shots, mechanisms]
     density: Tensor | None  # float32 [shots, cycles, qubits], from decoders that sense
+    confidence: Tensor | None = None  # float32 [shots]: log-odds that the prediction is right, from tiered solvers

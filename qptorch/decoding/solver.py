@@ -1,6 +1,6 @@
 """Batched BP+OSD for any check matrix."""
 
-from typing import Any
+from typing import Any, NamedTuple
 
 import torch
 from torch import Tensor
@@ -8,10 +8,19 @@ from torch import Tensor
 from qptorch.base.errors import InputError
 from qptorch.base.tensors import as_bits, as_tensor, checked_device, checked_threads
 from qptorch.decoding.batching import Plan, map_batches
-from qptorch.solvers.engine import Engine, Solution
-from qptorch.solvers.graph import TannerGraph
+from qptorch.solvers.engine import Engine
 from qptorch.solvers.kernels.selection import resolve_backend
+from qptorch.solvers.problem import Problem
 from qptorch.solvers.settings import SolverChoice, solver_settings
+
+
+class Solution(NamedTuple):
+    """`explained` is false where the correction misses the syndrome."""
+
+    corrections: Tensor  # bool [shots, variables]
+    llrs: Tensor  # float32 [shots, variables]: BP's log(P(no error) / P(error))
+    converged: Tensor  # bool [shots]: BP alone gave the syndrome
+    explained: Tensor  # bool [shots]
 
 
 class Solver:
@@ -31,7 +40,8 @@ class Solver:
         threads: int | None = None,
         backend: str = "auto",
     ) -> None:
-        self._graph, self._device = TannerGraph(check_matrix), checked_device(device)
+        self._problem, self._device = Problem(check_matrix), checked_device(device)
+        self._graph = self._problem.graph
         self._threads = checked_threads(threads)
         self._engine = Engine(solver_settings(solver, "paper"), resolve_backend(backend, self._device))
         self._engine.require_fit(self._graph.checks)
@@ -64,7 +74,10 @@ class Solver:
 
         def work(part: slice) -> None:
             own_priors = priors if len(priors) == 1 else priors[part]
-            solution = engine.solve(graph, syndromes[part].to(device), own_priors.to(device, torch.float32))
+            inputs = syndromes[part].to(device), own_priors.to(device, torch.float32)
+            solution = engine.solve(self._problem, *inputs, graph.variables)
+            if "llrs" in wanted and solution.llrs is None:
+                solution = solution._replace(llrs=engine.believe(graph, *inputs).llrs)
             if engine.settings.post != "none":
                 require_explained(solution.explained, part.start)
             for output, name in zip(outputs, wanted, strict=True):

@@ -10,9 +10,9 @@ from torch import Tensor
 from qptorch.circuits.windows import Window, Windows
 from qptorch.sensors.base import Sensor, View
 from qptorch.solvers.engine import Engine
-from qptorch.solvers.ensemble import observable_keys
 from qptorch.solvers.graph import TannerGraph
 from qptorch.solvers.kernels.selection import parities
+from qptorch.solvers.problem import Problem
 
 
 class Commit(NamedTuple):
@@ -37,7 +37,9 @@ class WindowLoop:
         stride: int | None,
         shots: int,
         device: torch.device,
+        keeps_corrections: bool = True,
     ) -> None:
+        self.keeps_corrections = keeps_corrections
         self.windows, self.engine, self.tracker = windows, engine, sensor.track(shots, device)
         window = window or windows.cycles
         stride = stride or window
@@ -48,6 +50,7 @@ class WindowLoop:
         self.everyone = torch.arange(shots, device=device)
         self.predictions = torch.zeros(shots, windows.model.num_observables, dtype=torch.bool, device=device)
         self.converged, self.explained = self.predictions.new_ones(shots), self.predictions.new_ones(shots)
+        self.confidence = torch.full((shots,), torch.inf, dtype=torch.float32, device=device)
         self.frontiers = [0] * shots  # each shot's first uncommitted cycle
         self.latest_density: Tensor | None = None
         self._residual, self._first_row, self._seen = self.predictions.new_zeros(shots, 0), 0, 0
@@ -86,21 +89,28 @@ class WindowLoop:
 
     def _decode(self, window: Window, upto: int, members: Tensor | None) -> Commit:
         windows, chosen = self.windows, slice(None) if members is None else members
-        graph = windows.shared("checks", window, lambda: (windows.checks(window),), TannerGraph)
+        problem = windows.shared("problem", window, lambda: windows.problem_parts(window), Problem)
         syndromes = self._residual[chosen, window.rows.start - self._first_row : window.rows.stop - self._first_row]
-        view = View(window, upto, members, syndromes, functools.partial(self._ratios, graph))
-        keys = windows.shared("keys", window, lambda: (windows.observables(window),), observable_keys)
-        solution = self.engine.solve(graph, syndromes, self.tracker.priors(view), keys)
-        density = self.tracker.conclude(view, solution.llrs)
+        view = View(window, upto, members, syndromes, functools.partial(self._ratios, problem.graph))
+        final, priors = windows.window(window.start, upto), self.tracker.priors(view)
+        committed = final.columns.stop - final.columns.start
+        needs_corrections = self.keeps_corrections or upto < windows.cycles
+        outcome = self.engine.solve(problem, syndromes, priors, committed if needs_corrections else None)
+        density = self.tracker.conclude(
+            view, lambda: view.believe(syndromes, priors) if outcome.llrs is None else outcome.llrs
+        )
 
-        final = windows.window(window.start, upto)
-        corrections = solution.corrections[:, : final.columns.stop - final.columns.start]
-        flips = parities(windows.shared("effects", final, lambda: (windows.effects(final),), TannerGraph), corrections)
-        observables = self.predictions.shape[1]
-        self.predictions[chosen] ^= flips[:, :observables]
-        self._flip(window.rows.start, flips[:, observables:], members)
-        self.converged[chosen] &= solution.converged
-        self.explained[chosen] &= solution.explained
+        corrections, flips = syndromes[:, :0], outcome.flips
+        if outcome.corrections is not None:
+            corrections = outcome.corrections[:, :committed]
+            effects = windows.shared("effects", final, lambda: (windows.effects(final),), TannerGraph)
+            flips, detections = parities(effects, corrections).tensor_split([self.predictions.shape[1]], dim=1)
+            self._flip(window.rows.start, detections, members)
+        self.predictions[chosen] ^= flips
+        self.converged[chosen] &= outcome.converged
+        self.explained[chosen] &= outcome.explained
+        if outcome.confidence is not None:
+            self.confidence[chosen] = _joint_confidence(self.confidence[chosen], outcome.confidence)
         if density is not None:
             if self.latest_density is None:
                 self.latest_density = density.new_full((len(self.frontiers), density.shape[1]), torch.nan)
@@ -116,3 +126,9 @@ class WindowLoop:
         if (missing := first + bits.shape[1] - self._residual.shape[1]) > 0:
             self._residual = torch.cat([self._residual, self._residual.new_zeros(len(self._residual), missing)], dim=1)
         self._residual[slice(None) if members is None else members, first : first + bits.shape[1]] ^= bits
+
+
+def _joint_confidence(first: Tensor, second: Tensor) -> Tensor:
+    """Two windows are right together unless exactly one is wrong. Float64 hides how the batch's width rounds."""
+    a, b = (torch.exp(-each.double()) for each in (first, second))
+    return ((1 + a * b) / (a + b)).log().float()

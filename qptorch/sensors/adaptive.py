@@ -1,6 +1,7 @@
 """The adaptive sensor: an alarm, then for struck shots a fit of the detections, refined by EM."""
 
 import copy
+from collections.abc import Callable
 from typing import Any, NamedTuple
 
 import torch
@@ -132,9 +133,9 @@ class _AdaptiveTracker(Tracker):
             return fitted
         return background.repeat(len(view.syndromes), 1).index_copy_(0, chosen, fitted)
 
-    def conclude(self, view: View, llrs: Tensor) -> Tensor:
+    def conclude(self, view: View, ratios: Callable[[], Tensor]) -> Tensor:
         cycles, qubits = view.window.end - view.window.start, self.sensor.fit.qubits
-        density = llrs.new_full((cycles, qubits, len(llrs)), QUIET_DENSITY)
+        density = view.syndromes.new_full((cycles, qubits, len(view.syndromes)), QUIET_DENSITY, dtype=torch.float32)
         if not len(self.chosen):
             return density
         excess = self.excess.unflatten(0, (-1, qubits))[-cycles:, :, : len(self.chosen)]

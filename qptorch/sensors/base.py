@@ -33,8 +33,8 @@ class Tracker:
         """[members or 1, mechanisms]."""
         raise NotImplementedError
 
-    def conclude(self, view: View, llrs: Tensor) -> Tensor | None:
-        """Takes the solver's ratios. Returns the density [cycles of the window, qubits, members], if it has one."""
+    def conclude(self, view: View, ratios: Callable[[], Tensor]) -> Tensor | None:
+        """May ask for BP's ratios. Returns the density [cycles of the window, qubits, members], if it has one."""
         return None
 
 

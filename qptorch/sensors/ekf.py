@@ -1,5 +1,6 @@
 """The paper's Algorithm 2: an extended Kalman filter on log density, fed by pseudo-measurements."""
 
+from collections.abc import Callable
 from typing import Literal, NamedTuple, Self
 
 import pydantic
@@ -109,7 +110,8 @@ class _EkfTracker(SlidingTracker):
         self.window_priors = self.sensor.windows.prior_map(view.window)(window_sites(self.log_density, view.window))
         return self.window_priors.T[: self.shots]
 
-    def conclude(self, view: View, llrs: Tensor) -> Tensor:
+    def conclude(self, view: View, ratios: Callable[[], Tensor]) -> Tensor:
+        llrs = ratios()
         window, windows, qubits = view.window, self.sensor.windows, self.dynamics.qubits
         pseudo = windows.shared("pseudo", window, lambda: (windows.prior_map(window),), PseudoMeasurement)
         suggested = pseudo(window_sites(self.log_density, window), self.window_priors, posteriors_of(llrs))

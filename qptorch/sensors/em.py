@@ -119,5 +119,5 @@ class _EmTracker(SlidingTracker):
             self.sensor.after_step(window, free.data.clamp_(*LOG_DENSITY_RANGE))
         self.log_density, self.kappa_logit = torch.cat([committed, free.detach()]), logit.detach()
 
-    def conclude(self, view: View, llrs: Tensor) -> Tensor:
+    def conclude(self, view: View, ratios: Callable[[], Tensor]) -> Tensor:
         return self.slide(view.window, view.commit_end)

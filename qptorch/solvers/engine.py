@@ -15,26 +15,19 @@ from qptorch.solvers.kernels.interface import Beliefs
 from qptorch.solvers.kernels.selection import bp_kernel, native_osd_module
 from qptorch.solvers.ldpc_osd import ldpc_osd
 from qptorch.solvers.matching import Matcher
-from qptorch.solvers.settings import SolverSettings
+from qptorch.solvers.problem import Outcome, Problem
+from qptorch.solvers.settings import AnySolver, SolverSettings, TieredSettings
+from qptorch.solvers.tiered import solve_in_tiers
 
 _SMALLEST_PRIOR = 1e-30
 _COST_JITTER = 0.6  # as a share of the noise on the ratios
 _LEAST_COST = 0.1  # noise never makes an error free
 
 
-class Solution(NamedTuple):
-    """`explained` is false where the correction misses the syndrome."""
-
-    corrections: Tensor  # bool [shots, variables]
-    llrs: Tensor  # float32 [shots, variables]: BP's log(P(no error) / P(error))
-    converged: Tensor  # bool [shots]: BP alone gave the syndrome
-    explained: Tensor  # bool [shots]
-
-
 class Engine(NamedTuple):
     """Takes syndromes [shots, checks] and priors [shots or 1, variables], on one device and already checked."""
 
-    settings: SolverSettings
+    settings: AnySolver
     backend: str
     threads: int = 1
 
@@ -45,16 +38,23 @@ class Engine(NamedTuple):
             )
 
     def bytes_per_shot(self, variables: int, edges: int) -> int:
+        if isinstance(self.settings, TieredSettings) and self.backend == "native":
+            return 12 * variables
         return 24 * variables + {"native": 0, "triton": 8, "torch": 40}[self.backend] * (edges + variables)
 
     def bytes_per_thread(self, variables: int, edges: int) -> int:
-        return 64 * (edges + 3 * variables) if self.backend == "native" else 0
+        return 64 * (edges + 5 * variables) if self.backend == "native" else 0
 
     def believe(self, graph: TannerGraph, syndromes: Tensor, priors: Tensor) -> Beliefs:
         return bp_kernel(graph, self.backend, self.threads)(syndromes, priors, self.settings.bp)
 
-    def solve(self, graph: TannerGraph, syndromes: Tensor, priors: Tensor, keys: np.ndarray | None = None) -> Solution:
-        """With the `keys` of the observables, the trials also vote on them."""
+    def solve(self, problem: Problem, syndromes: Tensor, priors: Tensor, committed: int | None = None) -> Outcome:
+        """The caller will use the corrections of the first `committed` variables, or with None only the observables."""
+        if isinstance(self.settings, TieredSettings):
+            return solve_in_tiers(
+                problem.split, syndromes, priors, self.settings, self.backend, self.threads, committed
+            )
+        graph, keys = problem.graph, problem.keys if problem.observables.checks else None
         llrs, corrections, converged = self.believe(graph, syndromes, priors)
         explained = converged.clone()
         if self.settings.post != "none" and len(left := (~converged).nonzero()[:, 0]):
@@ -65,7 +65,7 @@ class Engine(NamedTuple):
             found = self._post_process(graph, on_host(syndromes), on_host(priors), on_host(llrs), keys, llrs.device)
             for whole, part in zip((corrections, explained), found, strict=True):
                 whole.index_copy_(0, left, torch.from_numpy(part).to(llrs.device))
-        return Solution(corrections, llrs, converged, explained)
+        return Outcome(converged, explained, corrections, llrs=llrs)
 
     def _post_process(
         self,
@@ -77,6 +77,7 @@ class Engine(NamedTuple):
         device: torch.device,
     ) -> tuple[np.ndarray, np.ndarray]:
         settings = self.settings
+        assert isinstance(settings, SolverSettings)
         module: Any = native_osd_module(self.backend, device)
         costs = -np.log(np.maximum(priors, _SMALLEST_PRIOR))  # as ldpc ranks candidates
         if settings.post == "greedy":

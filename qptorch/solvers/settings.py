@@ -1,12 +1,12 @@
-"""The settings of BP and of what follows it, and the two named solvers."""
+"""The settings of BP and of what follows it, and the named solvers."""
 
 from collections.abc import Mapping
-from typing import Any, Literal, Self
+from typing import Any, ClassVar, Literal, Self
 
 import pydantic
 from pydantic import Field
 
-from qptorch.base.errors import InputError, unknown_choice
+from qptorch.base.errors import InputError, choose
 from qptorch.base.settings import Settings
 from qptorch.solvers.kernels.interface import BpOptions, Summary
 
@@ -39,19 +39,48 @@ class SolverSettings(Settings):
         return BpOptions(self.iterations, self.schedule == "layered", scale, self.posterior)
 
 
-SOLVERS = {
+class TieredSettings(Settings):
+    """`base` is always stated, so that these settings never pass for those of another solver."""
+
+    base: Literal["tiered", "deep"] = "tiered"
+    iterations: int = Field(3, ge=1, le=10_000)
+    reach: float = Field(8.5, ge=-30, le=30)
+    doubt: float = Field(3.6, ge=0)
+    trials: int = Field(16, ge=1, le=100_000)
+    trial_iterations: int = Field(4, ge=1, le=10_000)
+    jitter: float = Field(1.0, ge=0, le=10)
+    margin: float = Field(7.0, ge=0)
+
+    post: ClassVar[str] = "greedy"
+
+    @property
+    def bp(self) -> BpOptions:
+        """For sensors that run BP on the whole graph."""
+        return SOLVERS["strong"].bp
+
+
+AnySolver = SolverSettings | TieredSettings
+SOLVERS: dict[str, AnySolver] = {
     "paper": SolverSettings(),
     "strong": SolverSettings(iterations=6, schedule="layered", posterior="mean", post="greedy", trials=11),
+    "tiered": TieredSettings(),
+    "deep": TieredSettings(base="deep", doubt=6.0, trials=96, trial_iterations=6, margin=7.0),
 }
 SolverChoice = str | Mapping[str, Any] | None
 
 
-def solver_settings(choice: SolverChoice, default: str) -> SolverSettings:
-    """A name, or changes to the solver that the mapping's `base` names."""
+def solver_settings(choice: SolverChoice, default: str) -> AnySolver:
+    """A name, or changes to the solver that the mapping's `base` names.
+
+    Tables were written for `strong` before `tiered` replaced it as a default. They keep that meaning.
+    """
     if not isinstance(choice, str | Mapping | None):
         raise InputError(f"solver must be a name or a table of settings, not {choice!r}")
     changes = {"base": choice} if isinstance(choice, str) else dict(choice or {})
-    base = str(changes.pop("base", default))
-    if base not in SOLVERS:
-        raise unknown_choice("solver", base, SOLVERS)
-    return SolverSettings.parse({**SOLVERS[base].model_dump(), **changes}, "solver")
+    if choice is not None and default == "tiered" and not changes.keys() & _TIERED_ONLY:
+        default = "strong"
+    base = SOLVERS[choose("solver", changes.pop("base", default), SOLVERS)]
+    return type(base).parse({**base.model_dump(), **changes}, "solver")
+
+
+_TIERED_ONLY = TieredSettings.model_fields.keys() - SolverSettings.model_fields.keys()

@@ -21,7 +21,7 @@ _LARGEST_BATCH = 1024
 
 def sinter_decoders(*, device: str = "cpu") -> dict[str, sinter.Decoder]:
     """`qptorch-static` and `qptorch-bposd` (the paper's solver), for any detector error model."""
-    return {"qptorch-static": _Decoder("strong", device), "qptorch-bposd": _Decoder("paper", device)}
+    return {"qptorch-static": _Decoder("tiered", device), "qptorch-bposd": _Decoder("paper", device)}
 
 
 def sinter_samplers(*, device: str = "cpu") -> dict[str, sinter.Sampler]:

@@ -23,7 +23,7 @@ _SMALLEST = 2 * math.exp(-MESSAGE_LIMIT)  # phi(MESSAGE_LIMIT)
 _GROUP_CHECKS = 512  # keeps the temporaries of an update small beside the messages
 
 
-class _CheckGroup:
+class CheckGroup:
     """Checks that are updated together, padded to one degree."""
 
     def __init__(self, graph: TannerGraph, checks: np.ndarray) -> None:
@@ -53,6 +53,10 @@ class _CheckGroup:
         return (llrs.clone() if updated.requires_grad else llrs).index_copy_(0, touched, updated)
 
 
+def check_groups(graph: TannerGraph, checks: np.ndarray) -> list[CheckGroup]:
+    return [CheckGroup(graph, checks[i : i + _GROUP_CHECKS]) for i in range(0, len(checks), _GROUP_CHECKS)]
+
+
 def _phi(x: Tensor) -> Tensor:
     """-log tanh(x / 2), which is its own inverse."""
     return torch.log1p(2 / torch.expm1(x.clamp(_SMALLEST, 1.4 * MESSAGE_LIMIT)))
@@ -76,13 +80,12 @@ class TorchBp:
     def __init__(self, graph: TannerGraph) -> None:
         self.graph = graph
 
-    def _groups(self, layered: bool) -> list[_CheckGroup]:
+    def _groups(self, layered: bool) -> list[CheckGroup]:
         graph, key = self.graph, ("torch", layered)
         if key not in graph.compiled:
             layers = graph.colours if layered else np.zeros(graph.checks, int)
             members = [np.flatnonzero(layers == layer) for layer in np.unique(layers) if graph.edges]
-            parts = [checks[i : i + _GROUP_CHECKS] for checks in members for i in range(0, len(checks), _GROUP_CHECKS)]
-            graph.compiled[key] = [_CheckGroup(graph, checks) for checks in parts]
+            graph.compiled[key] = [group for checks in members for group in check_groups(graph, checks)]
         return graph.compiled[key]
 
     def __call__(self, syndromes: Tensor, priors: Tensor, options: BpOptions, *, stop: bool = True) -> Beliefs:

@@ -4,6 +4,7 @@ import functools
 import itertools
 import os
 import warnings
+from types import ModuleType
 from typing import Literal, get_args
 
 import numpy as np
@@ -15,8 +16,12 @@ from qptorch.base.errors import InputError, first_line, unknown_choice
 from qptorch.base.tensors import CPU
 from qptorch.solvers.graph import TannerGraph
 from qptorch.solvers.kernels.cpp import NativeKernels
-from qptorch.solvers.kernels.interface import BpKernel, BpOptions, Summary
+from qptorch.solvers.kernels.cpp_sectors import NativeTiers
+from qptorch.solvers.kernels.factored import TorchSectorBp
+from qptorch.solvers.kernels.interface import BpKernel, BpOptions, HostTiers, SectorKernel, Summary
 from qptorch.solvers.kernels.portable import TorchBp
+from qptorch.solvers.ldpc_tiers import LdpcTiers
+from qptorch.solvers.sectors import SplitModel
 
 Backend = Literal["auto", "native", "triton", "torch"]
 
@@ -48,7 +53,22 @@ def bp_kernel(graph: TannerGraph, backend: str, threads: int = 1) -> BpKernel:
     return TorchBp(graph)
 
 
-def native_osd_module(backend: str, device: torch.device) -> object:
+def sector_kernel(model: SplitModel, backend: str, threads: int = 1) -> SectorKernel:
+    if backend == "native" and (module := native.kernels()):
+        return NativeTiers(model, module, threads)
+    if backend == "triton" and model.graph.edges:
+        from qptorch.solvers.kernels.triton_bp import TritonSectorBp  # an optional extra
+
+        return TritonSectorBp(model)
+    return TorchSectorBp(model)
+
+
+def host_tiers(model: SplitModel, backend: str, device: torch.device, threads: int) -> HostTiers:
+    module = native_osd_module(backend, device)
+    return NativeTiers(model, module, threads) if module else LdpcTiers(model)
+
+
+def native_osd_module(backend: str, device: torch.device) -> ModuleType | None:
     """`torch` on the CPU is the portable path throughout. A GPU keeps the fast OSD, whatever runs its BP."""
     return None if backend == "torch" and device == CPU else native.kernels()
 
@@ -85,3 +105,6 @@ def _compare_with_torch(backend: str, device: torch.device) -> None:
         close = torch.allclose(ours.llrs.sigmoid(), reference.llrs.sigmoid(), atol=1e-3)
         if not (close and torch.equal(ours.converged, reference.converged)):
             raise ArithmeticError(f"results differ from torch's for {options}")
+    fast, plain = (sector_kernel(SplitModel(graph), name)(syndromes, priors, 2)[0] for name in (backend, "torch"))
+    if not torch.allclose(fast.ratios.sigmoid(), plain.ratios.sigmoid(), atol=1e-2):
+        raise ArithmeticError("results differ from torch's for BP in sectors")

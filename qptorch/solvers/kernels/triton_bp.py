@@ -1,6 +1,7 @@
 """Launches the Triton kernels behind the common interface."""
 
 import contextlib
+import functools
 from typing import NamedTuple
 
 import numpy as np
@@ -9,12 +10,16 @@ from torch import Tensor
 
 from qptorch.solvers.graph import TannerGraph
 from qptorch.solvers.kernels import triton_kernels as kernels
-from qptorch.solvers.kernels.interface import SYNC_INTERVAL, Beliefs, BpOptions
+from qptorch.solvers.kernels.factored import FactoredGraph
+from qptorch.solvers.kernels.interface import SYNC_INTERVAL, Beliefs, BpOptions, SectorBeliefs
 from qptorch.solvers.kernels.portable import prior_ratios, reported_ratios
+from qptorch.solvers.sectors import SplitModel
 
 # One shot to a thread, on 32-wide and on 64-wide hardware.
 BLOCK = 128
 WARPS = 2 if torch.version.hip else 4
+# Without fused multiply-adds, the variants that Triton compiles for different sizes round alike.
+LAUNCH = {"BLOCK": BLOCK, "num_warps": WARPS, "enable_fp_fusion": False}
 
 
 class _Indices(NamedTuple):
@@ -27,6 +32,15 @@ class _Indices(NamedTuple):
     layers: list[Tensor]
 
 
+def _launching_on(tensor: Tensor) -> contextlib.AbstractContextManager:
+    """Triton launches on the current device, whatever device the tensors are on."""
+    return torch.cuda.device(tensor.device) if tensor.is_cuda else contextlib.nullcontext()
+
+
+def _on_device(values: np.ndarray, device: torch.device) -> Tensor:
+    return torch.from_numpy(values.astype(np.int64)).to(device)
+
+
 class TritonBp:
     def __init__(self, graph: TannerGraph) -> None:
         self.graph = graph
@@ -34,10 +48,7 @@ class TritonBp:
     def _indices(self, device: torch.device, layered: bool) -> _Indices:
         graph, key = self.graph, ("triton", device, layered)
         if key not in graph.compiled:
-
-            def on_device(values: np.ndarray) -> Tensor:
-                return torch.from_numpy(values.astype(np.int64)).to(device)
-
+            on_device = functools.partial(_on_device, device=device)
             rows, colours = graph.matrix, graph.colours if layered else np.zeros(graph.checks)
             graph.compiled[key] = _Indices(
                 on_device(rows.indptr),
@@ -49,8 +60,7 @@ class TritonBp:
         return graph.compiled[key]
 
     def __call__(self, syndromes: Tensor, priors: Tensor, options: BpOptions) -> Beliefs:
-        # Triton launches on the current device, whatever device the tensors are on.
-        with torch.cuda.device(syndromes.device) if syndromes.is_cuda else contextlib.nullcontext():
+        with _launching_on(syndromes):
             return self._iterate(syndromes, priors, options)
 
     def _iterate(self, syndromes: Tensor, priors: Tensor, options: BpOptions) -> Beliefs:
@@ -62,21 +72,20 @@ class TritonBp:
         summaries = posteriors if options.summary == "last" else torch.zeros_like(odds)
         messages, before = odds.new_ones(graph.edges, shots), odds.new_empty(graph.edges, shots)
         running, iterations = fired.new_ones(shots), odds.new_zeros(shots)
-        launch = {"BLOCK": BLOCK, "num_warps": WARPS}
         for iteration in range(1, options.iterations + 1):
             for layer in index.layers:
                 kernels.update_checks[len(layer), blocks](
                     layer, index.check_starts, index.variables, fired, running, posteriors, messages, before, shots,
-                    options.min_sum_scale, LAYERED=layered, MIN_SUM=options.min_sum_scale > 0, **launch,
+                    options.min_sum_scale, LAYERED=layered, MIN_SUM=options.min_sum_scale > 0, **LAUNCH,
                 )  # fmt: skip
             if not layered or options.summary != "last":
                 kernels.update_variables[graph.variables, blocks](
                     index.variable_starts, index.edges, running, odds, messages, posteriors, summaries, shots,
-                    LAYERED=layered, SUMMARY=options.summary, **launch,
+                    LAYERED=layered, SUMMARY=options.summary, **LAUNCH,
                 )  # fmt: skip
             unsatisfied = torch.zeros_like(running)
             kernels.mark_unsatisfied[graph.checks, blocks](
-                index.check_starts, index.variables, fired, running, posteriors, unsatisfied, shots, **launch
+                index.check_starts, index.variables, fired, running, posteriors, unsatisfied, shots, **LAUNCH
             )
             iterations, running = iterations + running, unsatisfied
             if iteration % SYNC_INTERVAL == 0 and iteration < options.iterations and not running.any():
@@ -85,3 +94,34 @@ class TritonBp:
         summary = -summaries.log() if options.summary == "highest" else summaries
         llrs = reported_ratios(options, -posteriors.log(), summary, iterations)
         return Beliefs(llrs.T, (posteriors > 1).T, running == 0)
+
+
+class TritonSectorBp:
+    """Nothing here waits for the device."""
+
+    def __init__(self, model: SplitModel) -> None:
+        self.factored = FactoredGraph.of(model)
+
+    def __call__(self, syndromes: Tensor, priors: Tensor, iterations: int) -> list[SectorBeliefs]:
+        factored, graph, shots, device = self.factored, self.factored.graph, len(syndromes), syndromes.device
+        if device not in graph.compiled:
+            arrays = graph.matrix.indptr, graph.matrix.indices, *factored.layers
+            graph.compiled[device] = [_on_device(array, device) for array in arrays]
+        starts, variables, *layers = graph.compiled[device]
+        fired, ratios = factored.inputs(syndromes, priors)
+        fired, odds = fired.to(torch.int8), ratios.neg_().exp_()
+        messages, before = odds.new_ones(graph.edges, shots), odds.new_empty(graph.edges, shots)
+        running, columns, total = (
+            fired.new_ones(shots),
+            odds[: factored.columns],
+            odds.new_zeros(factored.columns, shots),
+        )
+        with _launching_on(syndromes):
+            for _ in range(iterations):
+                for layer in factored.schedule:
+                    kernels.update_checks[len(layers[layer]), -(-shots // BLOCK)](
+                        layers[layer], starts, variables, fired, running, odds, messages, before, shots, 0.0,
+                        LAYERED=True, MIN_SUM=False, **LAUNCH,
+                    )  # fmt: skip
+                total += columns / (1 + columns)
+        return factored.beliefs(total / iterations, -messages[starts[: factored.columns]].log())

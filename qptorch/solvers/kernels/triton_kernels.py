@@ -1,7 +1,8 @@
 """The Triton kernels of BP. Arrays are [items, shots], so neighbouring threads read neighbouring shots.
 
 A program owns a block of shots at one check or one variable. Nothing is accumulated atomically, so runs repeat
-exactly. As in native/bp.cpp, beliefs are odds and only check-to-variable messages are stored.
+exactly. As in native/bp.cpp, beliefs are odds and only check-to-variable messages are stored. One compiled variant serves
+every number of shots, so the self-check runs the code that users do.
 """
 
 import math
@@ -32,7 +33,7 @@ def _running_shots(running: tl.tensor, shots: tl.tensor, BLOCK: tl.constexpr) ->
     return shot, tl.load(running + shot, shot < shots, 0) != 0
 
 
-@triton.jit
+@triton.jit(do_not_specialize=["shots"])
 def update_checks(
     checks: tl.tensor, starts: tl.tensor, variables: tl.tensor, fired: tl.tensor, running: tl.tensor,
     posteriors: tl.tensor, messages: tl.tensor, before: tl.tensor, shots: tl.tensor, scale: tl.tensor,
@@ -76,7 +77,7 @@ def update_checks(
             tl.store(place, _limit(posterior * (message / previous), MAX_POSTERIOR), live)
 
 
-@triton.jit
+@triton.jit(do_not_specialize=["shots"])
 def update_variables(
     starts: tl.tensor, edges: tl.tensor, running: tl.tensor, priors: tl.tensor, messages: tl.tensor,
     posteriors: tl.tensor, summaries: tl.tensor, shots: tl.tensor,
@@ -99,7 +100,7 @@ def update_variables(
         tl.store(summaries + place, tl.maximum(tl.load(summaries + place, live, 0.0), odds), live)
 
 
-@triton.jit
+@triton.jit(do_not_specialize=["shots"])
 def mark_unsatisfied(
     starts: tl.tensor, variables: tl.tensor, fired: tl.tensor, running: tl.tensor, posteriors: tl.tensor,
     unsatisfied: tl.tensor, shots: tl.tensor, BLOCK: tl.constexpr,

@@ -1,0 +1,41 @@
+"""What a solver is asked, and what it answers."""
+
+import functools
+from typing import Any, NamedTuple
+
+import numpy as np
+import scipy.sparse
+from torch import Tensor
+
+from qptorch.solvers.ensemble import observable_keys
+from qptorch.solvers.graph import TannerGraph
+from qptorch.solvers.sectors import SplitModel
+
+
+class Problem:
+    """A check matrix and its observables. `cut_off` marks the variables that also flip checks beyond it."""
+
+    def __init__(self, checks: Any, observables: Any = None, cut_off: np.ndarray | None = None) -> None:
+        self.graph = TannerGraph(checks)
+        nothing = scipy.sparse.csr_array((0, self.graph.variables))
+        self.observables = TannerGraph(nothing if observables is None else observables)
+        self.cut_off = cut_off if cut_off is not None and cut_off.any() else None
+
+    @functools.cached_property
+    def keys(self) -> np.ndarray:
+        return observable_keys(self.observables.matrix)
+
+    @functools.cached_property
+    def split(self) -> SplitModel:
+        return SplitModel(self.graph, self.observables, self.cut_off)
+
+
+class Outcome(NamedTuple):
+    """A solver gives `corrections`, or only `flips` where it was told that those will do."""
+
+    converged: Tensor  # bool [shots]
+    explained: Tensor  # bool [shots]
+    corrections: Tensor | None = None  # bool [shots, variables]
+    flips: Tensor | None = None  # bool [shots, observables]
+    llrs: Tensor | None = None  # float32 [shots, variables], where BP ran on the whole graph
+    confidence: Tensor | None = None  # float32 [shots]: the log-odds that the observables are right
