@@ -111,6 +111,7 @@ QPTORCH_MODULE(QPTORCH_ISA, m) {
       .def("parities", bind_parities, Unlocked());
 
   add_tiers(m);
+  add_sensor(m);
 
   nb::class_<SparseMatrix>(m, "SparseMatrix")
       .def("__init__", [](SparseMatrix* self, Indices starts, Indices columns, Values values, int column_count) {

@@ -47,5 +47,6 @@ using Indices = Vector<const int32_t>;
 using Values = Vector<const float>;
 
 void add_tiers(nb::module_& module);
+void add_sensor(nb::module_& module);
 
 }  // namespace qptorch

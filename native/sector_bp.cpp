@@ -61,7 +61,7 @@ void SectorBp::gather_links(int side) {
     for (int32_t pair : sector.pairs[column]) weights = weights.with(heard[pair]);
     Floats &posterior = own.posteriors[column], &link = own.columns[column].link;
     const Floats renewed = weights.odds();
-    posterior = kFirst ? renewed : posterior * rough_reciprocal(link) * renewed;
+    posterior = kFirst ? renewed : posterior * (rough_reciprocal(link) * renewed);
     link = renewed;
   }
 }
@@ -87,7 +87,7 @@ void SectorBp::update_checks(int side, const LaneBits* fired) {
     }
     for (int i = columns.size() - 1; i >= 0; --i) {
       const auto [odds, earlier, doubt] = edges[i];
-      const Floats unlikely = max(either(earlier, after), splat(1 / kMaxOdds)), likely = 1.0f - unlikely;
+      const Floats unlikely = max(either(earlier, after), splat(1 / kMaxCheckOdds)), likely = 1.0f - unlikely;
       const Ints is_likely = odd ^ (odds > 1);
       messages[i] = (is_likely ? likely : unlikely) * rough_reciprocal(is_likely ? unlikely : likely);
       posteriors[columns[i]] = odds * messages[i];

@@ -8,8 +8,9 @@
 
 namespace qptorch {
 
-// exp(25) bounds priors and messages, and exp(35) what a column has heard. Their products stay within float32.
-constexpr float kMaxOdds = 7.2004899e10f, kMaxEvidence = 1.5860135e15f;
+// exp(25) bounds priors and links, exp(15) a check's message, and exp(70) what a column has heard. The last bound
+// must stay out of reach of a few messages: a column that meets it forgets, and later swings the wrong way.
+constexpr float kMaxOdds = 7.2004899e10f, kMaxCheckOdds = 3.2690174e6f, kMaxEvidence = 2.5154387e30f;
 
 inline Floats odds_of(Floats chance) { return clamp(chance / (1.0f - chance), 1 / kMaxOdds, kMaxOdds); }
 
@@ -22,6 +23,7 @@ class SectorBp {
   // Bit i of fired[row] is lane i's detection.
   void run(const LaneBits* fired, int iterations);
 
+  Floats mean(int side, int column) const { return sides_[side].columns[column].mean * (1.0f / iterations_); }
   // For the first `lanes` lanes, rows [lanes, columns]: ratios that order the columns, and what each costs.
   void report(int side, int lanes, float* ratios, float* costs) const;
 

@@ -123,6 +123,18 @@ inline Floats rough_reciprocal(Floats x) {
 #endif
 }
 
+// Likewise.
+inline Floats rough_inverse_root(Floats x) {
+#if defined(__AVX512F__)
+  return _mm512_maskz_rsqrt14_ps(0xffff, x);
+#elif defined(__AVX2__)
+  return _mm256_rsqrt_ps(x);
+#else
+  for (int lane = 0; lane < kLanes; ++lane) x[lane] = __builtin_sqrtf(x[lane]);
+  return 1.0f / x;
+#endif
+}
+
 constexpr float kLn2 = 0.69314718056f;
 
 // For positive normal x: split off the exponent, then sum the series of 2 atanh((m - 1) / (m + 1)).

@@ -17,6 +17,7 @@ __all__ = [
     "Result",
     "Solver",
     "bicycle_code",
+    "calibrate",
     "muon_strike",
     "sample",
     "sinter_decoders",
@@ -33,6 +34,7 @@ _HOMES = {
     "Result": "decoding.result",
     "Solver": "decoding.solver",
     "bicycle_code": "circuits.bicycle",
+    "calibrate": "recordings.calibration",
     "muon_strike": "physics.muon",
     "sample": "circuits.sampling",
     "sinter_decoders": "studies.sinter_plugin",
@@ -51,6 +53,7 @@ if TYPE_CHECKING:
     from qptorch.decoding.solver import Solver
     from qptorch.physics.field import Field
     from qptorch.physics.muon import muon_strike
+    from qptorch.recordings.calibration import calibrate
     from qptorch.studies.sinter_plugin import sinter_decoders, sinter_samplers
 
 

@@ -25,6 +25,7 @@ TYPES = {
     **dict.fromkeys(["posteriors", "messages", "before", "priors", "summaries"], "*fp32"),
     "shots": "i32",
     "scale": "fp32",
+    "largest": "fp32",
 }
 
 

@@ -1,4 +1,4 @@
-"""Trains the adaptive sensor's prior on surrogate strikes. Run it again with the same --out to resume."""
+"""Trains a `BurstPrior`, as version 1 checkpoints hold, on surrogate strikes. It resumes from --out."""
 
 import copy
 import math
@@ -11,7 +11,7 @@ from torch import Tensor
 import qptorch
 from qptorch.circuits.codes import named_code
 from qptorch.nn import BurstEstimator, BurstPrior, StrikeDataset
-from qptorch.sensors.burst_prior import read_checkpoint
+from qptorch.sensors.checkpoints import read_checkpoint
 from qptorch.studies.metrics import divergence
 
 TRAINING_KINDS = ("spot", "muon", "track", "pair", "spreading")

@@ -1,11 +1,18 @@
 """The one exception that bad input raises, and the checks that several modules share."""
 
 import difflib
+import warnings
 from collections.abc import Iterable
+
+_UNITS = {"mhz": "MHz", "uev": "ueV", "kev": "keV"}
 
 
 class InputError(ValueError):
-    """The input cannot be used. The message names the cause and, where there is one, the cure."""
+    """The input cannot be used. The message names the cause and, where there is one, the cure.
+
+    >>> issubclass(InputError, ValueError)
+    True
+    """
 
 
 def unknown_choice(kind: str, given: object, choices: Iterable[str]) -> InputError:
@@ -27,6 +34,14 @@ def require_count(name: str, value: int, least: int = 1) -> int:
     if isinstance(value, bool) or not hasattr(value, "__index__") or value < least:
         raise InputError(f"{name} must be a whole number of at least {least}, not {value!r}")
     return int(value)
+
+
+def doubt_unit(name: str, value: float | None, low: float, high: float) -> None:
+    """Warns of a value that is surely in another unit than the one that ends its name. Zero has any unit."""
+    if value and not low <= value <= high:
+        unit = _UNITS.get(suffix := name.rpartition("_")[2], suffix)
+        message = f"{name} is {value:g}, but its unit is {unit}, in which {low:g} to {high:g} is usual; check the unit"
+        warnings.warn(message, stacklevel=2)
 
 
 def first_line(error: BaseException) -> str:

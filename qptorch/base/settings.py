@@ -2,11 +2,11 @@
 
 import types
 import typing
-from typing import Any, Literal, Self
+from typing import Any, ClassVar, Literal, Self
 
 import pydantic
 
-from qptorch.base.errors import InputError, unknown_choice
+from qptorch.base.errors import InputError, choose, doubt_unit, unknown_choice
 
 
 class Settings(pydantic.BaseModel):
@@ -15,16 +15,27 @@ class Settings(pydantic.BaseModel):
     @pydantic.model_validator(mode="before")
     @classmethod
     def _refuse_typos(cls, values: Any) -> Any:
-        for key, value in values.items() if isinstance(values, dict) else ():
+        if not isinstance(values, dict):
+            return values
+        values = dict(values)
+        for key, value in values.items():
             if key not in cls.model_fields:
                 raise unknown_choice("setting", key, cls.model_fields)
             annotation = cls.model_fields[key].annotation
-            if isinstance(value, bool) and annotation is not bool:
-                raise InputError(f"{key} cannot be {str(value).lower()}")
+            if annotation not in (bool, list[Any]) and _holds_bool(value):
+                raise InputError(f"{key} cannot be true or false, as in {value!r}")
             choices = _named_choices(annotation)
-            if isinstance(value, str) and choices and value not in choices:
-                raise unknown_choice(key, value, choices)
+            if isinstance(value, str) and choices:
+                values[key] = choose(key, value, choices)
         return values
+
+    usual_ranges: ClassVar[dict[str, tuple[float, float]]] = {}  # outside them, a value is surely in another unit
+
+    @pydantic.model_validator(mode="after")
+    def _doubt_units(self) -> Self:
+        for name, bounds in self.usual_ranges.items():
+            doubt_unit(name, getattr(self, name), *bounds)
+        return self
 
     @classmethod
     def parse(cls, values: Any, source: str = "") -> Self:
@@ -40,6 +51,11 @@ class Settings(pydantic.BaseModel):
             elif fault["type"] != "value_error":
                 message += f", not {fault['input']!r}"
             raise InputError(": ".join(filter(None, [source, place, message]))) from None
+
+
+def _holds_bool(value: Any) -> bool:
+    """pydantic would read it as 1 or 0. A nested table answers for itself."""
+    return isinstance(value, bool) or (isinstance(value, list | tuple) and any(map(_holds_bool, value)))
 
 
 def _named_choices(annotation: Any) -> list[str]:

@@ -12,6 +12,8 @@ from torch import Tensor
 from qptorch.base import native
 from qptorch.base.tensors import CPU
 
+_WIDEST_PRODUCT = 1 << 19  # cuSPARSE's launches bound the columns of one product, near a million
+
 
 def to_torch(matrix: Any, dtype: torch.dtype = torch.float32, device: torch.device = CPU) -> Tensor:
     """A SciPy matrix as a torch CSR tensor."""
@@ -54,7 +56,8 @@ class SparseOperator:
 
     def tensor(self, dtype: torch.dtype = torch.float32, device: torch.device = CPU) -> Tensor:
         if (dtype, device) not in self._tensors:
-            self._tensors[dtype, device] = to_torch(self.matrix, dtype, device)
+            with torch.inference_mode(False):  # or the copy could never be trained with
+                self._tensors[dtype, device] = to_torch(self.matrix, dtype, device)
         return self._tensors[dtype, device]
 
     def multiply(self, dense: Tensor) -> Tensor:
@@ -67,7 +70,9 @@ class SparseOperator:
             self.compiled.multiply(stack.numpy(), product.numpy())
             return product.view(*leading, self.rows, shots)
         flat = dense.movedim(-2, 0).reshape(self.columns, -1)
-        product = torch.mm(self.tensor(dense.dtype, dense.device), flat.contiguous())
+        matrix = self.tensor(dense.dtype, dense.device)
+        parts = [torch.mm(matrix, part.contiguous()) for part in flat.split(_WIDEST_PRODUCT, dim=1)]
+        product = parts[0] if len(parts) == 1 else torch.cat(parts, dim=1)
         return product.view(self.rows, *leading, shots).movedim(0, -2).contiguous()
 
 

@@ -1,7 +1,10 @@
 """Checks and conversions for the tensors and devices that callers pass."""
 
+import contextlib
+import functools
 import os
-from typing import Any
+from collections.abc import Callable, Iterator
+from typing import Any, ParamSpec, TypeVar
 
 import numpy as np
 import torch
@@ -9,6 +12,8 @@ from torch import Tensor
 
 from qptorch.base.errors import InputError, require_count
 
+Arguments = ParamSpec("Arguments")
+Output = TypeVar("Output")
 CPU = torch.device("cpu")
 # torch's CPU kernels round their vector body and their scalar tail differently. A shot axis that is
 # a multiple of this has no tail, so a shot's numbers do not depend on its place in the batch.
@@ -17,7 +22,7 @@ SHOT_MULTIPLE = 32
 
 def checked_device(device: str | torch.device) -> torch.device:
     try:
-        device = torch.device(device)
+        device = torch.device(device.lower() if isinstance(device, str) else device)
     except RuntimeError:
         raise InputError(f"unknown device {device!r}; use 'cpu', 'cuda' or 'cuda:N'") from None
     if device.type not in ("cpu", "cuda"):
@@ -37,10 +42,12 @@ def checked_threads(threads: int | None) -> int:
 
 def as_tensor(values: Any, name: str) -> Tensor:
     if isinstance(values, Tensor):
-        return values.detach()
+        return values.detach().as_subclass(Tensor)
     try:
         array = np.asarray(values)
-        return torch.from_numpy(np.require(array, array.dtype.newbyteorder("="), ["C", "W"]))
+        array = np.require(array, array.dtype.newbyteorder("="), ["C", "W"])
+        # An axis of length one may run backwards even then.
+        return torch.from_numpy(array.copy() if min(array.strides, default=0) < 0 else array)
     except (TypeError, ValueError):
         raise InputError(f"{name} must be an array of numbers") from None
 
@@ -51,8 +58,24 @@ def as_bits(values: Any, width: int | None, name: str) -> Tensor:
     if bits.ndim != 2 or width not in (None, bits.shape[1]):
         raise InputError(f"{name} must have shape [shots, {width or 'bits'}], not {list(bits.shape)}")
     if bits.dtype != torch.bool and ((bits != 0) & (bits != 1)).any():
-        raise InputError(f"{name} must hold only 0 and 1; unpack bit-packed shots first")
+        raise InputError(f"{name} must hold only 0 and 1; for packed shots, use bit_packed_shots=True")
     return bits.bool()
+
+
+def unpacked_bits(values: Any, width: int, name: str) -> Tensor:
+    """From uint8 [shots, bytes], with the lowest bit first, as Stim packs them."""
+    packed = as_tensor(values, name)
+    if packed.dtype != torch.uint8 or packed.ndim != 2 or packed.shape[1] != (width + 7) // 8:
+        shape = f"[shots, {(width + 7) // 8}], not {packed.dtype} {list(packed.shape)}"
+        raise InputError(f"bit-packed {name} must be uint8 of shape {shape}")
+    places = torch.arange(8, dtype=torch.uint8, device=packed.device)
+    return (packed[..., None] >> places & 1).flatten(1)[:, :width].bool()
+
+
+def packed_bits(bits: Tensor) -> Tensor:
+    places = torch.arange(8, dtype=torch.uint8, device=bits.device)
+    padded = torch.nn.functional.pad(bits.to(torch.uint8), (0, -bits.shape[1] % 8))
+    return (padded.view(len(bits), padded.shape[1] // 8, 8) << places).sum(2, dtype=torch.uint8)
 
 
 def rows_on_host(values: Tensor, rows: np.ndarray | None = None) -> np.ndarray:
@@ -71,6 +94,28 @@ def pad_shots(values: Tensor, dim: int = -1) -> Tensor:
     return values.index_select(dim, index)
 
 
+def full_precision(function: Callable[Arguments, Output]) -> Callable[Arguments, Output]:
+    """Probabilities near 1e-9 vanish in half precision, so autocast is off inside, and half inputs are widened."""
+
+    def widened(value: Any) -> Any:
+        return value.float() if isinstance(value, Tensor) and value.dtype in (torch.half, torch.bfloat16) else value
+
+    @functools.wraps(function)
+    def wrapped(*arguments: Any, **options: Any) -> Output:
+        with no_autocast():
+            return function(*map(widened, arguments), **{name: widened(value) for name, value in options.items()})
+
+    return wrapped
+
+
+@contextlib.contextmanager
+def no_autocast() -> Iterator[None]:
+    with contextlib.ExitStack() as stack:
+        for kind in filter(torch.is_autocast_enabled, ("cpu", "cuda")):
+            stack.enter_context(torch.autocast(kind, enabled=False))
+        yield
+
+
 class Constant:
     """An array that is copied once to each device and type on which it is used."""
 
@@ -83,7 +128,8 @@ class Constant:
 
     def on(self, device: torch.device, dtype: torch.dtype | None = None) -> Tensor:
         if (device, dtype) not in self._copies:
-            self._copies[device, dtype] = torch.from_numpy(self.array).to(device=device, dtype=dtype)
+            with torch.inference_mode(False):  # or the copy could never be trained with
+                self._copies[device, dtype] = torch.from_numpy(self.array).to(device=device, dtype=dtype)
         return self._copies[device, dtype]
 
     def like(self, other: Tensor) -> Tensor:

@@ -40,10 +40,16 @@ class Problem:
 
     def error_model(self, decompose: bool) -> stim.DetectorErrorModel:
         model = self.model
+        if self.field and self.field.noise:
+            raise InputError("it takes a Stim circuit, which holds only the density of this field")
         own = faults_of(model).circuit and noisy_circuit(model, self.field)
         options = {"decompose_errors": decompose, "approximate_disjoint_errors": True}
         dem = own.detector_error_model(**options).flattened() if own else stim.DetectorErrorModel()
         return dem + (faults_of(model).extra_noise or stim.DetectorErrorModel())
+
+    def peer_bytes(self, name: str) -> int:
+        """Roughly what one process of a peer takes."""
+        return (1 << 29) + 400 * self.graph.edges + table_bytes(self.graph) * (name == "ldpc-bposd")
 
     def ours(self, name: str = "genie", **options: Any) -> Predict:
         if name == "genie" and self.field is None:
@@ -54,6 +60,7 @@ class Problem:
 
     def ldpc(self, kind: str) -> Predict:
         import ldpc
+        from ldpc.bplsd_decoder import BpLsdDecoder
 
         matrix = scipy.sparse.csr_matrix(self.graph.matrix, dtype=np.uint8)
         if kind == "osd" and table_bytes(self.graph) > MAX_TABLE_BYTES * 2:
@@ -61,7 +68,7 @@ class Problem:
         if kind == "osd":
             decoder = ldpc_decoder(self.graph, "osd_cs", 10, **_BP)
         elif kind == "lsd":
-            decoder = ldpc.BpLsdDecoder(matrix, error_rate=0.1, **_BP)
+            decoder = BpLsdDecoder(matrix, error_rate=0.1, **_BP)
         else:
             decoder = ldpc.BpDecoder(matrix, error_rate=0.1, input_vector_type="syndrome", **_BP)
         decoder.update_channel_probs(self.model.priors(self.field).numpy().clip(1e-30, 1 - 1e-7))
@@ -119,6 +126,8 @@ OURS: dict[str, tuple[Callable[[Problem], Predict], str | None]] = {
     "bp": (lambda problem: problem.ours(solver={"base": "paper", "post": "none"}), "ldpc-bp"),
     "bposd": (lambda problem: problem.ours(), "ldpc-bposd"),
     "strong": (lambda problem: problem.ours(solver="strong"), None),
+    "tiered": (lambda problem: problem.ours(solver="tiered"), None),
+    "deep": (lambda problem: problem.ours(solver="deep"), None),
 }
 PEERS: dict[str, Callable[[Problem], Predict]] = {
     "ldpc-bp": lambda problem: problem.ldpc("bp"),

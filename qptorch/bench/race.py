@@ -2,6 +2,7 @@
 
 import concurrent.futures
 import multiprocessing
+import os
 import platform
 import time
 from collections.abc import Callable, Sequence
@@ -9,7 +10,7 @@ from typing import Any
 
 import numpy as np
 
-from qptorch.base.errors import first_line, unknown_choice
+from qptorch.base.errors import InputError, choose, first_line
 from qptorch.base.tensors import SHOT_MULTIPLE
 from qptorch.base.version import VERSION
 from qptorch.bench.entrants import FIRST_BATCH, OURS, PEERS, Predict, Problem
@@ -18,6 +19,7 @@ from qptorch.decoding.presets import PRESETS
 from qptorch.files.versions import FORMAT_VERSIONS
 
 DEFAULT_ENTRANTS = (*OURS, *PEERS)
+_MEMORY_SHARE = 0.6
 _Timing = tuple[list[float], np.ndarray]  # seconds for each shot, in each sample; predictions for the first shots
 
 
@@ -31,8 +33,7 @@ def race(
     progress: Callable[[int, int], None] = lambda done, total: None,
 ) -> dict[str, Any]:
     """A peer stops after `seconds`, so each row says how many of the first shots it decoded."""
-    for name in set(names) - {*DEFAULT_ENTRANTS, *PRESETS}:
-        raise unknown_choice("entrant", name, [*DEFAULT_ENTRANTS, *PRESETS])
+    names = [choose("entrant", name.strip(), [*DEFAULT_ENTRANTS, *PRESETS]) for name in names]
     rows, failed, skipped = {}, {}, {}
     for done, name in enumerate(names):
         progress(done, len(names))
@@ -42,7 +43,7 @@ def race(
         else:
             try:
                 times, predictions = _time_peer_on_threads(problem, name, detections, seconds)
-            except (ImportError, ValueError) as error:
+            except (ImportError, ValueError, MemoryError, concurrent.futures.BrokenExecutor) as error:
                 skipped[name] = "not installed" if isinstance(error, ImportError) else first_line(error)
                 continue
         failed[name] = (predictions != observables[: len(predictions)]).any(1)
@@ -81,6 +82,10 @@ def _time_ours(predict: Predict, detections: np.ndarray, repeats: int) -> _Timin
 def _time_peer_on_threads(problem: Problem, name: str, detections: np.ndarray, seconds: float) -> _Timing:
     """Peers hold the GIL, so more threads means as many processes, each with a share of the shots."""
     workers = min(problem.threads, len(detections))
+    free = os.sysconf("SC_PHYS_PAGES") * os.sysconf("SC_PAGE_SIZE") * _MEMORY_SHARE
+    if workers > 1 and workers * problem.peer_bytes(name) > free:
+        size = workers * problem.peer_bytes(name) / 2**30
+        raise InputError(f"{workers} processes of it would take {size:.0f} GB; use fewer --threads")
     if workers == 1:
         return _time_peer(problem, name, detections, seconds)
     with concurrent.futures.ProcessPoolExecutor(workers, multiprocessing.get_context("spawn")) as pool:

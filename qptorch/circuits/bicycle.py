@@ -8,6 +8,7 @@ import stim
 from qptorch.base import limits
 from qptorch.base.errors import InputError, require_count, unknown_choice
 from qptorch.circuits.memory import CssLayout, memory_circuit, require_pitch
+from qptorch.circuits.noise import noise_levels
 
 NAMED_ORDERS = {"72,12,6": (6, 6), "144,12,12": (12, 6)}
 # Which of its six neighbours each check meets in each of the seven CNOT layers.
@@ -22,11 +23,14 @@ def bicycle_code(
     a: str = "x^3 + y + y^2",
     b: str = "y^3 + x + x^2",
     pitch_mm: float = 40 / 13,
+    noise: float = 0.0,
+    noise_model: str = "uniform",
 ) -> stim.Circuit:
-    """A noiseless memory experiment on a square grid centred on the origin.
+    """A memory experiment on a square grid centred on the origin.
 
     `code` is "72,12,6", "144,12,12", or the orders (l, m) of x and y in the polynomials `a` and `b`.
     Two trinomials get the seven-layer schedule; other polynomials measure X checks first, then Z checks.
+    `noise` and `noise_model` are as for `surface_code`.
 
     >>> bicycle_code("144,12,12", cycles=2).num_observables
     12
@@ -65,7 +69,7 @@ def bicycle_code(
         logicals={"X": _logicals(supports["X"], supports["Z"]), "Z": _logicals(supports["Z"], supports["X"])},
         cnot_layers=layers,
     )
-    return memory_circuit(layout, cycles, basis)
+    return memory_circuit(layout, cycles, basis, noise_levels(noise, noise_model))
 
 
 def _monomials(polynomial: str, rows: int, columns: int) -> list[tuple[int, int]]:

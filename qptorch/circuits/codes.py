@@ -1,6 +1,7 @@
 """The built-in codes by name, as commands and configs give them."""
 
 import re
+from typing import Any
 
 import stim
 
@@ -11,9 +12,11 @@ from qptorch.circuits.surface import surface_code
 _BICYCLES = {"bb72": "72,12,6", "bb144": "144,12,12"}
 
 
-def named_code(name: str, cycles: int, basis: str = "Z") -> stim.Circuit:
+def named_code(name: str, cycles: int, basis: str = "Z", **options: Any) -> stim.Circuit:
+    """`options` are the pitch and the noise."""
+    name = name.lower()
     if name in _BICYCLES:
-        return bicycle_code(_BICYCLES[name], cycles=cycles, basis=basis)
+        return bicycle_code(_BICYCLES[name], cycles=cycles, basis=basis, **options)
     if match := re.fullmatch(r"surface(\d+)", name):
-        return surface_code(int(match[1]), cycles=cycles, basis=basis)
+        return surface_code(int(match[1]), cycles=cycles, basis=basis, **options)
     raise unknown_choice("code", name, ["surface3", "surface5", "surface7", "surface9", *_BICYCLES])

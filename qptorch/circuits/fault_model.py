@@ -1,11 +1,13 @@
 """The error mechanisms of a circuit, as users see them."""
 
 import functools
+import warnings
 from collections.abc import Mapping
 from typing import Any, Self
 
 import numpy as np
 import stim
+import torch
 from torch import Tensor
 
 from qptorch.base.errors import InputError
@@ -14,6 +16,7 @@ from qptorch.circuits.error_models import circuit_error_model
 from qptorch.circuits.faults import Faults
 from qptorch.circuits.loading import require_decodable_size
 from qptorch.circuits.schedule import GateTimes, Positions, Schedule
+from qptorch.circuits.standalone import stored_values
 from qptorch.physics.coherence import Transmon
 from qptorch.physics.field import Field
 
@@ -48,8 +51,18 @@ class FaultModel:
         """
         if not isinstance(circuit, stim.Circuit):
             raise InputError(f"expected a stim.Circuit, not {type(circuit).__name__}")
-        schedule = Schedule(circuit, GateTimes.parse(gate_times or {}, "gate_times"), positions, pitch_mm)
-        constants = Transmon.parse(transmon or {}, "transmon")
+        stored = stored_values(circuit)
+        if positions is None and pitch_mm == stored.get("pitch_mm"):  # its coordinates hold that pitch already
+            pitch_mm = 1.0
+        stored_times, stored_constants = (
+            {k: v for k, v in stored.items() if k in kind.model_fields} for kind in (GateTimes, Transmon)
+        )
+        schedule = Schedule(
+            circuit, GateTimes.parse({**stored_times, **(gate_times or {})}, "gate_times"), positions, pitch_mm
+        )
+        constants = Transmon.parse({**stored_constants, **(transmon or {})}, "transmon")
+        if (dem is not None or schedule.noisy) and "baseline_t1_us" in (transmon or {}):
+            warnings.warn("baseline_t1_us does not apply, since the circuit's noise is the background", stacklevel=2)
         if dem is not None or schedule.noisy:
             constants = constants.model_copy(update={"baseline_t1_us": None})
         noise = circuit_error_model(circuit if dem is None else circuit.without_noise())
@@ -65,6 +78,8 @@ class FaultModel:
     @classmethod
     def from_detector_error_model(cls, dem: stim.DetectorErrorModel) -> Self:
         """Background noise alone, in a single cycle: enough for `static`, but not for sensing."""
+        if not isinstance(dem, stim.DetectorErrorModel):
+            raise InputError(f"expected a stim.DetectorErrorModel, not {type(dem).__name__}")
         require_decodable_size(dem)
         return cls(dem, None, None, Transmon(baseline_t1_us=None), own_noise=False)
 
@@ -79,6 +94,10 @@ class FaultModel:
         self._faults = faults = Faults(noise, circuit, schedule, transmon, own_noise)
         self.num_detectors, self.num_observables = faults.num_detectors, faults.num_observables
         self.num_cycles, self.num_mechanisms = faults.num_cycles, faults.num_mechanisms
+
+    def __repr__(self) -> str:
+        sizes = f"{self.num_detectors} detectors, {self.num_observables} observables, {self.num_mechanisms} mechanisms"
+        return f"<qptorch.FaultModel: {sizes}, {self.num_cycles} cycles>"
 
     def __getstate__(self) -> dict[str, Any]:
         cached = ("check_matrix", "observable_matrix", "phi")
@@ -115,7 +134,12 @@ class FaultModel:
         The paper sums fault probabilities, capped at 1/2. `parity` gives the exact chance of an odd number of faults.
         """
         log_density = self._faults.log_density(field).reshape(-1, 1)
-        return (self._faults.prior_map.parity if parity else self._faults.prior_map)(log_density)[:, 0]
+        priors = (self._faults.prior_map.parity if parity else self._faults.prior_map)(log_density)[:, 0]
+        return (
+            priors + (1 - 2 * priors) * torch.from_numpy(self._faults.other_noise(field))
+            if field and field.noise
+            else priors
+        )
 
 
 def faults_of(model: FaultModel) -> Faults:

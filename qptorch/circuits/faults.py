@@ -12,11 +12,13 @@ from torch import Tensor
 
 from qptorch.base.errors import InputError
 from qptorch.circuits.error_models import listed_errors, merge_probabilities
+from qptorch.circuits.exposures import kind_exposure
 from qptorch.circuits.priors import PriorMap
 from qptorch.circuits.propagation import NOTHING, EffectTable, fault_effects
 from qptorch.circuits.schedule import Schedule
 from qptorch.physics.coherence import MIN_LOG_DENSITY, Transmon
 from qptorch.physics.field import Field
+from qptorch.physics.kinds import KINDS, RELAXATION, rate_of
 
 
 class Faults:
@@ -39,14 +41,21 @@ class Faults:
         self.detector_cycles = schedule.detector_cycles if schedule else np.zeros(self.num_detectors, int)
 
         table = EffectTable({NOTHING: 0})
-        faults = fault_effects(schedule, table) if schedule else np.zeros((0, 3, 0), np.int32)
+        faults, readings = fault_effects(schedule, table) if schedule else (np.zeros((0, 3, 0), np.int32), [])
         background = merge_probabilities(*listed_errors(noise, self.num_detectors, table), len(table))
         effects, first_cycles, order = self._sorted_effects(table)
         self.num_mechanisms = len(order)
         self.effects, self.first_cycles, self.background = effects, first_cycles, background[order]
         mechanism_of = np.full(len(table), -1, np.int32)
         mechanism_of[order] = np.arange(len(order))
-        self.phi, self.durations_us = self._count_faults(mechanism_of[faults])
+        self._faults = mechanism_of[faults]
+        self.phi, self.durations_us = self._count_faults(self._faults)
+        # Where a wrong result alone is no mechanism, a flip of the qubit stands for it.
+        rows = [
+            (*place, mechanism_of[table.get(misread, table.get(flipped, 0))]) for *place, misread, flipped in readings
+        ]
+        self._readings = np.array(rows, int).reshape(-1, 3)
+        self._exposures: dict[str, scipy.sparse.csr_array] = {}
 
     def __getstate__(self) -> dict[str, Any]:
         return {name: value for name, value in vars(self).items() if name != "prior_map"}
@@ -84,6 +93,38 @@ class Faults:
     @functools.cached_property
     def prior_map(self) -> PriorMap:
         return PriorMap(self.phi, self.background, self.durations_us, self.transmon)
+
+    @property
+    def can_be_struck(self) -> bool:
+        return bool(self.schedule and self.durations_us and not self.schedule.unplaced)
+
+    @property
+    def density_for_a_rate(self) -> float:
+        """The density that makes a qubit decay once in a cycle of mean length."""
+        return 1 / (self.transmon.relaxation_slope * float(self.timed_schedule().cycle_us.mean()))
+
+    def exposure(self, kind: str) -> scipy.sparse.csr_array:
+        """[mechanisms, sites], for a unit of that kind's rate."""
+        if kind == RELAXATION:
+            return self.prior_map.exposure.matrix * self.density_for_a_rate
+        if kind not in self._exposures:
+            parts = self.timed_schedule(), self._faults, self._readings, self.num_mechanisms
+            self._exposures[kind] = kind_exposure(KINDS[kind], *parts)
+        return self._exposures[kind]
+
+    def harm(self, kind: str) -> np.ndarray:
+        """[cycles, qubits]: the faults that a unit of density, or of another kind's rate, adds there."""
+        faults = self.exposure(kind).sum(0).reshape(self.num_cycles, -1) / 2
+        return faults / self.density_for_a_rate if kind == RELAXATION else faults
+
+    def other_noise(self, field: Field | None) -> np.ndarray:
+        """float64 [mechanisms]: the probabilities that the field's other kinds add."""
+        exposure = np.zeros(self.num_mechanisms)
+        for kind in field.noise if field else ():
+            assert field is not None
+            schedule = self.timed_schedule()
+            exposure += self.exposure(kind) @ rate_of(kind, field.at(schedule.t_us, schedule.xy_mm, kind)).ravel()
+        return -np.expm1(-exposure) / 2
 
     def log_density(self, field: Field | None) -> Tensor:
         """float64 [cycles, qubits]."""

@@ -1,7 +1,9 @@
 """Stim circuits, error models and qubit positions from files, and the limits on their size."""
 
+import itertools
 import re
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
+from pathlib import Path
 from typing import TypeVar
 
 import stim
@@ -10,37 +12,67 @@ from qptorch.base import limits
 from qptorch.base.errors import InputError, first_line
 from qptorch.files.atomic import PathLike
 from qptorch.files.tables import read_table
-from qptorch.files.text import read_text
+from qptorch.files.text import read_lines, read_text
+from qptorch.files.titles import first_content, is_prose, note_title
 
 Program = TypeVar("Program", stim.Circuit, stim.DetectorErrorModel)
 _MAX_NESTING = 50
 
 
+_TAG = re.compile(r"(?m)^(\s*\w+)\[[^\]\n]*\]")
+_ERROR_MODEL_WORDS = ("error", "detector", "logical_observable", "shift_detectors", "repeat")
+
+
 def read_circuit(path: PathLike) -> stim.Circuit:
-    return _read(path, stim.Circuit, "a Stim circuit")
+    names = [alias for gate in stim.gate_data().values() for alias in gate.aliases]
+    return _read(path, stim.Circuit, "a Stim circuit", names)
 
 
 def read_error_model(path: PathLike) -> stim.DetectorErrorModel:
-    return _read(path, stim.DetectorErrorModel, "a detector error model")
+    return _read(path, stim.DetectorErrorModel, "a detector error model", _ERROR_MODEL_WORDS)
 
 
-def _read(path: PathLike, parse: Callable[[str], Program], kind: str) -> Program:
-    text = read_text(path).lstrip()
-    depth = 0
-    for brace in re.findall("[{}]", re.sub("#.*", "", text)):
+def without_tags(text: str) -> str:
+    """Tags may hold any character, braces and # too."""
+    return _TAG.sub(r"\1", text) if "[" in text else text
+
+
+def _read(path: PathLike, parse: Callable[[str], Program], kind: str, keywords: Sequence[str]) -> Program:
+    text, depth = read_text(path) + "\n", 0
+    for brace in re.findall("[{}]", re.sub("#.*", "", without_tags(text))):
         depth += 1 if brace == "{" else -1
         limits.require_within(f"the depth of REPEAT blocks in {path}", depth, _MAX_NESTING, "flatten them")
-    title, _, rest = text.partition("\n")
+    number, title, rest = first_content(text)
+    if _fault_in(title, parse) and _is_title(title, keywords):
+        note_title(path, number, title)
+        text = rest
     try:
-        return parse((rest if _is_title(title) else text) + "\n")
+        return parse(text)
     except (ValueError, IndexError) as error:
-        raise InputError(f"{path} is not {kind}: {first_line(error)}") from None
+        faulty = (number for number, line in enumerate(text.split("\n"), 1) if _fault_in(line, parse))
+        place = f"line {number}: " if (number := next(faulty, 0)) else ""
+        raise InputError(f"{path} is not {kind}: {place}{first_line(error)}") from None
 
 
-def _is_title(line: str) -> bool:
-    """Words that no instruction, even a mistyped one, would have as targets."""
-    words = line.partition("#")[0].split()
-    return len(words) > 1 and "(" not in words[0] and any(re.fullmatch(r"[^\W\d_]{2,}[.,:]?", w) for w in words[1:])
+def _fault_in(line: str, parse: Callable[[str], object]) -> bool:
+    code = without_tags(line).partition("#")[0].strip().lstrip("}")
+    try:
+        parse(code + "\n}\n" * code.endswith("{") + "\n")
+    except (ValueError, IndexError):
+        return True
+    return False
+
+
+def _is_title(line: str, keywords: Sequence[str]) -> bool:
+    """Words, with nothing that an instruction has: no arguments or tag, and no target straight after its name."""
+    name, *others = without_tags(line).partition("#")[0].split()
+    if not others or "(" in name or "[" in name or "rec[" in line or re.search(r"\s[DL]\d+(\s+[DL^]\d*)*$", line):
+        return False
+    if re.fullmatch(r"\(.*|[!DLXYZ]*\d+(\*.*)?", others[0]):  # as in "Distance 5 memory", or in "HH 0 the ancilla"
+        return name.istitle() and len(name) > 5 and is_prose(line, keywords) and is_prose(" ".join(others[1:]))
+    # "Error model of the chip" is a title, but "error rate 0.1 D0" and "TICK next round" may be data.
+    is_sentence = name.istitle() and len(name) > 1 and name.upper() != "TICK" and not re.search(r"\d", line)
+    return is_prose(line, () if is_sentence else keywords) and any(re.search(r"[^\W\d_]{2}", word) for word in others)
 
 
 def read_positions(path: PathLike) -> dict[int, tuple[float, float]]:
@@ -55,10 +87,16 @@ def read_positions(path: PathLike) -> dict[int, tuple[float, float]]:
     return positions
 
 
+def positions_are_in_mm(path: PathLike) -> bool:
+    """Whether the header of a table of positions gives that unit."""
+    head = " ".join(itertools.islice(read_lines(path), 20)) if Path(path).is_file() else ""
+    return bool(re.search(r"(?i)\b[xy][\W_]{0,3}mm\b", head))
+
+
 def unrolled_size(program: stim.Circuit | stim.DetectorErrorModel) -> int:
     """Words of text with every repeat unrolled, counted without unrolling."""
     repeats, size = [1], 0
-    for line in str(program).splitlines():
+    for line in without_tags(str(program)).split("\n"):
         words = line.split()
         if line.endswith("{"):
             repeats.append(repeats[-1] * int(words[-2]))

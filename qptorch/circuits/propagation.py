@@ -1,6 +1,7 @@
 """What each Pauli fault flips, found by carrying detectors backwards through the circuit."""
 
 import collections
+from typing import NamedTuple
 
 import numpy as np
 
@@ -8,6 +9,13 @@ from qptorch.circuits.schedule import Schedule
 
 Effect = frozenset[int]  # detector indices, and observable indices offset by the number of detectors
 NOTHING: Effect = frozenset()
+
+
+class Reading(NamedTuple):
+    record: int
+    qubit: int
+    misread: Effect  # of a wrong result alone
+    flipped: Effect  # of a flip of the qubit just before
 
 
 class EffectTable(dict[Effect, int]):
@@ -18,15 +26,15 @@ class EffectTable(dict[Effect, int]):
         return number
 
 
-def fault_effects(schedule: Schedule, table: EffectTable) -> np.ndarray:
-    """[layers, 3, qubits]: the number of the effect of an X, Y or Z after each layer."""
+def fault_effects(schedule: Schedule, table: EffectTable) -> tuple[np.ndarray, list[Reading]]:
+    """[layers, 3, qubits]: the number of the effect of an X, Y or Z after each layer. Also every reading."""
     qubits, detectors = schedule.qubits, len(schedule.detector_cycles)
     # by_x[q] is what an X on qubit q would flip, at the point that the backward walk has reached.
     by_x, by_z = dict.fromkeys(qubits, NOTHING), dict.fromkeys(qubits, NOTHING)
     by_record: dict[int, Effect] = collections.defaultdict(frozenset)
     records = sum(len(step.measured) for step in schedule.steps)
     numbers = np.full((len(schedule.layer_us), 3, len(qubits)), table[NOTHING], np.int32)
-    layer, detector = len(numbers), detectors
+    layer, detector, readings = len(numbers), detectors, []
 
     for step in reversed(schedule.steps):
         if step.name == "TICK":
@@ -52,14 +60,15 @@ def fault_effects(schedule: Schedule, table: EffectTable) -> np.ndarray:
                     by_x[target] ^= by_z[target]
                 elif primitive == "R":
                     by_x[target] = by_z[target] = NOTHING
-                elif primitive == "FEEDBACK":
+                elif primitive.startswith("FEEDBACK"):
                     lookback, qubit = target
-                    by_record[records + lookback] ^= by_x[qubit]
+                    by_record[records + lookback] ^= (by_x if primitive[-1] == "X" else by_z)[qubit]
                 elif primitive in ("M", "PAD"):
                     records -= 1
                     readers = by_record.pop(records, NOTHING)
                     if primitive == "M":
                         by_x[target] ^= readers
+                        readings.append(Reading(records, target, readers, by_x[target]))
                 elif target in by_x:  # an observable's X is flipped by Z, and its Z by X
                     (by_z if primitive == "X" else by_x)[target] ^= own
-    return numbers
+    return numbers, readings

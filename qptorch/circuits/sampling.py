@@ -1,26 +1,24 @@
 """Shots under a field, sampled by Stim."""
 
 import re
+import weakref
 from collections.abc import Callable, Iterator
-from typing import NamedTuple
 
 import numpy as np
 import stim
 import torch
-from torch import Tensor
 
 from qptorch.base.errors import InputError, require_count
+from qptorch.base.predictions import as_predictions
+from qptorch.base.tensors import CPU
+from qptorch.circuits.drawing import MechanismSampler, Shots
 from qptorch.circuits.fault_model import FaultModel, as_fault_model, faults_of
 from qptorch.physics.field import Field
 
 _PIECE_BITS = 1 << 25
 _TICK = re.compile(r"^TICK", re.MULTILINE)
 _SECOND_STREAM = 0x9E3779B97F4A7C15
-
-
-class Shots(NamedTuple):
-    detections: Tensor  # bool [shots, detectors]
-    observables: Tensor  # bool [shots, observables]
+_samplers: weakref.WeakKeyDictionary[FaultModel, MechanismSampler] = weakref.WeakKeyDictionary()
 
 
 def sample(
@@ -28,12 +26,14 @@ def sample(
 ) -> Shots:
     """Samples the background noise, plus what the field adds. A seed repeats on one machine and Stim version.
 
+    Returns `detections`, bool [shots, detectors], and `observables`, bool [shots, observables].
+
     >>> from qptorch import surface_code
     >>> sample(surface_code(3, cycles=5), shots=10, seed=1).detections.shape
     torch.Size([10, 40])
     """
     pieces = list(sample_pieces(as_fault_model(source), field, shots, seed))
-    return Shots(*(torch.from_numpy(np.concatenate(part)) for part in zip(*pieces, strict=True)))
+    return Shots(*(as_predictions(torch.from_numpy(np.concatenate(part))) for part in zip(*pieces, strict=True)))
 
 
 def sample_pieces(
@@ -54,6 +54,7 @@ def compile_sampler(
         circuit = noisy_circuit(model, field).compile_detector_sampler(seed=seed)
     if faults_of(model).extra_noise is not None:
         extra = faults_of(model).extra_noise.compile_sampler(seed=None if seed is None else seed ^ _SECOND_STREAM)
+    other_noise, rng = faults_of(model).other_noise(field), np.random.default_rng(seed)
 
     def draw(shots: int) -> tuple[np.ndarray, np.ndarray]:
         detections = np.zeros((shots, model.num_detectors), bool)
@@ -64,23 +65,29 @@ def compile_sampler(
             more_detections, more_observables, _ = extra.sample(shots)
             detections ^= more_detections
             observables[:, : more_observables.shape[1]] ^= more_observables
+        if other_noise.any():
+            for whole, more in zip((detections, observables), sampler_of(model)(other_noise, shots, rng), strict=True):
+                whole ^= more.numpy()
         return detections, observables
 
     return draw
 
 
-def sample_mechanisms(model: FaultModel, field: Field | None, shots: int, rng: np.random.Generator) -> Shots:
+def sample_mechanisms(
+    model: FaultModel, field: Field | None, shots: int, rng: np.random.Generator, device: torch.device = CPU
+) -> Shots:
     """The same distribution as `sample`, drawn from the fault model. Far faster for a few shots of each strike."""
-    priors = model.priors(field, parity=True).numpy()
-    flips = np.zeros((shots, model.num_detectors + model.num_observables), bool)
-    for shot in flips:
-        rows = faults_of(model).effects[:, np.flatnonzero(rng.random(len(priors)) < priors)].indices
-        shot[:] = np.bincount(rows, minlength=len(shot)) % 2
-    return Shots(*(torch.from_numpy(part.copy()) for part in np.split(flips, [model.num_detectors], axis=1)))
+    return sampler_of(model)(model.priors(field, parity=True).numpy(), shots, rng, device)
+
+
+def sampler_of(model: FaultModel) -> MechanismSampler:
+    if model not in _samplers:
+        _samplers[model] = MechanismSampler(faults_of(model))
+    return _samplers[model]
 
 
 def noisy_circuit(model: FaultModel, field: Field | None) -> stim.Circuit:
-    """The circuit with a Pauli channel on every qubit at the end of every layer."""
+    """The circuit with a Pauli channel on every qubit at the end of every layer, for the density alone."""
     log_density = faults_of(model).log_density(field)
     circuit, schedule = faults_of(model).circuit, faults_of(model).schedule
     assert circuit is not None and schedule is not None

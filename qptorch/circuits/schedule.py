@@ -1,6 +1,7 @@
 """When and where things happen in a circuit: its layers, its cycles and its qubits' positions."""
 
 from collections.abc import Mapping, Sequence
+from typing import ClassVar
 
 import numpy as np
 import stim
@@ -21,6 +22,8 @@ class GateTimes(Settings):
     two_qubit_ns: NonNegativeFloat = 34.0
     measure_ns: NonNegativeFloat = 735.0
     reset_ns: NonNegativeFloat = 735.0
+
+    usual_ranges: ClassVar = dict.fromkeys(["one_qubit_ns", "two_qubit_ns", "measure_ns", "reset_ns"], (2, 1e6))
 
 
 class Schedule:
@@ -44,6 +47,7 @@ class Schedule:
         self.layer_cycles = np.array([*record_cycles, self.cycles - 1])[first_records]
         self.cycle_us = np.bincount(self.layer_cycles, self.layer_us, self.cycles)
         self.t_us = np.cumsum(self.cycle_us) - self.cycle_us
+        self.record_cycles = np.array(record_cycles, int)
         self.detector_cycles = _detector_cycles(self.steps, record_cycles)
 
         places = circuit.get_final_qubit_coordinates() if positions is None else positions
@@ -61,6 +65,15 @@ class Schedule:
                 f"(qubit {self.unplaced[0]} is the first); add QUBIT_COORDS, give --positions, or use `static`"
             )
         return self._xy_mm
+
+    def gate_pairs(self) -> np.ndarray:
+        """int [pairs, 3]: a layer, and the places in `qubits` of two qubits that meet in it, in both orders."""
+        layers = np.cumsum([step.name == "TICK" for step in self.steps])
+        timed = zip(layers.tolist(), self.steps, strict=True)
+        rows = [(layer, *pair) for layer, step in timed if layer < len(self.layer_us) for pair in step.pairs]
+        pairs = np.array(rows, int).reshape(-1, 3)
+        pairs[:, 1:] = np.searchsorted(self.qubits, pairs[:, 1:])
+        return np.concatenate([pairs, pairs[:, [0, 2, 1]]])
 
 
 def _layers(steps: list[Step], times: GateTimes) -> tuple[np.ndarray, np.ndarray]:

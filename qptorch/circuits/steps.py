@@ -1,5 +1,6 @@
 """Any Stim circuit as a flat list of a few kinds of step."""
 
+import itertools
 from collections.abc import Hashable
 from typing import NamedTuple
 
@@ -15,11 +16,12 @@ class Step(NamedTuple):
     name: str
     gate: str | None = None  # the kind of gate that sets its duration
     qubits: frozenset[int] = frozenset()
-    primitives: tuple[tuple[str, list], ...] = ()  # H, S, CX, FEEDBACK, M, R, PAD, or X and Z of an observable
+    primitives: tuple[tuple[str, list], ...] = ()  # H, S, CX, FEEDBACK_X or _Z, M, R, PAD, or an observable's X or Z
     measured: tuple[Hashable, ...] = ()  # what each new record measures; None if it measures nothing
     lookbacks: tuple[int, ...] = ()
     observable: int = 0
     noisy: bool = False
+    pairs: tuple[tuple[int, int], ...] = ()  # the qubits of its two-qubit gates
 
 
 def flat_steps(circuit: stim.Circuit, known: dict[str, Step] | None = None) -> list[Step]:
@@ -68,23 +70,34 @@ def _step(instruction: stim.CircuitInstruction) -> Step:
     elif data.is_reset:
         gate = "reset"
     qubits = frozenset(target.value for group in groups for target in group)
-    primitives = () if name in _NO_EFFECT else _primitives(stim.CircuitInstruction(name, targets))
-    return Step(name, gate if qubits else None, qubits, primitives, measured, noisy=noisy)
+    primitives = () if name in _NO_EFFECT else _primitives(name, instruction.target_groups())
+    pairs = tuple((group[0].value, group[1].value) for group in groups if gate == "two_qubit" and len(group) == 2)
+    return Step(name, gate if qubits else None, qubits, primitives, measured, noisy=noisy, pairs=pairs)
 
 
-def _primitives(instruction: stim.CircuitInstruction) -> tuple[tuple[str, list], ...]:
-    circuit = stim.Circuit()
-    circuit.append(instruction)
+def _primitives(name: str, groups: list[list[stim.GateTarget]]) -> tuple[tuple[str, list], ...]:
+    """Signs do not change what a fault flips, so inverted targets lose theirs."""
     primitives: list[tuple[str, list]] = []
-    for part in circuit.decomposed():
-        if part.name != "CX":
-            primitives.append(("PAD" if part.name == "MPAD" else part.name, [t.value for t in part.targets_copy()]))
+    for is_classical, run in itertools.groupby(groups, lambda group: any(t.qubit_value is None for t in group)):
+        if is_classical:
+            primitives += [primitive for group in run for primitive in _feedback(name, group)]
             continue
-        for control, target in part.target_groups():
-            if control.is_sweep_bit_target or not target.is_qubit_target:
-                continue
-            kind = "CX" if control.is_qubit_target else "FEEDBACK"
-            if not primitives or primitives[-1][0] != kind:
-                primitives.append((kind, []))
-            primitives[-1][1].append((control.value, target.value))
+        text = " ".join(("*" if stim.gate_data(name).takes_pauli_targets else " ").join(map(_text, g)) for g in run)
+        for part in stim.Circuit(f"{name} {text}").decomposed():
+            values: list = [target.value for target in part.targets_copy()]
+            pairs = list(zip(values[::2], values[1::2], strict=False))
+            primitives.append(("PAD" if part.name == "MPAD" else part.name, pairs if part.name == "CX" else values))
     return tuple(primitives)
+
+
+def _text(target: stim.GateTarget) -> str:
+    return f"{target.pauli_type.strip('I')}{target.value}"
+
+
+def _feedback(name: str, pair: list[stim.GateTarget]) -> list[tuple[str, list]]:
+    """A record on either side of a controlled gate applies the Pauli that the other side names."""
+    for bit, qubit, pauli in zip(pair, pair[::-1], name[::-2] if len(name) == 3 else name[-1] + "Z", strict=True):
+        if bit.is_measurement_record_target and qubit.is_qubit_target:
+            parts = {"X": "X", "Y": "XZ", "Z": "Z"}[pauli]
+            return [(f"FEEDBACK_{part}", [(bit.value, qubit.value)]) for part in parts]
+    return []

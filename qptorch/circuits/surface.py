@@ -8,13 +8,25 @@ import stim
 from qptorch.base import limits
 from qptorch.base.errors import InputError, require_count
 from qptorch.circuits.memory import CssLayout, memory_circuit, require_pitch
+from qptorch.circuits.noise import noise_levels
 
 # The two orders differ so that a fault halfway through a check spreads across the logical operator, not along it.
 _STEPS = {"X": [(1, 1), (-1, 1), (1, -1), (-1, -1)], "Z": [(1, 1), (1, -1), (-1, 1), (-1, -1)]}
 
 
-def surface_code(distance: int, *, cycles: int, basis: str = "Z", pitch_mm: float = 2.5) -> stim.Circuit:
-    """A noiseless memory experiment, centred on the origin. `pitch_mm` is the distance from data qubit to ancilla.
+def surface_code(
+    distance: int,
+    *,
+    cycles: int,
+    basis: str = "Z",
+    pitch_mm: float = 2.5,
+    noise: float = 0.0,
+    noise_model: str = "uniform",
+) -> stim.Circuit:
+    """A memory experiment, centred on the origin. `pitch_mm` is the distance from data qubit to ancilla.
+
+    `noise` is the level of circuit noise, in the `noise_model` "uniform" or "si1000". With none, the background of a
+    fault model is the baseline T1.
 
     >>> circuit = surface_code(7, cycles=100)
     >>> circuit.num_qubits, circuit.num_detectors
@@ -49,4 +61,4 @@ def surface_code(distance: int, *, cycles: int, basis: str = "Z", pitch_mm: floa
         logicals={"X": [range(0, len(data), distance)], "Z": [range(distance)]},
         cnot_layers=layers,
     )
-    return memory_circuit(layout, cycles, basis)
+    return memory_circuit(layout, cycles, basis, noise_levels(noise, noise_model))

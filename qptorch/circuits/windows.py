@@ -90,13 +90,18 @@ class Windows:
         return self.shared("priors", window, lambda: self._prior_parts(window), build)
 
     def _prior_parts(self, window: Window) -> tuple[scipy.sparse.csr_array, np.ndarray]:
-        phi = faults_of(self.model).phi[window.columns]
-        per_cycle, cycles = phi.shape[1] // self.cycles, window.end - window.site_start
-        cycle, within = np.divmod(phi.indices, per_cycle)
+        faults = faults_of(self.model)
+        return self.local(faults.phi, window), faults.background[window.columns].astype(np.float32)
+
+    def local(self, by_cycle: scipy.sparse.csr_array, window: Window) -> scipy.sparse.csr_array:
+        """The window's part of a matrix [mechanisms, cycles x anything], over cycles [site_start, end)."""
+        rows = by_cycle[window.columns]
+        per_cycle, cycles = rows.shape[1] // self.cycles, window.end - window.site_start
+        cycle, within = np.divmod(rows.indices, per_cycle)
         columns = (cycle - window.site_start).clip(0, cycles - 1) * per_cycle + within
-        local = scipy.sparse.csr_array((phi.data, columns, phi.indptr), (phi.shape[0], cycles * per_cycle))
+        local = scipy.sparse.csr_array((rows.data, columns, rows.indptr), (rows.shape[0], cycles * per_cycle))
         local.sum_duplicates()
-        return local, faults_of(self.model).background[window.columns].astype(np.float32)
+        return local
 
 
 def _digest(*parts: Any) -> bytes:
@@ -104,8 +109,8 @@ def _digest(*parts: Any) -> bytes:
     for part in parts:
         if scipy.sparse.issparse(part):
             arrays = [part.shape, part.indptr, part.indices, part.data]
-        else:  # a PriorMap is shared already, and kept alive by the cache
-            arrays = [id(part) if isinstance(part, PriorMap) else part]
+        else:  # any other object is shared already, and kept alive by a cache
+            arrays = [part if isinstance(part, np.ndarray | str | int) else id(part)]
         for array in map(np.ascontiguousarray, arrays):
             digest.update(str(array.shape).encode() + array.tobytes())
     return digest.digest()

@@ -1,9 +1,15 @@
-"""The `qptorch` command. Each subcommand is one thin file, loaded when it is used."""
+"""The `qptorch` command. Each subcommand is one thin file, loaded when it is used.
 
+A command imports torch and the rest inside its function, so that --help does not wait for them.
+"""
+
+import contextlib
 import re
+import signal
 import sys
+import threading
 import warnings
-from collections.abc import Sequence
+from collections.abc import Iterator, Sequence
 
 import cyclopts
 
@@ -15,6 +21,7 @@ COMMANDS = {
     "decode": "Predict observable flips from detection events.",
     "sample": "Write a circuit, a strike's field and shots under it.",
     "scan": "Find error bursts in a long recording.",
+    "calibrate": "Learn a chip's error model from its detection events.",
     "sweep": "Run or resume a Monte Carlo sweep.",
     "tune": "Tune a sensor's settings with Optuna.",
     "strikes": "Write surrogate strikes, or convert G4CMP hits, as field files.",
@@ -37,21 +44,52 @@ def _app() -> cyclopts.App:
     return app
 
 
+class _Terminated(BaseException):
+    pass
+
+
+@contextlib.contextmanager
+def _cleaning_up_on_sigterm() -> Iterator[None]:
+    def stop(number: int, frame: object) -> None:
+        raise _Terminated
+
+    is_main = threading.current_thread() is threading.main_thread()
+    previous = signal.signal(signal.SIGTERM, stop) if is_main else None
+    try:
+        yield
+    finally:
+        if previous is not None:
+            signal.signal(signal.SIGTERM, previous)
+
+
 def run(arguments: Sequence[str]) -> int:
-    """Returns the exit status. Flags are spelt with underscores, as Stim's are; hyphens work too."""
-    tokens = [re.sub(r"(?<=^--)[\w-]+", lambda flag: flag[0].replace("-", "_"), token) for token in arguments]
-    with warnings.catch_warnings():
-        warnings.showwarning = lambda message, *_, **__: print(f"qptorch: warning: {message}", file=sys.stderr)
+    """Returns the exit status. Flags are spelt with underscores, as Stim's are; hyphens and capitals work too."""
+    tokens = [re.sub(r"(?<=^--)[\w-]+", lambda flag: flag[0].lower().replace("-", "_"), token) for token in arguments]
+    tokens[:1] = [token.lower() for token in tokens[:1]]
+    said: set[str] = set()
+
+    def say(message: object, *_: object, **__: object) -> None:
+        if str(message) not in said:
+            said.add(str(message))
+            print(f"qptorch: warning: {message}", file=sys.stderr)
+
+    with warnings.catch_warnings(), _cleaning_up_on_sigterm():
+        warnings.showwarning = say
         try:
             return _app()(tokens, exit_on_error=False, print_error=False) or 0
         except cyclopts.CycloptsError as error:
             return _fail(error, 2)
-        except (InputError, OSError) as error:
+        except InputError as error:
             return _fail(error, 1)
+        except OSError as error:
+            place = f"cannot use {error.filename}: " if error.filename else ""
+            return _fail(f"{place}{error.strerror or error}; check the path, its permissions and the free space", 1)
         except MemoryError:
             return _fail("out of memory; use fewer cycles or a shorter --window", 1)
         except KeyboardInterrupt:
-            return _fail("interrupted", 130)
+            return _fail("interrupted", 128 + signal.SIGINT)
+        except _Terminated:
+            return _fail("terminated", 128 + signal.SIGTERM)
 
 
 def _fail(cause: object, status: int) -> int:

@@ -2,40 +2,39 @@
 
 import contextlib
 import sys
-import time
+import threading
 from collections.abc import Callable, Iterator, Sequence
-from pathlib import Path
-from typing import Annotated
 
-import cyclopts
-import rich.console
-import rich.progress
-
-Pipe = Annotated[Path, cyclopts.Parameter(allow_leading_hyphen=True)]  # a file, or - for a standard stream
-Input = Annotated[Path, cyclopts.Parameter(name="--in", allow_leading_hyphen=True)]
-STANDARD_STREAM = Path("-")
-_LOG_SECONDS = 20
+_LOG_SECONDS, _FIRST_LOG_SECONDS = 20, 3
 
 
 @contextlib.contextmanager
-def progress_bar(what: str) -> Iterator[Callable[[int, int | None], None]]:
+def progress_bar(what: str, total: int | None = None) -> Iterator[Callable[[int, int | None], None]]:
     """Yields a function of (done, total). A log file gets a line now and then in place of a bar."""
     if sys.stderr.isatty():
+        import rich.console
+        import rich.progress
+
         columns = *rich.progress.Progress.get_default_columns(), rich.progress.MofNCompleteColumn()
         console = rich.console.Console(stderr=True)
         with rich.progress.Progress(*columns, console=console, transient=True, redirect_stdout=False) as bar:
-            task = bar.add_task(what, total=None)
+            task = bar.add_task(what, total=total)
             yield lambda done, total: bar.update(task, completed=done, total=total)
         return
-    last = time.monotonic()
+    state: list[int | None] = [0, total]
+    ended = threading.Event()
 
-    def log(done: int, total: int | None) -> None:
-        nonlocal last
-        if time.monotonic() - last > _LOG_SECONDS:
-            last = time.monotonic()
-            print(f"{what}: {done:,}" + (f" of {total:,}" if total else ""), file=sys.stderr, flush=True)
+    def log() -> None:
+        pause = _FIRST_LOG_SECONDS
+        while not ended.wait(pause):
+            print(f"{what}: {state[0]:,}" + (f" of {state[1]:,}" if state[1] else ""), file=sys.stderr, flush=True)
+            pause = _LOG_SECONDS
 
-    yield log
+    threading.Thread(target=log, daemon=True).start()
+    try:
+        yield lambda done, total: state.__setitem__(slice(None), [done, total])
+    finally:
+        ended.set()
 
 
 def print_table(header: Sequence[str], rows: Sequence[Sequence[object]]) -> None:

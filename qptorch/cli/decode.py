@@ -5,96 +5,135 @@ import sys
 from pathlib import Path
 from typing import Any
 
-import numpy as np
-
 from qptorch.base.errors import InputError
-from qptorch.base.statistics import rate_text
-from qptorch.cli.console import STANDARD_STREAM, Input, Pipe, progress_bar
-from qptorch.cli.decode_outputs import sensing_outputs
+from qptorch.cli.console import progress_bar
+from qptorch.cli.flags import (
+    STANDARD_STREAM,
+    Appended,
+    Device,
+    Input,
+    OptionalPipe,
+    Pipe,
+    ShotFormat,
+    Threads,
+    warn_unused,
+)
 from qptorch.cli.models import NO_FILES, ModelFiles
-from qptorch.decoding.config import read_decoder_config
-from qptorch.decoding.decoder import Decoder, pipeline_of
-from qptorch.files.atomic import refuse_overwrites
-from qptorch.files.shots import ShotFormat, read_all_shots, read_shots, shot_writer
-from qptorch.physics.field import Field
+from qptorch.files.atomic import check_paths, outputs_together
 
 
 def decode(
     *,
     files: ModelFiles = NO_FILES,
     in_: Input = STANDARD_STREAM,
-    in_format: ShotFormat = "01",
+    in_format: ShotFormat = None,
+    in_includes_appended_observables: Appended = False,
     out: Pipe = STANDARD_STREAM,
-    out_format: ShotFormat = "01",
+    out_format: ShotFormat = None,
     decoder: str | None = None,
-    config: Path | None = None,
-    obs_in: Path | None = None,
-    obs_in_format: ShotFormat = "01",
-    field: Path | None = None,
-    field_out: Path | None = None,
-    bursts_out: Path | None = None,
-    heatmap_out: Path | None = None,
+    config: OptionalPipe = None,
+    obs_in: OptionalPipe = None,
+    obs_in_format: ShotFormat = None,
+    field: OptionalPipe = None,
+    confidence_out: OptionalPipe = None,
+    field_out: OptionalPipe = None,
+    bursts_out: OptionalPipe = None,
+    heatmap_out: OptionalPipe = None,
     window: str | None = None,
     stride: int | None = None,
     solver: str | None = None,
-    device: str = "cpu",
-    threads: int | None = None,
+    device: Device = "cpu",
+    threads: Threads = None,
     backend: str = "auto",
 ) -> None:
     """Predict observable flips from detection events.
 
     Args:
-        in_: Detection events.
         out: Predicted observable flips.
         decoder: adaptive (the default), adaptive-stream, static (the default with --dem alone), uniform, genie, em,
             em-window or ekf.
         config: A decoder's settings as TOML. Flags win over the file.
         obs_in: The true flips. Prints the failure rate.
         field: The true field. Only genie reads it.
-        field_out: Saves each shot's estimated density as .npz.
-        bursts_out: Saves each shot's burst diagnostics as CSV.
-        heatmap_out: Draws the most strongly struck shot's estimate.
+        confidence_out: Saves a line for each shot: the log-odds that its prediction is right.
+        field_out: Saves each shot's estimates of every kind of noise as .npz.
+        bursts_out: Saves each shot's burst, with its kind, place and strength, as CSV.
+        heatmap_out: Draws the most strongly struck shot's estimates.
         window: Cycles in a window, or `all`.
         stride: Cycles committed from each window.
-        solver: paper or strong.
+        solver: tiered (the default of static and adaptive), deep, strong or paper.
         backend: auto, native, triton or torch.
     """
-    outputs = [out, field_out, bursts_out, heatmap_out]
-    refuse_overwrites([*files.paths(), in_, config, obs_in, field], outputs)
+    extras = {
+        "--confidence_out": confidence_out,
+        "--field_out": field_out,
+        "--bursts_out": bursts_out,
+        "--heatmap_out": heatmap_out,
+    }
+    check_paths(
+        {**files.paths(), "--in": in_, "--config": config, "--obs_in": obs_in, "--field": field},
+        {"--out": out, **extras},
+    )
+    import numpy as np
+
+    from qptorch.base.statistics import rate_text
+    from qptorch.cli.decode_outputs import Recorder
+    from qptorch.cli.shot_input import ShotInput
+    from qptorch.decoding.decoder import pipeline_of
+    from qptorch.files.shots import output_format_of, read_all_shots, read_shots, shot_format_of, shot_writer
+
     cycles = int(window) if window and window.lstrip("-").isdecimal() else window
     flags = {"decoder": decoder, "window": cycles, "stride": stride, "solver": solver}
-    options: dict[str, Any] = {} if files.circuit else {"decoder": "static"}
-    options |= read_decoder_config(config) if config else {}
-    options |= {name: value for name, value in flags.items() if value is not None}
-    truth = Field.load(field) if field else None
-    model = files.load()
-    seen = truth if options.get("decoder") == "genie" else None
-    chosen = Decoder(model, field=seen, device=device, threads=threads, backend=backend, **options)
-
-    sizes = {"detectors": model.num_detectors, "observables": model.num_observables}
-    actual = None
+    chosen = _decoder(files, config, field, flags, device=device, threads=threads, backend=backend)
+    sizes = {"detectors": chosen.model.num_detectors, "observables": chosen.model.num_observables}
+    source, actual = ShotInput(in_, in_format, in_includes_appended_observables, **sizes), None
     if obs_in:
-        actual = read_all_shots(read_shots(obs_in, obs_in_format, kind="observables", **sizes), model.num_observables)
-    shots = failures = 0
-    with contextlib.ExitStack() as stack:
-        write = stack.enter_context(shot_writer(out, out_format, "observables"))
-        record = stack.enter_context(sensing_outputs(chosen, field_out, bursts_out, heatmap_out))
-        progress = stack.enter_context(progress_bar("shots decoded"))
-        for piece in read_shots(in_, in_format, kind="detectors", **sizes):
+        obs_in_format = shot_format_of(obs_in, obs_in_format, sizes["observables"])
+        actual = read_all_shots(read_shots(obs_in, obs_in_format, kind="observables", **sizes), sizes["observables"])
+    else:
+        warn_unused("without --obs_in", obs_in_format=obs_in_format)
+    shots, failures, total = 0, 0, source.total if actual is None else len(actual)
+    with outputs_together(), contextlib.ExitStack() as stack:
+        write = stack.enter_context(shot_writer(out, output_format_of(out, out_format), "observables"))
+        record = Recorder(stack, chosen, *extras.values())
+        progress = stack.enter_context(progress_bar("shots decoded", total))
+        for piece, appended in source:
             if actual is not None and shots + len(piece) > len(actual):
                 raise InputError(f"{in_} has more shots than the {len(actual)} of {obs_in}")
-            for chunk in pipeline_of(chosen).chunks(
-                piece, corrections=False, density=any(outputs[1:]), first_shot=shots
-            ):
+            truth = appended if actual is None else actual[shots:]
+            for chunk in pipeline_of(chosen).chunks(piece, False, record.needs_estimates, shots):
                 write(predictions := chunk.predictions.numpy())
                 record(chunk)
-                if actual is not None:
-                    failures += int(np.any(predictions != actual[shots : shots + len(predictions)], axis=1).sum())
-                progress(shots := shots + len(predictions), None if actual is None else len(actual))
+                if truth.shape[1]:
+                    failures += int((predictions != truth[: len(predictions)]).any(1).sum())
+                truth = truth[len(predictions) :]
+                progress(shots := shots + len(predictions), total)
         if actual is not None and shots != len(actual):
             raise InputError(f"{in_} has {shots} shots, but {obs_in} has {len(actual)}")
-        write(np.zeros((0, model.num_observables), bool))
+        write(np.zeros((0, sizes["observables"]), bool))
         record.finish()
-    if actual is not None:
+    if actual is not None or in_includes_appended_observables:
         report = f"{failures} failures in {shots} shots: rate {rate_text(failures, shots)} (95% interval)"
-        print(report, file=sys.stderr if str(out) in ("-", "/dev/stdout") else sys.stdout)
+        is_piped = any(str(path) in ("-", "/dev/stdout") for path in (out, *extras.values()))
+        print(report, file=sys.stderr if is_piped else sys.stdout)
+
+
+def _decoder(files: ModelFiles, config: Path | None, field: Path | None, flags: dict[str, Any], **hardware: Any) -> Any:
+    from qptorch.decoding.config import read_decoder_config
+    from qptorch.decoding.decoder import Decoder
+    from qptorch.physics.field import Field
+
+    options = {name: value for name, value in flags.items() if value is not None}
+    options = read_decoder_config(config, options, "adaptive" if files.circuit else "static") if config else options
+    truth, is_genie = Field.load(field) if field else None, str(options.get("decoder")).lower() == "genie"
+    chosen = Decoder(files.load(), field=truth if is_genie else None, **options, **hardware)
+    name, is_windowed = chosen.config["decoder"], chosen.config["window"] != "all"
+    if not is_genie:
+        warn_unused(f"to `{name}`, since only genie may see it", field=field)
+    if not files.circuit:
+        warn_unused("with --dem alone, which has no cycles", window=flags["window"], stride=flags["stride"])
+    elif not is_windowed:
+        warn_unused("when the window is the whole run", stride=flags["stride"])
+    if files.circuit and name in ("static", "uniform"):
+        warn_unused(f"to `{name}`, which needs no positions", positions=files.positions, pitch_mm=files.pitch_mm)
+    return chosen

@@ -1,20 +1,21 @@
-"""The files in which `qptorch decode` reports what it sensed."""
+"""The files in which `qptorch decode` reports how sure it is, and what it sensed."""
 
 import contextlib
 import math
-from collections.abc import Iterator
 from pathlib import Path
 
 import numpy as np
 
 from qptorch.base.errors import InputError
+from qptorch.circuits.fault_model import faults_of
 from qptorch.decoding.decoder import Decoder, pipeline_of
-from qptorch.decoding.result import Result
+from qptorch.decoding.result import Result, mapped
 from qptorch.files.arrays import growing_archive
 from qptorch.files.atomic import atomic_output
 from qptorch.files.tables import csv_text
 from qptorch.files.versions import FORMAT_VERSIONS
 from qptorch.physics.coherence import QUIET_DENSITY
+from qptorch.physics.kinds import RELAXATION
 from qptorch.sensors.diagnostics import Burst
 
 
@@ -23,60 +24,88 @@ class Recorder:
         self,
         stack: contextlib.ExitStack,
         decoder: Decoder,
+        confidence: Path | None,
         field: Path | None,
         bursts: Path | None,
         picture: Path | None,
     ) -> None:
-        self.decoder, self.shots, self.picture, model = decoder, 0, picture, decoder.model
-        self.add_density = self.table = None
-        if not (field or bursts or picture):
-            return
-        if not pipeline_of(decoder).sensor.estimates:
-            raise InputError(f"`{decoder.config['decoder']}` estimates no density; use a decoder that senses")
-        self.strongest = np.full((model.num_cycles, len(model.xy_mm)), QUIET_DENSITY), "no shot"
+        self.decoder, self.shots, self.picture, model, pipeline = (
+            decoder,
+            0,
+            picture,
+            decoder.model,
+            pipeline_of(decoder),
+        )
+        self.needs_estimates, self.kinds = bool(field or bursts or picture), pipeline.sensor.kinds
+        self.strongest: tuple[float, int, Result] | None = None
+        if confidence and not pipeline.gives_confidence:
+            raise InputError("--confidence_out needs a solver that gives one; use --solver tiered or deep")
+        if self.needs_estimates and not self.kinds:
+            raise InputError(f"`{pipeline.recipe.name}` estimates no density; use a decoder that senses")
+        self.confidences = stack.enter_context(atomic_output(confidence)) if confidence else None
+        self.add_estimates = self.table = None
         if field:
-            axes = {"t_us": model.t_us, "xy_mm": model.xy_mm, "format_version": FORMAT_VERSIONS["field"]}
-            self.add_density = stack.enter_context(growing_archive(field, "density", self.strongest[0].shape, axes))
+            version = FORMAT_VERSIONS["field"] if self.kinds[1:] else 1
+            axes = {"t_us": model.t_us, "xy_mm": model.xy_mm, "format_version": version}
+            shape = model.num_cycles, len(model.xy_mm)
+            self.add_estimates = stack.enter_context(growing_archive(field, ["density", *self.kinds[1:]], shape, axes))
         if bursts:
-            pipeline_of(decoder).require_alarm()
+            pipeline.require_alarm()
             self.table = stack.enter_context(atomic_output(bursts))
-            self.table.write(csv_text([["shot", *Burst._fields, "format_version"]]).encode())
+            self.table.write(csv_text([["shot", *Burst._fields, "format_version", "kind", "strength"]]).encode())
         if picture:
             from qptorch.plots.canvas import check_picture_path  # matplotlib is slow to import
 
             check_picture_path(picture)
 
     def __call__(self, chunk: Result) -> None:
+        if self.confidences and chunk.confidence is not None:
+            self.confidences.write("".join(f"{value:.6g}\n" for value in chunk.confidence.tolist()).encode())
         if chunk.density is None:
             return
-        density = chunk.density.numpy()
-        if self.add_density:
-            self.add_density(density)
+        estimates = [values.numpy() for values in (chunk.density, *chunk.noise.values())]
+        if self.add_estimates:
+            self.add_estimates(estimates)
         if self.table:
             rows = (
                 [
                     shot,
-                    int(struck),
-                    *("" if math.isnan(x) else float(f"{x:.5g}") for x in numbers),
-                    FORMAT_VERSIONS["report"],
+                    int(burst.struck),
+                    *map(_cell, burst[1:]),
+                    FORMAT_VERSIONS["bursts"],
+                    burst.kind,
+                    _cell(burst.strength),
                 ]
-                for shot, (struck, *numbers) in enumerate(self.decoder.bursts(chunk), self.shots)
+                for shot, burst in enumerate(self.decoder.bursts(chunk), self.shots)
             )
             self.table.write(csv_text(rows).encode())
-        best = int(density.sum((1, 2)).argmax())
-        if not self.shots or density[best].sum() > self.strongest[0].sum():
-            self.strongest = density[best].copy(), f"shot {self.shots + best}"
-        self.shots += len(density)
+        if self.picture:
+            harms = map(faults_of(self.decoder.model).harm, self.kinds)
+            faults = np.sum(
+                [(values * harm).sum((1, 2)) for values, harm in zip(estimates, harms, strict=True)], axis=0
+            )
+            best = int(faults.argmax())
+            if self.strongest is None or faults[best] > self.strongest[0]:
+                self.strongest = faults[best], self.shots + best, mapped(chunk, lambda x: x[best : best + 1].clone())
+        self.shots += len(chunk.density)
 
     def finish(self) -> None:
-        if self.picture:
-            from qptorch.plots.fields import plot_densities
+        if not self.picture:
+            return
+        from qptorch.plots.fields import plot_densities
 
-            model, (density, name) = self.decoder.model, self.strongest
-            plot_densities({name: density}, model.t_us, model.xy_mm, self.picture)
+        model, title, noise = self.decoder.model, "", {}
+        rows = {"no shot": np.full((model.num_cycles, len(model.xy_mm)), QUIET_DENSITY)}
+        if self.strongest and (result := self.strongest[2]).density is not None:
+            noise = {kind: values[0].numpy() for kind, values in result.noise.items() if values.any()}
+            rows, title = {RELAXATION: result.density[0].numpy(), **noise}, f"Shot {self.strongest[1]}"
+            if self.decoder.config["decoder"].startswith("adaptive"):
+                (burst,) = self.decoder.bursts(result)
+                seen = f"{burst.kind} of strength {burst.strength:.2g} at ({burst.x_mm:.1f}, {burst.y_mm:.1f}) mm"
+                title = f"{title}: {seen}" if burst.struck else f"No burst in any of {self.shots:,} shots"
+                rows = {burst.kind: rows[burst.kind]} | rows if burst.struck else rows
+        plot_densities(rows, model.t_us, model.xy_mm, self.picture, noise, title)
 
 
-@contextlib.contextmanager
-def sensing_outputs(decoder: Decoder, *paths: Path | None) -> Iterator[Recorder]:
-    with contextlib.ExitStack() as stack:
-        yield Recorder(stack, decoder, *paths)
+def _cell(value: float) -> float | str:
+    return "" if math.isnan(value) else float(f"{value:.5g}")

@@ -4,19 +4,20 @@ import importlib.metadata
 import os
 import platform
 
-import torch
-
-from qptorch.base import native
-from qptorch.base.tensors import CPU, checked_threads
 from qptorch.base.version import VERSION
 from qptorch.cli.console import print_table
-from qptorch.solvers.kernels.selection import describe_backend, kernel_fault, resolve_backend
 
 _PACKAGES = ("torch", "stim", "sinter", "numpy", "scipy", "ldpc", "pymatching", "optuna", "triton", "distributed")
 
 
 def doctor() -> int:
     """Show versions, devices and kernels, and check the kernels against the torch path."""
+    import torch
+
+    from qptorch.base import native
+    from qptorch.base.tensors import CPU, checked_threads
+    from qptorch.solvers.kernels.selection import describe_backend, kernel_fault, resolve_backend
+
     rows = [
         ["qptorch", VERSION],
         ["python", platform.python_version()],

@@ -1,50 +1,81 @@
 """The flags that turn files into a fault model, shared by several commands."""
 
 import dataclasses
+import warnings
 from pathlib import Path
+from typing import TYPE_CHECKING, Any
 
 import cyclopts
 
 from qptorch.base.errors import InputError
-from qptorch.base.settings import Settings
-from qptorch.circuits.fault_model import FaultModel
-from qptorch.circuits.loading import read_circuit, read_error_model, read_positions
-from qptorch.files.configs import read_config
+from qptorch.cli.console import progress_bar
+from qptorch.cli.flags import OptionalPipe, warn_unused
 
-
-class _Hardware(Settings):
-    gate_times: dict[str, float] | None = None
-    transmon: dict[str, float] | None = None
+if TYPE_CHECKING:
+    from qptorch.circuits.fault_model import FaultModel
 
 
 @cyclopts.Parameter(name="*")
 @dataclasses.dataclass(frozen=True, kw_only=True)
 class ModelFiles:
-    circuit: Path | None = None
+    circuit: OptionalPipe = None
     """A Stim circuit. Its noise is the background; a noiseless one gets the baseline T1."""
-    dem: Path | None = None
+    dem: OptionalPipe = None
     """A detector error model to use as the background."""
-    positions: Path | None = None
+    positions: OptionalPipe = None
     """A CSV table (qubit, x, y) in place of QUBIT_COORDS."""
-    pitch_mm: float = 1.0
-    """The length of one unit of position."""
-    hardware: Path | None = None
+    pitch_mm: float | None = None
+    """The length of one unit of position, 1 by default; or the pitch of a built-in code."""
+    hardware: OptionalPipe = None
     """A TOML file with the tables gate_times and transmon."""
 
-    def paths(self) -> list[Path | None]:
-        return [self.circuit, self.dem, self.positions, self.hardware]
+    def paths(self) -> dict[str, Path | None]:
+        return {f"--{name}": getattr(self, name) for name in ("circuit", "dem", "positions", "hardware")}
 
-    def load(self) -> FaultModel:
-        dem = read_error_model(self.dem) if self.dem else None
-        if self.circuit is None:
-            if dem is None:
-                raise InputError("give --circuit, or --dem, or both")
-            return FaultModel.from_detector_error_model(dem)
-        hardware = _Hardware.parse(read_config(self.hardware) if self.hardware else {}, str(self.hardware))
-        positions = read_positions(self.positions) if self.positions else None
-        return FaultModel.from_stim_circuit(
-            read_circuit(self.circuit), dem=dem, positions=positions, pitch_mm=self.pitch_mm, **dict(hardware)
+    def hardware_values(self) -> dict[str, dict[str, Any]]:
+        from qptorch.base.errors import unknown_choice
+        from qptorch.circuits.schedule import GateTimes
+        from qptorch.files.configs import read_config
+        from qptorch.physics.coherence import Transmon
+
+        tables, kinds = (
+            read_config(self.hardware) if self.hardware else {},
+            {"gate_times": GateTimes, "transmon": Transmon},
         )
+        for name in tables.keys() - kinds.keys():
+            raise InputError(f"{self.hardware}: {unknown_choice('table', name, kinds)}")
+        return {
+            name: kinds[name].parse(x, f"{self.hardware}: {name}").model_dump(exclude_unset=True)
+            for name, x in tables.items()
+        }
+
+    def load(self, code: str | None = None, cycles: int = 1, **options: Any) -> "FaultModel":
+        """Without a file, the built-in `code` stands in, if there is one."""
+        from qptorch.circuits.codes import named_code
+        from qptorch.circuits.fault_model import FaultModel
+        from qptorch.circuits.loading import positions_are_in_mm, read_circuit, read_error_model, read_positions
+
+        dem = read_error_model(self.dem) if self.dem else None
+        if self.circuit is None and dem is not None:
+            warn_unused("without --circuit", positions=self.positions, pitch_mm=self.pitch_mm, hardware=self.hardware)
+            with progress_bar("building the model; errors read", dem.num_errors):
+                return FaultModel.from_detector_error_model(dem)
+        pitch = {} if self.pitch_mm is None else {"pitch_mm": self.pitch_mm}
+        if self.circuit:
+            circuit = read_circuit(self.circuit)
+        elif code:
+            circuit, pitch = named_code(code, cycles, **options, **pitch), pitch if self.positions else {}
+        else:
+            raise InputError("give --circuit, or --dem, or both")
+        positions = read_positions(self.positions) if self.positions else None
+        if self.positions and self.pitch_mm not in (None, 1) and positions_are_in_mm(self.positions):
+            clash = (
+                f"the columns of {self.positions} are in mm already, and --pitch_mm scales them by {self.pitch_mm:g}"
+            )
+            warnings.warn(f"{clash}; leave it out if they are right as they stand", stacklevel=2)
+        settings: dict[str, Any] = {**pitch, **self.hardware_values()}
+        with progress_bar("building the model; detectors traced", circuit.num_detectors):
+            return FaultModel.from_stim_circuit(circuit, dem=dem, positions=positions, **settings)
 
 
 NO_FILES = ModelFiles()

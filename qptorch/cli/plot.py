@@ -1,44 +1,62 @@
 """qptorch plot"""
 
-from pathlib import Path
-from typing import Literal
+import functools
+from collections.abc import Callable
 
+from qptorch.base.errors import choose
+from qptorch.cli.flags import Pipe, warn_unused
 from qptorch.cli.models import NO_FILES, ModelFiles
-from qptorch.files.atomic import refuse_overwrites
-from qptorch.physics.field import Field
-from qptorch.plots import fields, sweeps
-from qptorch.studies.stats_file import read_stats
-
-_OF_STATISTICS = {
-    "rates": sweeps.plot_rates,
-    "mse": sweeps.plot_mse,
-    "time": sweeps.plot_time,
-    "ratios": sweeps.plot_ratios,
-}
+from qptorch.files.atomic import check_paths
 
 
 def plot(
-    source: Path,
+    source: Pipe,
     /,
     *,
-    out: Path,
-    kind: Literal["rates", "mse", "time", "ratios", "field", "layout"] | None = None,
-    shot: int = 0,
+    out: Pipe,
+    kind: str | None = None,
+    shot: int | None = None,
+    flux: float | None = None,
+    against: str | None = None,
     files: ModelFiles = NO_FILES,
 ) -> None:
     """Draw a sweep's statistics, or a field.
 
     Args:
-        source: Statistics (.csv) for rates, mse, time and ratios; a field (.npz) for field and layout.
+        source: Statistics (.csv), or a field (.npz).
         out: A .png, .pdf or .svg file.
-        kind: rates for statistics and field for a field, by default. layout needs --circuit.
-        shot: Which estimate to draw, from a file of estimates.
+        kind: For statistics: rates (the default), time, threshold, floor, discard, mse or ratios. For a field: field
+            (the default), or layout, which needs --circuit.
+        shot: Which estimate to draw, from a file of estimates; 0 by default.
+        flux: For floor: muons for each square centimetre and minute; 1 by default, as at sea level.
+        against: For floor: distance or pitch. By default the pitch, if it varies.
     """
-    refuse_overwrites([source, *files.paths()], [out])
-    kind = kind or ("field" if source.suffix.lower() == ".npz" else "rates")
+    check_paths({"the source": source, **files.paths()}, {"--out": out})
+    from qptorch.physics.field import Field
+    from qptorch.plots import design, fields, sweeps
+    from qptorch.studies.stats_file import read_stats
+
+    along = choose("axis", against, ["distance", "pitch"]) if against else None
+    of_statistics: dict[str, Callable[..., None]] = {
+        "rates": sweeps.plot_rates,
+        "time": sweeps.plot_time,
+        "threshold": design.plot_threshold,
+        "floor": functools.partial(design.plot_floor, flux=1.0 if flux is None else flux, against=along),
+        "discard": sweeps.plot_discard,
+        "mse": sweeps.plot_mse,
+        "ratios": sweeps.plot_ratios,
+    }
+    kind = choose(
+        "kind", kind or ("field" if source.suffix.lower() == ".npz" else "rates"), [*of_statistics, "field", "layout"]
+    )
+    unused: dict = {"shot": shot} if kind in of_statistics else {}
+    unused |= ({} if kind == "floor" else {"flux": flux, "against": against}) | (
+        {} if kind == "layout" else vars(files)
+    )
+    warn_unused(f"to --kind {kind}", **unused)
     if kind == "field":
-        fields.plot_field(Field.load(source, shot=shot), source.stem, out)
+        fields.plot_field(Field.load(source, shot=shot or 0), source.stem, out)
     elif kind == "layout":
-        fields.plot_layout(Field.load(source, shot=shot), files.load().xy_mm, out)
+        fields.plot_layout(Field.load(source, shot=shot or 0), files.load().xy_mm, out)
     else:
-        _OF_STATISTICS[kind](read_stats(source), out)
+        of_statistics[kind](read_stats(source), out)

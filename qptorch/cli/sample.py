@@ -1,69 +1,120 @@
 """qptorch sample"""
 
 from pathlib import Path
+from typing import TYPE_CHECKING, Any
 
 from qptorch.base.errors import InputError
-from qptorch.circuits.codes import named_code
-from qptorch.circuits.fault_model import FaultModel, faults_of
-from qptorch.circuits.sampling import sample_pieces
 from qptorch.cli.console import progress_bar
+from qptorch.cli.flags import OptionalPipe, warn_unused
 from qptorch.cli.models import NO_FILES, ModelFiles
-from qptorch.files.atomic import refuse_overwrites, write_text
-from qptorch.files.shots import ShotFormat, shot_writer
-from qptorch.physics.field import Field
-from qptorch.studies.ensembles import Ensemble, Kind, StrikeSettings
+from qptorch.files.atomic import check_paths, output_directory, write_text
+
+if TYPE_CHECKING:
+    from qptorch.circuits.fault_model import FaultModel
 
 
 def sample(
     *,
     out: Path,
-    code: str = "surface7",
-    cycles: int = 100,
-    basis: str = "Z",
+    code: str | None = None,
+    cycles: int | None = None,
+    basis: str | None = None,
+    noise: float | None = None,
+    noise_model: str | None = None,
     files: ModelFiles = NO_FILES,
-    strike: Kind = "muon",
-    field: Path | None = None,
+    strike: str | None = None,
+    field: OptionalPipe = None,
     onset_us: float | None = None,
     xy_mm: tuple[float, float] | None = None,
     energy_kev: float | None = None,
     spread_mm: float | None = None,
+    extent: str | None = None,
+    course: str | None = None,
+    strength: float | None = None,
     shots: int = 1024,
     seed: int = 0,
-    out_format: ShotFormat = "b8",
+    out_format: str = "b8",
 ) -> None:
-    """Write a circuit, a strike's field and shots under it.
+    """Write a circuit, a strike's field and shots under it. The seed draws whatever is not given of the strike.
 
     Args:
         out: A directory for circuit.stim, field.npz, detections.FORMAT and observables.01.
-        code: surfaceN for an odd distance N, bb72 or bb144. --circuit replaces it.
-        strike: A surrogate muon, a synthetic shape, or none.
+        code: surfaceN for an odd distance N, bb72 or bb144; surface7 by default. --circuit replaces it.
+        cycles: Of the built-in code; 100 by default.
+        basis: Of the built-in code: Z (the default) or X.
+        noise: The level of circuit noise for the built-in code. Without it, the background is the baseline T1.
+        noise_model: uniform (the default) or si1000.
+        strike: muon (a surrogate; the default), none, a synthetic shape of density (spot, spreading, track, pair,
+            heavy-tail, plateau) or a kind of noise (relaxation, dephasing, readout, gate, leakage, defect).
         field: A field file, in place of --strike.
-        onset_us: When the muon arrives.
-        xy_mm: Where the muon crosses the chip. The seed draws it otherwise.
-        energy_kev: What the muon deposits. The seed draws it otherwise.
-        spread_mm: How far its phonons spread. The seed draws it otherwise.
+        onset_us: When the strike begins.
+        xy_mm: Where it is centred.
+        energy_kev: What a muon deposits.
+        spread_mm: How far it spreads.
+        extent: For a kind of noise: qubit or region.
+        course: For a kind of noise: decaying or lasting.
+        strength: For a kind of noise: its peak error probability, or the density for relaxation and defect.
+        shots: How many to sample.
         seed: Draws the strike and the shots.
+        out_format: Of the detections: 01, b8, r8, ptb64, hits or dets.
     """
+    from qptorch.base.errors import choose
+    from qptorch.circuits.sampling import sample_pieces
+    from qptorch.files.shots import SHOT_FORMATS, shot_writer
+    from qptorch.physics.field import Field
+    from qptorch.studies.ensembles import Ensemble, StrikeSettings
+
+    out_format, inputs = choose("shot format", out_format, SHOT_FORMATS), {**files.paths(), "--field": field}
     paths = [out / name for name in ("circuit.stim", "field.npz", f"detections.{out_format}", "observables.01")]
-    refuse_overwrites([*files.paths(), field], [*paths])
-    if strike == "files":
+    check_paths(inputs, {f"--out ({path.name})": path for path in paths if out.is_dir()})
+    if str(strike).lower() == "files":
         raise InputError("give a field file with --field")
-    muon = {"onset_us": onset_us, "xy_mm": xy_mm, "energy_kev": energy_kev, "spread_mm": spread_mm}
-    given = {"kind": strike, "seed": seed, **muon}
-    settings = StrikeSettings.parse({name: value for name, value in given.items() if value is not None})
-    model = files.load() if any(files.paths()) else FaultModel.from_stim_circuit(named_code(code, cycles, basis))
+    shape = {"onset_us": onset_us, "xy_mm": xy_mm, "energy_kev": energy_kev, "spread_mm": spread_mm}
+    shape |= {"extent": extent, "course": course, "strength": strength}
+    settings = StrikeSettings.parse(_given(kind=strike, seed=seed, **shape))
+    built_in = _given(basis=basis, noise=noise, noise_model=noise_model)
+    if field:
+        warn_unused("with --field", strike=strike, **shape)
+    if files.circuit:
+        warn_unused("with --circuit", code=code, cycles=cycles, **built_in)
+    elif noise is None:
+        warn_unused("without --noise", noise_model=noise_model)
+    model = files.load(code or "surface7", 100 if cycles is None else cycles, **built_in)
+    circuit = _standalone_text(model, files)
     truth = Field.load(field) if field else Ensemble(settings).field(0, model)
     pieces, done = sample_pieces(model, truth, shots, seed), 0
-    out.mkdir(parents=True, exist_ok=True)
     with (
+        output_directory(out),
         shot_writer(paths[3], "01", "observables") as write_observables,
         shot_writer(paths[2], out_format, "detectors") as write_detections,
-        progress_bar("shots sampled") as progress,
+        progress_bar("shots sampled", shots) as progress,
     ):
         for detections, observables in pieces:
             write_detections(detections)
             write_observables(observables)
             progress(done := done + len(detections), shots)
-    write_text(paths[0], f"{faults_of(model).circuit}\n")
-    truth.save(paths[1])
+        write_text(paths[0], circuit)
+        (truth or Field([[0.0]], t_us=[0], xy_mm=[[0, 0]])).save(paths[1])
     print("wrote", *paths)
+
+
+def _given(**values: Any) -> dict[str, Any]:
+    return {name: value for name, value in values.items() if value is not None}
+
+
+def _standalone_text(model: "FaultModel", files: ModelFiles) -> str:
+    from qptorch.circuits import standalone
+    from qptorch.circuits.fault_model import faults_of
+
+    faults = faults_of(model)
+    if (circuit := faults.circuit) is None or faults.schedule is None:
+        raise InputError("sampling needs a circuit; give --circuit beside --dem")
+    values = standalone.stored_values(circuit)
+    circuit = standalone.with_values(circuit, {})
+    values |= {name: value for table in files.hardware_values().values() for name, value in table.items()}
+    if files.dem:
+        circuit = standalone.with_error_model(circuit, faults.effects, faults.background)
+    if (files.positions or (files.circuit and files.pitch_mm)) and not faults.schedule.unplaced:
+        circuit = standalone.with_positions(circuit, faults.schedule.qubits, faults.schedule.xy_mm)
+        values |= _given(pitch_mm=files.pitch_mm)
+    return standalone.exact_text(standalone.with_values(circuit, values)) + "\n"

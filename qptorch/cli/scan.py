@@ -3,23 +3,26 @@
 from json import dumps
 from pathlib import Path
 
-from qptorch.circuits.loading import read_circuit, read_positions
-from qptorch.cli.console import STANDARD_STREAM, Input, print_table, progress_bar
-from qptorch.files.atomic import refuse_overwrites
-from qptorch.files.shots import ShotFormat, read_shots
+from qptorch.cli.console import print_table, progress_bar
+from qptorch.cli.flags import (
+    STANDARD_STREAM,
+    Appended,
+    Input,
+    OptionalPipe,
+    Pipe,
+    ShotFormat,
+)
+from qptorch.files.atomic import check_paths
 from qptorch.files.versions import FORMAT_VERSIONS
-from qptorch.plots.canvas import check_picture_path
-from qptorch.plots.scans import plot_scan
-from qptorch.recordings.scan import scan_recording
-from qptorch.recordings.sites import Sites
 
 
 def scan(
     *,
-    circuit: Path,
+    circuit: Pipe,
     in_: Input = STANDARD_STREAM,
-    in_format: ShotFormat = "01",
-    positions: Path | None = None,
+    in_format: ShotFormat = None,
+    in_includes_appended_observables: Appended = False,
+    positions: OptionalPipe = None,
     false_alarms: float = 1.0,
     json: bool = False,
     plot: Path | None = None,
@@ -28,20 +31,26 @@ def scan(
 
     Args:
         circuit: The Stim circuit that was run. Its noise is not used.
-        in_: Detection events, in the order in which they were recorded.
         positions: A CSV table (qubit, x, y) in place of QUBIT_COORDS.
         false_alarms: How many bursts may be reported in a million quiet shots.
         json: Print JSON in place of a table.
         plot: Save a picture.
     """
-    refuse_overwrites([circuit, in_, positions], [plot])
+    from qptorch.circuits.loading import read_circuit, read_positions
+    from qptorch.cli.shot_input import ShotInput
+    from qptorch.plots.canvas import check_picture_path
+    from qptorch.plots.scans import plot_scan
+    from qptorch.recordings.scan import scan_recording
+    from qptorch.recordings.sites import Sites
+
+    check_paths({"--circuit": circuit, "--in": in_, "--positions": positions}, {"--plot": plot})
     if plot:
         check_picture_path(plot)
     program = read_circuit(circuit)
     sites = Sites(program, read_positions(positions) if positions else None)
-    pieces = read_shots(in_, in_format, detectors=program.num_detectors, observables=program.num_observables)
-    with progress_bar("shots scanned") as progress:
-        found = scan_recording(sites, pieces, false_alarms, progress)
+    source = ShotInput(in_, in_format, in_includes_appended_observables, program.num_detectors, program.num_observables)
+    with progress_bar("shots scanned", source.total) as progress:
+        found = scan_recording(sites, source.detections(), false_alarms, lambda done, _: progress(done, source.total))
     if plot:
         plot_scan(found, plot)
     rows = [event.summary() for event in found.events]

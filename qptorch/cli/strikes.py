@@ -2,48 +2,62 @@
 
 from collections.abc import Iterable
 from pathlib import Path
+from typing import Any
 
 from qptorch.base.errors import require_count
-from qptorch.physics.chip import CHIP_MM, THICKNESS_MM
-from qptorch.physics.field import Field
-from qptorch.physics.g4cmp import ELECTRODE_UM3, fields_from_hits
-from qptorch.physics.muon import muon_strike
+from qptorch.cli.console import progress_bar
+from qptorch.cli.flags import (
+    OptionalPipe,
+    warn_unused,
+)
+from qptorch.files.atomic import check_paths, output_directory
 
 
 def strikes(
     *,
     out: Path,
-    count: int = 64,
-    seed: int = 0,
+    count: int | None = None,
+    seed: int | None = None,
     duration_us: float = 110.0,
-    onset_us: float = 0.0,
-    chip_mm: float = CHIP_MM,
-    hits: Path | None = None,
-    electrode_um3: float = ELECTRODE_UM3,
-    thickness_mm: float = THICKNESS_MM,
+    onset_us: float | None = None,
+    chip_mm: float | None = None,
+    hits: OptionalPipe = None,
+    electrode_um3: float | None = None,
+    thickness_mm: float | None = None,
 ) -> None:
     """Write surrogate strikes, or convert G4CMP hits, as field files.
 
     Args:
         out: A directory.
-        seed: Of the first strike; the others follow.
+        count: Of surrogate strikes; 64 by default.
+        seed: Of the first strike, 0 by default; the others follow.
+        duration_us: How long each field lasts.
+        onset_us: When the muon arrives; 0 by default.
+        chip_mm: The side of the square chip; 40 by default.
         hits: A G4CMP hit file. Each of its events becomes a field, in place of the surrogates.
-        electrode_um3: For hits: the volume of the electrode in each grid cell.
-        thickness_mm: For hits: only those on the top face count.
+        electrode_um3: For hits: the volume of the electrode in each grid cell; 1,000 by default.
+        thickness_mm: For hits: only those on the top face count; 0.525 by default.
     """
+    from qptorch.physics.chip import CHIP_MM
+    from qptorch.physics.field import Field
+    from qptorch.physics.g4cmp import fields_from_hits
+    from qptorch.physics.muon import muon_strike
+
+    check_paths({"--hits": hits}, {})
     fields: Iterable[tuple[str, Field]]
+    chip: dict[str, Any] = {"duration_us": duration_us, "chip_mm": CHIP_MM if chip_mm is None else chip_mm}
     if hits:
-        events = fields_from_hits(
-            hits, duration_us=duration_us, electrode_um3=electrode_um3, chip_mm=chip_mm, thickness_mm=thickness_mm
-        )
-        fields = ((f"run{run}-event{event:05}", field) for (run, event), field in events.items())
+        warn_unused("with --hits", count=count, seed=seed, onset_us=onset_us)
+        given = {"electrode_um3": electrode_um3, "thickness_mm": thickness_mm}
+        events = fields_from_hits(hits, **chip, **{name: value for name, value in given.items() if value is not None})
+        fields, total = ((f"run{run}-event{event:05}", field) for (run, event), field in events.items()), len(events)
     else:
-        seeds = range(seed, seed + require_count("count", count))
-        options = {"duration_us": duration_us, "onset_us": onset_us, "chip_mm": chip_mm}
-        fields = ((f"surrogate-{each:05}", muon_strike(each, xy_mm=None, **options)) for each in seeds)
-    written = 0
-    for name, field in fields:
-        out.mkdir(parents=True, exist_ok=True)
-        field.save(out / f"{name}.npz")
-        written += 1
-    print(f"wrote {written} fields to {out}")
+        warn_unused("without --hits", electrode_um3=electrode_um3, thickness_mm=thickness_mm)
+        total = require_count("count", 64 if count is None else count)
+        seeds = range(seed or 0, (seed or 0) + total)
+        fields = ((f"surrogate-{each:05}", muon_strike(each, onset_us=onset_us or 0.0, **chip)) for each in seeds)
+    with output_directory(out), progress_bar("fields written", total) as progress:
+        for done, (name, field) in enumerate(fields, 1):
+            field.save(out / f"{name}.npz")
+            progress(done, total)
+    print(f"wrote {total} fields to {out}")

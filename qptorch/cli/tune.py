@@ -2,10 +2,12 @@
 
 from pathlib import Path
 
-from qptorch.base.errors import InputError
 from qptorch.cli.console import print_table, progress_bar
-from qptorch.files.atomic import refuse_overwrites
-from qptorch.studies.tune import STUDY_NAME, run_tuning
+from qptorch.cli.flags import (
+    Device,
+    Threads,
+)
+from qptorch.files.atomic import check_paths
 
 
 def tune(
@@ -14,9 +16,9 @@ def tune(
     *,
     out: Path | None = None,
     storage: str | None = None,
-    study_name: str = STUDY_NAME,
-    device: str = "cpu",
-    threads: int | None = None,
+    study_name: str = "qptorch",
+    device: Device = "cpu",
+    threads: Threads = None,
 ) -> None:
     """Tune a sensor's settings with Optuna. Run it again to resume, or in several processes at once.
 
@@ -24,12 +26,13 @@ def tune(
         config: The study, as TOML.
         out: The best settings, as a decoder's config. NAME.tuned.toml here by default.
         storage: A journal file or a database URL. The output's name with .journal by default.
+        study_name: Which study in the storage.
     """
+    from qptorch.studies.tune import run_tuning
+
     out = out or Path(f"{config.stem}.tuned.toml")
     storage = storage or str(out.with_suffix(".journal"))
-    if not out.parent.is_dir():
-        raise InputError(f"cannot write {out}: the directory {out.parent} does not exist")
-    refuse_overwrites([config], [out, Path(storage)])
+    check_paths({"the config": config}, {"--out": out, "--storage": None if "://" in storage else Path(storage)})
     with progress_bar("trials") as progress:
         study = run_tuning(
             config, out, storage=storage, study_name=study_name, progress=progress, device=device, threads=threads

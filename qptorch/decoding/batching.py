@@ -12,7 +12,7 @@ import torch
 
 from qptorch.base import limits
 from qptorch.base.errors import InputError
-from qptorch.base.tensors import CPU, SHOT_MULTIPLE
+from qptorch.base.tensors import CPU, SHOT_MULTIPLE, no_autocast
 
 Output = TypeVar("Output")
 _CPU_BATCH_BYTES = 96 << 20  # larger batches are no faster on a CPU, and report progress less often
@@ -26,6 +26,7 @@ class Plan:
     batch_shots: int
     workers: int
     kernel_threads: int = 1
+    device: torch.device = CPU
 
     @classmethod
     def fit(cls, device: torch.device, threads: int, shot_bytes: int, thread_bytes: int) -> Self:
@@ -35,11 +36,16 @@ class Plan:
             cached = torch.cuda.memory_reserved(device) - torch.cuda.memory_allocated(device)
             free = (torch.cuda.mem_get_info(device)[0] + cached) * _GPU_SHARE
             shots = min(int(free / 2), 4 * limits.WORKING_BYTES) // shot_bytes
-            return cls(_whole_vectors(min(shots, _GPU_BATCH_SHOTS)), 2, threads)
+            return cls(_whole_vectors(min(shots, _GPU_BATCH_SHOTS)), 2, threads, device)
         shots = _whole_vectors(min(_CPU_BATCH_BYTES // shot_bytes, _CPU_BATCH_SHOTS))
         budget = limits.WORKING_BYTES * max(1, threads // 4)
         shots = max(1, min(shots, (budget - thread_bytes) // shot_bytes))
         return cls(shots, max(1, min(threads, budget // (shots * shot_bytes + thread_bytes))))
+
+
+def _on_stream(stream: torch.cuda.Stream | None) -> contextlib.AbstractContextManager:
+    """The current stream belongs to a thread. Workers take the caller's, so that they follow what it has queued."""
+    return contextlib.nullcontext() if stream is None else torch.cuda.stream(stream)
 
 
 def _whole_vectors(shots: int) -> int:
@@ -53,7 +59,7 @@ def map_batches(work: Callable[[slice], Output], shots: int, plan: Plan) -> Iter
         size = part.stop - part.start
         try:
             # Modes belong to a thread, and workers may write to tensors that the caller made.
-            with torch.inference_mode(inference), torch.no_grad():
+            with torch.inference_mode(inference), torch.no_grad(), no_autocast(), _on_stream(stream):
                 return [work(part)]
         except (torch.OutOfMemoryError, MemoryError):
             if size == 1:
@@ -70,6 +76,7 @@ def map_batches(work: Callable[[slice], Output], shots: int, plan: Plan) -> Iter
             first = part.stop
 
     inference = torch.is_inference_mode_enabled()
+    stream = None if plan.device == CPU else torch.cuda.current_stream(plan.device)
     if plan.workers == 1 or shots <= min(SHOT_MULTIPLE, plan.batch_shots):
         for part in parts():
             with one_torch_thread():

@@ -3,10 +3,11 @@
 from pathlib import Path
 from typing import Any, Literal
 
-from qptorch.base.errors import InputError
+from qptorch.base.errors import InputError, choose
 from qptorch.base.settings import Settings
-from qptorch.decoding.presets import DEFAULT_DECODER, make_recipe
-from qptorch.files.configs import read_config
+from qptorch.decoding.presets import DEFAULT_DECODER, PRESETS, make_recipe
+from qptorch.files.configs import read_versioned_config
+from qptorch.sensors.adaptive import VERSION_1_WEIGHTS
 
 
 class DecoderConfig(Settings):
@@ -24,10 +25,23 @@ def decoder_options(values: dict[str, Any], path: Path) -> dict[str, Any]:
         make_recipe("surface", **options)
     except InputError as error:
         raise InputError(f"{path}: {error}") from None
-    if checkpoint := options.get("sensor", {}).get("checkpoint"):
+    if (checkpoint := options.get("sensor", {}).get("checkpoint")) and checkpoint != VERSION_1_WEIGHTS:
         options["sensor"]["checkpoint"] = str(path.absolute().parent / checkpoint)
     return options
 
 
-def read_decoder_config(path: Path) -> dict[str, Any]:
-    return decoder_options(read_config(path), path)
+def as_version_1(options: dict[str, Any], default_decoder: str = DEFAULT_DECODER) -> dict[str, Any]:
+    """States what these options left to the defaults in version 1: the strong solver, and the earlier sensor."""
+    options = {**options, "solver": options.get("solver") or {}}
+    if choose("decoder", options.get("decoder") or default_decoder, PRESETS).startswith("adaptive"):
+        sensor = options.get("sensor") or {}
+        options["sensor"] = {**sensor, "checkpoint": sensor.get("checkpoint") or VERSION_1_WEIGHTS}
+    return options
+
+
+def read_decoder_config(
+    path: Path, overrides: dict[str, Any] | None = None, default_decoder: str = DEFAULT_DECODER
+) -> dict[str, Any]:
+    values, version = read_versioned_config(path)
+    options = decoder_options(values, path) | (overrides or {})
+    return as_version_1(options, default_decoder) if version == 1 else options

@@ -9,18 +9,19 @@ import torch
 from torch import Tensor
 
 from qptorch.base.errors import InputError, require_count
-from qptorch.base.tensors import checked_device, checked_threads
-from qptorch.circuits.fault_model import FaultModel, as_fault_model
+from qptorch.base.predictions import as_predictions
+from qptorch.base.tensors import as_tensor, checked_device, checked_threads, packed_bits, unpacked_bits
+from qptorch.circuits.fault_model import FaultModel, as_fault_model, faults_of
 from qptorch.decoding.config import read_decoder_config
 from qptorch.decoding.pipeline import Pipeline
-from qptorch.decoding.presets import DEFAULT_DECODER, WindowChoice, code_family, make_recipe
-from qptorch.decoding.result import Result
+from qptorch.decoding.presets import WindowChoice, code_family, default_decoder, make_recipe
+from qptorch.decoding.result import Result, mapped
 from qptorch.decoding.stream import Stream
 from qptorch.files.atomic import PathLike
 from qptorch.physics.field import Field
 from qptorch.sensors.diagnostics import Burst, describe_burst
 from qptorch.solvers.kernels.selection import describe_backend
-from qptorch.solvers.settings import SolverChoice
+from qptorch.solvers.settings import SolverChoice, solver_name
 
 Source: TypeAlias = FaultModel | stim.Circuit | stim.DetectorErrorModel
 
@@ -28,8 +29,12 @@ Source: TypeAlias = FaultModel | stim.Circuit | stim.DetectorErrorModel
 class Decoder:
     """Decodes a fault model, a Stim circuit or a detector error model with the named preset.
 
-    `window` (cycles, or "all") and `stride` replace the preset's. `solver` is "tiered", "deep", "strong", "paper" or a mapping of
-    settings, and `sensor` is a mapping of settings. Only `genie` takes a `field`. docs/decoders.md lists them all.
+    The preset is `adaptive`, or `static` for an error model alone. `window` (cycles, or "all") and `stride` replace
+    the preset's. `solver` is "tiered", "deep", "strong", "paper" or a mapping of settings, and `sensor` is a mapping
+    of settings. Only `genie` takes a `field`. docs/decoders.md lists them all.
+
+    Detections may be a tensor, any NumPy array or nested lists, of 0 and 1. Results are tensors on their device, and
+    predictions compare elementwise with NumPy arrays too.
 
     >>> import qptorch
     >>> circuit = qptorch.surface_code(3, cycles=10)
@@ -41,7 +46,7 @@ class Decoder:
     def __init__(
         self,
         source: Source,
-        decoder: str = DEFAULT_DECODER,
+        decoder: str | None = None,
         *,
         window: WindowChoice = None,
         stride: int | None = None,
@@ -54,15 +59,36 @@ class Decoder:
     ) -> None:
         hardware = checked_device(device), checked_threads(threads), backend
         self.model = as_fault_model(source)
+        decoder = default_decoder(self.model) if decoder is None else decoder
         recipe = make_recipe(code_family(self.model), decoder, window, stride, solver, sensor)
         if field is not None and recipe.name != "genie":
             raise InputError(f"only `genie` may see the true field, and this decoder is `{decoder}`")
         self._pipeline = Pipeline(self.model, recipe, field, *hardware)
 
     @classmethod
+    def from_stim_circuit(cls, circuit: stim.Circuit, decoder: str | None = None, **options: Any) -> Self:
+        """As in PyMatching. `options` are the constructor's. A circuit that cannot be sensed gets `static`."""
+        model = FaultModel.from_stim_circuit(circuit)
+        return cls(model, decoder or (None if faults_of(model).can_be_struck else "static"), **options)
+
+    @classmethod
+    def from_detector_error_model(
+        cls, model: stim.DetectorErrorModel, decoder: str | None = None, **options: Any
+    ) -> Self:
+        """As in PyMatching, but the errors need not be decomposed. `options` are the constructor's."""
+        return cls(FaultModel.from_detector_error_model(model), decoder, **options)
+
+    @classmethod
     def from_config(cls, source: Source, path: PathLike, **options: Any) -> Self:
         """From a TOML file such as `qptorch tune` writes. `options` are the constructor's, and win over the file."""
-        return cls(source, **{**read_decoder_config(Path(path)), **options})
+        model = as_fault_model(source)
+        return cls(model, **read_decoder_config(Path(path), options, default_decoder(model)))
+
+    def __repr__(self) -> str:
+        recipe, model = self._pipeline.recipe, self.model
+        sizes = f"{model.num_detectors} detectors, {model.num_observables} observables"
+        settings = f"solver {solver_name(recipe.solver)}, window {recipe.window or 'all'}"
+        return f"<qptorch.Decoder {recipe.name}: {settings}, {sizes}, on {self._pipeline.device}>"
 
     @property
     def config(self) -> dict[str, Any]:
@@ -71,30 +97,60 @@ class Decoder:
 
     @property
     def backend(self) -> str:
+        """Which kernels run BP and OSD."""
         return describe_backend(self._pipeline.engine.backend, self._pipeline.device)
 
-    def decode_batch(self, detections: Any) -> Tensor:
-        """Predicted observable flips, bool [shots, observables], from detections [shots, detectors]."""
-        return self._pipeline.gather(detections, corrections=False, density=False).predictions
+    def decode(self, detections: Any) -> Tensor:
+        """Predicted observable flips, bool [observables], from one shot's detections [detectors]."""
+        shot = as_tensor(detections, "detections")
+        if shot.shape != (self.model.num_detectors,):
+            shapes = f"[{self.model.num_detectors}], not {list(shot.shape)}"
+            raise InputError(f"one shot must have shape {shapes}; `decode_batch` takes many")
+        return self.decode_batch(shot[None])[0]
+
+    def decode_batch(
+        self, detections: Any, *, bit_packed_shots: bool = False, bit_packed_predictions: bool = False
+    ) -> Tensor:
+        """Predicted observable flips, bool [shots, observables], from detections [shots, detectors].
+
+        Either side may be bit-packed as Stim does it: uint8 [shots, bytes], with the lowest bit first.
+        """
+        if bit_packed_shots:
+            detections = unpacked_bits(detections, self.model.num_detectors, "detections")
+        predictions = self._pipeline.gather(detections, corrections=False, density=False).predictions
+        return as_predictions(packed_bits(predictions) if bit_packed_predictions else predictions)
 
     def decode_detailed(self, detections: Any, *, corrections: bool = True, density: bool = True) -> Result:
-        """Corrections and density are large. Leave out what you do not need, or use `decode_chunks`."""
-        return self._pipeline.gather(detections, corrections, density)
+        """Corrections and estimates are large. Leave out what you do not need, or use `decode_chunks`."""
+        return _for_users(self._pipeline.gather(detections, corrections, density))
 
     def decode_chunks(self, detections: Any, *, corrections: bool = False, density: bool = False) -> Iterator[Result]:
         """The results of consecutive batches, so that memory does not grow with the number of shots."""
-        return self._pipeline.chunks(detections, corrections, density, 0)
+        return map(_for_users, self._pipeline.chunks(detections, corrections, density, 0))
 
     def stream(self, shots: int = 1) -> Stream:
-        """Decodes `shots` runs side by side, one cycle at a time."""
+        """Decodes `shots` runs side by side, one cycle at a time: `push` takes the stream's `next_detectors`."""
         return self._pipeline.stream(require_count("shots", shots))
 
     def bursts(self, result: Result) -> list[Burst]:
-        """For each shot: whether it was struck, and the onset, place, peak and decay time."""
+        """For each shot: `struck`, `onset_us`, `x_mm`, `y_mm`, `peak_density` and `decay_us`, as a named tuple.
+
+        Its attributes `kind` and `strength` name the strongest kind of noise, which the times and the place describe,
+        and that kind's peak: a density for relaxation, and otherwise an error probability.
+        """
         self._pipeline.require_alarm()
         if result.density is None:
             raise InputError("bursts are read from the density, so decode with density=True")
-        return [describe_burst(shot, self.model.t_us, self.model.xy_mm) for shot in result.density.cpu().numpy()]
+        model, harm = self.model, {kind: faults_of(self.model).harm(kind) for kind in self._pipeline.sensor.kinds}
+        noise = {kind: values.cpu().numpy() for kind, values in result.noise.items()}
+        return [
+            describe_burst(density, model.t_us, model.xy_mm, {kind: noise[kind][shot] for kind in noise}, harm)
+            for shot, density in enumerate(result.density.cpu().numpy())
+        ]
+
+
+def _for_users(result: Result) -> Result:
+    return mapped(result, lambda values: as_predictions(values) if values.dtype == torch.bool else values)
 
 
 def pipeline_of(decoder: Decoder) -> Pipeline:

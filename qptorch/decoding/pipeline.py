@@ -1,7 +1,6 @@
 """A recipe at work on a fault model: batches, the window loop, and a retry for windows that end without a solution."""
 
 import copy
-import dataclasses
 from collections.abc import Iterator
 from typing import Any, Self
 
@@ -15,7 +14,7 @@ from qptorch.circuits.fault_model import FaultModel
 from qptorch.circuits.windows import Windows
 from qptorch.decoding.batching import Plan, map_batches
 from qptorch.decoding.presets import Recipe, make_recipe, make_sensor
-from qptorch.decoding.result import Result
+from qptorch.decoding.result import Result, mapped, tensors_of
 from qptorch.decoding.solver import require_explained
 from qptorch.decoding.stream import Stream
 from qptorch.decoding.window_loop import WindowLoop
@@ -42,9 +41,9 @@ class Pipeline:
 
     def stream(self, shots: int) -> Stream:
         engine = self.engine._replace(threads=self.threads)
-        return Stream(self._loop(engine, shots, self.recipe.window, self.recipe.stride))
+        return Stream(self._loop(engine, shots, True, True))
 
-    def under(self, field: Field) -> Self:
+    def under(self, field: Field | None) -> Self:
         """The genie for another strike, with the graphs that are already built."""
         other = copy.copy(self)
         other.sensor = make_sensor(self.recipe, self.windows, field)
@@ -54,20 +53,20 @@ class Pipeline:
         if not self.recipe.name.startswith("adaptive"):
             raise InputError(f"`{self.recipe.name}` does not decide whether a strike happened; use `adaptive`")
 
-    def _loop(
-        self, engine: Engine, shots: int, window: int | None, stride: int | None, corrections: bool = True
-    ) -> WindowLoop:
-        return WindowLoop(self.windows, self.sensor, engine, window, stride, shots, self.device, corrections)
+    def _loop(self, engine: Engine, shots: int, corrections: bool, estimates: bool) -> WindowLoop:
+        lengths = self.recipe.window, self.recipe.stride
+        return WindowLoop(self.windows, self.sensor, engine, *lengths, shots, self.device, corrections, estimates)
 
     def _blank(self, like: Tensor, corrections: bool, density: bool) -> Result:
         model, shots = self.model, len(like)
-        sites = (shots, model.num_cycles, len(model.xy_mm)) if density and self.sensor.estimates else None
+        sites = (shots, model.num_cycles, len(model.xy_mm)) if density and self.sensor.kinds else None
         return Result(
             predictions=like.new_zeros(shots, model.num_observables),
             converged=like.new_zeros(shots),
             corrections=like.new_zeros(shots, model.num_mechanisms) if corrections else None,
             density=like.new_zeros(sites, dtype=torch.float32) if sites else None,
             confidence=like.new_zeros(shots, dtype=torch.float32) if self.gives_confidence else None,
+            noise={kind: like.new_zeros(sites, dtype=torch.float32) for kind in self.sensor.kinds[1:] if sites},
         )
 
     def gather(self, detections: Any, corrections: bool, density: bool) -> Result:
@@ -81,10 +80,10 @@ class Pipeline:
         bits = as_bits(values, self.model.num_detectors, "detections")
         window, model = self._largest, self.model
         sizes = window.columns.stop - window.columns.start, self.windows.edges(window)
-        outputs = sum(
-            part.nbytes for part in vars(self._blank(bits[:1], corrections, density)).values() if part is not None
+        outputs = sum(part.nbytes for _, part in tensors_of(self._blank(bits[:1], corrections, density)))
+        shot_bytes = (
+            self.engine.bytes_per_shot(*sizes) + self.sensor.bytes_per_shot(window, self.engine.backend) + 3 * outputs
         )
-        shot_bytes = self.engine.bytes_per_shot(*sizes) + self.sensor.bytes_per_shot(window) + 3 * outputs
         plan = Plan.fit(
             self.device, self.threads, shot_bytes + model.num_detectors, self.engine.bytes_per_thread(*sizes)
         )
@@ -95,26 +94,25 @@ class Pipeline:
             if self._order is not None:
                 detections = detections[:, self._order.on(self.device)]
             result = self._blank(detections, corrections, density)
-            explained = self._run(engine, detections, result, self.recipe.window, self.recipe.stride)
+            explained = self._run(engine, detections, result)
             if engine.settings.post != "none" and not explained.all():
                 self._retry_whole(engine, detections, result, explained)
                 require_explained(explained, first_shot + part.start)
-            return dataclasses.replace(
-                result, **{name: x.to(bits.device) for name, x in vars(result).items() if x is not None}
-            )
+            return mapped(result, lambda values: values.to(bits.device))
 
         return map_batches(work, len(bits), plan)
 
-    def _run(
-        self, engine: Engine, detections: Tensor, result: Result, window: int | None, stride: int | None
-    ) -> Tensor:
-        loop = self._loop(engine, len(detections), window, stride, result.corrections is not None)
+    def _run(self, engine: Engine, detections: Tensor, result: Result) -> Tensor:
+        kept = result.corrections is not None, result.density is not None
+        loop = self._loop(engine, len(detections), *kept)
         for commit in loop.run(detections):
             shots = slice(None) if len(commit.shots) == len(detections) else commit.shots
             if result.corrections is not None:
                 result.corrections[shots, commit.mechanisms] = commit.corrections
             if result.density is not None and commit.density is not None:
                 result.density[shots, commit.cycles] = commit.density
+            for kind, values in commit.noise.items():
+                result.noise[kind][shots, commit.cycles] = values
         result.predictions[:], result.converged[:] = loop.predictions, loop.converged
         if result.confidence is not None:
             result.confidence[:] = loop.confidence
@@ -136,6 +134,5 @@ class Pipeline:
 
 
 def _copy_into(whole: Result, shots: slice, part: Result) -> None:
-    for name, values in vars(part).items():
-        if values is not None:
-            getattr(whole, name)[shots] = values
+    for (_, target), (_, values) in zip(tensors_of(whole), tensors_of(part), strict=True):
+        target[shots] = values

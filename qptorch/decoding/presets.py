@@ -60,6 +60,11 @@ class Recipe(NamedTuple):
         return {"decoder": self.name, **windows, "solver": self.solver.model_dump(), "sensor": self.sensor.model_dump()}
 
 
+def default_decoder(model: FaultModel) -> str:
+    """An error model alone has no qubits to sense."""
+    return "static" if faults_of(model).circuit is None else DEFAULT_DECODER
+
+
 def code_family(model: FaultModel) -> Family:
     detector_flips = (faults_of(model).effects.indices < model.num_detectors).sum()
     return "bicycle" if detector_flips > _BICYCLE_WEIGHT * model.num_mechanisms else "surface"
@@ -77,6 +82,7 @@ def make_recipe(
     if not isinstance(sensor, Mapping | None):
         raise InputError(f"sensor must be a table of settings, not {sensor!r}")
     preset = PRESETS[decoder]
+    window = "all" if str(window).lower() == "all" else window
     cycles = preset.window if window is None else None if window == "all" else require_count("window", window)
     if stride is not None and require_count("stride", stride) > (cycles or stride):
         raise InputError(f"the stride ({stride}) is longer than the window ({cycles}), so cycles would be skipped")

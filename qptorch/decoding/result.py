@@ -1,16 +1,42 @@
 """What a decoder returns."""
 
 import dataclasses
+from collections.abc import Callable, Iterator
 
 from torch import Tensor
 
 
-@dataclasses.dataclass(frozen=True, kw_only=True)
+@dataclasses.dataclass(frozen=True, kw_only=True, repr=False)
 class Result:
-    """Tensors are on the device of the detections."""
+    """What `Decoder.decode_detailed` returns. Tensors are on the device of the detections.
 
-    predictions: Tensor  # bool [shots, observables]
-    converged: Tensor  # bool [shots]: BP alone sufficed in every window
-    corrections: Tensor | None  # bool [shots, mechanisms]
-    density: Tensor | None  # float32 [shots, cycles, qubits], from decoders that sense
-    confidence: Tensor | None = None  # float32 [shots]: log-odds that the prediction is right, from tiered solvers
+    `predictions` is bool [shots, observables], and `corrections` is bool [shots, mechanisms].
+    `converged`, bool [shots], says that BP alone sufficed in every window.
+    `confidence`, float32 [shots], is the log-odds that the prediction is right; only `tiered` and `deep` give it.
+    `density`, float32 [shots, cycles, qubits], is the quasiparticle density, from the decoders that sense.
+    `noise` maps the other kinds that they sense to error probabilities of the same shape.
+
+    >>> import qptorch
+    >>> result = qptorch.Decoder(qptorch.surface_code(3, cycles=2)).decode_detailed([[0] * 16])
+    >>> result.confidence.shape, list(result.noise)
+    (torch.Size([1]), ['dephasing', 'readout', 'gate'])
+    """
+
+    predictions: Tensor
+    converged: Tensor
+    corrections: Tensor | None
+    density: Tensor | None
+    confidence: Tensor | None = None
+    noise: dict[str, Tensor] = dataclasses.field(default_factory=dict)
+
+    def __repr__(self) -> str:
+        return f"<qptorch.Result: {', '.join(f'{name} {list(x.shape)}' for name, x in tensors_of(self))}>"
+
+
+def tensors_of(result: Result) -> Iterator[tuple[str, Tensor]]:
+    return ((name, x) for name, x in (vars(result) | result.noise).items() if isinstance(x, Tensor))
+
+
+def mapped(result: Result, change: Callable[[Tensor], Tensor]) -> Result:
+    changed: dict = {name: change(x) for name, x in tensors_of(result)}
+    return dataclasses.replace(result, noise={kind: changed.pop(kind) for kind in result.noise}, **changed)

@@ -6,12 +6,13 @@ import torch
 from torch import Tensor
 
 from qptorch.base.errors import InputError
+from qptorch.base.predictions import as_predictions
 from qptorch.base.tensors import as_bits, as_tensor, checked_device, checked_threads
 from qptorch.decoding.batching import Plan, map_batches
 from qptorch.solvers.engine import Engine
 from qptorch.solvers.kernels.selection import resolve_backend
 from qptorch.solvers.problem import Problem
-from qptorch.solvers.settings import SolverChoice, solver_settings
+from qptorch.solvers.settings import SolverChoice, solver_name, solver_settings
 
 
 class Solution(NamedTuple):
@@ -46,16 +47,21 @@ class Solver:
         self._engine = Engine(solver_settings(solver, "paper"), resolve_backend(backend, self._device))
         self._engine.require_fit(self._graph.checks)
 
+    def __repr__(self) -> str:
+        sizes = f"{self._graph.checks} checks, {self._graph.variables} variables"
+        return f"<qptorch.Solver {solver_name(self._engine.settings)}: {sizes}, on {self._device}>"
+
     def decode_batch(self, syndromes: Any, priors: Any) -> Tensor:
         """Corrections, bool [shots, variables], on the device of `syndromes` [shots, checks].
 
         `priors` are error probabilities: one number, [variables] or [shots, variables].
         """
-        return self._solve(syndromes, priors, ("corrections",))[0]
+        return as_predictions(self._solve(syndromes, priors, ("corrections",))[0])
 
     def decode_detailed(self, syndromes: Any, priors: Any) -> Solution:
         """The corrections, with BP's `llrs` and the flags `converged` and `explained`."""
-        return Solution(*self._solve(syndromes, priors, Solution._fields))
+        corrections, *others = self._solve(syndromes, priors, Solution._fields)
+        return Solution(as_predictions(corrections), *others)
 
     def _solve(self, syndromes: Any, priors: Any, wanted: tuple[str, ...]) -> list[Tensor]:
         graph, device = self._graph, self._device

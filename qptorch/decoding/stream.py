@@ -6,7 +6,8 @@ import torch
 from torch import Tensor
 
 from qptorch.base.errors import InputError
-from qptorch.base.tensors import as_bits
+from qptorch.base.predictions import as_predictions
+from qptorch.base.tensors import as_bits, no_autocast
 from qptorch.decoding.batching import one_torch_thread
 from qptorch.decoding.solver import require_explained
 from qptorch.decoding.window_loop import Commit, WindowLoop
@@ -25,6 +26,10 @@ class Stream:
     def __init__(self, loop: WindowLoop) -> None:
         self._loop, self._cycle, self._ends = loop, 0, set(loop.ends)
         self._waiting: list[Tensor] = []
+
+    def __repr__(self) -> str:
+        loop = self._loop
+        return f"<qptorch stream of {len(loop.frontiers)} shots, at cycle {self._cycle} of {loop.windows.cycles}>"
 
     @property
     def finished(self) -> bool:
@@ -47,9 +52,11 @@ class Stream:
         self._waiting.append(bits.to(loop.predictions.device, copy=True))
         self._cycle += 1
         if self._cycle in self._ends:
-            with one_torch_thread(), torch.no_grad():
+            with one_torch_thread(), torch.no_grad(), no_autocast():
                 commits, self._waiting = loop.advance(torch.cat(self._waiting, dim=1), self._cycle), []
             if loop.engine.settings.post != "none":
                 require_explained(loop.explained, 0)
         density = None if loop.latest_density is None else loop.latest_density.clone()
-        return Update(commits, loop.predictions.clone(), loop.everyone.new_tensor(loop.frontiers), density)
+        return Update(
+            commits, as_predictions(loop.predictions.clone()), loop.everyone.new_tensor(loop.frontiers), density
+        )

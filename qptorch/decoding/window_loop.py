@@ -1,7 +1,8 @@
 """The one sliding-window loop: a sensor proposes priors, a solver decodes, and the oldest cycles are committed."""
 
 import functools
-from collections.abc import Iterator
+import types
+from collections.abc import Iterator, Mapping
 from typing import NamedTuple
 
 import torch
@@ -15,14 +16,18 @@ from qptorch.solvers.kernels.selection import parities
 from qptorch.solvers.problem import Problem
 
 
-class Commit(NamedTuple):
-    """What has just become final for some shots."""
-
+class _Commit(NamedTuple):
     shots: Tensor  # int64 [n]
     cycles: slice
     mechanisms: slice
     corrections: Tensor  # bool [n, mechanisms]
     density: Tensor | None  # float32 [n, cycles, qubits]
+
+
+class Commit(_Commit):
+    """What has just become final for some shots. `noise` is no item, so that the five others still unpack."""
+
+    noise: Mapping[str, Tensor] = types.MappingProxyType({})  # the other kinds, shaped like the density
 
 
 class WindowLoop:
@@ -38,8 +43,9 @@ class WindowLoop:
         shots: int,
         device: torch.device,
         keeps_corrections: bool = True,
+        keeps_estimates: bool = True,
     ) -> None:
-        self.keeps_corrections = keeps_corrections
+        self.keeps_corrections, self.keeps_estimates, self.kinds = keeps_corrections, keeps_estimates, sensor.kinds
         self.windows, self.engine, self.tracker = windows, engine, sensor.track(shots, device)
         window = window or windows.cycles
         stride = stride or window
@@ -91,12 +97,14 @@ class WindowLoop:
         windows, chosen = self.windows, slice(None) if members is None else members
         problem = windows.shared("problem", window, lambda: windows.problem_parts(window), Problem)
         syndromes = self._residual[chosen, window.rows.start - self._first_row : window.rows.stop - self._first_row]
-        view = View(window, upto, members, syndromes, functools.partial(self._ratios, problem.graph))
+        view = View(
+            window, upto, members, syndromes, functools.partial(self._ratios, problem.graph), self.engine.backend
+        )
         final, priors = windows.window(window.start, upto), self.tracker.priors(view)
         committed = final.columns.stop - final.columns.start
         needs_corrections = self.keeps_corrections or upto < windows.cycles
         outcome = self.engine.solve(problem, syndromes, priors, committed if needs_corrections else None)
-        density = self.tracker.conclude(
+        strengths = self.tracker.conclude(
             view, lambda: view.believe(syndromes, priors) if outcome.llrs is None else outcome.llrs
         )
 
@@ -111,12 +119,17 @@ class WindowLoop:
         self.explained[chosen] &= outcome.explained
         if outcome.confidence is not None:
             self.confidence[chosen] = _joint_confidence(self.confidence[chosen], outcome.confidence)
-        if density is not None:
-            if self.latest_density is None:
-                self.latest_density = density.new_full((len(self.frontiers), density.shape[1]), torch.nan)
-            self.latest_density[chosen] = density[-1].T
-            density = density[: upto - window.start].permute(2, 0, 1)
-        return Commit(self.everyone[chosen], slice(window.start, upto), final.columns, corrections, density)
+        parts = self.everyone[chosen], slice(window.start, upto), final.columns, corrections
+        if strengths is None or not self.keeps_estimates:
+            return Commit(*parts, None)
+        estimates = strengths().permute(1, 3, 0, 2)
+        if self.latest_density is None:
+            self.latest_density = estimates.new_full((len(self.frontiers), estimates.shape[3]), torch.nan)
+        self.latest_density[chosen] = estimates[0, :, -1]
+        density, *others = estimates[:, :, : upto - window.start]
+        commit = Commit(*parts, density)
+        commit.noise = dict(zip(self.kinds[1:], others, strict=True))
+        return commit
 
     def _ratios(self, graph: TannerGraph, syndromes: Tensor, priors: Tensor) -> Tensor:
         return self.engine.believe(graph, syndromes, priors).llrs
@@ -131,4 +144,4 @@ class WindowLoop:
 def _joint_confidence(first: Tensor, second: Tensor) -> Tensor:
     """Two windows are right together unless exactly one is wrong. Float64 hides how the batch's width rounds."""
     a, b = (torch.exp(-each.double()) for each in (first, second))
-    return ((1 + a * b) / (a + b)).log().float()
+    return ((1 + a * b) / (a + b)).log().float().clamp(min=0)

@@ -12,6 +12,7 @@ import numpy as np
 from qptorch.base.errors import InputError
 from qptorch.files.atomic import PathLike
 from qptorch.files.text import read_lines
+from qptorch.files.titles import note_title
 
 _DELIMITERS = ",;\t|"
 _LINES_BEFORE_HEADER = 20
@@ -41,6 +42,11 @@ def read_table(path: PathLike, columns: Mapping[str, Sequence[str]], headerless:
     head = list(itertools.islice(lines, _LINES_BEFORE_HEADER))
     try:
         first, delimiter, header = _find_header(path, [line for _, line in head], columns, headerless)
+        has_header = first > 0 and _canonical(_split(head[first - 1][1], delimiter), columns) == header
+        for number, line in head[: first - has_header]:
+            if _NUMBER.match(line.strip(' "')) and not re.search(r"[^\W\d_]{3}", line):
+                raise InputError(f"{path}, line {number}: {line.strip()[:40]!r} is neither a title nor a whole row")
+            note_title(path, number, line)
         rows = _rows(path, itertools.chain(head[first:], lines), delimiter, header, list(columns), columns)
         return np.fromiter(rows, dtype=np.float64).reshape(-1, len(columns))
     except csv.Error as error:

@@ -40,7 +40,7 @@ def open_input(path: PathLike) -> Iterator[IO[bytes]]:
         try:
             file = stack.enter_context(open(path, "rb"))
         except OSError as error:
-            raise InputError(f"cannot read {path}: {error.strerror}") from None
+            raise InputError(f"cannot read {path}: {error.strerror}; check the path") from None
         yield file
 
 

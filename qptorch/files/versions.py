@@ -2,7 +2,7 @@
 
 from qptorch.base.errors import InputError
 
-FORMAT_VERSIONS = {"field": 1, "config": 1, "statistics": 1, "study": 1, "checkpoint": 1, "report": 1}
+FORMAT_VERSIONS = {"field": 2, "config": 2, "statistics": 2, "study": 2, "checkpoint": 2, "report": 1, "bursts": 2}
 
 
 def check_version(kind: str, version: object, source: object) -> None:

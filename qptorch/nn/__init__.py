@@ -1,8 +1,8 @@
 """Differentiable modules and a dataset, for training-style use. Shots come first in every tensor."""
 
 from qptorch.nn.dataset import StrikeBatch, StrikeDataset
+from qptorch.nn.estimator import BurstEstimator
 from qptorch.nn.modules import (
-    BurstEstimator,
     DetectorLikelihood,
     Dynamics,
     MechanismPriors,
@@ -10,9 +10,11 @@ from qptorch.nn.modules import (
     UnrolledBP,
 )
 from qptorch.sensors.burst_prior import BurstPrior
+from qptorch.sensors.network import BurstNetwork
 
 __all__ = [
     "BurstEstimator",
+    "BurstNetwork",
     "BurstPrior",
     "DetectorLikelihood",
     "Dynamics",

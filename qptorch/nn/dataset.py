@@ -8,51 +8,98 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from qptorch.base.errors import require_count, unknown_choice
+from qptorch.base.errors import choose, require_count
+from qptorch.base.tensors import checked_device
 from qptorch.circuits.fault_model import FaultModel
 from qptorch.circuits.sampling import sample_mechanisms
 from qptorch.physics.bursts import SHAPES, synthetic_burst
 from qptorch.physics.chip import chip_around
 from qptorch.physics.field import Field
+from qptorch.physics.kinds import KINDS as NOISE_KINDS
+from qptorch.physics.kinds import RELAXATION
 from qptorch.physics.muon import muon_strike
+from qptorch.physics.wild import WILD_KINDS, wild_burst
 
 KINDS = ("muon", *SHAPES)
 
 
 class StrikeBatch(NamedTuple):
-    density: Tensor  # float32 [cycles, qubits]: the truth
-    detections: Tensor  # bool [shots, detectors]
-    observables: Tensor  # bool [shots, observables]
+    """An item of a `StrikeDataset`: the true `density`, float32 [cycles, qubits], and shots under it.
+
+    `detections` is bool [shots, detectors], and `observables` is bool [shots, observables].
+
+    >>> StrikeBatch._fields
+    ('density', 'detections', 'observables')
+    """
+
+    density: Tensor
+    detections: Tensor
+    observables: Tensor
+
+
+class NoiseBatch(NamedTuple):
+    """A `StrikeBatch`, and the true error probabilities of the other kinds, each shaped like the density."""
+
+    density: Tensor
+    detections: Tensor
+    observables: Tensor
+    noise: dict[str, Tensor]
 
 
 class StrikeDataset(torch.utils.data.IterableDataset):
     """Item i depends on the seed and i alone, so workers never repeat each other and `start` resumes a run.
 
-    `kinds` are surrogate muons and synthetic shapes: spot, spreading, track, pair, heavy-tail and plateau.
+    `kinds` are surrogate muons and synthetic shapes: spot, spreading, track, pair, heavy-tail and plateau. It may also
+    name relaxation, dephasing, readout, gate, leakage and defect. `with_noise` adds a fourth entry to each
+    `StrikeBatch`, which maps the kinds of noise other than the density to their truth. Shots are drawn on `device`.
+
+    >>> import qptorch
+    >>> model = qptorch.FaultModel.from_stim_circuit(qptorch.surface_code(3, cycles=2))
+    >>> next(iter(StrikeDataset(model, shots=4, kinds=["readout"], with_noise=True))).noise["readout"].shape
+    torch.Size([2, 17])
     """
 
     def __init__(
-        self, model: FaultModel, *, shots: int = 32, seed: int = 0, kinds: Sequence[str] = KINDS, start: int = 0
+        self,
+        model: FaultModel,
+        *,
+        shots: int = 32,
+        seed: int = 0,
+        kinds: Sequence[str] = KINDS,
+        start: int = 0,
+        with_noise: bool = False,
+        device: str | torch.device = "cpu",
     ) -> None:
-        for kind in set(kinds or [""]) - set(KINDS):
-            raise unknown_choice("kind of strike", kind, KINDS)
-        self._model, self._shots, self._kinds = model, require_count("shots", shots), tuple(kinds)
+        self._kinds = tuple(choose("kind of strike", kind, KINDS + WILD_KINDS) for kind in kinds or [""])
+        self._model, self._shots, self._with_noise = model, require_count("shots", shots), with_noise
         self._seed, self._start = require_count("seed", seed, 0), require_count("start", start, 0)
+        self._device = checked_device(device)
 
-    def __iter__(self) -> Iterator[StrikeBatch]:
+    def __repr__(self) -> str:
+        return f"<qptorch.nn.StrikeDataset: {self._shots} shots an item, seed {self._seed}, {', '.join(self._kinds)}>"
+
+    def __iter__(self) -> Iterator[StrikeBatch | NoiseBatch]:
         worker = torch.utils.data.get_worker_info()
         first, step = (worker.id, worker.num_workers) if worker else (0, 1)
         return map(self._item, itertools.count(self._start + first, step))
 
-    def _item(self, index: int) -> StrikeBatch:
+    def _item(self, index: int) -> StrikeBatch | NoiseBatch:
         rng = np.random.default_rng([self._seed, index])
         field = random_strike(self._model, self._kinds[index % len(self._kinds)], rng)
-        density = torch.from_numpy(field.at(self._model.t_us, self._model.xy_mm)).float()
-        return StrikeBatch(density, *sample_mechanisms(self._model, field, self._shots, rng))
+        shots = sample_mechanisms(self._model, field, self._shots, rng, self._device)
+
+        def truth(kind: str) -> Tensor:
+            return torch.from_numpy(field.at(self._model.t_us, self._model.xy_mm, kind)).float().to(self._device)
+
+        if self._with_noise:
+            return NoiseBatch(truth(RELAXATION), *shots, {kind: truth(kind) for kind in NOISE_KINDS})
+        return StrikeBatch(truth(RELAXATION), *shots)
 
 
 def random_strike(model: FaultModel, kind: str, rng: np.random.Generator) -> Field:
     t_us, xy_mm, seed = np.unique(model.t_us), model.xy_mm, int(rng.integers(1 << 63))
+    if kind in WILD_KINDS:
+        return wild_burst(kind, seed, t_us, xy_mm)
     if kind != "muon":
         return synthetic_burst(kind, seed, t_us, xy_mm)
     centred = xy_mm - (xy_mm.min(0) + xy_mm.max(0)) / 2

@@ -4,41 +4,48 @@ import torch
 from torch import Tensor
 
 from qptorch.base.errors import InputError
-from qptorch.base.tensors import CPU, Constant, as_bits
+from qptorch.base.tensors import CPU, as_bits, full_precision
 from qptorch.circuits.fault_model import FaultModel, faults_of
-from qptorch.circuits.windows import Windows
-from qptorch.physics.coherence import QUIET_DENSITY
 from qptorch.physics.diffusion import Diffusion
-from qptorch.sensors.adaptive import BurstFit
-from qptorch.sensors.burst_prior import BurstPrior
-from qptorch.sensors.evidence import DENSITY_UNIT
-from qptorch.solvers.engine import Engine
 from qptorch.solvers.graph import TannerGraph
 from qptorch.solvers.kernels.portable import TorchBp
-from qptorch.solvers.kernels.selection import resolve_backend
-from qptorch.solvers.settings import SOLVERS, solver_settings
+from qptorch.solvers.settings import solver_settings
 
 
 class PauliChannel(torch.nn.Module):
-    """Psi: log density [...] to the probabilities [..., 3] of X, Y and Z over a duration."""
+    """Psi: log density [...] to the probabilities [..., 3] of X, Y and Z over a duration.
+
+    >>> import qptorch
+    >>> model = qptorch.FaultModel.from_stim_circuit(qptorch.surface_code(3, cycles=2))
+    >>> PauliChannel(model)(torch.full((4,), -12.0), 0.7).shape
+    torch.Size([4, 3])
+    """
 
     def __init__(self, model: FaultModel) -> None:
         super().__init__()
         self._transmon = faults_of(model).transmon
 
+    @full_precision
     def forward(self, log_density: Tensor, dt_us: Tensor | float) -> Tensor:
         p_x, p_z = self._transmon.pauli_probabilities(log_density, dt_us)
         return torch.stack([p_x, p_x, p_z], dim=-1)
 
 
 class MechanismPriors(torch.nn.Module):
-    """Phi after Psi: log density [shots, cycles, qubits] to priors [shots, mechanisms]."""
+    """Phi after Psi: log density [shots, cycles, qubits] to priors [shots, mechanisms].
+
+    >>> import qptorch
+    >>> model = qptorch.FaultModel.from_stim_circuit(qptorch.surface_code(3, cycles=2))
+    >>> MechanismPriors(model)(torch.full((4, 2, 17), -12.0)).shape == (4, model.num_mechanisms)
+    True
+    """
 
     def __init__(self, model: FaultModel, *, parity: bool = False) -> None:
         super().__init__()
         self._map, self._parity = faults_of(model).prior_map, parity
         self._shape = model.num_cycles, len(faults_of(model).timed_schedule().qubits)
 
+    @full_precision
     def forward(self, log_density: Tensor) -> Tensor:
         if log_density.shape[1:] != self._shape:
             raise InputError(f"log_density must have shape {['shots', *self._shape]}, not {list(log_density.shape)}")
@@ -47,26 +54,40 @@ class MechanismPriors(torch.nn.Module):
 
 
 class Dynamics(torch.nn.Module):
-    """log(A exp Z): steps log density [..., qubits] forward. `kappa`, per microsecond, is a parameter."""
+    """log(A exp Z): steps log density [..., qubits] forward. `kappa`, per microsecond, is a parameter.
+
+    >>> import qptorch
+    >>> model = qptorch.FaultModel.from_stim_circuit(qptorch.surface_code(3, cycles=2))
+    >>> Dynamics(model)(torch.full((4, 17), -12.0), 1.0).shape
+    torch.Size([4, 17])
+    """
 
     def __init__(self, model: FaultModel, *, kappa: float = 0.5, trapping: float = 0.05) -> None:
         super().__init__()
         self._diffusion = Diffusion(model.xy_mm, trapping=trapping)
         self.kappa = torch.nn.Parameter(torch.tensor(float(kappa), device=CPU))
 
+    @full_precision
     def forward(self, log_density: Tensor, dt_us: float) -> Tensor:
         density = log_density.reshape(-1, log_density.shape[-1]).T.exp()
         return self._diffusion(density, self.kappa.clamp(min=0), dt_us).log().T.reshape(log_density.shape)
 
 
 class DetectorLikelihood(torch.nn.Module):
-    """The log-likelihood [shots] of detections, each with its exact chance of firing, but taken as independent."""
+    """The log-likelihood [shots] of detections, each with its exact chance of firing, but taken as independent.
+
+    >>> import qptorch
+    >>> model = qptorch.FaultModel.from_stim_circuit(qptorch.surface_code(3, cycles=2))
+    >>> DetectorLikelihood(model)(torch.full((4, 2, 17), -12.0), torch.zeros(4, 16)).shape
+    torch.Size([4])
+    """
 
     def __init__(self, model: FaultModel) -> None:
         super().__init__()
         self._priors = MechanismPriors(model, parity=True)
         self._checks = TannerGraph(faults_of(model).effects[: model.num_detectors]).operator
 
+    @full_precision
     def chances(self, log_density: Tensor) -> Tensor:
         """[shots, detectors]."""
         priors = self._priors(log_density).T
@@ -74,46 +95,27 @@ class DetectorLikelihood(torch.nn.Module):
         chances = -0.5 * torch.expm1(log_bias)
         return torch.where(self._checks((priors > 0.5).to(priors.dtype)) % 2 == 1, 1 - chances, chances).T
 
+    @full_precision
     def forward(self, log_density: Tensor, detections: Tensor) -> Tensor:
         chances = self.chances(log_density)
         return torch.where(detections.bool(), chances, 1 - chances).clamp(min=1e-30).log().sum(1)
 
 
 class UnrolledBP(torch.nn.Module):
-    """A fixed number of iterations: priors [shots, mechanisms] to log(P(no error) / P(error))."""
+    """A fixed number of iterations: priors [shots, mechanisms] to log(P(no error) / P(error)).
+
+    >>> import qptorch
+    >>> model = qptorch.FaultModel.from_stim_circuit(qptorch.surface_code(3, cycles=2))
+    >>> UnrolledBP(model)(model.priors()[None], torch.zeros(4, 16)).shape == (4, model.num_mechanisms)
+    True
+    """
 
     def __init__(self, model: FaultModel, *, iterations: int = 5, schedule: str = "flooding") -> None:
         super().__init__()
         self._bp = TorchBp(TannerGraph(faults_of(model).effects[: model.num_detectors]))
         self._options = solver_settings({"iterations": iterations, "schedule": schedule}, "paper").bp
 
+    @full_precision
     def forward(self, priors: Tensor, detections: Tensor) -> Tensor:
         syndromes = as_bits(detections, self._bp.graph.checks, "detections")
         return self._bp(syndromes, priors, self._options, stop=False).llrs
-
-
-class BurstEstimator(torch.nn.Module):
-    """The adaptive sensor without its alarm: detections to log density [shots, cycles, qubits].
-
-    Gradients reach `prior`, which estimators for different codes can share. BP's posteriors count as data.
-    """
-
-    def __init__(self, model: FaultModel, prior: BurstPrior, *, refine: bool = True) -> None:
-        super().__init__()
-        windows = Windows(model)
-        self.prior, self._refine, self._fit = prior, refine, BurstFit(windows)
-        self._span = self._fit.span(0, model.num_cycles)
-        self._graph, self._order = TannerGraph(windows.checks(self._span.window)), Constant(windows.detector_order)
-
-    @property
-    def background_density(self) -> float:
-        """The density that does as much harm as the background noise. Less than this hardly shows."""
-        return self._span.evidence.background_density * DENSITY_UNIT
-
-    def forward(self, detections: Tensor) -> Tensor:
-        syndromes = as_bits(detections, self._graph.checks, "detections")[:, self._order.on(detections.device)]
-        engine = Engine(SOLVERS["strong"], resolve_backend("auto", syndromes.device))
-        bp = (lambda *inputs: engine.believe(self._graph, *inputs).llrs) if self._refine else None
-        excess = self._fit.excess(self.prior, self._span, syndromes, self._span.window, syndromes, bp)
-        density = excess.T[: len(syndromes)].unflatten(1, (-1, self._fit.qubits)) * DENSITY_UNIT
-        return (density + QUIET_DENSITY).log()

@@ -31,12 +31,13 @@ def evolve(injection_per_us: np.ndarray, t_us: np.ndarray, axis_mm: np.ndarray) 
     excess = np.zeros_like(injection_per_us)
     dt = 1 / _SUBSTEPS
     decay = math.exp(-TRAPPING_PER_US * dt)
-    x = excess[0]
-    for step in range(1, len(t_us)):
+    # The exact solution without injection is x / (a + b x), which cannot go negative.
+    a, b = 1 / decay, (1 - decay) / decay * RECOMBINATION_PER_US / TRAPPING_PER_US
+    x, divisor = np.zeros((2, *excess.shape[1:]))
+    for step, added in enumerate(injection_per_us[:-1] * dt, 1):
         for _ in range(_SUBSTEPS):
-            x = x + injection_per_us[step - 1] * dt
-            # The exact solution without injection, which cannot go negative.
-            x = x * decay / (1 + x * (1 - decay) * RECOMBINATION_PER_US / TRAPPING_PER_US)
+            x += added
+            x /= np.add(np.multiply(x, b, out=divisor), a, out=divisor)
         excess[step] = x
     return Field(excess + QUIET_DENSITY, t_us=t_us, x_mm=axis_mm, y_mm=axis_mm)
 

@@ -1,6 +1,7 @@
 """Quasiparticle density -> T1, T2 -> Pauli probabilities (the paper's Psi), and back."""
 
 import math
+from typing import ClassVar
 
 import torch
 from pydantic import PositiveFloat
@@ -21,6 +22,13 @@ class Transmon(Settings):
     frequency_mhz: PositiveFloat = 5000.0
     charging_mhz: PositiveFloat = 400.0
     baseline_t1_us: PositiveFloat | None = 100.0  # None where other noise stands for it
+
+    usual_ranges: ClassVar = {
+        "gap_uev": (10, 1e4),
+        "frequency_mhz": (50, 1e5),
+        "charging_mhz": (5, 1e4),
+        "baseline_t1_us": (0.5, 2e4),
+    }
 
     @property
     def baseline_rate(self) -> float:

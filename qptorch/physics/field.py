@@ -1,7 +1,8 @@
-"""A quasiparticle density over the chip and over time, and its file."""
+"""A quasiparticle density and other excess noise, over the chip and over time, and their file."""
 
 import dataclasses
 import hashlib
+from collections.abc import Mapping
 from typing import Any, Self
 
 import numpy as np
@@ -12,14 +13,18 @@ from qptorch.base.errors import InputError
 from qptorch.files.arrays import read_arrays, write_arrays
 from qptorch.files.atomic import PathLike
 from qptorch.files.versions import FORMAT_VERSIONS, check_version
+from qptorch.physics.kinds import KINDS, RELAXATION, kind_named
 
 _SAME_PLACE_MM = 0.02  # covers positions that were rounded, or stored as float16
 _AXES = ("t_us", "xy_mm", "x_mm", "y_mm")
 
 
-@dataclasses.dataclass(frozen=True, eq=False)
+@dataclasses.dataclass(frozen=True, eq=False, repr=False)
 class Field:
     """A density by site (`density[t, n]` with `xy_mm[n, 2]`) or by grid (`density[t, y, x]` with `x_mm`, `y_mm`).
+
+    `noise` maps other kinds (dephasing, readout, gate, leakage) to error probabilities of the density's shape.
+    Arrays are kept as float64, and `t_us` is [t].
 
     >>> field = Field([[1e-8], [3e-8]], t_us=[0, 2], xy_mm=[[0, 0]])
     >>> field.at([1.0], [[0, 0]])
@@ -32,13 +37,19 @@ class Field:
     xy_mm: Any = None
     x_mm: Any = None
     y_mm: Any = None
+    noise: Mapping[str, Any] = dataclasses.field(default_factory=dict)
 
     def __post_init__(self) -> None:
-        for name, values in self._arrays().items():
-            array = np.ascontiguousarray(values.detach().cpu() if hasattr(values, "detach") else values, np.float64)
-            if not np.isfinite(array).all():
-                raise InputError(f"the field's {name} holds NaN or infinity")
-            object.__setattr__(self, name, array)
+        for name in ("density", *_AXES):
+            if getattr(self, name) is not None:
+                object.__setattr__(self, name, _finite_array(name, getattr(self, name)))
+        noise = {kind_named(kind): _finite_array(kind, values) for kind, values in self.noise.items()}
+        object.__setattr__(self, "noise", dict(sorted(noise.items())))
+        for kind, values in noise.items():
+            if kind == RELAXATION or values.shape != self.density.shape:
+                raise InputError(f"the field's {kind} must be another kind than the density, and have its shape")
+            if (values < 0).any() or (values > KINDS[kind].limit + 1e-3).any():
+                raise InputError(f"the field's {kind} is an error probability, from 0 to {KINDS[kind].limit}")
         if (self.density < 0).any() or (self.density > 1).any():
             worst = self.density.min() if (self.density < 0).any() else self.density.max()
             kind = "negative" if worst < 0 else "above 1"
@@ -46,7 +57,13 @@ class Field:
         self._check_axes()
 
     def _arrays(self) -> dict[str, Any]:
-        return {name: getattr(self, name) for name in ("density", *_AXES) if getattr(self, name) is not None}
+        named = {name: getattr(self, name) for name in ("density", *_AXES)}
+        return {name: values for name, values in named.items() if values is not None} | dict(self.noise)
+
+    def __repr__(self) -> str:
+        kinds = "".join(f", {kind} up to {values.max():.3g}" for kind, values in self.noise.items())
+        times = f"{self.t_us[0]:g} to {self.t_us[-1]:g} us"
+        return f"<qptorch.Field {list(self.density.shape)}, {times}, density up to {self.density.max():.3g}{kinds}>"
 
     def _check_axes(self) -> None:
         by_site = self.xy_mm is not None and (self.density.ndim == 2 or self.x_mm is None)
@@ -68,10 +85,14 @@ class Field:
     @classmethod
     def load(cls, path: PathLike, *, shot: int | None = None) -> Self:
         """Reads an `.npz` field. `shot` picks one from a file of estimates."""
-        arrays = read_arrays(path, {"density", "format_version", *_AXES})
-        if "format_version" in arrays:
-            version = arrays.pop("format_version")
-            check_version("field", version.item() if version.size == 1 else version.tolist(), path)
+        arrays = read_arrays(
+            path, {"density", "format_version", *_AXES, *KINDS}, lambda names: None if "x_mm" in names else shot
+        )
+        stated = arrays.pop("format_version", None)
+        version = stated if stated is None else stated.item() if stated.size == 1 else stated.tolist()
+        check_version("field", version, path)
+        noise = {kind: arrays.pop(kind) for kind in KINDS if kind in arrays}
+        noise = {} if version == 1 else noise  # there, arrays of these names are the user's own
         if missing := {"density", "t_us"} - arrays.keys():
             raise InputError(f"{path} has no array named {min(missing)!r}")
         if arrays["density"].ndim == 3 and "xy_mm" in arrays and "x_mm" not in arrays:
@@ -79,21 +100,27 @@ class Field:
             if shot not in range(shots):
                 raise InputError(f"{path} holds estimates for {shots} shots; pick one with Field.load(path, shot=N)")
             arrays["density"] = arrays["density"][shot]
+            noise = {kind: values[shot] if len(values) == shots else values for kind, values in noise.items()}
+            if arrays["t_us"].shape == arrays["density"].shape[:1]:  # cycles that take no time share their start
+                arrays["t_us"], firsts = np.unique(arrays["t_us"], return_index=True)
+                arrays["density"] = arrays["density"][firsts]
+                noise = {kind: values[firsts] if values.ndim == 2 else values for kind, values in noise.items()}
         try:
-            return cls(**arrays)
+            return cls(**arrays, noise=noise)
         except InputError as error:
             raise InputError(f"{path}: {error}") from None
 
     def save(self, path: PathLike) -> None:
-        write_arrays(path, {**self._arrays(), "format_version": FORMAT_VERSIONS["field"]})
+        """Writes an `.npz` file, whole or not at all."""
+        write_arrays(path, {**self._arrays(), "format_version": FORMAT_VERSIONS["field"] if self.noise else 1})
 
     def digest(self) -> str:
         """Names the content, whatever file it came from."""
         parts = [name.encode() + values.tobytes() for name, values in self._arrays().items()]
         return hashlib.sha256(b"".join(parts)).hexdigest()[:16]
 
-    def at(self, t_us: Any, xy_mm: Any) -> np.ndarray:
-        """float64 [times, places], interpolated linearly. Raises where the field does not reach."""
+    def at(self, t_us: Any, xy_mm: Any, kind: str = RELAXATION) -> np.ndarray:
+        """One kind as float64 [times, places], interpolated linearly. Raises where the field does not reach."""
         t_us, xy_mm = np.asarray(t_us, np.float64), np.asarray(xy_mm, np.float64)
         slack = 1e-6 + 1e-3 * np.abs(self.t_us).max()  # the rounding of float16
         slack = min(slack, np.diff(self.t_us).min(initial=1) / 4)
@@ -102,27 +129,38 @@ class Field:
                 f"the field covers {self.t_us[0]:g} to {self.t_us[-1]:g} us, "
                 f"but the run's cycles start from {t_us.min():g} to {t_us.max():g} us"
             )
-        local = self._at_sites(xy_mm) if self.density.ndim == 2 else self._on_grid(xy_mm)
-        return np.stack([np.interp(t_us, self.t_us, series) for series in local], axis=1)
+        kind = kind_named(kind)
+        values = self.density if kind == RELAXATION else self.noise.get(kind, np.zeros_like(self.density))
+        local = self._at_sites(values, xy_mm) if values.ndim == 2 else self._on_grid(values, xy_mm)
+        places = np.interp(t_us, self.t_us, np.arange(len(self.t_us)))
+        before, share = places.astype(int), places % 1
+        return (local[:, before] * (1 - share) + local[:, (before + 1).clip(max=len(self.t_us) - 1)] * share).T.copy()
 
-    def _at_sites(self, xy_mm: np.ndarray) -> np.ndarray:
+    def _at_sites(self, values: np.ndarray, xy_mm: np.ndarray) -> np.ndarray:
         distance, nearest = scipy.spatial.KDTree(self.xy_mm).query(xy_mm)
-        local, between = self.density.T[nearest], distance > _SAME_PLACE_MM
+        local, between = values.T[nearest], distance > _SAME_PLACE_MM
         if between.any():
             try:
-                local[between] = scipy.interpolate.LinearNDInterpolator(self.xy_mm, self.density.T)(xy_mm[between])
+                local[between] = scipy.interpolate.LinearNDInterpolator(self.xy_mm, values.T)(xy_mm[between])
             except scipy.spatial.QhullError:
                 local[between] = np.nan
         _require_cover(np.isfinite(local[:, 0]), xy_mm)
         return local.clip(min=0)
 
-    def _on_grid(self, xy_mm: np.ndarray) -> np.ndarray:
+    def _on_grid(self, values: np.ndarray, xy_mm: np.ndarray) -> np.ndarray:
         axes = (self.x_mm, self.y_mm)
         inside = np.clip(xy_mm, [axis.min() for axis in axes], [axis.max() for axis in axes])
         # A grid value stands for its whole cell, so the grid reaches half a cell past its last centre.
         margins = [np.abs(np.diff(axis)).max(initial=0) / 2 + _SAME_PLACE_MM for axis in axes]
         _require_cover((np.abs(inside - xy_mm) <= margins).all(1), xy_mm)
-        return scipy.interpolate.RegularGridInterpolator(axes, self.density.T)(inside)
+        return scipy.interpolate.RegularGridInterpolator(axes, values.T)(inside)
+
+
+def _finite_array(name: str, values: Any) -> np.ndarray:
+    array = np.ascontiguousarray(values.detach().cpu() if hasattr(values, "detach") else values, np.float64)
+    if not np.isfinite(array).all():
+        raise InputError(f"the field's {name} holds NaN or infinity")
+    return array
 
 
 def _require_cover(covered: np.ndarray, xy_mm: np.ndarray) -> None:

@@ -1,11 +1,12 @@
 """Surrogate muon strikes. They stand in for G4CMP simulations, and on purpose do not follow the decoder's model."""
 
 import math
+import warnings
 
 import numpy as np
 import scipy.stats
 
-from qptorch.base.errors import InputError, require_count
+from qptorch.base.errors import InputError, doubt_unit, require_count
 from qptorch.physics.chip import CHIP_MM, THICKNESS_MM, chip_grid, evolve
 from qptorch.physics.field import Field
 
@@ -18,6 +19,7 @@ SPREAD_MM = 7.0  # the median; a strike's own is within a factor e of it, which 
 YIELD_MM2_PER_KEV = 7.3e-6
 
 _TRACK_POINTS = 8
+_RAREST_TAIL = 1e-3
 _LANDAU_MODE = -0.22278
 
 
@@ -33,6 +35,8 @@ def muon_strike(
 ) -> Field:
     """A surrogate strike on a square chip centred on the origin. The seed draws whatever is not given.
 
+    The `Field` is by grid: float64 [times 1 us apart, y, x].
+
     >>> muon_strike(1, duration_us=50).density.shape
     (51, 32, 32)
     """
@@ -40,11 +44,34 @@ def muon_strike(
     return surrogate_strike(seed, duration_us, onset_us, xy_mm, energy_kev, chip_mm, spread_mm, YIELD_MM2_PER_KEV)
 
 
+def important_draw(seed: int, chip_mm: float, sites_mm: np.ndarray) -> tuple[tuple[float, float], float, float]:
+    """A place and a quantile of the deposit that favour harmful strikes, and the weight that undoes the favour.
+
+    Half of the places lie over the qubits, and half of the quantiles are uniform in the logarithm of their tail.
+    The other halves are as in nature, so no weight is above 4.
+    """
+    rng, chip = np.random.default_rng([seed, 2]), (np.full(2, -chip_mm / 2), np.full(2, chip_mm / 2))
+    low, high = np.maximum(sites_mm.min(0) - 1, chip[0]), np.minimum(sites_mm.max(0) + 1, chip[1])
+    place = rng.uniform(*((low, high) if rng.random() < 0.5 else chip))
+    tail = _RAREST_TAIL ** rng.random() if rng.random() < 0.5 else 1 - rng.random()
+    by_place = ((low <= place) & (place <= high)).all() * chip_mm**2 / (high - low).prod()
+    by_tail = (tail >= _RAREST_TAIL) / (tail * -math.log(_RAREST_TAIL))
+    return (place[0], place[1]), 1 - tail, float(4 / (1 + by_place) / (1 + by_tail))
+
+
+def important_strike(seed: int, duration_us: float, onset_us: float, chip_mm: float, sites_mm: np.ndarray) -> Field:
+    place, quantile, _ = important_draw(seed, chip_mm, sites_mm)
+    spread_mm = SPREAD_MM * spread_factor(seed)
+    return surrogate_strike(seed, duration_us, onset_us, place, None, chip_mm, spread_mm, YIELD_MM2_PER_KEV, quantile)
+
+
 def spread_factor(seed: int) -> float:
     return math.exp(np.random.default_rng([require_count("seed", seed, 0), 1]).uniform(-1, 1))
 
 
-def draw_track(rng: np.random.Generator, chip_mm: float) -> tuple[np.ndarray, np.ndarray, float]:
+def draw_track(
+    rng: np.random.Generator, chip_mm: float, quantile: float | None = None
+) -> tuple[np.ndarray, np.ndarray, float]:
     """The middle of the track, its extent across the chip's face, and the deposit in keV."""
     middle = rng.uniform(-chip_mm / 2, chip_mm / 2, 2)
     cos_zenith = (1 - rng.random()) ** 0.25  # cos^2 intensity through a flat chip: cos^3 sin
@@ -54,8 +81,8 @@ def draw_track(rng: np.random.Generator, chip_mm: float) -> tuple[np.ndarray, np
     scale, shift = math.pi / 2, math.log(math.pi / 2)
     width = LANDAU_WIDTH_KEV / cos_zenith
     mode = MOST_PROBABLE_KEV / cos_zenith - width * math.log(cos_zenith)
-    top = scipy.stats.landau.cdf(LARGEST_DEPOSIT_KEV / LANDAU_WIDTH_KEV, shift, scale)
-    landau = scipy.stats.landau.ppf(rng.uniform(1e-9, top), shift, scale)
+    top, drawn = scipy.stats.landau.cdf(LARGEST_DEPOSIT_KEV / LANDAU_WIDTH_KEV, shift, scale), rng.random()
+    landau = scipy.stats.landau.ppf(1e-9 + (top - 1e-9) * (drawn if quantile is None else quantile), shift, scale)
     return middle, extent, mode + width * (landau - _LANDAU_MODE)
 
 
@@ -68,24 +95,39 @@ def surrogate_strike(
     chip_mm: float,
     spread_mm: float,
     yield_mm2_per_kev: float,
+    quantile: float | None = None,
 ) -> Field:
     t_us, axis_mm = chip_grid(duration_us, chip_mm)
     rng = np.random.default_rng(require_count("seed", seed, 0))
-    middle, extent, deposit_kev = draw_track(rng, chip_mm)
+    middle, extent, deposit_kev = draw_track(rng, chip_mm, quantile)
     middle = middle if xy_mm is None else np.asarray(xy_mm, float)
     deposit_kev = deposit_kev if energy_kev is None else energy_kev
     if not (0 <= deposit_kev < math.inf and 0 <= onset_us < math.inf and np.isfinite(middle).all()):
         raise InputError("a strike needs a finite position, and an energy and onset that are finite and not negative")
     if not 0 < spread_mm < math.inf:
         raise InputError(f"the spread must be a positive number of millimetres, not {spread_mm}")
+    doubt_unit("energy_kev", energy_kev, 0.9, 5e4)
+    doubt_unit("spread_mm", spread_mm, 0.05, 200)
+    if onset_us > t_us[-1]:
+        warnings.warn(
+            f"onset_us is {onset_us:g}, after the field's end at {t_us[-1]:g} us; check the unit", stacklevel=3
+        )
+    if np.abs(middle).max() > 10 * chip_mm:
+        warnings.warn(f"xy_mm is {xy_mm}, far off a chip of {chip_mm:g} mm; check the unit", stacklevel=3)
+    doubt_unit("onset_us", onset_us, 1e-3, math.inf)
     speed_mm_per_us = rng.uniform(5, 9)
     track = middle + np.linspace(-0.5, 0.5, _TRACK_POINTS)[:, None] * extent
 
+    distance = np.hypot(axis_mm - track[:, 0, None, None], axis_mm[:, None] - track[:, 1, None, None])
+    footprint, arrival_us = (
+        np.exp(-distance / spread_mm) / (2 * math.pi * spread_mm**2),
+        onset_us + distance / speed_mm_per_us,
+    )
+    # Before the first phonon arrives nothing happens, and after the last all of them fade alike.
+    first, last = (min(int(time), len(t_us) - 1) for time in (onset_us, arrival_us.max() + 1))
+    since_arrival = np.arange(first, last + 2.0)[:, None, None, None] - arrival_us
+    left = (footprint * np.exp(-since_arrival.clip(min=0) / ABSORPTION_US)).sum(1)
     injection = np.zeros((len(t_us), len(axis_mm), len(axis_mm)))
-    for x, y in track:
-        distance = np.hypot(axis_mm - x, (axis_mm - y)[:, None])
-        footprint = np.exp(-distance / spread_mm) / (2 * math.pi * spread_mm**2)
-        since_arrival = t_us[:, None, None] - onset_us - distance / speed_mm_per_us
-        left_before, left_after = (np.exp(-(since_arrival + dt).clip(min=0) / ABSORPTION_US) for dt in (0, 1))
-        injection += footprint * (left_before - left_after)
+    injection[first : last + 1] = left[:-1] - left[1:]
+    injection[last:] = injection[last] * np.exp((t_us[last] - t_us[last:]) / ABSORPTION_US)[:, None, None]
     return evolve(injection * (yield_mm2_per_kev * deposit_kev / _TRACK_POINTS), t_us, axis_mm)

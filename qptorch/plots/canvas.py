@@ -9,7 +9,7 @@ import numpy as np
 from matplotlib.figure import Figure
 
 from qptorch.base.errors import InputError, unknown_choice
-from qptorch.files.atomic import atomic_output
+from qptorch.files.atomic import atomic_output, require_writable
 
 _FORMATS = ("png", "pdf", "svg")
 _MAX_PANELS = 100
@@ -19,8 +19,7 @@ def check_picture_path(path: Path) -> str:
     kind = path.suffix.lower().lstrip(".") or "png"
     if kind not in _FORMATS:
         raise unknown_choice("picture format", kind, _FORMATS)
-    if not path.parent.is_dir():
-        raise InputError(f"cannot write {path}: the directory {path.parent} does not exist")
+    require_writable(path)
     return kind
 
 
@@ -31,13 +30,20 @@ def literal(text: object) -> str:
 
 
 @contextlib.contextmanager
-def canvas(path: Path, rows: int, columns: int, panel: tuple[float, float]) -> Iterator[tuple[Figure, np.ndarray]]:
-    """Yields a figure and its axes [rows, columns], and saves it at the end."""
+def canvas(
+    path: Path, rows: int, columns: int, panel: tuple[float, float], shared: str = ""
+) -> Iterator[tuple[Figure, np.ndarray]]:
+    """Yields a figure and its axes [rows, columns], and saves it at the end. A column shares the `shared` axes."""
     kind = check_picture_path(path)
     if rows * columns > _MAX_PANELS:
         raise InputError(f"the picture would have {rows * columns} panels; plot fewer codes, strikes or lengths")
     with matplotlib.rc_context({"font.size": 9, "text.usetex": False}):
         figure = Figure((panel[0] * columns + 1, panel[1] * rows + 0.4), dpi=120, layout="constrained")
-        yield figure, figure.subplots(rows, columns, squeeze=False)
+        yield (
+            figure,
+            figure.subplots(
+                rows, columns, squeeze=False, sharex="x" in shared and "col", sharey="y" in shared and "col"
+            ),
+        )
         with atomic_output(path) as file:
             figure.savefig(file, format=kind)

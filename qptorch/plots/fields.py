@@ -1,6 +1,6 @@
 """Densities on the chip."""
 
-from collections.abc import Mapping
+from collections.abc import Collection, Mapping
 from pathlib import Path
 
 import numpy as np
@@ -18,30 +18,49 @@ _PIXELS = 80
 _LABEL = "quasiparticle density (fraction of Cooper pairs)"
 
 
-def plot_densities(rows: Mapping[str, np.ndarray], t_us: np.ndarray, xy_mm: np.ndarray, path: Path) -> None:
-    """A row of five times for each density [times, sites], interpolated by radial basis functions in log space."""
+def plot_densities(
+    rows: Mapping[str, np.ndarray],
+    t_us: np.ndarray,
+    xy_mm: np.ndarray,
+    path: Path,
+    probabilities: Collection[str] = (),
+    title: str = "",
+) -> None:
+    """A row of five times for each array [times, sites], interpolated by radial basis functions in log space.
+
+    Rows are densities, but for those that `probabilities` names. Each of the two sorts has one scale.
+    """
     first = next(iter(rows.values())).sum(1)
-    start = max(int(np.argmax(first > first.max() / 10)) - 1, 0)  # just before the burst
+    start = max(int(np.argmax(first > first.min() + np.ptp(first) / 10)) - 1, 0)  # just before the burst
     times = sorted({start + int(np.ceil(share * (len(t_us) - 1 - start))) for share in _TIME_SHARES})
     sites, kept = np.unique(xy_mm, axis=0, return_index=True)
     spacing = qubit_spacing_mm(sites)
     low, high = sites.min(0) - spacing / 2, sites.max(0) + spacing / 2
     grid = np.stack(np.meshgrid(*np.linspace(low, high, _PIXELS).T), axis=-1).reshape(-1, 2)
-    norm = LogNorm(QUIET_DENSITY, max(1e-6, *(density.max() for density in rows.values())))
+    peak = max((values.max() for name, values in rows.items() if name not in probabilities), default=0)
+    scales = [(QUIET_DENSITY, max(1e-6, peak), "inferno"), (1e-3, 0.75, "viridis")]
+    if not title and peak <= QUIET_DENSITY * 1.01 and not any(rows[name].any() for name in probabilities):
+        title = "No burst"
     with canvas(path, len(rows), len(times), (2.0, 2.0)) as (figure, axes):
-        for row, (name, density) in zip(axes, rows.items(), strict=True):
-            logs = np.log(density[times][:, kept].clip(min=QUIET_DENSITY)).T
+        images = {}
+        for row, (name, values) in zip(axes, rows.items(), strict=True):
+            least, most, colours = scales[name in probabilities]
+            logs = np.log(values[times][:, kept].clip(min=least)).T
             smooth = scipy.interpolate.RBFInterpolator(sites, logs, kernel="linear", neighbors=30)(grid)
             for axis, picture in zip(row, np.exp(smooth).T.reshape(-1, _PIXELS, _PIXELS), strict=True):
-                extent = low[0], high[0], low[1], high[1]
-                image = axis.imshow(picture, origin="lower", extent=extent, norm=norm, cmap="inferno")
+                style = {"origin": "lower", "extent": (low[0], high[0], low[1], high[1]), "cmap": colours}
+                images[name in probabilities] = axis.imshow(picture, norm=LogNorm(least, most), **style)
                 axis.scatter(*sites.T, s=1.5 if len(sites) < 500 else 0, c="white", alpha=0.6, linewidths=0)
                 axis.label_outer()
             row[0].set_ylabel(f"{literal(name)}\ny (mm)")
         for top, bottom, time in zip(axes[0], axes[-1], times, strict=True):
             top.set_title(f"{t_us[time]:.1f} µs")
             bottom.set_xlabel("x (mm)")
-        figure.colorbar(image, ax=axes, label=_LABEL if len(rows) > 1 else "density", aspect=15 * len(rows))
+        for is_probability, image in images.items():
+            own = axes[[(name in probabilities) == is_probability for name in rows]]
+            label = "error probability" if is_probability else _LABEL if len(own) > 1 else "density"
+            figure.colorbar(image, ax=own, label=label, aspect=15 * len(own))
+        figure.suptitle(literal(title))
 
 
 def field_sites(field: Field) -> np.ndarray:
@@ -51,7 +70,11 @@ def field_sites(field: Field) -> np.ndarray:
 
 
 def plot_field(field: Field, name: str, path: Path) -> None:
-    plot_densities({name: field.density.reshape(len(field.t_us), -1)}, field.t_us, field_sites(field), path)
+    noise = {kind: values for kind, values in field.noise.items() if values.any()}
+    rows = {
+        label: values.reshape(len(field.t_us), -1) for label, values in {f"{name} ": field.density, **noise}.items()
+    }
+    plot_densities(rows, field.t_us, field_sites(field), path, noise)
 
 
 def plot_layout(field: Field, xy_mm: np.ndarray, path: Path) -> None:

@@ -57,18 +57,31 @@ class Noise(NamedTuple):
         events = self.dispersion * expected / self.jump**2
         return surprise_of(events + excess / self.jump, events)
 
+    def surprise_over(self, least: float, excess: np.ndarray, expected: np.ndarray) -> np.ndarray:
+        """Zero where it cannot reach `least`. A Gaussian's surprise is never smaller, and rules out nearly all."""
+        surprises = np.zeros(excess.shape, np.float32)
+        if len(
+            (
+                places := np.nonzero(
+                    excess * np.abs(excess) > expected * (2 * least * self.dispersion).astype(np.float32)
+                )
+            )[0]
+        ):
+            surprises[places] = Noise(*(x[places[1]] for x in self)).surprise(excess[places], expected[places])
+        return surprises
+
 
 def fit_noise(excess: np.ndarray, expected: np.ndarray) -> Noise:
     """Matches variance and skewness for each column of [samples, columns], without the samples that are bursts."""
     noise = Noise(*np.full((2, excess.shape[1]), _ASSUMED_CLUMP))
     for _ in range(3):
-        kept = noise.surprise(excess, expected) < _OUTLIER_SURPRISE
+        kept = noise.surprise_over(_OUTLIER_SURPRISE, excess, expected) < _OUTLIER_SURPRISE
         prior = np.maximum(_ASSUMED_EVENTS, 5 * expected.mean(0))
         kept_excess = excess * kept
         squares = kept_excess * kept_excess
-        second = squares.sum(0) + prior * _ASSUMED_CLUMP
-        third = (squares * kept_excess).sum(0) + prior * _ASSUMED_CLUMP**2
-        dispersion = second / ((expected * kept).sum(0) + prior)
+        second = squares.sum(0, dtype=float) + prior * _ASSUMED_CLUMP
+        third = (squares * kept_excess).sum(0, dtype=float) + prior * _ASSUMED_CLUMP**2
+        dispersion = second / ((expected * kept).sum(0, dtype=float) + prior)
         noise = Noise(
             _MARGIN * dispersion, _MARGIN * np.maximum(third / second, np.minimum(dispersion, _ASSUMED_CLUMP))
         )

@@ -13,7 +13,7 @@ from qptorch.recordings.stretch import Hit, Stretch
 
 SHOT_SPANS = 2 ** np.arange(10)
 _SHORTEST_CYCLES = 4
-_FIT_SAMPLES = 100_000
+_FIT_SAMPLES, _PIECE_SAMPLES = 100_000, 10_000
 _TEMPLATE_SPANS = 10  # past this, a decaying template has no weight to speak of
 _DRIFT_LEFT = 0.005  # the share of a rate by which the running median may miss
 _MAD_TO_SIGMA = 1.4826
@@ -93,7 +93,7 @@ class Search(Stretch):
             scatter = np.median(np.abs(excess) / np.sqrt(expected), axis=0) * _MAD_TO_SIGMA
             jump = single.jump * (1 - kept**2) / (1 - kept**3)
             noise = Noise(np.maximum(dispersion, 1.2 * scatter**2 * (span > 1)), jump)
-            surprises = noise.surprise(excess, expected)
+            surprises = noise.surprise_over(self.threshold, excess, expected)
             for sample, region in self._hits(surprises):
                 own, covered = Noise(*(x[region] for x in noise)), slice(sample * hop, sample * hop + span)
                 yield Hit(surprises[sample, region], slice(*covered.indices(shots)[:2]), slice(None), region, own)
@@ -101,21 +101,24 @@ class Search(Stretch):
     def _within_shots(self) -> Iterator[Hit]:
         shots, cycles, _ = self.counts.shape
         regions = self.sites.regions
-        rates, drift = _running(self.rates @ regions), self.expected / (self.rates.sum(0) @ regions)
-        step = max(1, _FIT_SAMPLES // cycles)
+        rates, drift = (
+            _running(self.rates @ regions),
+            (self.expected / (self.rates.sum(0) @ regions)).astype(np.float32),
+        )
+        step = max(1, _PIECE_SAMPLES // cycles)
 
         def windows(chosen: slice, span: int) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
-            starts = np.unique(np.arange(0, cycles, span // 2).clip(max=cycles - span))
-            sums = _running(self.counts[chosen].astype(np.float32) @ regions, axis=1)
-            expected = (rates[starts + span] - rates[starts]) * drift[chosen, None] + 1e-9
-            excess = sums[:, starts + span] - sums[:, starts] - expected
-            return starts, excess.reshape(-1, regions.shape[1]), expected.reshape(-1, regions.shape[1])
+            starts, counts = np.unique(np.arange(0, cycles, span // 2).clip(max=cycles - span)), self.counts[chosen]
+            sums = np.stack([counts[:, start : start + span].sum(1, dtype=np.float32) for start in starts], axis=1)
+            expected = (rates[starts + span] - rates[starts]).astype(np.float32) * drift[chosen, None] + 1e-9
+            expected = expected.reshape(-1, regions.shape[1])
+            return starts, sums.reshape(len(expected), -1) @ regions - expected, expected
 
         for span in cycle_spans(cycles):
-            noise = fit_noise(*windows(slice(None, None, max(1, shots // (2 * step))), span)[1:])
+            noise = fit_noise(*windows(slice(None, None, max(1, shots * cycles // (2 * _FIT_SAMPLES))), span)[1:])
             for first in range(0, shots, step):
                 starts, excess, expected = windows(slice(first, first + step), span)
-                surprises = noise.surprise(excess, expected)
+                surprises = noise.surprise_over(self.threshold, excess, expected)
                 for sample, region in self._hits(surprises):
                     shot, start = first + sample // len(starts), int(starts[sample % len(starts)])
                     own = Noise(*(values[region] for values in noise))

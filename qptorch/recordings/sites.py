@@ -29,7 +29,7 @@ class Sites:
             records += step.measured
             if step.name == "DETECTOR":
                 reads.append([records[back] for back in step.lookbacks] or [None])
-        uses = collections.Counter(records)
+        uses = collections.Counter(record for record in records if record is not None)
         owners = [max(read, key=uses.__getitem__) for read in reads]
         numbers = {owner: number for number, owner in enumerate(dict.fromkeys(owners))}
         self.of_detector, self.count = np.array([numbers[owner] for owner in owners]), len(numbers)

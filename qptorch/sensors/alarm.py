@@ -1,31 +1,67 @@
 """Whether a shot was struck: a matched filter for every atom, at the cost of one pass over the detections."""
 
 import math
+from collections.abc import Callable
+from typing import Any
 
 import numpy as np
+import scipy.sparse
 from torch import Tensor
 
+from qptorch.base.sparse import SparseOperator
 from qptorch.base.statistics import count_with_surprise
 from qptorch.base.tensors import Constant
-from qptorch.sensors.atoms import Atoms
-from qptorch.sensors.evidence import Evidence
+from qptorch.sensors.atoms import Atoms, Blobs
+
+_WIDTHS = (0.2, 0.9, 1.8, 3.6, np.inf)  # the first is one qubit
+_DECAYS_US, _ONSET_CYCLES = (5.0, 20.0, 80.0), 3
 
 
 class Alarm:
-    """An atom's response is treated as a Poisson count with the quiet mean and a bound on the quiet variance.
+    """`response` maps float detections [detectors, shots] to sites, where it has this quiet mean and variance.
 
+    An atom's response is treated as a Poisson count with the quiet mean and a bound on the quiet variance.
     Its threshold is where the Chernoff bound, summed over all atoms, equals the false-alarm rate.
     """
 
-    def __init__(self, atoms: Atoms, evidence: Evidence, false_alarm_rate: float) -> None:
-        self.atoms, self.evidence = atoms, evidence
-        mean = atoms.quiet_overlaps(evidence.quiet_mean).clip(min=1e-12)
-        variance = atoms.quiet_overlaps(evidence.quiet_variance, power=2).clip(min=1e-24)
+    def __init__(
+        self,
+        atoms: Atoms,
+        response: Callable[[Tensor], Tensor],
+        quiet_mean: np.ndarray,
+        quiet_variance: np.ndarray,
+        false_alarm_rate: float,
+    ) -> None:
+        self.atoms, self.response = atoms, response
+        mean = atoms.quiet_overlaps(quiet_mean).clip(min=1e-12)
+        variance = atoms.quiet_overlaps(quiet_variance, power=2).clip(min=1e-24)
         expected = np.maximum(mean**2 / variance, 1e-6)
         surprise = math.log(mean.size / false_alarm_rate)
         self.thresholds = Constant(mean * count_with_surprise(expected, surprise) / expected)
 
     def __call__(self, detections: Tensor) -> Tensor:
-        """bool [shots] from float [detectors, shots]."""
-        up = self.evidence.detectors.upward_slope(self.evidence.quiet_chances.like(detections), detections)
-        return self.atoms.overlaps(up).sub_(self.thresholds.like(up)).flatten(0, 2).amax(0) > 0
+        """bool [shots]."""
+        overlaps = self.atoms.overlaps(self.response(detections))
+        return overlaps.sub_(self.thresholds.like(overlaps)).flatten(0, 2).amax(0) > 0
+
+
+def detector_alarm(
+    checks: Any, background: np.ndarray, reach: Any, t_us: np.ndarray, xy_mm: np.ndarray, false_alarm_rate: float
+) -> Alarm:
+    """For any kind of noise: it counts the detections that qubits can cause.
+
+    `background` is the mechanisms' exposure, and `reach` is theirs to the sites, [mechanisms, cycles x qubits].
+    Each detector is counted at one site, the one that reaches it most, which keeps the variance's bound tight.
+    """
+    qubits, by_site = len(xy_mm), scipy.sparse.coo_array(checks @ reach)
+    homes = np.asarray(by_site.tocsr().argmax(axis=1)).ravel() if by_site.nnz else np.zeros(checks.shape[0], int)
+    places = homes[by_site.row] % qubits, by_site.col % qubits
+    seen_from = scipy.sparse.csr_array((by_site.data, places), (qubits, qubits))
+    seen_from /= max(seen_from.data.max(initial=0), 1e-30)
+    exposure = checks @ background
+    chances, weights = -np.expm1(-exposure) / 2, np.exp(-exposure) * (by_site.sum(1) > 0)
+    shared = (checks @ (background * checks.sum(0)) / exposure.clip(min=1e-30)).clip(min=1)  # detections to a fault
+    counts = scipy.sparse.csr_array((weights, (homes, np.arange(len(homes)))), (reach.shape[1], len(homes)))
+    atoms = Atoms(Blobs(xy_mm, _WIDTHS, seen_from), t_us, _DECAYS_US, _ONSET_CYCLES)
+    moments = counts @ chances, counts @ (weights * chances * shared)
+    return Alarm(atoms, SparseOperator(counts), *moments, false_alarm_rate)

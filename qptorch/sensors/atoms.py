@@ -1,5 +1,8 @@
 """Bursts as non-negative sums of atoms: a smooth blob on the chip that starts suddenly and decays slowly."""
 
+from collections.abc import Sequence
+from typing import Any
+
 import numpy as np
 import scipy.sparse
 import scipy.spatial
@@ -17,19 +20,20 @@ _CENTRE_GAP = 1.1
 
 
 class Blobs:
-    """[qubits, blobs]: Gaussians of every width, centred about a width apart."""
+    """[qubits, blobs]: Gaussians of every width, centred about a width apart. `seen_from` remaps the qubits."""
 
-    def __init__(self, xy_mm: np.ndarray) -> None:
+    def __init__(self, xy_mm: np.ndarray, widths: Sequence[float] = WIDTHS, seen_from: Any = None) -> None:
         places = xy_mm / qubit_spacing_mm(xy_mm)
         tree, columns = scipy.spatial.KDTree(places), []
-        for width in WIDTHS[:-1]:
+        for width in widths[:-1]:
             centres = scipy.spatial.KDTree(places[_spread_out(tree, _CENTRE_GAP * width)])
             near = tree.sparse_distance_matrix(centres, _REACH_WIDTHS * width, output_type="ndarray")
             heights = np.exp(-0.5 * (near["v"] / width) ** 2)
             columns.append(scipy.sparse.coo_array((heights, (near["i"], near["j"])), (tree.n, centres.n)))
         columns.append(scipy.sparse.coo_array(np.ones((tree.n, 1))))
-        self.heights = SparseOperator(scipy.sparse.hstack(columns))
-        self.width_index = Constant(np.repeat(np.arange(len(WIDTHS)), [part.shape[1] for part in columns]))
+        blobs = scipy.sparse.hstack(columns)
+        self.heights = SparseOperator(blobs if seen_from is None else seen_from @ blobs)
+        self.width_index = Constant(np.repeat(np.arange(len(widths)), [part.shape[1] for part in columns]))
         self.total = SparseOperator(np.ones((1, self.heights.columns)))
 
 
@@ -47,13 +51,15 @@ def _spread_out(tree: scipy.spatial.KDTree, gap: float) -> list[int]:
 class Atoms:
     """Amplitudes are [decays, onsets, blobs, shots], and fields are [cycles x qubits, shots]."""
 
-    def __init__(self, blobs: Blobs, t_us: np.ndarray) -> None:
+    def __init__(
+        self, blobs: Blobs, t_us: np.ndarray, decays_us: Sequence[float] = DECAYS_US, onset_cycles: int = ONSET_CYCLES
+    ) -> None:
         self.blobs, self.cycles = blobs, len(t_us)
-        onsets = np.arange(0, len(t_us), ONSET_CYCLES)
-        self.shape = len(DECAYS_US), len(onsets), blobs.heights.columns
-        self.courses = SparseOperator(scipy.sparse.hstack([_courses(t_us, onsets, decay) for decay in DECAYS_US]))
+        onsets = np.arange(0, len(t_us), onset_cycles)
+        self.shape = len(decays_us), len(onsets), blobs.heights.columns
+        self.courses = SparseOperator(scipy.sparse.hstack([_courses(t_us, onsets, decay) for decay in decays_us]))
         beside = scipy.sparse.diags_array([0.5, 1.0, 0.5], offsets=[-1, 0, 1], shape=(len(onsets) + 1,) * 2).tocsr()
-        self._nearby = SparseOperator(scipy.sparse.hstack([beside[:-1, :-1]] * len(DECAYS_US)))
+        self._nearby = SparseOperator(scipy.sparse.hstack([beside[:-1, :-1]] * len(decays_us)))
 
     def field(self, amplitudes: Tensor) -> Tensor:
         by_cycle = self.courses(amplitudes.flatten(0, 1).flatten(1)).unflatten(1, (self.shape[2], -1))

@@ -20,6 +20,7 @@ class View(NamedTuple):
     members: Tensor | None  # which shots; None for all, as always with a tracker that reports no quiet shots
     syndromes: Tensor  # bool [members, detectors], with earlier commits removed
     believe: Believe
+    backend: str
 
 
 class Tracker:
@@ -33,16 +34,16 @@ class Tracker:
         """[members or 1, mechanisms]."""
         raise NotImplementedError
 
-    def conclude(self, view: View, ratios: Callable[[], Tensor]) -> Tensor | None:
-        """May ask for BP's ratios. Returns the density [cycles of the window, qubits, members], if it has one."""
+    def conclude(self, view: View, ratios: Callable[[], Tensor]) -> Callable[[], Tensor] | None:
+        """May ask for BP's ratios. May return a way to get strengths [window cycles, kinds, qubits, members]."""
         return None
 
 
 class Sensor(Protocol):
-    estimates: bool  # whether it gives a density
+    kinds: tuple[str, ...]  # of noise that it estimates; the density is the first
     quiet_hold: int  # cycles that a quiet shot leaves uncommitted; zero treats all shots alike
 
-    def bytes_per_shot(self, window: Window) -> int: ...
+    def bytes_per_shot(self, window: Window, backend: str) -> int: ...
 
     def track(self, shots: int, device: torch.device) -> Tracker: ...
 

@@ -1,22 +1,15 @@
-"""The trainable part of the adaptive sensor: an unrolled fit of atoms whose step sizes and shrinkage are learned."""
+"""The weights of version 1 checkpoints: an unrolled fit of atoms whose step sizes and shrinkage are learned."""
 
-import importlib.resources
-import io
 import math
-import pickle
-import zipfile
 from typing import Any, Self
 
 import torch
 from torch import Tensor
 
-from qptorch.base import limits
-from qptorch.base.errors import InputError
 from qptorch.base.tensors import CPU
-from qptorch.files.atomic import PathLike, atomic_output
-from qptorch.files.text import open_input
-from qptorch.files.versions import FORMAT_VERSIONS, check_version
+from qptorch.files.atomic import PathLike
 from qptorch.sensors.atoms import DECAYS_US, WIDTHS, Atoms
+from qptorch.sensors.checkpoints import load_weights, shipped, write_checkpoint
 from qptorch.sensors.evidence import Evidence, Slopes
 
 DETECTOR_STEPS, REFINING_STEPS = 10, 4
@@ -27,10 +20,15 @@ _TINY = 1e-4
 
 
 class BurstPrior(torch.nn.Module):
-    """Each step multiplies amplitudes by (up / down)^gain, as Richardson-Lucy does, and by a learned factor.
+    """The weights of the earlier sensor, which knows quasiparticles alone. `BurstNetwork` has the default one's.
+
+    Each step multiplies amplitudes by (up / down)^gain, as Richardson-Lucy does, and by a learned factor.
 
     Gain and factor depend on the atom's kind, on the faults that it explains, and on those that its onset explains.
     That is how it learns that bursts are rare and start everywhere at once. Nothing in it depends on the code.
+
+    >>> BurstPrior.load().steps.shape
+    torch.Size([14, 5, 3, 1, 5, 1])
     """
 
     def __init__(self) -> None:
@@ -39,7 +37,7 @@ class BurstPrior(torch.nn.Module):
         self.start = torch.nn.Parameter(torch.full(kinds, math.log(0.002), dtype=torch.float32, device=CPU))
         self.steps = torch.nn.Parameter(self.start.new_zeros(DETECTOR_STEPS + REFINING_STEPS, 5, *kinds))
 
-    def _fit(self, atoms: Atoms, evidence: Evidence, detections: Tensor) -> Tensor:
+    def fit(self, atoms: Atoms, evidence: Evidence, detections: Tensor) -> Tensor:
         """Log amplitudes from float detections [detectors, shots], without BP."""
         logs = _by_blob(self.start, atoms).expand(*atoms.shape, detections.shape[1]).contiguous()
         for step in range(DETECTOR_STEPS):
@@ -48,7 +46,7 @@ class BurstPrior(torch.nn.Module):
             logs = self._step(step, atoms, logs, amplitudes, atoms.overlaps(up), atoms.overlaps(down))
         return logs
 
-    def _refine(self, atoms: Atoms, logs: Tensor, excess: Tensor, slopes: Slopes, background: float) -> Tensor:
+    def refine(self, atoms: Atoms, logs: Tensor, excess: Tensor, slopes: Slopes, background: float) -> Tensor:
         """An M step: fits the faults that `slopes`, taken at `excess`, attribute to each site."""
         faults, down = slopes.up * (excess + background), atoms.overlaps(slopes.down)
         for step in range(DETECTOR_STEPS, DETECTOR_STEPS + REFINING_STEPS):
@@ -67,40 +65,14 @@ class BurstPrior(torch.nn.Module):
         return (logs + move.clamp_(-_LARGEST_MOVE, _LARGEST_MOVE)).clamp_(*_LOG_AMPLITUDE_RANGE)
 
     def save(self, path: PathLike, **training_state: Any) -> None:
-        """A checkpoint that `Decoder(..., sensor={"checkpoint": path})` reads."""
-        content = {**training_state, "format_version": FORMAT_VERSIONS["checkpoint"], "prior": self.state_dict()}
-        with atomic_output(path) as file:
-            torch.save(content, file)
+        """A version 1 checkpoint, which `Decoder(..., sensor={"checkpoint": path})` reads."""
+        write_checkpoint(path, {**training_state, "format_version": 1, "prior": self.state_dict()})
 
     @classmethod
     def load(cls, path: PathLike | None = None) -> Self:
-        """The weights in a checkpoint, or those that ship with the package."""
-        path = path or str(importlib.resources.files("qptorch.sensors") / "defaults" / "adaptive.pt")
-        prior, checkpoint = cls(), read_checkpoint(path)
-        try:
-            prior.load_state_dict(checkpoint["prior"])
-        except (KeyError, RuntimeError, TypeError):
-            raise InputError(f"{path} does not hold the weights of qptorch's adaptive sensor") from None
-        if not all(weights.isfinite().all() for weights in prior.parameters()):
-            raise InputError(f"{path} holds weights that are NaN or infinite")
-        return prior
+        """The weights in a version 1 checkpoint, or those that ship with the package."""
+        return load_weights(cls(), "prior", path or shipped("adaptive.pt"))
 
 
 def _by_blob(values: Tensor, atoms: Atoms) -> Tensor:
     return values.index_select(-2, atoms.blobs.width_index.on(values.device))
-
-
-def read_checkpoint(path: PathLike) -> dict[str, Any]:
-    with open_input(path) as file:
-        content = io.BytesIO(file.read(limits.CHECKPOINT_BYTES))
-    try:
-        size = sum(member.file_size for member in zipfile.ZipFile(content).infolist())
-        limits.require_within(f"the byte size of {path}", size, limits.CHECKPOINT_BYTES, "check the file")
-        content.seek(0)
-        checkpoint = torch.load(content, map_location=CPU, weights_only=True)
-    except (pickle.UnpicklingError, RuntimeError, EOFError, zipfile.BadZipFile):
-        checkpoint = None
-    if not isinstance(checkpoint, dict):
-        raise InputError(f"{path} is not a checkpoint of plain tensors; other objects are never unpickled")
-    check_version("checkpoint", checkpoint.get("format_version"), path)
-    return checkpoint

@@ -1,19 +1,19 @@
-"""A few numbers that describe the strongest burst in a density."""
+"""A few numbers that describe the strongest burst in a shot's estimates."""
 
 import math
+from collections.abc import Mapping
 from typing import NamedTuple
 
 import numpy as np
 
 from qptorch.physics.coherence import QUIET_DENSITY
+from qptorch.physics.kinds import RELAXATION, rate_of
 
 _ONSET_SHARE = 0.3  # of the peak of the summed excess
 _CORE_SHARE = 0.5  # of the most exposed qubit's dose
 
 
-class Burst(NamedTuple):
-    """With no strike, every number is NaN. So is the decay time, if the density has not begun to fall."""
-
+class _Numbers(NamedTuple):
     struck: bool
     onset_us: float = math.nan
     x_mm: float = math.nan
@@ -22,9 +22,33 @@ class Burst(NamedTuple):
     decay_us: float = math.nan
 
 
-def describe_burst(density: np.ndarray, t_us: np.ndarray, xy_mm: np.ndarray) -> Burst:
-    """From one shot's density [cycles, qubits]."""
-    excess = (density.astype(float) - QUIET_DENSITY * (1 + 1e-6)).clip(min=0)
+class Burst(_Numbers):
+    """With no strike, every number is NaN. So is the decay time, if the burst has not begun to fall.
+
+    `kind` and `strength`, that kind's peak, are no items, so that the six others still unpack.
+    """
+
+    kind: str = ""
+    strength: float = math.nan
+
+    def __repr__(self) -> str:
+        return f"{super().__repr__()[:-1]}, kind={self.kind!r}, strength={self.strength})"
+
+
+def describe_burst(
+    density: np.ndarray,
+    t_us: np.ndarray,
+    xy_mm: np.ndarray,
+    noise: Mapping[str, np.ndarray] | None = None,
+    harm: Mapping[str, np.ndarray] | None = None,
+) -> Burst:
+    """From one shot's strengths [cycles, qubits]. `harm` is the faults that a unit of density, or of rate, adds."""
+    strengths = {RELAXATION: density, **(noise or {})}
+    rates = {kind: rate_of(kind, values.astype(float)) for kind, values in (noise or {}).items()}
+    rates[RELAXATION] = (density.astype(float) - QUIET_DENSITY * (1 + 1e-6)).clip(min=0)
+    # Squares, so that a strong local burst outweighs a faint haze over the whole chip.
+    kind = max(rates, key=lambda kind: ((rates[kind] * (harm[kind] if harm else 1)) ** 2).sum())
+    excess = rates[kind] * (harm[kind] > 0 if harm and kind != RELAXATION else 1)
     if not excess.any():
         return Burst(False)
     total = excess.sum(1)
@@ -35,5 +59,6 @@ def describe_burst(density: np.ndarray, t_us: np.ndarray, xy_mm: np.ndarray) -> 
     x_mm, y_mm = np.average(xy_mm, axis=0, weights=(dose - _CORE_SHARE * dose.max()).clip(min=0))
     tail = slice(top, end + 1)
     rate = -np.polyfit(t_us[tail], np.log(total[tail] + 1e-30), 1)[0] if len(set(t_us[tail])) > 2 else 0
-    numbers = t_us[onset], x_mm, y_mm, density.max(), 1 / rate if rate > 0 else math.nan
-    return Burst(True, *map(float, numbers))
+    burst = Burst(True, *map(float, (t_us[onset], x_mm, y_mm, density.max(), 1 / rate if rate > 0 else math.nan)))
+    burst.kind, burst.strength = kind, float(strengths[kind][excess > 0].max())
+    return burst

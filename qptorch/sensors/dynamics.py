@@ -1,6 +1,7 @@
 """What the paper's two sensors share: the diffusion model, and an estimate that slides with the window."""
 
 import math
+from collections.abc import Callable
 
 import numpy as np
 import torch
@@ -56,11 +57,11 @@ class SlidingTracker(Tracker):
             cycles.append(moved.log().clamp(*LOG_DENSITY_RANGE))
         self.log_density = torch.stack(cycles)
 
-    def slide(self, window: Window, commit_end: int) -> Tensor:
+    def slide(self, window: Window, commit_end: int) -> Callable[[], Tensor]:
         """Drops what is committed, and returns the window's density."""
-        density = self.log_density[1:].exp()[..., : self.shots]
+        density = self.log_density[1:, None].exp()[..., : self.shots]
         self.log_density = self.log_density[commit_end - window.start :]
-        return density
+        return lambda: density
 
 
 def window_sites(log_density: Tensor, window: Window) -> Tensor:

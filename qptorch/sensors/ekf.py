@@ -1,5 +1,7 @@
 """The paper's Algorithm 2: an extended Kalman filter on log density, fed by pseudo-measurements."""
 
+import functools
+import threading
 from collections.abc import Callable
 from typing import Literal, NamedTuple, Self
 
@@ -13,9 +15,18 @@ from qptorch.base.errors import InputError
 from qptorch.base.sparse import SparseOperator
 from qptorch.base.tensors import Constant
 from qptorch.circuits.windows import Window, Windows
+from qptorch.physics.kinds import RELAXATION
 from qptorch.sensors.base import Tracker, View, posteriors_of
 from qptorch.sensors.dynamics import LOG_DENSITY_RANGE, Dynamics, DynamicsSettings, SlidingTracker, window_sites
 from qptorch.sensors.pseudo import PseudoMeasurement
+
+_LOADING = threading.Lock()
+
+
+@functools.cache
+def _load_linear_algebra(device: torch.device) -> None:
+    """On CUDA torch loads it at the first call, which fails if two threads race."""
+    torch.linalg.cholesky_ex(torch.ones(1, 1, dtype=torch.float32, device=device))
 
 
 class EkfSettings(DynamicsSettings):
@@ -53,7 +64,7 @@ class _Step(NamedTuple):
 
 
 class EkfSensor:
-    estimates = True
+    kinds: tuple[str, ...] = (RELAXATION,)
     quiet_hold = 0
 
     def __init__(self, windows: Windows, settings: EkfSettings) -> None:
@@ -65,10 +76,13 @@ class EkfSensor:
         by_duration = {dt: Transition(self.dynamics, settings.kappa, dt, self.dense) for dt in set(steps_us)}
         self.transitions = [by_duration[dt] for dt in steps_us]
 
-    def bytes_per_shot(self, window: Window) -> int:
+    def bytes_per_shot(self, window: Window, backend: str) -> int:
         return 28 * self.dynamics.qubits**2 * self.dense + 150 * (window.columns.stop - window.columns.start)
 
     def track(self, shots: int, device: torch.device) -> Tracker:
+        if self.dense:
+            with _LOADING:
+                _load_linear_algebra(device)
         return _EkfTracker(self, shots, device)
 
     def predict(self, cycle: int, log_density: Tensor, covariance: Tensor) -> _Step:
@@ -110,7 +124,7 @@ class _EkfTracker(SlidingTracker):
         self.window_priors = self.sensor.windows.prior_map(view.window)(window_sites(self.log_density, view.window))
         return self.window_priors.T[: self.shots]
 
-    def conclude(self, view: View, ratios: Callable[[], Tensor]) -> Tensor:
+    def conclude(self, view: View, ratios: Callable[[], Tensor]) -> Callable[[], Tensor]:
         llrs = ratios()
         window, windows, qubits = view.window, self.sensor.windows, self.dynamics.qubits
         pseudo = windows.shared("pseudo", window, lambda: (windows.prior_map(window),), PseudoMeasurement)

@@ -11,6 +11,7 @@ from torch import Tensor
 
 from qptorch.base.sparse import SparseOperator
 from qptorch.circuits.windows import Window, Windows
+from qptorch.physics.kinds import RELAXATION
 from qptorch.sensors.base import Tracker, View, posteriors_of
 from qptorch.sensors.dynamics import LOG_DENSITY_RANGE, Dynamics, DynamicsSettings, SlidingTracker, window_sites
 
@@ -39,14 +40,14 @@ def learning_rate(settings: EmSettings, step: int) -> float:
 
 
 class EmSensor:
-    estimates = True
+    kinds: tuple[str, ...] = (RELAXATION,)
     quiet_hold = 0
 
     def __init__(self, windows: Windows, settings: EmSettings) -> None:
         self.windows, self.settings, self.dynamics = windows, settings, Dynamics(windows, settings)
         self.after_step: Callable[[Window, Tensor], None] = _ignore  # convergence plots listen here
 
-    def bytes_per_shot(self, window: Window) -> int:
+    def bytes_per_shot(self, window: Window, backend: str) -> int:
         sites = (window.end - window.site_start) * self.dynamics.qubits
         return 80 * sites + 16 * (window.columns.stop - window.columns.start)
 
@@ -119,5 +120,5 @@ class _EmTracker(SlidingTracker):
             self.sensor.after_step(window, free.data.clamp_(*LOG_DENSITY_RANGE))
         self.log_density, self.kappa_logit = torch.cat([committed, free.detach()]), logit.detach()
 
-    def conclude(self, view: View, ratios: Callable[[], Tensor]) -> Tensor:
+    def conclude(self, view: View, ratios: Callable[[], Tensor]) -> Callable[[], Tensor]:
         return self.slide(view.window, view.commit_end)

@@ -15,7 +15,7 @@ from qptorch.sensors.base import Tracker, View
 
 
 class FixedSensor(Tracker):
-    estimates = False
+    kinds: tuple[str, ...] = ()
     quiet_hold = 0
 
     def __init__(self, priors: Tensor) -> None:
@@ -30,7 +30,7 @@ class FixedSensor(Tracker):
     def background(cls, model: FaultModel) -> Self:
         return cls(model.priors(parity=True))
 
-    def bytes_per_shot(self, window: Window) -> int:
+    def bytes_per_shot(self, window: Window, backend: str) -> int:
         return 0
 
     def track(self, shots: int, device: torch.device) -> Tracker:

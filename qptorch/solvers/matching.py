@@ -23,7 +23,7 @@ class Matcher:
         edges = {checks: edge for edge, checks in enumerate(dict.fromkeys(c for c in columns if 1 <= len(c) <= 2))}
         pairs, unsplit = [], 0
         for column, checks in enumerate(columns):
-            split = min(_splits(checks, edges), key=len, default=None) if len(checks) <= _MAX_WEIGHT else None
+            split = min(edge_splits(checks, edges), key=len, default=None) if len(checks) <= _MAX_WEIGHT else None
             unsplit += split is None
             pairs += [(edge, column) for edge in split or ()]
         if unsplit > _UNSPLIT_SHARE * len(columns):
@@ -58,7 +58,7 @@ class Matcher:
         return corrections, self.graph.explains(corrections, syndromes)
 
 
-def _splits(checks: Checks, edges: dict[Checks, int]) -> Iterator[list[int]]:
+def edge_splits(checks: Checks, edges: dict[Checks, int]) -> Iterator[list[int]]:
     if not checks:
         yield []
         return
@@ -66,4 +66,4 @@ def _splits(checks: Checks, edges: dict[Checks, int]) -> Iterator[list[int]]:
     for part in [(first, other) for other in others] + [(first,)]:
         if part in edges:
             rest = tuple(check for check in others if check not in part)
-            yield from ([edges[part], *split] for split in _splits(rest, edges))
+            yield from ([edges[part], *split] for split in edge_splits(rest, edges))

@@ -31,17 +31,22 @@ class SplitModel:
     """One sector or two; the first holds observables. `columns` is int32 [mechanisms, 2], with -1 for none.
 
     Every column has a pure mechanism, so any choice of columns is some error. With `open_end`, as in a window, the
-    mechanisms that it marks have lost detectors, and their observables say nothing of their columns.
+    mechanisms that it marks have lost detectors, and their observables say nothing of their columns. A `whole`
+    model is left in one sector.
     """
 
     def __init__(
-        self, graph: TannerGraph, observables: TannerGraph | None = None, open_end: np.ndarray | None = None
+        self,
+        graph: TannerGraph,
+        observables: TannerGraph | None = None,
+        open_end: np.ndarray | None = None,
+        whole: bool = False,
     ) -> None:
         self.graph, self.open_end = graph, open_end
         self.observables = observables or TannerGraph(scipy.sparse.csr_array((0, graph.variables)))
         self.compiled: dict[Any, Any] = {}
         keys = observable_keys(self.observables.matrix)
-        split = _split(graph.by_column, keys * (open_end is None)) if graph.edges else None
+        split = _split(graph.by_column, keys * (open_end is None)) if graph.edges and not whole else None
         everything = np.arange(graph.variables)
         sides, self.columns = split or (np.zeros(graph.checks, int), np.stack([everything, 0 * everything - 1], 1))
         self.columns = self.columns.astype(np.int32)
@@ -51,7 +56,7 @@ class SplitModel:
             self.sectors, self.columns = self.sectors[::-1], np.ascontiguousarray(self.columns[:, ::-1])
 
     def __reduce__(self) -> tuple[type, tuple]:
-        return SplitModel, (self.graph, self.observables, self.open_end)
+        return SplitModel, (self.graph, self.observables, self.open_end, len(self.sectors) == 1)
 
     def _sector(self, side: int, rows: np.ndarray, keys: np.ndarray) -> Sector:
         pure = self.pure(side)

@@ -47,7 +47,7 @@ class TieredSettings(Settings):
     reach: float = Field(8.5, ge=-30, le=30)
     doubt: float = Field(3.6, ge=0)
     trials: int = Field(16, ge=1, le=100_000)
-    trial_iterations: int = Field(4, ge=1, le=10_000)
+    trial_iterations: int = Field(6, ge=1, le=10_000)
     jitter: float = Field(1.0, ge=0, le=10)
     margin: float = Field(7.0, ge=0)
 
@@ -64,7 +64,7 @@ SOLVERS: dict[str, AnySolver] = {
     "paper": SolverSettings(),
     "strong": SolverSettings(iterations=6, schedule="layered", posterior="mean", post="greedy", trials=11),
     "tiered": TieredSettings(),
-    "deep": TieredSettings(base="deep", doubt=6.0, trials=96, trial_iterations=6, margin=7.0),
+    "deep": TieredSettings(base="deep", doubt=6.0, trials=96, trial_iterations=7),
 }
 SolverChoice = str | Mapping[str, Any] | None
 
@@ -84,3 +84,15 @@ def solver_settings(choice: SolverChoice, default: str) -> AnySolver:
 
 
 _TIERED_ONLY = TieredSettings.model_fields.keys() - SolverSettings.model_fields.keys()
+
+
+def solver_name(settings: AnySolver) -> str:
+    """Its name, or the nearest solver's and what differs from that."""
+    values = settings.model_dump()
+    changes = {
+        name: [f"{key}={value}" for key, value in values.items() if getattr(known, key) != value]
+        for name, known in SOLVERS.items()
+        if type(known) is type(settings)
+    }
+    nearest = min(changes, key=lambda name: len(changes[name]))
+    return " ".join([nearest, *changes[nearest]])

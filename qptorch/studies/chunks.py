@@ -1,77 +1,107 @@
-"""The unit of a sweep's work: some shots of one chunk, for one task. It runs the same on any worker."""
+"""A sweep's work. A chunk of shots has its own seeds and counts, and a job is a run of chunks of one task."""
 
 import collections
-import re
+import concurrent.futures
+import functools
+import itertools
 import time
 from typing import Any, NamedTuple
 
+import numpy as np
 import sinter
+import torch
 
+from qptorch.base.tensors import checked_device
+from qptorch.circuits.sampling import sampler_of
+from qptorch.decoding.batching import one_torch_thread
 from qptorch.decoding.decoder import Decoder
-from qptorch.studies.ensembles import StruckShots, digest_of, struck_shots
-from qptorch.studies.scoring import decoder_for, score
-from qptorch.studies.stats_file import MICRO
+from qptorch.studies.ensembles import digest_of
+from qptorch.studies.scoring import Strike, StruckShots, decoder_for, score, strike_on
+from qptorch.studies.stats_file import CONFIDENCE_BINS, FEMTO, MICRO
 from qptorch.studies.sweep_config import Task
 
-_KEPT_DECODERS = 16
+_KEPT_DECODERS, _KEPT_STRIKES = 16, 64
+_PARTS = 4  # of a job; each is drawn while the one before it is decoded
 _decoders: dict[str, Decoder] = {}
-_last_chunk: dict[str, list[StruckShots]] = {}
+_strikes: dict[str, Strike] = {}
 
 
 class Job(NamedTuple):
     task: Task
-    first: int  # shots are numbered through the task
-    last: int
+    chunks: tuple[range, ...]  # shots are numbered through the task; each range lies within one chunk
 
-    @property
-    def marker(self) -> str:
-        """A custom count that records these shots as done. It survives `sinter combine`."""
-        return f"shots_{self.first}_{self.last}"
+    def trimmed(self) -> "Job":
+        needed = {index for shots in self.chunks for index in _strike_counts(self.task, shots)}
+        return self._replace(task=self.task._replace(ensemble=self.task.ensemble.only(needed)))
 
 
-def finished_ranges(stats: sinter.TaskStats) -> dict[int, int]:
-    matches = filter(None, (re.fullmatch(r"shots_(\d+)_(\d+)", key) for key in stats.custom_counts))
-    return {int(match[1]): int(match[2]) for match in matches}
+def run_job(job: Job, **hardware: Any) -> list[sinter.AnonTaskStats]:
+    """Each chunk's counts, which are the same on any worker and in any job."""
+    task, size, rows = job.task, -(-len(job.chunks) // _PARTS), []
+    parts = [job.chunks[first : first + size] for first in range(0, len(job.chunks), size)]
+    draw = functools.partial(_draw, task, checked_device(hardware.get("device", "cpu")))
+    with one_torch_thread(), concurrent.futures.ThreadPoolExecutor(1) as sampler:
+        coming = sampler.submit(draw, parts[0])
+        for part, following in itertools.zip_longest(parts, parts[1:]):
+            groups, coming = coming.result(), sampler.submit(draw, following or ())
+            decoder, started = _decoder(task, groups[0].strike, hardware), time.monotonic()
+            scores, sizes = score(decoder, groups), list(map(len, part))
+            seconds = (time.monotonic() - started) / sum(sizes)
+            for shots, *own in zip(part, *(values.split(sizes) for values in scores.values()), strict=True):
+                rows.append(_counts(task, shots, dict(zip(scores, own, strict=True)), seconds * len(shots)))
+    return rows
 
 
-def run_job(job: Job, **hardware: Any) -> sinter.TaskStats:
-    task = job.task
-    chunk, skipped = divmod(job.first, task.sampling["chunk_shots"])
-    groups, position = [], 0
-    for group in _chunk(task, chunk):
-        part = slice(max(skipped - position, 0), max(skipped + job.last - job.first - position, 0))
-        position += len(group.detections)
-        if len(group.detections[part]):
-            groups.append(group._replace(detections=group.detections[part], observables=group.observables[part]))
-    key = digest_of([task.code.identity(), task.metadata["settings"], hardware])
-    decoder = _decoders.get(key) or decoder_for(task.code.model(), task.options, groups[0], **hardware)
-    if len(_decoders) >= _KEPT_DECODERS and key not in _decoders:
-        _decoders.clear()
-    _decoders[key] = decoder
-
-    started = time.monotonic()
-    scores = score(decoder, groups)
-    errors = int(scores.pop("failed").sum())
-    counts = {job.marker: 1, **{f"{name}_micro": round(MICRO * float(x.sum())) for name, x in scores.items()}}
-    return sinter.TaskStats(
-        strong_id=task.strong_id,
-        decoder=task.label,
-        json_metadata=task.metadata,
-        shots=job.last - job.first,
-        errors=errors,
-        seconds=time.monotonic() - started,
-        custom_counts=collections.Counter(counts),
-    )
+def _decoder(task: Task, strike: Strike, hardware: dict[str, Any]) -> Decoder:
+    key = digest_of([task.code.identity(), task.metadata["settings"], hardware, strike.field is None])
+    if (decoder := _decoders.get(key)) is None:
+        decoder = decoder_for(task.code.model(), task.options, strike.field, **hardware)
+        _remember(_decoders, key, decoder, _KEPT_DECODERS)
+    return decoder
 
 
-def _chunk(task: Task, chunk: int) -> list[StruckShots]:
-    """Strikes take turns, `shots_per_strike` at a time. Seeds belong to the chunk."""
-    key = digest_of([task.shots_identity(), chunk])
-    if (groups := _last_chunk.get(key)) is None:
-        model, size, run = task.code.model(), task.sampling["chunk_shots"], task.sampling["shots_per_strike"]
-        shots = range(chunk * size, (chunk + 1) * size)
-        counts = collections.Counter(shot // run % task.ensemble.size for shot in shots)
-        groups = [struck_shots(model, task.ensemble.field(i, model), count, key, i) for i, count in counts.items()]
-        _last_chunk.clear()
-        _last_chunk[key] = groups
+def _remember(cache: dict[str, Any], key: str, value: Any, most: int) -> None:
+    if len(cache) >= most:
+        cache.clear()
+    cache[key] = value
+
+
+def _strike_counts(task: Task, shots: range) -> collections.Counter[int]:
+    """Strikes take turns, `shots_per_strike` at a time, through the whole chunk in which these shots lie."""
+    size, run = task.sampling["chunk_shots"], task.sampling["shots_per_strike"]
+    first = shots.start // size * size
+    return collections.Counter(shot // run % task.ensemble.size for shot in range(first, first + size))
+
+
+def _draw(task: Task, device: torch.device, chunks: tuple[range, ...]) -> list[StruckShots]:
+    """Seeds belong to a chunk and a strike, and no decoder is in them."""
+    model, identity, groups = task.code.model(), digest_of(task.shots_identity()), []
+    for shots in chunks:
+        chunk, skipped = divmod(shots.start, task.sampling["chunk_shots"])
+        for index, count in _strike_counts(task, shots).items():
+            part, skipped = slice(max(skipped, 0), max(skipped + len(shots), 0)), skipped - count
+            if not range(count)[part]:
+                continue
+            if (strike := _strikes.get(key := f"{identity} {index}")) is None:
+                strike = strike_on(model, task.ensemble.field(index, model))
+                _remember(_strikes, key, strike, _KEPT_STRIKES)
+            drawn = sampler_of(model)(
+                strike.priors, count, np.random.default_rng([int(identity, 16), chunk, index]), device
+            )
+            groups.append(StruckShots(strike, *(bits[part] for bits in drawn)))
     return groups
+
+
+def _counts(task: Task, shots: range, scores: dict[str, torch.Tensor], seconds: float) -> sinter.AnonTaskStats:
+    failed, counts = scores.pop("failed"), collections.Counter({"chunks": 1})
+    if "confidence" in scores:
+        bins = scores.pop("confidence").clamp(0, CONFIDENCE_BINS - 1).long()
+        counts.update(f"sure_{level}" for level in bins.tolist())
+        counts.update(f"wrong_{level}" for level in bins[failed].tolist())
+    counts.update({f"{name}_micro": round(MICRO * float(values.sum())) for name, values in scores.items()})
+    if task.ensemble.settings.importance:
+        run = task.sampling["shots_per_strike"]
+        for index, own in enumerate(failed.split(run), shots.start // run):
+            share = task.ensemble.weight(index, task.code.model()) * int(own.sum()) / run
+            counts.update(strikes=1, weighted_femto=round(FEMTO * share), weighted_square_femto=round(FEMTO * share**2))
+    return sinter.AnonTaskStats(shots=len(shots), errors=int(failed.sum()), seconds=seconds, custom_counts=+counts)

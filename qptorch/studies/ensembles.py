@@ -1,35 +1,38 @@
-"""Ensembles of strikes as configs describe them, and the shots that are drawn under them."""
+"""Ensembles of strikes as configs describe them."""
 
-import functools
 import glob
 import hashlib
 import json
+from collections.abc import Collection
 from pathlib import Path
-from typing import Any, Literal, NamedTuple, Self
+from typing import Any, NamedTuple, Self
 
 import numpy as np
 import pydantic
-import stim
-import torch
-from torch import Tensor
 
-from qptorch.base.errors import InputError
+from qptorch.base.errors import InputError, choose
 from qptorch.base.settings import Settings
-from qptorch.circuits.codes import named_code
-from qptorch.circuits.fault_model import FaultModel
-from qptorch.circuits.sampling import sample
-from qptorch.physics.bursts import synthetic_burst
+from qptorch.circuits.fault_model import FaultModel, faults_of
+from qptorch.physics.bursts import SHAPES, synthetic_burst
 from qptorch.physics.chip import chip_around
 from qptorch.physics.coherence import QUIET_DENSITY
 from qptorch.physics.field import Field
-from qptorch.physics.muon import muon_strike
+from qptorch.physics.muon import important_draw, important_strike, muon_strike
+from qptorch.physics.wild import WILD_KINDS, Course, Extent, wild_burst
 
-Kind = Literal["muon", "none", "files", "spot", "spreading", "track", "pair", "heavy-tail", "plateau"]
 _MUON_SETTINGS = {"onset_us", "xy_mm", "energy_kev", "spread_mm"}
+_WILD_SETTINGS = {"onset_us", "xy_mm", "spread_mm", "extent", "course", "strength"}
+_SETTINGS_OF = {
+    "muon": {"count", "seed", "importance", *_MUON_SETTINGS},
+    "files": {"files"},
+    **{kind: {"count", "seed"} for kind in ("none", *SHAPES)},
+    **{kind: {"count", "seed", *_WILD_SETTINGS} for kind in WILD_KINDS},
+}
+_SINCE_VERSION_2 = {"extent", "course", "strength", "importance"}
 
 
 class StrikeSettings(Settings):
-    kind: Kind = "muon"
+    kind: str = "muon"
     name: str = ""
     count: int = pydantic.Field(1, ge=1, le=100_000)
     seed: int = pydantic.Field(0, ge=0)  # of the first strike; the others follow
@@ -39,19 +42,29 @@ class StrikeSettings(Settings):
     energy_kev: float | None = pydantic.Field(None, ge=0)
     spread_mm: float | None = pydantic.Field(None, gt=0)
     files: str = ""
+    extent: Extent | None = None
+    course: Course | None = None
+    strength: float | None = pydantic.Field(None, ge=0, le=1)
+    importance: bool = False
+
+    @pydantic.field_validator("kind")
+    @classmethod
+    def _name_a_kind(cls, kind: str) -> str:
+        return choose("kind", kind, _SETTINGS_OF)
 
     @pydantic.model_validator(mode="after")
     def _refuse_unused(self) -> Self:
-        unused = {"files"} if self.kind == "muon" else {*_MUON_SETTINGS, "files"}
-        unused ^= {"files", "count", "seed"} if self.kind == "files" else set()
-        if given := unused & self.model_fields_set:
+        if given := self.model_fields_set - {"kind", "name", "each", *_SETTINGS_OF[self.kind]}:
             raise InputError(f"{min(given)} does not apply to strikes of kind {self.kind!r}")
+        if self.importance and (given := self.model_fields_set & {"count", "each", *_MUON_SETTINGS} - {"onset_us"}):
+            raise InputError(f"{min(given)} does not apply with importance = true, where every strike is drawn afresh")
         return self
 
 
 class Ensemble(NamedTuple):
     settings: StrikeSettings
-    stored: tuple[Field, ...] = ()
+    stored: tuple[Field | None, ...] = ()
+    digests: tuple[str, ...] = ()
 
     @classmethod
     def load(cls, settings: StrikeSettings, directory: Path) -> Self:
@@ -60,60 +73,62 @@ class Ensemble(NamedTuple):
         names = sorted(glob.glob(settings.files, root_dir=directory))
         if not names:
             raise InputError(f"no field file matches files = {settings.files!r} from {directory}")
-        return cls(settings, tuple(Field.load(directory / name) for name in names))
+        fields = tuple(Field.load(directory / name) for name in names)
+        return cls(settings, fields, tuple(field.digest() for field in fields))
 
     @property
     def size(self) -> int:
-        return len(self.stored) or self.settings.count
+        return 1 << 62 if self.settings.importance else len(self.stored) or self.settings.count
 
     def member(self, index: int) -> "Ensemble":
         changes = {} if self.stored else {"count": 1, "seed": self.settings.seed + index}
-        return Ensemble(self.settings.model_copy(update=changes), self.stored[index : index + 1])
+        return Ensemble(
+            self.settings.model_copy(update=changes), self.stored[index : index + 1], self.digests[index : index + 1]
+        )
+
+    def only(self, indices: Collection[int]) -> "Ensemble":
+        """Without the fields that a job does not need, so that it is small to send."""
+        return self._replace(stored=tuple(field if i in indices else None for i, field in enumerate(self.stored)))
 
     def identity(self) -> dict[str, Any]:
-        described = self.settings.model_dump(mode="json", exclude={"name", "each", "files"})
-        return {**described, "fields": [field.digest() for field in self.stored]}
+        settings = self.settings
+        unset = {
+            name for name in _SINCE_VERSION_2 if getattr(settings, name) is StrikeSettings.model_fields[name].default
+        }
+        described = settings.model_dump(mode="json", exclude={"name", "each", "files", *unset})
+        if settings.kind in WILD_KINDS and "onset_us" not in settings.model_fields_set:
+            described["onset_us"] = None
+        return {**described, "fields": list(self.digests)}
 
-    def field(self, index: int, model: FaultModel) -> Field:
-        settings, t_us, xy_mm = self.settings, np.unique(model.t_us), model.xy_mm
+    def field(self, index: int, model: FaultModel) -> Field | None:
+        """None for no strike on a circuit without layers or positions."""
+        settings, seed = self.settings, self.settings.seed + index
         if self.stored:
             return self.stored[index]
         if settings.kind == "none":
-            return Field(np.full((len(t_us), len(xy_mm)), QUIET_DENSITY), t_us=t_us, xy_mm=xy_mm)
-        if settings.kind != "muon":
-            return synthetic_burst(settings.kind, settings.seed + index, t_us, xy_mm)
+            return quiet_field(model)
+        t_us, xy_mm = np.unique(model.t_us), model.xy_mm
+        if settings.kind in SHAPES:
+            return synthetic_burst(settings.kind, seed, t_us, xy_mm)
+        if settings.kind in WILD_KINDS:
+            return wild_burst(
+                settings.kind, seed, t_us, xy_mm, **settings.model_dump(include=_WILD_SETTINGS, exclude_unset=True)
+            )
+        if settings.importance:
+            return important_strike(seed, t_us[-1] + 1, settings.onset_us, chip_around(xy_mm), xy_mm)
         given = settings.model_dump(include=_MUON_SETTINGS)
-        return muon_strike(settings.seed + index, duration_us=t_us[-1] + 1, chip_mm=chip_around(xy_mm), **given)
+        return muon_strike(seed, duration_us=t_us[-1] + 1, chip_mm=chip_around(xy_mm), **given)
+
+    def weight(self, index: int, model: FaultModel) -> float:
+        """Of a strike that is drawn by importance."""
+        return important_draw(self.settings.seed + index, chip_around(model.xy_mm), model.xy_mm)[2]
 
 
-class Code(NamedTuple):
-    """A built-in code, or a circuit's text. Small enough to send to a worker, which builds the model once."""
-
-    name: str
-    cycles: int
-    basis: str
-    text: str = ""
-
-    @functools.lru_cache(4)  # noqa: B019
-    def model(self) -> FaultModel:
-        circuit = stim.Circuit(self.text) if self.text else named_code(self.name, self.cycles, self.basis)
-        return FaultModel.from_stim_circuit(circuit)
-
-    def identity(self) -> dict[str, Any]:
-        described = {"circuit": digest_of(self.text)} if self.text else {"basis": self.basis}
-        return {"code": self.name, "cycles": self.cycles, **described}
-
-
-class StruckShots(NamedTuple):
-    field: Field
-    density: Tensor  # [cycles, qubits]
-    detections: Tensor
-    observables: Tensor
-
-
-def struck_shots(model: FaultModel, field: Field, shots: int, *seed_parts: Any) -> StruckShots:
-    density = torch.from_numpy(field.at(model.t_us, model.xy_mm)).float()
-    return StruckShots(field, density, *sample(model, field, shots=shots, seed=int(digest_of(seed_parts)[:16], 16)))
+def quiet_field(model: FaultModel) -> Field | None:
+    if not faults_of(model).can_be_struck:
+        return None
+    t_us = np.unique(model.t_us)
+    return Field(np.full((len(t_us), len(model.xy_mm)), QUIET_DENSITY), t_us=t_us, xy_mm=model.xy_mm)
 
 
 def digest_of(value: Any) -> str:
@@ -122,5 +137,10 @@ def digest_of(value: Any) -> str:
 
 def showcase_strike(model: FaultModel) -> Field:
     """A narrow surrogate near the chip's centre, about as harmful as the paper's worst samples."""
-    where = {"xy_mm": (2.0, -1.5), "energy_kev": 220.0, "spread_mm": 2.0, "onset_us": min(2.0, model.t_us[-1] / 10)}
-    return Ensemble(StrikeSettings.parse(where)).field(0, model)
+    where: dict = {
+        "xy_mm": (2.0, -1.5),
+        "energy_kev": 220.0,
+        "spread_mm": 2.0,
+        "onset_us": min(2.0, model.t_us[-1] / 10),
+    }
+    return muon_strike(0, duration_us=model.t_us[-1] + 1, chip_mm=chip_around(model.xy_mm), **where)

@@ -15,12 +15,18 @@ from qptorch.decoding.presets import PRESETS
 from qptorch.physics.chip import chip_around
 from qptorch.physics.field import Field
 from qptorch.physics.muon import muon_strike
+from qptorch.studies.ensembles import quiet_field
+from qptorch.studies.scoring import decoder_for
 
 _LARGEST_BATCH = 1024
 
 
 def sinter_decoders(*, device: str = "cpu") -> dict[str, sinter.Decoder]:
-    """`qptorch-static` and `qptorch-bposd` (the paper's solver), for any detector error model."""
+    """`qptorch-static` and `qptorch-bposd` (the paper's solver), for any detector error model.
+
+    >>> sorted(sinter_decoders())
+    ['qptorch-bposd', 'qptorch-static']
+    """
     return {"qptorch-static": _Decoder("tiered", device), "qptorch-bposd": _Decoder("paper", device)}
 
 
@@ -28,6 +34,9 @@ def sinter_samplers(*, device: str = "cpu") -> dict[str, sinter.Sampler]:
     """`qptorch-strike-NAME` for every decoder. These need the circuit, so they sample their own shots.
 
     A task's metadata gives the strike: `field`, a file, or `strike_seed`, a surrogate muon. With neither there is none.
+
+    >>> "qptorch-strike-adaptive" in sinter_samplers()
+    True
     """
     return {f"qptorch-strike-{name}": _Sampler(name, device) for name in PRESETS}
 
@@ -46,9 +55,8 @@ class _CompiledDecoder(sinter.CompiledDecoder):
     decoder: Decoder
 
     def decode_shots_bit_packed(self, *, bit_packed_detection_event_data: np.ndarray) -> np.ndarray:
-        detectors = self.decoder.model.num_detectors
-        bits = np.unpackbits(bit_packed_detection_event_data, axis=1, count=detectors, bitorder="little")
-        return np.packbits(self.decoder.decode_batch(bits.view(bool)).numpy(), axis=1, bitorder="little")
+        shots = bit_packed_detection_event_data
+        return self.decoder.decode_batch(shots, bit_packed_shots=True, bit_packed_predictions=True).numpy()
 
 
 @dataclasses.dataclass
@@ -67,10 +75,8 @@ class _Sampler(sinter.Sampler):
             field = muon_strike(
                 metadata["strike_seed"], duration_us=model.t_us[-1] + 1, chip_mm=chip_around(model.xy_mm)
             )
-        decoder = Decoder(
-            model, self.name, field=field if self.name == "genie" else None, device=self.device, threads=1
-        )
-        return _CompiledSampler(decoder, field)
+        truth = field or (quiet_field(model) if self.name == "genie" else None)
+        return _CompiledSampler(decoder_for(model, {"decoder": self.name}, truth, device=self.device, threads=1), field)
 
 
 class _CompiledSampler(sinter.CompiledSampler):

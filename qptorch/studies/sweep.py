@@ -1,56 +1,22 @@
-"""Runs a sweep's tasks chunk by chunk, and resumes from what the statistics file holds."""
+"""Runs a sweep's tasks job by job, and resumes from what the statistics file holds."""
 
 import concurrent.futures
+import warnings
 from collections.abc import Callable, Iterator
 from pathlib import Path
 from typing import Any
 
 import sinter
 
+from qptorch.base.errors import InputError
 from qptorch.base.tensors import checked_device
-from qptorch.studies.chunks import Job, finished_ranges, run_job
-from qptorch.studies.executors import job_executor
+from qptorch.studies.chunks import Job, run_job
+from qptorch.studies.executors import Workers, job_workers
+from qptorch.studies.ledger import Ledger
 from qptorch.studies.stats_file import appending_stats, read_stats
-from qptorch.studies.sweep_config import SweepSettings, Task, read_sweep
+from qptorch.studies.sweep_config import Task, read_sweep
 
-
-class _Ledger:
-    """One task's progress. Under an error limit rows are kept in order, so the stop does not depend on timing."""
-
-    def __init__(self, task: Task, stats: sinter.TaskStats | None, settings: SweepSettings) -> None:
-        self.task, self.settings = task, settings
-        self.errors: int = stats.errors if stats else 0
-        self.done = finished_ranges(stats) if stats else {}
-        self.early: dict[int, tuple[Job, sinter.TaskStats]] = {}
-
-    @property
-    def has_enough_errors(self) -> bool:
-        return self.settings.max_errors is not None and self.errors >= self.settings.max_errors
-
-    def _first_missing(self, shot: int) -> int:
-        while shot in self.done:
-            shot = self.done[shot]
-        return shot
-
-    def job(self, chunk_start: int) -> Job | None:
-        first = self._first_missing(chunk_start)
-        last = min(chunk_start + self.settings.chunk_shots, self.settings.max_shots)
-        return Job(self.task, first, last) if first < last and not self.has_enough_errors else None
-
-    def accept(self, job: Job, stats: sinter.TaskStats) -> Iterator[sinter.TaskStats]:
-        """Yields the rows that can now be written."""
-        self.early[job.first] = job, stats
-        while not self.has_enough_errors:
-            due = job.first if self.settings.max_errors is None else self._first_missing(0)
-            if due not in self.early:
-                return
-            ready, row = self.early.pop(due)
-            self.errors, self.done[ready.first] = self.errors + row.errors, ready.last
-            yield row
-
-    def shots_left(self) -> int:
-        done = sum(last - first for first, last in self.done.items())
-        return 0 if self.has_enough_errors else max(self.settings.max_shots - done, 0)
+_ATTEMPTS = 3
 
 
 def run_sweep(
@@ -65,22 +31,34 @@ def run_sweep(
     settings, tasks = read_sweep(config)
     if scheduler is None:
         checked_device(hardware.get("device", "cpu"))
-    with job_executor(scheduler) as (executor, capacity), appending_stats(out) as (existing, append):
+    with job_workers(scheduler) as workers, appending_stats(out) as (existing, append):
         known = {stats.strong_id: stats for stats in existing}
-        ledgers = [_Ledger(task, known.get(task.strong_id), settings) for task in tasks]
-        pending: dict[concurrent.futures.Future, tuple[_Ledger, Job]] = {}
+        tasks = list({(task := _as_stored(each, known, out)).strong_id: task for each in tasks}.values())
+        ledgers = [Ledger(task, known.get(task.strong_id), settings) for task in tasks]
+        pending: dict[concurrent.futures.Future, tuple[Ledger, Job, int]] = {}
         total = len(tasks) * settings.max_shots
 
-        def collect() -> None:
-            for future in concurrent.futures.wait(pending, return_when="FIRST_COMPLETED").done:
-                ledger, job = pending.pop(future)
-                for row in ledger.accept(job, future.result()):
-                    append(row)
-            progress(total - sum(ledger.shots_left() for ledger in ledgers), total)
+        def submit(ledger: Ledger, job: Job, attempt: int) -> None:
+            pending[workers.submit(run_job, job, **hardware)] = ledger, job, attempt
 
-        for ledger, job in _jobs(ledgers, settings):
-            pending[executor.submit(run_job, job, **hardware)] = ledger, job
-            while len(pending) >= capacity():
+        def collect() -> None:
+            for future in workers.wait(pending):
+                ledger, job, attempt = pending.pop(future)
+                if not workers.was_lost(future):
+                    if row := ledger.accept(job, future.result()):
+                        append(row)
+                elif attempt < _ATTEMPTS:
+                    submit(ledger, job, attempt + 1)
+                else:
+                    raise InputError(
+                        f"a job of {job.task.label} on {job.task.code.name} was lost {attempt} times: its workers died "
+                        "or it was cancelled. Check their memory and logs, and run again to resume"
+                    )
+            progress(total - sum(ledger.shots_left for ledger in ledgers), total)
+
+        for ledger, job in _jobs(ledgers, workers):
+            submit(ledger, job, 1)
+            while len(pending) >= workers.capacity():
                 collect()
         while pending:
             collect()
@@ -88,11 +66,23 @@ def run_sweep(
     return [totals[task.strong_id] for task in tasks]
 
 
-def _jobs(ledgers: list[_Ledger], settings: SweepSettings) -> Iterator[tuple[_Ledger, Job]]:
-    """Code by code, and chunk by chunk, so that a worker reuses its model and its shots."""
+def _as_stored(task: Task, known: dict[str, sinter.TaskStats], path: Path) -> Task:
+    """A row that version 1 began goes on under its own name and settings."""
+    stored = next((each for each in (task, *task.earlier) if each.strong_id in known), task)
+    if stored.options != task.options:
+        message = f"{path} has rows of {task.label} from the defaults of version 1, so they go on with those"
+        warnings.warn(f"{message}; for today's, put format_version = 2 in the config", stacklevel=2)
+    return stored._replace(earlier=())
+
+
+def _jobs(ledgers: list[Ledger], workers: Workers) -> Iterator[tuple[Ledger, Job]]:
+    """Code by code, so that a worker reuses its model, and a job of each task in turn."""
     for code in dict.fromkeys(ledger.task.code for ledger in ledgers):
-        of_code = [ledger for ledger in ledgers if ledger.task.code == code]
-        for chunk_start in range(0, settings.max_shots, settings.chunk_shots):
-            if all(ledger.has_enough_errors for ledger in of_code):
-                break
-            yield from ((ledger, job) for ledger in of_code if (job := ledger.job(chunk_start)))
+        running = [ledger for ledger in ledgers if ledger.task.code == code]
+        while running:
+            for ledger in list(running):
+                chunks = len(running) * -(-ledger.shots_left // ledger.settings.chunk_shots)
+                if job := ledger.next_job(chunks // workers.capacity()):  # leaves work for the other workers
+                    yield ledger, job
+                else:
+                    running.remove(ledger)

@@ -1,21 +1,32 @@
 """A sweep's TOML file, expanded into tasks."""
 
 import itertools
+import warnings
 from pathlib import Path
-from typing import Any, Literal, NamedTuple
+from typing import Any, Literal, NamedTuple, Self
 
-from pydantic import Field, PositiveInt
+import pydantic
+from pydantic import Field, PositiveFloat, PositiveInt
 
-from qptorch.base.errors import InputError
+from qptorch.base.errors import InputError, choose
 from qptorch.base.settings import Settings
 from qptorch.circuits.codes import named_code
-from qptorch.circuits.loading import read_circuit
-from qptorch.decoding.config import decoder_options, read_decoder_config
+from qptorch.circuits.fault_model import FaultModel, faults_of
+from qptorch.circuits.noise import NOISE_MODELS
+from qptorch.circuits.schedule import GateTimes
+from qptorch.decoding.config import as_version_1, decoder_options, read_decoder_config
 from qptorch.decoding.presets import code_family, make_recipe
-from qptorch.files.configs import read_config
+from qptorch.files.configs import read_versioned_config
 from qptorch.files.versions import FORMAT_VERSIONS
-from qptorch.sensors.burst_prior import BurstPrior
-from qptorch.studies.ensembles import Code, Ensemble, StrikeSettings, digest_of
+from qptorch.physics.chip import chip_around
+from qptorch.physics.coherence import Transmon
+from qptorch.sensors.adaptive import sensor_weights
+from qptorch.studies.codes import Code
+from qptorch.studies.ensembles import Ensemble, StrikeSettings, digest_of
+
+_HARDWARE_TABLES = {"gate_times": GateTimes, "transmon": Transmon}
+_HARDWARE = [name for table in _HARDWARE_TABLES.values() for name in table.model_fields]
+AXES = ("noise", "noise_model", "pitch_mm", *_HARDWARE)
 
 
 class SweepSettings(Settings):
@@ -29,6 +40,26 @@ class SweepSettings(Settings):
     chunk_shots: int = Field(256, ge=1, le=1 << 16)
     shots_per_strike: PositiveInt = 64
     seed: int = Field(0, ge=0)
+    noise: list[float] = Field([], min_length=1)
+    noise_model: list[str] = Field(["uniform"], min_length=1)
+    pitch_mm: list[PositiveFloat] = Field([], min_length=1)
+    one_qubit_ns: list[float] = Field([], min_length=1)
+    two_qubit_ns: list[float] = Field([], min_length=1)
+    measure_ns: list[float] = Field([], min_length=1)
+    reset_ns: list[float] = Field([], min_length=1)
+    gap_uev: list[float] = Field([], min_length=1)
+    frequency_mhz: list[float] = Field([], min_length=1)
+    charging_mhz: list[float] = Field([], min_length=1)
+    baseline_t1_us: list[float] = Field([], min_length=1)
+
+    @pydantic.model_validator(mode="after")
+    def _keep_strikes_whole(self) -> Self:
+        run = self.shots_per_strike
+        if any(strike.importance for strike in self.strikes) and (self.chunk_shots % run or self.max_shots % run):
+            raise InputError(
+                f"with importance, chunk_shots and max_shots must be multiples of shots_per_strike ({run})"
+            )
+        return self
 
 
 class Task(NamedTuple):
@@ -40,6 +71,7 @@ class Task(NamedTuple):
     label: str
     options: dict[str, Any]
     metadata: dict[str, Any]
+    earlier: tuple[Any, ...] = ()  # the tasks that version 1 may have made of the same config
 
     @property
     def strong_id(self) -> str:
@@ -51,49 +83,83 @@ class Task(NamedTuple):
 
 
 def read_sweep(path: Path) -> tuple[SweepSettings, list[Task]]:
-    settings = SweepSettings.parse(read_config(path), str(path))
-    decoders = [_decoder(entry, path) for entry in settings.decoders]
+    values, version = read_versioned_config(path)
+    settings = SweepSettings.parse(_as_lists(values, path), str(path))
+    decoders = [_decoder(entry, path, version) for entry in settings.decoders]
     sampling = settings.model_dump(include={"seed", "chunk_shots", "shots_per_strike"})
     ensembles: list[tuple[dict[str, Any], Ensemble]] = []
     for strike in settings.strikes:
         ensemble, name = Ensemble.load(strike, path.parent), {"strike": strike.name or strike.kind}
         members = [({**name, "strike_index": i}, ensemble.member(i)) for i in range(ensemble.size * strike.each)]
         ensembles += members or [(name, ensemble)]
-
     tasks = {}
-    for code in _codes(settings, path.parent):
+    for code in _codes(settings, path):
         # A few cycles cost nothing to build, and show the code's family and its layout.
-        small = code if code.text else code._replace(cycles=min(code.cycles, 3))
-        family = code_family(small.model())
-        for (names, ensemble), (label, options) in itertools.product(ensembles, decoders):
-            for field in ensemble.stored:
-                field.at(code.model().t_us, code.model().xy_mm)
-            resolved = make_recipe(family, **options).as_config()
-            metadata = {"format_version": FORMAT_VERSIONS["statistics"], **code.identity(), **names, **sampling}
-            metadata |= {"strikes": ensemble.identity(), "settings": _by_content(resolved)}
-            task = Task(code, ensemble, sampling, label, resolved, metadata)
-            tasks[task.strong_id] = task
+        small = (code if code.text else code._replace(cycles=min(code.cycles, 3))).model()
+        for field in (field for _, ensemble in ensembles for field in ensemble.stored if field):
+            field.at(code.model().t_us, code.model().xy_mm)
+        for label, options in decoders:
+            readings = [options, options, *[as_version_1(options)] * (version is None)]
+            resolved = [make_recipe(code_family(small), **each).as_config() for each in readings]
+            named = list(map(_by_content, resolved))
+            for names, ensemble in ensembles:
+                about = {**code.identity(), **names, **sampling, "strikes": ensemble.identity()}
+                task, *earlier = (
+                    Task(code, ensemble, sampling, label, config, {"format_version": 1, **about, "settings": content})
+                    for config, content in zip(resolved, named, strict=True)
+                )
+                task.metadata.update(_sizes(code, small), format_version=FORMAT_VERSIONS["statistics"])
+                tasks[task.strong_id] = task._replace(earlier=tuple(earlier))
     return settings, list(tasks.values())
 
 
-def _codes(settings: SweepSettings, directory: Path) -> list[Code]:
+def _as_lists(values: dict[str, Any], path: Path) -> dict[str, Any]:
+    """An axis may be one value, and hardware values may stand in the tables of a hardware file."""
+    for table in _HARDWARE_TABLES:
+        for name, value in (values.pop(table) if isinstance(values.get(table), dict) else {}).items():
+            if values.setdefault(name, value) != value:
+                raise InputError(f"{path} sets {name} twice, once in [{table}]")
+    axes = {"codes", "cycles", "decoders", "strikes", *AXES}
+    return {name: [value] if name in axes and not isinstance(value, list) else value for name, value in values.items()}
+
+
+def _sizes(code: Code, small: FaultModel) -> dict[str, Any]:
+    """What plots need to know of the circuit."""
+    sizes: dict[str, Any] = {"observables": small.num_observables}
+    sizes["detectors"] = small.num_detectors * code.cycles // small.num_cycles
+    if (faults := faults_of(small)).can_be_struck:
+        run_us = float(faults.timed_schedule().cycle_us.mean()) * code.cycles
+        sizes |= {"run_us": round(run_us, 6), "chip_mm": round(chip_around(small.xy_mm), 6)}
+    return sizes
+
+
+def _codes(settings: SweepSettings, path: Path) -> list[Code]:
+    axes = {name: values for name in AXES if (values := getattr(settings, name))}
+    axes["noise_model"] = [choose("noise model", name, NOISE_MODELS) for name in settings.noise_model]
+    if not settings.noise and axes.pop("noise_model") and "noise_model" in settings.model_fields_set:
+        warnings.warn(f"{path}: noise_model does not apply without noise", stacklevel=2)
     codes = []
     for name in settings.codes:
-        if name.endswith(".stim"):
-            code = Code(Path(name).name, 0, "", str(read_circuit(directory / name)))
-            codes.append(code._replace(cycles=code.model().num_cycles))
+        if is_file := name.lower().endswith(".stim"):
+            lengths = [Code.from_file(path.parent / name)]
         else:
             named_code(name, max(settings.cycles))  # refuses a typo or a size before any work
-            codes += [Code(name, cycles, settings.basis) for cycles in settings.cycles]
+            lengths = [Code(name.lower(), cycles, settings.basis) for cycles in settings.cycles]
+        if is_file and settings.noise:
+            warnings.warn(f"{path}: noise does not apply to {name}, which has its own", stacklevel=2)
+        own = {axis: values for axis, values in axes.items() if not (is_file and axis.startswith("noise"))}
+        variants = [tuple(zip(own, values, strict=True)) for values in itertools.product(*own.values())]
+        codes += [code._replace(variant=variant) for code in lengths for variant in variants]
     return codes
 
 
-def _decoder(entry: str | dict[str, Any], path: Path) -> tuple[str, dict[str, Any]]:
+def _decoder(entry: str | dict[str, Any], path: Path, version: int | None) -> tuple[str, dict[str, Any]]:
     values: dict[str, Any] = {"decoder": entry} if isinstance(entry, str) else dict(entry)
     label, config = values.pop("label", None), values.pop("config", None)
     if not all(isinstance(text, str | None) for text in (label, config)):
         raise InputError(f"{path}: a decoder's label and config must be text")
-    options = decoder_options({**(read_decoder_config(path.parent / config) if config else {}), **values}, path)
+    options = decoder_options(read_decoder_config(path.parent / config, values) if config else values, path)
+    options = as_version_1(options) if version == 1 else options
     label = label or (Path(config).stem if config else make_recipe("surface", **options).name)
     if not label[0].isalnum() or not label.isprintable():
         raise InputError(f"{path}: the label {label!r} must start with a letter or digit, or a spreadsheet may run it")
@@ -104,5 +170,5 @@ def _by_content(config: dict[str, Any]) -> dict[str, Any]:
     """Names the sensor's weights by their values, wherever the file lies."""
     if "checkpoint" not in config["sensor"]:
         return config
-    weights = [values.tolist() for values in BurstPrior.load(config["sensor"]["checkpoint"]).parameters()]
+    weights = [values.tolist() for values in sensor_weights(config["sensor"]["checkpoint"]).parameters()]
     return {**config, "sensor": {**config["sensor"], "checkpoint": digest_of(weights)[:16]}}

@@ -1,24 +1,30 @@
 """Tunes a sensor's settings with Optuna's TPE, in a stored study that resumes and that processes can share."""
 
+import os
+import socket
 from collections.abc import Callable
 from pathlib import Path
 from typing import Any
 
+import numpy as np
 import optuna
 import torch
 from optuna.storages.journal import JournalFileBackend, JournalFileOpenLock
 from optuna.trial import TrialState
 
 from qptorch.base.errors import InputError, first_line
-from qptorch.base.tensors import SHOT_MULTIPLE
+from qptorch.base.tensors import CPU, SHOT_MULTIPLE, checked_device, checked_threads
+from qptorch.circuits.sampling import sample, sample_mechanisms
+from qptorch.decoding.config import as_version_1
 from qptorch.decoding.decoder import Decoder
 from qptorch.files.configs import write_config
 from qptorch.files.versions import FORMAT_VERSIONS, check_version
-from qptorch.studies.ensembles import Code, Ensemble, digest_of, struck_shots
-from qptorch.studies.scoring import score
+from qptorch.studies.codes import Code
+from qptorch.studies.ensembles import Ensemble, digest_of
+from qptorch.studies.scoring import StruckShots, score, strike_on
 from qptorch.studies.tune_config import TuneSettings, read_tuning, with_sensor
 
-STUDY_NAME = "qptorch"
+_DEVICE_BATCHES = 128
 
 
 def run_tuning(
@@ -26,35 +32,60 @@ def run_tuning(
     out: Path,
     *,
     storage: str,
-    study_name: str = STUDY_NAME,
+    study_name: str = "qptorch",
     progress: Callable[[int, int], None] = lambda done, total: None,
     **hardware: Any,
 ) -> optuna.Study:
     settings, options = read_tuning(config)
-    model = Code(settings.code, settings.cycles, settings.basis).model()
-    ensemble = Ensemble.load(settings.strikes, config.parent)
-    defaults = Decoder(model, **options, **hardware).config["sensor"]
-    study = _open_study(storage, study_name, settings, ensemble)
-    shots = settings.shots_per_strike
-    groups = [struck_shots(model, ensemble.field(i, model), shots, settings.seed, i) for i in range(ensemble.size)]
-    together = max(SHOT_MULTIPLE // shots, 1)  # strikes that fill a batch
+    is_file = settings.code.lower().endswith(".stim")
+    code = (
+        Code.from_file(config.parent / settings.code)
+        if is_file
+        else Code(settings.code, settings.cycles, settings.basis)
+    )
+    if settings.strikes.importance:
+        raise InputError(f"{config}: importance is for sweeps; give a count of strikes")
+    model, ensemble = code.model(), Ensemble.load(settings.strikes, config.parent)
+    Decoder(model, **options, **hardware)  # refuses bad settings before a study is made
+    study = _open_study(storage, study_name, settings, ensemble, {"circuit": digest_of(code.text)} if is_file else {})
+    is_version_1 = study.user_attrs["format_version"] == 1
+    options = as_version_1(options) if is_version_1 else options
+    defaults, shots = Decoder(model, **options, **hardware).config["sensor"], settings.shots_per_strike
+    device = checked_device(hardware.get("device", "cpu"))
+
+    def draw(index: int) -> StruckShots:
+        field, seed = ensemble.field(index, model), int(digest_of([settings.seed, index])[:16], 16)
+        if is_version_1:  # its trials were scored on Stim's shots, and later ones must compare with them
+            return StruckShots(strike_on(model, field), *sample(model, field, shots=shots, seed=seed))
+        return StruckShots(
+            strike_on(model, field), *sample_mechanisms(model, field, shots, np.random.default_rng(seed), device)
+        )
+
+    groups = list(map(draw, range(ensemble.size)))
+    step = max(SHOT_MULTIPLE // shots, 1)  # strikes between two chances to prune, on any hardware
+    together = step * (_DEVICE_BATCHES if device != CPU else checked_threads(hardware.get("threads")))
 
     def objective(trial: optuna.Trial) -> float:
         # Seeded by the trial's number, so that neither a resumed run nor a second process repeats a draw.
         seed = int(digest_of([settings.seed, trial.number])[:8], 16)
         study.sampler = optuna.samplers.TPESampler(
-            n_startup_trials=settings.random_trials, seed=seed, multivariate=False
+            n_startup_trials=settings.random_trials, seed=seed, multivariate=False, constant_liar=False
         )
         values = {name: span.suggest(trial, name, type(defaults[name]) is int) for name, span in settings.space.items()}
         decoder, scores = Decoder(model, **with_sensor(options, values), **hardware), []
+        trial.set_user_attr("process", [socket.gethostname(), os.getpid()])
         for first in range(0, len(groups), together):
             by_shot = score(decoder, groups[first : first + together])
-            scores.append(by_shot["failed" if settings.objective == "failure_rate" else settings.objective].double())
-            trial.report(mean := float(torch.cat(scores).mean()), len(scores))
-            if first + together < len(groups) and trial.should_prune():
-                raise optuna.TrialPruned
+            for part in by_shot["failed" if settings.objective == "failure_rate" else settings.objective].split(
+                step * shots
+            ):
+                scores.append(part.double())
+                trial.report(mean := float(torch.cat(scores).mean()), len(scores))
+                if len(scores) * step < len(groups) and trial.should_prune():
+                    raise optuna.TrialPruned
         return mean
 
+    _fail_killed_trials(study)
     while (done := len(study.get_trials(False, (TrialState.COMPLETE, TrialState.PRUNED)))) < settings.trials:
         progress(done, settings.trials)
         study.optimize(objective, n_trials=1)
@@ -67,7 +98,9 @@ def run_tuning(
     return study
 
 
-def _open_study(storage: str, name: str, settings: TuneSettings, ensemble: Ensemble) -> optuna.Study:
+def _open_study(
+    storage: str, name: str, settings: TuneSettings, ensemble: Ensemble, circuit: dict[str, str]
+) -> optuna.Study:
     optuna.logging.set_verbosity(optuna.logging.WARNING)
     pruner = optuna.pruners.MedianPruner(settings.random_trials, 2) if settings.prune else optuna.pruners.NopPruner()
     try:
@@ -77,13 +110,26 @@ def _open_study(storage: str, name: str, settings: TuneSettings, ensemble: Ensem
         raise InputError(f"cannot open the study in {storage.rpartition('@')[2]}: {first_line(error)}") from None
     check_version("study", study.user_attrs.get("format_version"), "the study")
     problem = settings.model_dump(mode="json", exclude={"trials", "random_trials", "prune", "strikes"})
-    problem["strikes"] = ensemble.identity()
+    problem |= {"strikes": ensemble.identity(), **circuit}
     stored = study.user_attrs.get("problem", problem)
     if changed := [key for key in stored if stored[key] != problem.get(key)]:
         raise InputError(f"the stored study has another {changed[0]}; use another --storage or --study_name")
-    study.set_user_attr("format_version", FORMAT_VERSIONS["study"])
+    study.set_user_attr("format_version", study.user_attrs.get("format_version", FORMAT_VERSIONS["study"]))
     study.set_user_attr("problem", problem)
     return study
+
+
+def _fail_killed_trials(study: optuna.Study) -> None:
+    """A killed process leaves its trial running for ever. Only this host's processes can be looked up."""
+    for trial in study.get_trials(False, (TrialState.RUNNING,)):
+        host, process = trial.user_attrs.get("process", ["", 0])
+        if host == socket.gethostname() and os.name == "posix":
+            try:
+                os.kill(process, 0)
+            except ProcessLookupError:
+                study.tell(trial.number, state=TrialState.FAIL, skip_if_finished=True)
+            except PermissionError:  # another user's, and alive
+                continue
 
 
 def _journal(path: Path) -> optuna.storages.JournalStorage:

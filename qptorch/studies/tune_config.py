@@ -9,9 +9,9 @@ from pydantic import Field, PositiveInt
 
 from qptorch.base.errors import InputError
 from qptorch.base.settings import Settings
-from qptorch.decoding.config import DecoderConfig, decoder_options
+from qptorch.decoding.config import DecoderConfig, as_version_1, decoder_options
 from qptorch.decoding.presets import make_recipe
-from qptorch.files.configs import read_config
+from qptorch.files.configs import read_versioned_config
 from qptorch.studies.ensembles import StrikeSettings
 
 
@@ -67,8 +67,10 @@ class TuneSettings(DecoderConfig):
 
 def read_tuning(path: Path) -> tuple[TuneSettings, dict[str, Any]]:
     """The settings, and the Decoder's arguments that stay fixed. Every end of the space is checked first."""
-    settings = TuneSettings.parse(read_config(path), str(path))
+    values, version = read_versioned_config(path)
+    settings = TuneSettings.parse(values, str(path))
     options = decoder_options(settings.model_dump(include=set(DecoderConfig.model_fields), exclude_none=True), path)
+    options = as_version_1(options) if version == 1 else options
     for name, span in settings.space.items():
         for value in span.choices or (span.low, span.high):
             try:

@@ -15,7 +15,13 @@ from torch import Tensor
 
 from qptorch.base.tensors import Constant, pad_shots
 from qptorch.solvers.graph import TannerGraph
-from qptorch.solvers.kernels.interface import POSTERIOR_SHARE, SECTOR_LIMIT, SECTOR_MAX_MEAN, SectorBeliefs
+from qptorch.solvers.kernels.interface import (
+    POSTERIOR_SHARE,
+    SECTOR_LIMIT,
+    SECTOR_MAX_MEAN,
+    SECTOR_MESSAGE_LIMIT,
+    SectorBeliefs,
+)
 from qptorch.solvers.kernels.portable import CheckGroup, check_groups, prior_ratios
 from qptorch.solvers.sectors import SplitModel
 
@@ -48,6 +54,10 @@ class FactoredGraph:
             model.compiled[cls] = cls(model)
         return model.compiled[cls]
 
+    def limit(self, layer: int) -> float:
+        """The bound on a layer's messages."""
+        return SECTOR_LIMIT if self.layers[layer].max(initial=0) < self.columns else SECTOR_MESSAGE_LIMIT
+
     @functools.cached_property
     def groups(self) -> list[list[CheckGroup]]:
         return [check_groups(self.graph, layer) for layer in self.layers]
@@ -77,9 +87,9 @@ class TorchSectorBp:
         messages: dict[CheckGroup, Tensor] = {}
         total = torch.zeros_like(llrs[: factored.columns])
         for _ in range(iterations):
-            for group in (group for layer in factored.schedule for group in factored.groups[layer]):
+            for layer, group in ((each, group) for each in factored.schedule for group in factored.groups[each]):
                 previous = messages.get(group, 0.0)
-                messages[group] = group.renew(llrs, previous, fired, 0)
+                messages[group] = group.renew(llrs, previous, fired, 0, factored.limit(layer))
                 llrs = group.add(llrs, messages[group] - previous)
             total += torch.sigmoid(-llrs[: factored.columns])
         links = [group for layer in factored.groups for group in layer if group.checks.array[0] < factored.columns]

@@ -11,6 +11,7 @@ POSTERIOR_LIMIT = 80.0
 MAX_MEAN = 1 - 1e-6
 # The same for BP in sectors: on what it reports, and on a column's mean.
 SECTOR_LIMIT, SECTOR_MAX_MEAN = 25.0, 1 - 1e-3
+SECTOR_MESSAGE_LIMIT = 15.0  # on a detector check's; native/sector_bp.hpp says why
 POSTERIOR_SHARE = 0.25  # of a column's cost; the rest is its link's message
 SYNC_INTERVAL = 10  # iterations between two looks, from the host, at whether every shot has converged
 

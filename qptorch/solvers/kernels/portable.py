@@ -37,14 +37,16 @@ class CheckGroup:
         self.checks, self.variables, self.touched = Constant(checks), Constant(variables), Constant(touched)
         self.real, self.sums = Constant(real[..., None]), SparseOperator(sums)
 
-    def renew(self, llrs: Tensor, messages: Tensor | float, fired: Tensor, min_sum_scale: float) -> Tensor:
+    def renew(
+        self, llrs: Tensor, messages: Tensor | float, fired: Tensor, min_sum_scale: float, limit: float = MESSAGE_LIMIT
+    ) -> Tensor:
         """New check-to-variable messages [checks, degree, shots]."""
         device = llrs.device
         incoming = torch.where(self.real.on(device), llrs[self.variables.on(device)] - messages, POSTERIOR_LIMIT)
         negative = incoming < 0
         flipped = negative ^ (fired[self.checks.on(device)] ^ (negative.sum(1) % 2 == 1))[:, None]
         size = _others_minimum(incoming.abs()) * min_sum_scale if min_sum_scale else _others_phi(incoming.abs())
-        size = size.clamp(max=MESSAGE_LIMIT)
+        size = size.clamp(max=limit)
         return torch.where(flipped, -size, size)
 
     def add(self, llrs: Tensor, messages: Tensor) -> Tensor:

@@ -12,7 +12,7 @@ import torch
 from torch import Tensor
 
 from qptorch.base import native
-from qptorch.base.errors import InputError, first_line, unknown_choice
+from qptorch.base.errors import InputError, choose, first_line
 from qptorch.base.tensors import CPU
 from qptorch.solvers.graph import TannerGraph
 from qptorch.solvers.kernels.cpp import NativeKernels
@@ -27,8 +27,7 @@ Backend = Literal["auto", "native", "triton", "torch"]
 
 
 def resolve_backend(backend: str, device: torch.device) -> str:
-    if backend not in get_args(Backend):
-        raise unknown_choice("backend", backend, get_args(Backend))
+    backend = choose("backend", backend, get_args(Backend))
     if backend == "auto":
         backend = "triton" if device != CPU else "native" if native.kernels() else "torch"
     if backend == "native" and (device != CPU or not native.kernels()):

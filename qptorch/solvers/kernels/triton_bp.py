@@ -2,6 +2,7 @@
 
 import contextlib
 import functools
+import math
 from typing import NamedTuple
 
 import numpy as np
@@ -11,7 +12,7 @@ from torch import Tensor
 from qptorch.solvers.graph import TannerGraph
 from qptorch.solvers.kernels import triton_kernels as kernels
 from qptorch.solvers.kernels.factored import FactoredGraph
-from qptorch.solvers.kernels.interface import SYNC_INTERVAL, Beliefs, BpOptions, SectorBeliefs
+from qptorch.solvers.kernels.interface import MESSAGE_LIMIT, SYNC_INTERVAL, Beliefs, BpOptions, SectorBeliefs
 from qptorch.solvers.kernels.portable import prior_ratios, reported_ratios
 from qptorch.solvers.sectors import SplitModel
 
@@ -76,7 +77,8 @@ class TritonBp:
             for layer in index.layers:
                 kernels.update_checks[len(layer), blocks](
                     layer, index.check_starts, index.variables, fired, running, posteriors, messages, before, shots,
-                    options.min_sum_scale, LAYERED=layered, MIN_SUM=options.min_sum_scale > 0, **LAUNCH,
+                    options.min_sum_scale, math.exp(MESSAGE_LIMIT), LAYERED=layered,
+                    MIN_SUM=options.min_sum_scale > 0, **LAUNCH,
                 )  # fmt: skip
             if not layered or options.summary != "last":
                 kernels.update_variables[graph.variables, blocks](
@@ -121,7 +123,7 @@ class TritonSectorBp:
                 for layer in factored.schedule:
                     kernels.update_checks[len(layers[layer]), -(-shots // BLOCK)](
                         layers[layer], starts, variables, fired, running, odds, messages, before, shots, 0.0,
-                        LAYERED=True, MIN_SUM=False, **LAUNCH,
+                        math.exp(factored.limit(layer)), LAYERED=True, MIN_SUM=False, **LAUNCH,
                     )  # fmt: skip
                 total += columns / (1 + columns)
         return factored.beliefs(total / iterations, -messages[starts[: factored.columns]].log())

@@ -1,8 +1,8 @@
 """The Triton kernels of BP. Arrays are [items, shots], so neighbouring threads read neighbouring shots.
 
 A program owns a block of shots at one check or one variable. Nothing is accumulated atomically, so runs repeat
-exactly. As in native/bp.cpp, beliefs are odds and only check-to-variable messages are stored. One compiled variant serves
-every number of shots, so the self-check runs the code that users do.
+exactly. As in native/bp.cpp, beliefs are odds and only check-to-variable messages are stored. One compiled variant
+serves every number of shots, so the self-check runs the code that users do.
 """
 
 import math
@@ -10,9 +10,8 @@ import math
 import triton
 import triton.language as tl
 
-from qptorch.solvers.kernels.interface import MESSAGE_LIMIT, POSTERIOR_LIMIT
+from qptorch.solvers.kernels.interface import POSTERIOR_LIMIT
 
-MAX_MESSAGE = tl.constexpr(math.exp(MESSAGE_LIMIT))
 MAX_POSTERIOR = tl.constexpr(math.exp(POSTERIOR_LIMIT))
 
 
@@ -37,7 +36,7 @@ def _running_shots(running: tl.tensor, shots: tl.tensor, BLOCK: tl.constexpr) ->
 def update_checks(
     checks: tl.tensor, starts: tl.tensor, variables: tl.tensor, fired: tl.tensor, running: tl.tensor,
     posteriors: tl.tensor, messages: tl.tensor, before: tl.tensor, shots: tl.tensor, scale: tl.tensor,
-    LAYERED: tl.constexpr, MIN_SUM: tl.constexpr, BLOCK: tl.constexpr,
+    largest: tl.tensor, LAYERED: tl.constexpr, MIN_SUM: tl.constexpr, BLOCK: tl.constexpr,
 ) -> None:  # fmt: skip
     """Renews the messages of the listed checks. Layered checks share no variable, and write posteriors at once."""
     shot, live = _running_shots(running, shots, BLOCK)
@@ -70,7 +69,7 @@ def update_checks(
         else:
             others = _either(earlier, after)
             after = _either(after, doubt)
-        others = _limit(others, MAX_MESSAGE)
+        others = tl.minimum(tl.maximum(others, 1.0 / largest), largest)
         message = tl.where(odd ^ (posterior > previous), 1.0 / others, others)
         tl.store(messages + edge * shots + shot, message, live)
         if LAYERED:

@@ -1,0 +1,25 @@
+"""The detection events that a command reads."""
+
+from collections.abc import Iterator
+from pathlib import Path
+
+import numpy as np
+
+from qptorch.files.shots import count_shots, read_shots, shot_format_of
+
+
+class ShotInput:
+    """Yields detections, and the observables if they are appended. `total` is for progress."""
+
+    def __init__(self, path: Path, stated_format: str | None, appended: bool, detectors: int, observables: int) -> None:
+        self.path, self.appended, self.sizes = path, appended, {"detectors": detectors, "observables": observables}
+        bits = detectors + observables * appended
+        self.format = shot_format_of(path, stated_format, bits)
+        self.total = count_shots(path, self.format, bits)
+
+    def __iter__(self) -> Iterator[list[np.ndarray]]:
+        for piece in read_shots(self.path, self.format, kind="both" if self.appended else "detectors", **self.sizes):
+            yield np.split(piece, [self.sizes["detectors"]], axis=1)
+
+    def detections(self) -> Iterator[np.ndarray]:
+        return (detections for detections, _ in self)

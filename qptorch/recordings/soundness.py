@@ -1,0 +1,57 @@
+"""Whether a recording can be calibrated: its broken detectors, and signs that another circuit made it."""
+
+import warnings
+
+import numpy as np
+
+from qptorch.base.errors import InputError
+from qptorch.recordings.fitting import Observed
+from qptorch.recordings.moments import DetectorSets
+
+_LEAST_MISSED = 20  # detections that a silent detector should have had
+_STUCK_RATE, _BROKEN_SHARE = 0.47, 0.3
+_LEAST_PAIRED, _LEAST_DETECTIONS = 0.35, 2000
+_OTHER_CIRCUIT = "the shots are not from this circuit, or are read in the wrong format or order"
+
+
+def broken_detectors(fired: np.ndarray, expected: np.ndarray, shots: int) -> np.ndarray:
+    """bool [detectors], from the counts and the starting model's chances. They tell nothing, and are left out."""
+    if not fired.any():
+        raise InputError(
+            f"no detector fired in {shots} shots, so there is nothing to learn; check the file, or record more"
+        )
+    scale = np.median(fired[expected > 0] / expected[expected > 0])
+    dead = (fired == 0) & (scale * expected > _LEAST_MISSED)
+    stuck = (fired > _STUCK_RATE * shots) & (fired > shots / 4 + 2 * shots**0.5) & (expected < _STUCK_RATE)
+    if (dead | stuck).mean() > _BROKEN_SHARE:
+        counts = f"{dead.sum()} of {len(dead)} detectors are dead and {stuck.sum()} are stuck"
+        raise InputError(f"{counts}: {_OTHER_CIRCUIT}")
+    if (strays := np.flatnonzero((expected == 0) & (fired > 0) & ~stuck)).size:
+        warnings.warn(f"{_listed(strays)} fired, which no error of the starting model can cause", stacklevel=2)
+    for mask, fault in ((dead, "dead, and never fired"), (stuck, "stuck, and fired in half the shots or more")):
+        if mask.any():
+            warnings.warn(
+                f"{_listed(np.flatnonzero(mask))}: {fault}; the model lets decoders ignore them", stacklevel=2
+            )
+    return dead | stuck
+
+
+def _listed(detectors: np.ndarray) -> str:
+    return (
+        "detectors "
+        + " ".join(f"D{i}" for i in detectors[:8])
+        + f" and {len(detectors) - 8} more" * (len(detectors) > 8)
+    )
+
+
+def require_same_circuit(sets: DetectorSets, start: np.ndarray, observed: Observed) -> None:
+    """Under any rates, most detections come in the pairs that the circuit's faults make."""
+    sizes = np.repeat(np.arange(len(sets.by_size)), list(map(len, sets.by_size)))
+    usable = np.isfinite(observed.cumulants)
+    seen, expected = (np.bincount(sizes[usable], x[usable], 2) for x in (observed.cumulants, sets.covers @ start))
+    if (
+        seen[0] * observed.shots > 2 * _LEAST_DETECTIONS
+        and seen[1] * expected[0] < _LEAST_PAIRED * expected[1] * seen[0]
+    ):
+        share = max(seen[1] * expected[0] / (expected[1] * seen[0]), 0)
+        raise InputError(f"detections pair up {share:.0%} as often as the circuit's faults would: {_OTHER_CIRCUIT}")

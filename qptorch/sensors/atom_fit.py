@@ -1,0 +1,86 @@
+"""The fit that version 1 checkpoints hold weights for: quasiparticles alone, as a sum of atoms, refined by EM."""
+
+import functools
+from collections.abc import Callable
+from typing import NamedTuple
+
+import torch
+from torch import Tensor
+
+from qptorch.base.tensors import pad_shots
+from qptorch.circuits.windows import Window, Windows
+from qptorch.physics.coherence import QUIET_DENSITY
+from qptorch.physics.kinds import RELAXATION
+from qptorch.sensors.alarm import Alarm
+from qptorch.sensors.atoms import Atoms, Blobs
+from qptorch.sensors.base import Believe, View, posteriors_of
+from qptorch.sensors.burst_prior import BurstPrior
+from qptorch.sensors.evidence import DENSITY_UNIT, Evidence, Slopes, window_evidence
+
+
+class Span(NamedTuple):
+    """The cycles that one fit covers."""
+
+    window: Window
+    atoms: Atoms
+    evidence: Evidence
+
+
+class AtomFit:
+    """Fits a model's detections. Training and decoding share it."""
+
+    kinds = (RELAXATION,)
+
+    def __init__(self, windows: Windows) -> None:
+        self.windows, self.t_us, xy_mm = windows, windows.model.t_us, windows.model.xy_mm
+        self.qubits, self.blobs = len(xy_mm), Blobs(xy_mm)
+        self._atoms: dict[bytes, Atoms] = {}
+
+    def span(self, start: int, end: int) -> Span:
+        window = self.windows.window(start, end)
+        t_us = (self.t_us[window.site_start : end] - self.t_us[window.site_start]).round(6)
+        if t_us.tobytes() not in self._atoms:
+            self._atoms[t_us.tobytes()] = Atoms(self.blobs, t_us)
+        return Span(window, self._atoms[t_us.tobytes()], window_evidence(self.windows, window))
+
+    def bytes_per_shot(self, cycles: int, backend: str) -> int:
+        return 70 * cycles * self.blobs.heights.columns
+
+    def alarm(self, span: Span, false_alarm_rate: float) -> Callable[[Tensor], Tensor]:
+        def build(atoms: Atoms, evidence: Evidence) -> Alarm:
+            response = functools.partial(_quiet_slope, evidence)
+            return Alarm(atoms, response, evidence.quiet_mean, evidence.quiet_variance, false_alarm_rate)
+
+        alarm = self.windows.shared(f"atom alarm {false_alarm_rate}", span.window, lambda: span[1:], build)
+        return lambda detections: alarm(pad_shots(detections.T).contiguous().float())
+
+    def sense(
+        self, prior: BurstPrior, span: Span, detections: Tensor, view: View, refine: bool
+    ) -> tuple[Tensor, Callable[[], Tensor]]:
+        excess = self.excess(prior, span, detections, view.window, view.syndromes, view.believe if refine else None)
+        density = (excess.unflatten(0, (-1, 1, self.qubits)) * DENSITY_UNIT + QUIET_DENSITY).clamp(max=1)
+        return window_evidence(self.windows, view.window).mechanisms.chances(excess), lambda: density
+
+    def excess(
+        self, prior: BurstPrior, span: Span, detections: Tensor, window: Window, syndromes: Tensor, bp: Believe | None
+    ) -> Tensor:
+        """[sites of `window`, padded shots], in DENSITY_UNIT. BP refines the fit in `window`, the span's last part."""
+        atoms, evidence, bits = span.atoms, span.evidence, pad_shots(detections.T).contiguous().float()
+        first_site = (window.site_start - span.window.site_start) * self.qubits
+        logs = prior.fit(atoms, evidence, bits)
+        if bp is not None:
+            with torch.no_grad():
+                excess, mechanisms = atoms.field(logs.exp()), window_evidence(self.windows, window).mechanisms
+                chances = mechanisms.chances(excess[first_site:])
+                slopes = mechanisms.slopes(chances, posteriors_of(bp(syndromes, chances.T[: len(syndromes)])))
+                if window.start > span.window.start:  # before the window, only the detections speak
+                    earlier = evidence.detectors.slopes(evidence.detectors.chances(excess), bits)
+                    cut = (window.start - span.window.site_start) * self.qubits
+                    pairs = zip(earlier, slopes, strict=True)
+                    slopes = Slopes(*(torch.cat([old[:cut], new[cut - first_site :]]) for old, new in pairs))
+            logs = prior.refine(atoms, logs, excess, slopes, evidence.background_density)
+        return atoms.field(logs.exp())[first_site:]
+
+
+def _quiet_slope(evidence: Evidence, detections: Tensor) -> Tensor:
+    return evidence.detectors.upward_slope(evidence.quiet_chances.like(detections), detections)

@@ -1,0 +1,122 @@
+"""The fit of every kind of noise: rounds of BP that attribute faults, each followed by the trained network."""
+
+import functools
+from collections.abc import Callable
+from typing import Any, NamedTuple
+
+import numpy as np
+import scipy.sparse
+import torch
+from torch import Tensor
+
+from qptorch.base.tensors import Constant, pad_shots
+from qptorch.circuits.fault_model import faults_of
+from qptorch.circuits.windows import Window, Windows
+from qptorch.physics.coherence import QUIET_DENSITY
+from qptorch.physics.kinds import KINDS, SENSED_KINDS
+from qptorch.sensors.alarm import Alarm, detector_alarm
+from qptorch.sensors.base import View
+from qptorch.sensors.evidence import ParityBits
+from qptorch.sensors.network import FEATURES, ROUNDS, BurstNetwork
+from qptorch.sensors.site_model import BLOCK_CYCLES, SiteModel, in_blocks, spatial_pools
+
+
+class SpanModel:
+    """What windows with equal matrices share. Each part is built when it is first needed; quiet shots need few."""
+
+    def __init__(self, fit: "NetworkFit", checks: Any, noise: np.ndarray, t_us: np.ndarray, *exposures: Any) -> None:
+        self.fit, self.checks, self.t_us, self.exposures = (
+            fit,
+            scipy.sparse.csr_array(checks, dtype=float),
+            t_us,
+            exposures,
+        )
+        self.background, self.likely = -np.log(np.abs(1 - 2 * noise).clip(min=1e-12)), noise > 0.5
+        self.inverted = Constant(self.checks @ self.likely % 2 == 1)
+        self.alarms: dict[float, Alarm] = {}
+        self._mechanisms: dict[int, ParityBits] = {}
+
+    @functools.cached_property
+    def reach(self) -> scipy.sparse.csr_array:
+        return in_blocks(list(self.exposures), len(self.fit.xy_mm))
+
+    @functools.cached_property
+    def sites(self) -> SiteModel:
+        return SiteModel(self.checks, self.background, self.reach, self.fit.pools)
+
+    def upright(self, detections: Tensor) -> Tensor:
+        """Without the skipped detectors, or the flips of mechanisms that are likelier than not."""
+        kept = detections[:, detections.shape[1] - self.checks.shape[0] :]
+        return kept ^ self.inverted.on(kept.device) if self.likely.any() else kept
+
+    def mechanisms(self, first: int) -> ParityBits:
+        if first not in self._mechanisms:
+            parts = self.reach[first:], self.background[first:], self.likely[first:]
+            self._mechanisms[first] = ParityBits(*parts, np.ones(0))
+        return self._mechanisms[first]
+
+
+class Span(NamedTuple):
+    """The cycles that one fit covers."""
+
+    window: Window
+    model: SpanModel
+
+
+class NetworkFit:
+    """Fits a model's detections. Training and decoding share it."""
+
+    kinds = SENSED_KINDS
+
+    def __init__(self, windows: Windows) -> None:
+        self.windows, self.faults, self.xy_mm = windows, faults_of(windows.model), windows.model.xy_mm
+        self.pools, self.noise = spatial_pools(self.xy_mm), windows.model.priors(parity=True).numpy()
+        self.exposures = [self.faults.exposure(kind) for kind in self.kinds]
+
+    def bytes_per_shot(self, cycles: int, backend: str) -> int:
+        return cycles * len(self.xy_mm) * (32 if backend == "native" else 12 * FEATURES)
+
+    def span(self, start: int, end: int) -> Span:
+        windows, window = self.windows, self.windows.window(start, end)
+
+        def parts() -> tuple:
+            # Faults from before the span also reach its first detectors, so those are left out.
+            skipped = windows.first_rows[start + 1] - window.rows.start if start else 0
+            t_us = windows.model.t_us[window.site_start : end]
+            exposures = (windows.local(exposure, window).astype(np.float32) for exposure in self.exposures)
+            noise = self.noise[window.columns].astype(np.float32)
+            return self, windows.checks(window)[skipped:], noise, (t_us - t_us[0]).round(6), *exposures
+
+        return Span(window, windows.shared("span", window, parts, SpanModel))
+
+    def alarm(self, span: Span, false_alarm_rate: float) -> Callable[[Tensor], Tensor]:
+        model = span.model
+        if false_alarm_rate not in model.alarms:
+            reach = sum(x for x, kind in zip(model.exposures, self.kinds, strict=True) if not _spreads(kind))
+            layout = model.t_us, self.xy_mm
+            model.alarms[false_alarm_rate] = detector_alarm(
+                model.checks, model.background, reach, *layout, false_alarm_rate
+            )
+        return lambda detections: model.alarms[false_alarm_rate](
+            pad_shots(model.upright(detections).T).contiguous().float()
+        )
+
+    def sense(
+        self, network: BurstNetwork, span: Span, detections: Tensor, view: View, refine: bool
+    ) -> tuple[Tensor, Callable[[], Tensor]]:
+        bits = pad_shots(span.model.upright(detections), dim=0)
+        rates = span.model.sites.rates(network, bits, ROUNDS if refine else 1, view.backend, fused=True)
+        first = view.window.columns.start - span.window.columns.start
+        return span.model.mechanisms(first).chances(rates.flatten(0, 2)), lambda: self.strengths(span, rates)
+
+    def strengths(self, span: Span, rates: Tensor) -> Tensor:
+        """[cycles, kinds, qubits, shots]: the density, then each other kind's error probability."""
+        relaxation, *others = rates.permute(2, 1, 0, 3).contiguous()
+        density = (relaxation * self.faults.density_for_a_rate + QUIET_DENSITY).clamp(max=1)
+        chances = (-KINDS[kind].limit * torch.expm1(-rate) for kind, rate in zip(self.kinds[1:], others, strict=True))
+        by_block = torch.stack([density, *chances], dim=1)
+        return by_block.repeat_interleave(BLOCK_CYCLES, dim=0)[: span.window.end - span.window.site_start]
+
+
+def _spreads(kind: str) -> bool:
+    return kind in KINDS and any(KINDS[kind].partner)

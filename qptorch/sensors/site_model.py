@@ -1,0 +1,114 @@
+"""A span of cycles as the sensor sees it: how each kind of noise at each site reaches the columns of the sectors."""
+
+import functools
+from typing import Any
+
+import numpy as np
+import scipy.sparse
+import scipy.spatial
+import torch
+from torch import Tensor
+
+from qptorch.base import native
+from qptorch.base.sparse import SparseOperator
+from qptorch.base.tensors import Constant
+from qptorch.physics.diffusion import qubit_spacing_mm
+from qptorch.sensors.network import MEMORIES, POOL_WIDTHS, BurstNetwork, pooled_features
+from qptorch.solvers.graph import TannerGraph
+from qptorch.solvers.kernels.cpp_sectors import NativeTiers
+from qptorch.solvers.kernels.selection import sector_kernel
+from qptorch.solvers.sectors import SplitModel
+
+BLOCK_CYCLES = 2  # that share one estimate
+_BP_ITERATIONS = 3
+_LEAST_EXPOSURE = 1e-6
+_SETTLED_SHARE = 0.03  # of the background; a site whose estimate falls below it is not fitted again
+
+
+def spatial_pools(xy_mm: np.ndarray) -> SparseOperator:
+    """[widths x qubits, qubits]: Gaussians around each qubit, cut off at two widths, that keep unit variance."""
+    tree, pools = scipy.spatial.KDTree(xy_mm / qubit_spacing_mm(xy_mm)), [scipy.sparse.eye_array(len(xy_mm))]
+    for width in POOL_WIDTHS[1:]:
+        near = tree.sparse_distance_matrix(tree, 2 * width, output_type="ndarray")
+        heights = np.exp(-0.5 * (near["v"] / width) ** 2)
+        heights /= np.sqrt(np.bincount(near["i"], heights**2))[near["i"]]
+        pools.append(scipy.sparse.coo_array((heights, (near["i"], near["j"])), (tree.n, tree.n)))
+    return SparseOperator(scipy.sparse.vstack(pools))
+
+
+def in_blocks(exposures: list[scipy.sparse.csr_array], qubits: int) -> scipy.sparse.csr_array:
+    """From each kind's [mechanisms, cycles x qubits] to [mechanisms, qubits x blocks x kinds]."""
+    cycles, kinds = exposures[0].shape[1] // qubits, len(exposures)
+    blocks, (kind, cycle, qubit) = -(-cycles // BLOCK_CYCLES), np.indices((kinds, cycles, qubits)).reshape(3, -1)
+    sites = np.arange(len(kind)), (qubit * blocks + cycle // BLOCK_CYCLES) * kinds + kind
+    merge = scipy.sparse.csr_array((np.ones(len(kind)), sites), (len(kind), qubits * blocks * kinds))
+    return scipy.sparse.csr_array(scipy.sparse.hstack(exposures) @ merge)
+
+
+class SiteModel:
+    """The sectors are taken as independent, which makes their BP a third as dear and loses little evidence.
+
+    `reach` is from `in_blocks`, and `background` is each mechanism's exposure.
+    """
+
+    def __init__(self, checks: Any, background: np.ndarray, reach: Any, pools: SparseOperator) -> None:
+        split, self.pools = SplitModel(TannerGraph(checks)), pools
+        self.shape = pools.columns, reach.shape[1] // pools.columns // len(BurstNetwork.kinds), len(BurstNetwork.kinds)
+        order = np.argsort(np.concatenate([sector.rows for sector in split.sectors]))
+        apart = scipy.sparse.block_diag([sector.graph.matrix for sector in split.sectors], "csr")[order]
+        self.sectors = SplitModel(TannerGraph(apart), whole=True)
+        mechanisms, sides = np.nonzero(split.columns >= 0)
+        columns = split.columns[mechanisms, sides] + sides * split.sectors[0].graph.variables
+        members = scipy.sparse.csr_array(
+            (np.ones(len(sides)), (columns, mechanisms)), (apart.shape[1], len(background))
+        )
+        self.reach = SparseOperator(members @ reach)
+        self.squared_reach = SparseOperator(self.reach.matrix.power(2).T)
+        self.background = Constant((members @ background).clip(min=_LEAST_EXPOSURE)[:, None])
+        # The rate that would do as much harm at a site as the background does.
+        harm = (self.reach.matrix.T @ self.background.array).reshape(self.shape).sum(2)
+        self.level = Constant((harm + 1e-6) / (self.squared_reach.matrix.sum(1).reshape(self.shape).sum(2) + 1e-3))
+        block, blocks = np.arange(self.shape[1]), self.shape[1]
+        context = np.log(self.level.array / 0.01), np.exp(-block / 6), np.exp(-block[::-1] / 6), np.exp(-blocks / 24)
+        self.context = Constant(np.stack(np.broadcast_arrays(*context), axis=2)[..., None])
+
+    def rates(self, network: BurstNetwork, detections: Tensor, rounds: int, backend: str, fused: bool) -> Tensor:
+        """float32 [qubits, blocks, kinds, shots] from bool [shots, detectors]."""
+        rates = detections.new_zeros(*self.shape, len(detections), dtype=torch.float32)
+        if fused and backend == "native":
+            layers = [layer.detach()[:rounds].contiguous().numpy() for layer in network.layers]
+            self._compiled.fit(layers, detections.contiguous().numpy(), rates.view(-1, len(detections)).numpy())
+            return rates
+        for step in range(rounds):
+            rates = self.refit(network, step, self.features(detections, rates, backend), rates)
+        return rates
+
+    def refit(self, network: BurstNetwork, step: int, features: Tensor, rates: Tensor) -> Tensor:
+        fitted = network(step, features, rates)
+        return torch.where(self.is_open(rates), fitted, rates) if step else fitted
+
+    def is_open(self, rates: Tensor) -> Tensor:
+        return rates.sum(2, keepdim=True) > _SETTLED_SHARE * self.level.like(rates)[..., None, None]
+
+    def features(self, detections: Tensor, rates: Tensor, backend: str) -> Tensor:
+        """BP's posteriors count as data: no gradient passes through them."""
+        chances = -0.5 * torch.expm1(-self.background.like(rates) - self.reach(rates.flatten(0, 2)))
+        (beliefs,) = sector_kernel(self.sectors, backend)(detections, chances.detach().T, _BP_ITERATIONS)
+        response = (0.5 - chances) / (chances * (1 - chances))
+        slopes = self.reach.T((torch.sigmoid(-beliefs.ratios.T.contiguous()) - chances) * response)
+        information = self.squared_reach((0.5 - chances) * response)
+        return pooled_features(
+            self.pools, self.context.like(rates), slopes.view_as(rates), information.view_as(rates), rates
+        )
+
+    @functools.cached_property
+    def _compiled(self) -> Any:
+        module: Any = native.kernels()
+        settled = _SETTLED_SHARE * self.level.array
+        arrays = (
+            np.ravel(values).astype(np.float32) for values in (self.background.array, self.context.array, settled)
+        )
+        matrices = self.reach.compiled, self.pools.compiled
+        return module.SiteModel(
+            NativeTiers(self.sectors, module).compiled, *matrices, *arrays, MEMORIES, _BP_ITERATIONS
+        )

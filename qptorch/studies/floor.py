@@ -1,0 +1,48 @@
+"""Logical failures for each second of running, from rows whose strikes were drawn by importance."""
+
+import math
+from typing import NamedTuple
+
+import sinter
+
+from qptorch.base.statistics import Z_95, wilson_interval
+from qptorch.studies.stats_file import FEMTO
+
+_LARGEST_WEIGHT = 4.0  # as physics/muon.py draws them
+
+
+class Estimate(NamedTuple):
+    """With a 95% interval. A value of zero leaves only the upper bound."""
+
+    value: float
+    low: float
+    high: float
+
+    def times(self, factor: float) -> "Estimate":
+        return Estimate(*(factor * each for each in self))
+
+
+def failure_rate(row: sinter.TaskStats) -> Estimate:
+    """For a shot. Weighted rows give it for a strike as nature draws them, with the spread between strikes."""
+    if not (strikes := row.custom_counts["strikes"]):
+        return Estimate(row.errors / max(row.shots, 1), *wilson_interval(row.errors, row.shots))
+    mean, square = (row.custom_counts[name] / FEMTO / strikes for name in ("weighted_femto", "weighted_square_femto"))
+    if not mean or strikes < 2:
+        return Estimate(mean, 0.0, min(_LARGEST_WEIGHT * wilson_interval(int(mean > 0), strikes)[1], 1.0))
+    # The weighted shares are skewed, so the interval is taken on their logarithm.
+    factor = math.exp(Z_95 * (max(square - mean**2, 0) / (strikes - 1)) ** 0.5 / mean)
+    return Estimate(mean, mean / factor, mean * factor)
+
+
+def quiet_per_second(row: sinter.TaskStats) -> Estimate:
+    return failure_rate(row).times(1e6 / row.json_metadata["run_us"])
+
+
+def floor_per_second(row: sinter.TaskStats, quiet: sinter.TaskStats | None, flux: float) -> Estimate:
+    """`flux` is in muons for each square centimetre and minute. What the run would lose anyway is taken off."""
+    struck, anyway = failure_rate(row), failure_rate(quiet) if quiet else Estimate(0, 0, 0)
+    value = struck.value - anyway.value
+    low = value - math.hypot(struck.value - struck.low, anyway.high - anyway.value)
+    high = value + math.hypot(struck.high - struck.value, anyway.value - anyway.low)
+    excess = Estimate(*(max(each, 0.0) for each in (value, low, high)))
+    return excess.times(flux / 60 * (row.json_metadata["chip_mm"] / 10) ** 2)
