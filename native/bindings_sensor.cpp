@@ -11,8 +11,8 @@ void make_sites(SiteModel* self, const SplitModel& sectors, const SparseMatrix& 
       SiteModel(sectors, reach, pools, copy_of(background), copy_of(context), copy_of(settled), memories, iterations);
 }
 
-void bind_fit(const SiteModel& model, std::vector<Stack<const float>> layers, Matrix<const bool> detections,
-              Matrix<float> rates) {
+void bind_fit(const SiteModel& model, std::vector<Stack<const float>> layers, int first, int last,
+              Matrix<const bool> detections, Matrix<float> rates) {
   const size_t shots = detections.shape(0), rounds = layers.empty() ? 0 : layers[0].shape(0);
   std::vector<Layer> network;
   int inputs = model.features();
@@ -24,7 +24,8 @@ void bind_fit(const SiteModel& model, std::vector<Stack<const float>> layers, Ma
   require(inputs == model.kinds && has_shape(detections, shots, model.sectors.checks) &&
               has_shape(rates, model.reach.columns, shots),
           "arrays do not fit the sites");
-  fit_rates(model, network, rounds, detections.data(), shots, rates.data());
+  require(0 <= first && last <= static_cast<int>(rounds), "the network has no such round");
+  fit_rates(model, network, {first, last}, detections.data(), shots, rates.data());
 }
 
 }  // namespace

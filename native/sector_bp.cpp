@@ -3,7 +3,7 @@
 namespace qptorch {
 namespace {
 
-constexpr int kPrefetchDistance = 48;
+constexpr int kMessagesAhead = 48;
 constexpr float kPosteriorShare = 0.25f;  // of a column's cost; as in qptorch/solvers/kernels/interface.py
 
 // The weights of even and odd parity of some bits, up to a common factor. A link has few likely mechanisms, so these
@@ -77,7 +77,7 @@ void SectorBp::update_checks(int side, const LaneBits* fired) {
     Ints odd = lane_mask(fired[sector.rows[check]]);
     Floats before{}, after{};
     for (int i = 0; i < columns.size(); ++i) {
-      __builtin_prefetch(messages + i + kPrefetchDistance, 1, 2);
+      __builtin_prefetch(messages + i + kMessagesAhead, 1, 2);
       const Floats posterior = posteriors[columns[i]];
       const Floats odds = clamp(kFirst ? posterior : posterior * rough_reciprocal(messages[i]), 1 / kMaxEvidence, kMaxEvidence);
       const Floats doubt = min(odds, splat(1)) * rough_reciprocal(1.0f + odds);

@@ -7,18 +7,21 @@ namespace qptorch {
 namespace {
 
 constexpr float kRateUnit = 1e-3f, kLeastInformation = 0.05f, kLeastLogRate = -16, kLargestLogRate = 1.5f;
+constexpr int kTileQubits = 12;
 constexpr int kWideTile = kLanes == 16 ? 24 : 12;  // as many sums as the registers hold
 
 template <int kTile>
 int apply_tiles(const float* weights, const Layer& layer, const Floats* inputs, Floats* outputs, int first) {
   for (; first + kTile <= layer.outputs; first += kTile) {
     Floats sums[kTile];
+#pragma GCC unroll 24
     for (int o = 0; o < kTile; ++o) sums[o] = splat(weights[layer.inputs * layer.outputs + first + o]);
     for (int i = 0; i < layer.inputs; ++i) {
       const float* const row = weights + i * layer.outputs + first;
 #pragma GCC unroll 24
       for (int o = 0; o < kTile; ++o) sums[o] = multiply_add(row[o], inputs[i], sums[o]);
     }
+#pragma GCC unroll 24
     for (int o = 0; o < kTile; ++o) outputs[first + o] = sums[o];
   }
   return first;
@@ -30,25 +33,28 @@ void apply(const Layer& layer, int round, const Floats* inputs, Floats* outputs)
   apply_tiles<1>(weights, layer, inputs, outputs, apply_tiles<4>(weights, layer, inputs, outputs, first));
 }
 
+bool any_lane(Ints mask) { return lanes_above(mask ? splat(1) : Floats{}, 0); }
+
 Floats squashed(Floats x) { return x * rough_inverse_root(1.0f + max(x, -x)); }
 
 class Fit {
  public:
-  void run(const SiteModel& model, const std::vector<Layer>& network, int rounds, const LaneBits* fired) {
+  // Goes on from `rates`.
+  void run(const SiteModel& model, const std::vector<Layer>& network, Rounds rounds, const LaneBits* fired) {
     model_ = &model, network_ = &network;
     const size_t sites = model.reach.columns, pooled = size_t{1} * model.widths * model.blocks * model.kinds;
-    rates.assign(sites, Floats{});
     grow(chances_, model.background.size());
     for (auto* pairs : {&evidence_, &channels_}) grow(*pairs, 2 * sites);
-    grow(pooled_, 2 * pooled);
+    grow(tile_, 2 * kTileQubits * pooled);
     grow(filtered_, 2 * model.memories.size() * pooled);
     int widest = model.features();
     for (const Layer& layer : network) widest = std::max(widest, layer.outputs);
     for (auto& values : activations_) grow(values, widest);
-    for (round_ = 0; round_ < rounds; ++round_) {
+    for (round_ = rounds.first; round_ < rounds.last; ++round_) {
       believe(fired);
       score();
-      for (int qubit = 0; qubit < model.qubits; ++qubit) refit(qubit);
+      for (int first = 0; first < model.qubits; first += kTileQubits)
+        refit_tile(first, std::min(first + kTileQubits, model.qubits));
     }
   }
 
@@ -68,7 +74,8 @@ class Fit {
     bp_.run(fired, model_->iterations);
   }
 
-  // Leaves each site's slope and information in `evidence_`, and its score and level in `channels_`.
+  // Leaves each site's slope and information in `evidence_`,
+  // and its score and level in channels_[blocks, qubits, kinds, 2].
   void score() {
     const SparseMatrix& reach = model_->reach;
     std::fill_n(evidence_.begin(), 2 * reach.columns, Floats{});
@@ -82,9 +89,29 @@ class Fit {
         sums[1] = multiply_add(weight * weight, information, sums[1]);
       }
     }
-    for (int site = 0; site < reach.columns; ++site) {
-      channels_[2 * site] = evidence_[2 * site] * rough_inverse_root(evidence_[2 * site + 1] + kLeastInformation);
-      channels_[2 * site + 1] = round_ ? 0.25f * log(1.0f + rates[site] * (1 / kRateUnit)) : Floats{};
+    for (int qubit = 0, site = 0; qubit < model_->qubits; ++qubit) {
+      for (int block = 0; block < model_->blocks; ++block) {
+        Floats* channel = &channels_[(size_t{1} * block * model_->qubits + qubit) * 2 * model_->kinds];
+        for (int kind = 0; kind < model_->kinds; ++kind, ++site) {
+          *channel++ = evidence_[2 * site] * rough_inverse_root(evidence_[2 * site + 1] + kLeastInformation);
+          *channel++ = round_ ? 0.25f * log(1.0f + rates[site] * (1 / kRateUnit)) : Floats{};
+        }
+      }
+    }
+  }
+
+  void refit_tile(int first, int last) {
+    for (int qubit = first; qubit < last; ++qubit) {
+      is_wanted_[qubit - first] = false;
+      for (int block = 0; block < model_->blocks && !is_wanted_[qubit - first]; ++block)
+        is_wanted_[qubit - first] = any_lane(open_lanes(qubit * model_->blocks + block));
+    }
+    pool(first, last);
+    for (int qubit = first; qubit < last; ++qubit) {
+      if (!is_wanted_[qubit - first]) continue;
+      pooled_ = &tile_[size_t{2} * (qubit - first) * model_->widths * model_->blocks * model_->kinds];
+      filter();
+      refit(qubit);
     }
   }
 
@@ -95,12 +122,10 @@ class Fit {
   }
 
   void refit(int qubit) {
-    bool is_pooled = false;
     for (int block = 0; block < model_->blocks; ++block) {
       const int place = qubit * model_->blocks + block;
       const Ints open = open_lanes(place);
-      if (!lanes_above(open ? splat(1) : Floats{}, 0)) continue;
-      if (!std::exchange(is_pooled, true)) pool(qubit), filter();
+      if (!any_lane(open)) continue;
       gather_features(place, block);
       int side = 0;
       for (const Layer& layer : *network_) {
@@ -116,25 +141,34 @@ class Fit {
     }
   }
 
-  // Into pooled_[widths, blocks, kinds, 2].
-  void pool(int qubit) {
-    const int size = 2 * model_->blocks * model_->kinds;
-    for (int width = 0; width < model_->widths; ++width) {
-      const int row = width * model_->qubits + qubit;
-      pool_strips<1>(row, pool_strips<8>(row, 0, &pooled_[width * size]), &pooled_[width * size]);
+  // Into tile_[qubits, widths, blocks, kinds, 2]. Neighbours share most of what they read, while it is in the cache.
+  void pool(int first_qubit, int last_qubit) {
+    const int blocks = model_->blocks, size = 2 * model_->kinds;
+    for (int block = 0; block < blocks; ++block) {
+      const Floats* const channels = &channels_[size_t{1} * block * model_->qubits * size];
+      for (int qubit = first_qubit; qubit < last_qubit; ++qubit) {
+        for (int width = 0; is_wanted_[qubit - first_qubit] && width < model_->widths; ++width) {
+          Floats* const sums = &tile_[(size_t{1} * ((qubit - first_qubit) * model_->widths + width) * blocks + block) * size];
+          const int row = width * model_->qubits + qubit;
+          pool_strips<2>(row, channels, pool_strips<8>(row, channels, 0, sums), sums);
+        }
+      }
     }
   }
 
   template <int kStrip>
-  int pool_strips(int row, int first, Floats* pooled) const {
-    const SparseMatrix& pools = model_->pools;
-    const int size = 2 * model_->blocks * model_->kinds;
+  int pool_strips(int row, const Floats* channels, int first, Floats* pooled) const {
+    const int size = 2 * model_->kinds;
+    const IndexSpan neighbours = model_->pools.columns_of[row];
+    const float* const weights = model_->pools.values.data() + model_->pools.columns_of.starts[row];
     for (; first + kStrip <= size; first += kStrip) {
       Floats sums[kStrip] = {};
-      for (int entry = pools.columns_of.starts[row]; entry < pools.columns_of.starts[row + 1]; ++entry) {
-        const Floats* const source = &channels_[size_t{1} * pools.columns_of.items[entry] * size + first];
-        for (int i = 0; i < kStrip; ++i) sums[i] = multiply_add(pools.values[entry], source[i], sums[i]);
+      for (int entry = 0; entry < neighbours.size(); ++entry) {
+        const Floats* const source = channels + neighbours[entry] * size + first;
+#pragma GCC unroll 8
+        for (int i = 0; i < kStrip; ++i) sums[i] = multiply_add(weights[entry], source[i], sums[i]);
       }
+#pragma GCC unroll 8
       for (int i = 0; i < kStrip; ++i) pooled[first + i] = sums[i];
     }
     return first;
@@ -175,7 +209,9 @@ class Fit {
   const std::vector<Layer>* network_ = nullptr;
   int round_ = 0;
   SectorBp bp_;
-  HugeVector<Floats> chances_, evidence_, channels_, pooled_, filtered_, activations_[2];
+  HugeVector<Floats> chances_, evidence_, channels_, tile_, filtered_, activations_[2];
+  const Floats* pooled_ = nullptr;  // the current qubit's part of the tile
+  bool is_wanted_[kTileQubits] = {};
 };
 
 }  // namespace
@@ -198,7 +234,7 @@ SiteModel::SiteModel(SplitModel its_sectors, SparseMatrix its_reach, SparseMatri
 
 int SiteModel::features() const { return kinds * (widths * (2 + 2 * static_cast<int>(memories.size())) + 1) + contexts; }
 
-void fit_rates(const SiteModel& model, const std::vector<Layer>& network, int rounds, const bool* detections,
+void fit_rates(const SiteModel& model, const std::vector<Layer>& network, Rounds rounds, const bool* detections,
                int64_t shots, float* rates) {
   [[maybe_unused]] FlushDenormals flush;
   Borrowed<Fit> fit;
@@ -208,6 +244,8 @@ void fit_rates(const SiteModel& model, const std::vector<Layer>& network, int ro
     std::vector<LaneBits> fired(checks);
     for (int lane = 0; lane < lanes; ++lane)
       for (int row = 0; row < checks; ++row) fired[row] |= detections[(first + lane) * checks + row] << lane;
+    grow(fit->rates, model.reach.columns);
+    for (int site = 0; site < model.reach.columns; ++site) fit->rates[site] = load(rates + site * shots + first, lanes);
     fit->run(model, network, rounds, fired.data());
     for (int site = 0; site < model.reach.columns; ++site) store(rates + site * shots + first, fit->rates[site], lanes);
   }

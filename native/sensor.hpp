@@ -29,8 +29,12 @@ struct Layer {
   int inputs, outputs;
 };
 
-// rates[sites, shots] from detections[shots, checks].
-void fit_rates(const SiteModel& model, const std::vector<Layer>& network, int rounds, const bool* detections,
+struct Rounds {
+  int first, last;
+};
+
+// Refits rates[sites, shots], which are zero before round 0, to detections[shots, checks].
+void fit_rates(const SiteModel& model, const std::vector<Layer>& network, Rounds rounds, const bool* detections,
                int64_t shots, float* rates);
 
 }  // namespace qptorch

@@ -12,7 +12,9 @@ from qptorch.base.statistics import rate_text
 MODELS = "pij_from_odd_for_even.dem", "pij_from_even_for_odd.dem"  # each was fitted on the other half of the shots
 
 
-def main(folder: Path, /, *, threads: int | None = None) -> None:
+def main(folder: Path, /, *, only: str = "static,adaptive,calibrated", threads: int | None = None) -> None:
+    """`static` and `adaptive` use Google's fitted models. `calibrated` fits its own, and decodes with `deep`."""
+
     def flips(path: Path) -> np.ndarray:
         return stim.read_shot_data_file(path=path, format="01", num_observables=1)
 
@@ -24,9 +26,19 @@ def main(folder: Path, /, *, threads: int | None = None) -> None:
         path=folder / "detection_events.b8", format="b8", num_detectors=models[0].num_detectors
     )
     predictions = {path.stem.partition("_by_")[2]: flips(path) for path in sorted(folder.glob("*predicted_by_*.01"))}
-    ours = predictions["qptorch static"] = np.zeros_like(actual)
-    for half, model in enumerate(models):
-        ours[half::2] = qptorch.Decoder(model, "static", threads=threads).decode_batch(events[half::2]).numpy()
+    circuit = stim.Circuit.from_file(folder / "circuit_noisy.stim")
+    for name in only.split(","):
+        ours = predictions[f"qptorch {name}"] = np.zeros_like(actual)
+        for half, model in enumerate(models):
+            if name == "calibrated":
+                decoder = qptorch.Decoder(
+                    qptorch.calibrate(circuit, events[1 - half :: 2]), solver="deep", threads=threads
+                )
+            else:
+                decoder = qptorch.Decoder(
+                    qptorch.FaultModel.from_stim_circuit(circuit, dem=model), name, threads=threads
+                )
+            ours[half::2] = decoder.decode_batch(events[half::2]).numpy()
     for name, predicted in predictions.items():
         failures = int((predicted != actual).sum())
         print(f"{name:28} {failures} of {len(actual)}  {rate_text(failures, len(actual))}")

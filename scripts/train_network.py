@@ -1,7 +1,7 @@
 """Trains the adaptive sensor's network on synthetic bursts, one round of its fit after another.
 
-Each round is a regression from the features that the earlier rounds leave to the true rates. Its loss is least at
-their posterior mean, which is what a decoder should use. Run it again with the same --out to resume.
+Each round is a regression from the features that the earlier rounds leave to the true rates.
+Run it again with the same --out to resume.
 """
 
 import math
@@ -35,10 +35,11 @@ BURSTS += ("dephasing", "dephasing", "readout", "readout", "gate", "leakage", "l
 # A built-in code or a distance of Stim's, cycles, basis, Stim's circuit noise, and the first cycle of the span.
 CHIPS = [
     ("surface7", 64, "Z", 0, 0), ("surface7", 32, "X", 0, 0), ("surface5", 50, "Z", 0, 6), ("bb72", 24, "Z", 0, 0),
-    ("surface5", 80, "X", 0, 0), ("surface3", 30, "X", 0, 0), ("7", 36, "x", 0.0007, 0), ("7", 30, "z", 0.002, 0),
+    ("surface5", 80, "X", 0, 0), ("surface3", 30, "Z", 0, 0), ("7", 36, "x", 0.0007, 0), ("7", 30, "z", 0.002, 0),
     ("5", 50, "z", 0.001, 0), ("9", 22, "x", 0.0015, 6), ("5", 30, "z", 0.004, 0), ("5", 16, "x", 0.008, 0),
 ]  # fmt: skip
-LARGEST_RATE = 3.0  # syndromes cannot tell larger ones apart
+LARGEST_RATE = 2.0  # syndromes cannot tell larger ones apart
+LARGEST_SCALE = 500.0  # or sites with next to no background would rule the loss
 BATCH_SHOTS, BATCH_ROWS = 32, 1024
 
 
@@ -100,7 +101,7 @@ class Chip:
 
 def fitted(batch: Batch, network: BurstNetwork, rounds: int) -> Batch:
     sites = batch.span.model.sites
-    return batch._replace(rates=sites.rates(network, batch.detections, rounds, "native", fused=True))
+    return batch._replace(rates=sites.refit(network, batch.detections, 0 * batch.rates, range(rounds), "native", True))
 
 
 def site_scales(batch: Batch) -> Tensor:
@@ -108,7 +109,7 @@ def site_scales(batch: Batch) -> Tensor:
     sites = batch.span.model.sites
     harm = (sites.reach.matrix.T @ np.sqrt(sites.background.array)).reshape(sites.shape)
     scales = (sites.reach.matrix.power(2).T @ (1 / np.sqrt(sites.background.array))).reshape(sites.shape)
-    return torch.from_numpy(scales / (harm + 1e-9)).float()[..., None]
+    return torch.from_numpy(scales / (harm + 1e-9)).float().clamp(max=LARGEST_SCALE)[..., None]
 
 
 def rows_of(batch: Batch, step: int, count: int) -> list[Tensor]:
@@ -125,9 +126,8 @@ def rows_of(batch: Batch, step: int, count: int) -> list[Tensor]:
 
 
 def divergence(rates: Tensor, truth: Tensor, scales: Tensor) -> Tensor:
-    """The beta divergence for beta = 1/2: like Poisson's, but less ruled by the few largest rates."""
-    rates, truth = rates * scales + 0.5, truth * scales + 0.5
-    return (rates.sqrt() - truth.sqrt()).square() / rates.sqrt()
+    """The squared error in the logarithm, as a decoder's weights have it. Rates under the background hardly count."""
+    return (torch.log1p(rates * scales) - torch.log1p(truth * scales)).square()
 
 
 def fit_round(network: BurstNetwork, step: int, rows: list[Tensor], updates: int) -> None:

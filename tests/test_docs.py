@@ -1,4 +1,5 @@
 import re
+import runpy
 import shlex
 import subprocess
 import sys
@@ -47,6 +48,12 @@ def test_qptorch_and_stim_commands_run(name, cli):
     assert any(Path().iterdir())
 
 
+def test_the_api_reference_is_current_and_has_an_example_for_each_name():
+    page = runpy.run_path(str(ROOT / "scripts/write_api.py"))["page"]()
+    assert (ROOT / "docs/api.md").read_text() == page, "run: python scripts/write_api.py > docs/api.md"
+    assert all(">>>" in entry for entry in page.split("\n## ")[1:])
+
+
 def test_links_lead_somewhere():
     for page in PAGES:
         for target in re.findall(r"\]\(([^)#]+)", page.read_text()):
@@ -56,19 +63,23 @@ def test_links_lead_somewhere():
 @pytest.mark.parametrize(("code", "family"), [("surface3", "surface"), ("bb72", "bicycle")])
 def test_documented_defaults_are_the_real_ones(code, family):
     settings = [table for table in tables(ROOT / "docs/decoders.md") if table[0][0] == "Setting"]
-    assert len(settings) == 4
+    assert len(settings) == 5
     for header, rows in settings:
         for column, name in enumerate(header[1:-1], 1):
             config = None if name in SOLVERS else qptorch.Decoder(model_of(code, 3), name).config
             real = config["sensor"] if config else SOLVERS[name].model_dump()
             tuned = ROOT / f"qptorch/sensors/defaults/{name}-{family}.toml"
             marked = tomllib.loads(tuned.read_text())["sensor"] if tuned.exists() else {}
-            expected = {key: "tuned" if key in marked else str(value).lower() for key, value in real.items()}
+            expected = {
+                key: "tuned" if key in marked else str(value).lower() for key, value in real.items() if key != "base"
+            }
             assert {row[0]: row[column] for row in rows} == expected
 
 
 def test_documented_windows_and_limits_are_the_real_ones():
-    for name, _, solver, windows in next(tables(ROOT / "docs/decoders.md"))[1]:
+    for name, _, solver, windows in next(
+        rows for header, rows in tables(ROOT / "docs/decoders.md") if header[0] == "Name"
+    ):
         config = make_recipe("surface", name).as_config()
         assert ", ".join(str(config[key]) for key in ("window", "stride") if key in config) == windows
         assert config["solver"] == SOLVERS[solver].model_dump()

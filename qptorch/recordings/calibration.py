@@ -34,6 +34,8 @@ from qptorch.solvers.sectors import SplitModel
 GENERIC_NOISE = 0.002  # SI1000; the fit finds the true level first
 LEAST_SHOTS = 16
 _BURST_DURATIONS = 3  # that are left out from its onset, so that its tail goes too
+_JOINT_SHARE, _JOINT_SIGMAS = 0.7, 7.0
+_BORNE_SHARE, _BORNE_SIGMAS = 0.4, 2.0
 _FEW_EVENTS = 25  # of a typical family of mechanisms
 _PIECE_BITS = 1 << 24
 Progress = Callable[[int, Any], None]
@@ -155,7 +157,19 @@ class Calibration:
 
     def _add(self, pairs: list[Family], fit: ExposureFit) -> np.ndarray:
         """Adds a column for each member of the families that help, and returns their exposures."""
-        joint = [family for family in self._joint_families(pairs, fit) if family.is_confirmed]
+        excess = {tuple(pair): family.exposure for family in pairs for pair in family.sets.tolist()}
+
+        def accounts_for_its_pairs(family: Family) -> bool:
+            """Leakage correlates a whole cluster a little, and is no single fault."""
+            own = [excess[pair] for pair in itertools.combinations(family.sets[0].tolist(), 2) if pair in excess]
+            return (
+                bool(own)
+                and family.is_confirmed
+                and family.sigmas > _JOINT_SIGMAS
+                and family.exposure > _JOINT_SHARE * max(own)
+            )
+
+        joint = list(filter(accounts_for_its_pairs, self._joint_families(pairs, fit)))
         owed: dict[tuple[int, ...], float] = {}
         for family in joint:
             for pair in (pair for members in family.sets.tolist() for pair in itertools.combinations(members, 2)):
@@ -163,12 +177,15 @@ class Calibration:
         self.findings = [Finding(family, True) for family in joint]
         alone = np.zeros(self.detectors, bool)
         alone[self.checks[:, np.diff(self.checks.indptr) == 1].indices] = True
-        for family in pairs:
+        for family, share in zip(pairs, self._borne_shares(pairs, fit), strict=True):
             left = family.exposure - np.mean([owed.get(tuple(pair), 0) for pair in family.sets.tolist()])
             # A pair across the sectors that is no sum of mechanisms would stop the model from splitting.
             fits = (np.ptp(self.sides[family.sets], axis=1) == 0) | alone[family.sets].all(1)
+            is_fault = share < _BORNE_SHARE - _BORNE_SIGMAS / family.sigmas
             if left > family.exposure / 3:
-                self.findings.append(Finding(family._replace(exposure=left), bool(family.is_confirmed and fits.all())))
+                self.findings.append(
+                    Finding(family._replace(exposure=left), bool(family.is_confirmed and is_fault and fits.all()))
+                )
         added = [
             (members, each.family.exposure) for each in self.findings if each.is_added for members in each.family.sets
         ]
@@ -176,8 +193,29 @@ class Calibration:
             self.effects = scipy.sparse.hstack([self.effects, self._columns([members for members, _ in added])], "csc")
         return np.array([exposure for _, exposure in added])
 
+    def _borne_shares(self, pairs: list[Family], fit: ExposureFit) -> list[float]:
+        """How much of each correlation comes with the usual partners of its detectors.
+
+        Where much does, known faults merely rise and fall together, as around a leaked qubit. A new mechanism would
+        then explain away real errors, and decoders would fail more often.
+        """
+        if not pairs:
+            return []
+        partners = correlations.usual_partners(self.checks, fit.exposures)
+        members = np.concatenate([family.sets for family in pairs])
+        triples = np.dstack(
+            np.broadcast_arrays(members[:, :1], members[:, 1:], partners[members].reshape(len(members), -1))
+        )
+        is_triple = (triples[..., 2:] != triples[..., :2]).all(2)
+        if not is_triple.any():
+            return [0.0] * len(pairs)
+        sets, borne = DetectorSets(_incidence(triples[is_triple], self.detectors)), np.zeros(is_triple.shape)
+        borne[is_triple] = np.nan_to_num(self._observe(sets)[-1].cumulants[sets.numbers(triples[is_triple])])
+        by_family = np.split(borne.sum(1) / 2, np.cumsum([len(family.sets) for family in pairs])[:-1])
+        return [own.mean() / family.exposure for own, family in zip(by_family, pairs, strict=True)]
+
     def _joint_families(self, pairs: list[Family], fit: ExposureFit) -> list[Family]:
-        if not (candidates := correlations.joint_faults(self.checks, pairs)):
+        if not (candidates := correlations.joint_faults(self.checks, self.sides, pairs)):
             return []
         both = scipy.sparse.hstack([self.checks, _incidence(candidates, self.detectors)], "csc")
         sets, families = DetectorSets(both), []

@@ -15,6 +15,7 @@ from qptorch.recordings.moments import by_weight
 from qptorch.recordings.sites import Sites
 
 _LAG, _SAME_SITE_LAG = 3, 10  # cycles
+_PARTNERS = 9
 _MOST_PAIRS = 4_000_000
 _FOUND_SIGMAS, _CONFIRMED_SIGMAS = 4.0, 2.0
 _LEAST_SHARE = 0.002  # of a typical detector's exposure; weaker ones cannot matter
@@ -94,17 +95,27 @@ def unexplained_pairs(
     )
 
 
-def joint_faults(checks: scipy.sparse.csc_array, pairs: list[Family]) -> list[tuple[int, ...]]:
+def joint_faults(checks: scipy.sparse.csc_array, sides: np.ndarray, pairs: list[Family]) -> list[tuple[int, ...]]:
     """Two light mechanisms that fire together correlate each detector of one with each of the other."""
     partners, edges = collections.defaultdict(set), collections.defaultdict(list)
     for first, second in (pair for family in pairs for pair in family.sets.tolist()):
         partners[first].add(second)
         partners[second].add(first)
     for edge in (tuple(edge) for _, rows in by_weight(checks) if rows.shape[1] <= 2 for edge in rows.tolist()):
-        edges[edge[0]].append(edge)
+        edges[edge[0]] += [edge] * int(sides[edge[0]] == sides[edge[-1]])
     found = set()
     for edge in itertools.chain.from_iterable(edges.values()):
         shared = partners[edge[0]] & partners[edge[-1]]
         others = (other for first in shared for other in edges.get(first, ()) if other[-1] in shared)
         found |= {tuple(sorted(edge + other)) for other in others if len(edge + other) > 2}
     return sorted(found)
+
+
+def usual_partners(checks: scipy.sparse.csc_array, exposures: np.ndarray) -> np.ndarray:
+    """[detectors, a few]: those that most often fire with each. It stands in itself where it has too few."""
+    shared = scipy.sparse.coo_array(checks @ scipy.sparse.diags_array(exposures) @ checks.T)
+    order = np.lexsort((-shared.data, shared.row))
+    rows, columns = shared.row[order], shared.col[order]
+    ranks, partners = np.arange(len(rows)) - np.searchsorted(rows, rows), np.indices((checks.shape[0], _PARTNERS))[0]
+    partners[rows[ranks < _PARTNERS], ranks[ranks < _PARTNERS]] = columns[ranks < _PARTNERS]
+    return partners

@@ -1,7 +1,7 @@
 """Fits exposures to cumulants, under a prior that held-out shots choose.
 
 A mechanism's log ratio to its start is a sum: one term for the chip, one that it shares with its like in other cycles,
-and one of its own. Each has a normal prior.
+and one of its own. Each has Student's prior, whose tails let a few bad qubits stand far out.
 """
 
 from typing import NamedTuple
@@ -11,15 +11,15 @@ import scipy.optimize
 
 from qptorch.recordings.moments import DetectorSets
 
-_CHIP_SPREAD = 1.5
-_SHARED_SPREADS, _OWN_SPREADS = (0.0, 0.15, 0.4, 1.0), (0.0, 0.1, 0.3, 0.8)
+_CHIP_SPREAD, _TAIL = 1.5, 4.0  # the latter is the degrees of freedom
+_SHARED_SPREADS, _OWN_SPREADS = (0.0, 0.08, 0.25, 0.7), (0.0, 0.08, 0.25, 0.7)
 _LARGEST_LOG_RATIO, _LARGEST_EXPOSURE = 12.0, 4.0
 _LEAST_GAIN = 4.0  # in chi-squared; a looser prior must earn it
 _LEAST_EVENTS = 2.0  # however rare a set is in the model, it may be off by this many
 
 
 class Spreads(NamedTuple):
-    """Standard deviations of the terms."""
+    """The scales of the terms."""
 
     shared: float
     own: float
@@ -68,8 +68,9 @@ class ExposureFit:
         def loss(scaled: np.ndarray) -> tuple[float, np.ndarray]:
             exposures = exposures_at(terms := scaled * units)
             misfit = self.covers @ exposures - targets
-            slope = by_term(exposures * (self.covered_by @ (weights * misfit))) + precision * terms
-            return ((weights * misfit**2).sum() + (precision * terms**2).sum()) / 2, slope * units
+            squares = _TAIL + precision * terms**2
+            slope = by_term(exposures * (self.covered_by @ (weights * misfit))) + (_TAIL + 1) * precision * terms / squares
+            return ((weights * misfit**2).sum() + (_TAIL + 1) * np.log(squares / _TAIL).sum()) / 2, slope * units
 
         first = np.divide(self._terms, units, out=np.zeros_like(units), where=units > 0)
         options = {"maxiter": steps, "maxcor": 5, "ftol": 1e-5}

@@ -21,7 +21,9 @@ from qptorch.solvers.sectors import SplitModel
 
 BLOCK_CYCLES = 2  # that share one estimate
 _BP_ITERATIONS = 3
-_LEAST_EXPOSURE = 1e-6
+PLAIN_ROUNDS = 1  # are enough for quasiparticles alone; more are needed to tell kinds apart
+_MIXED_SHARE = 0.25  # of the faults of relaxation, past which the other kinds count
+_LEAST_EXPOSURE = 1e-4  # or one stray detection would outweigh all other evidence
 _SETTLED_SHARE = 0.03  # of the background; a site whose estimate falls below it is not fitted again
 
 
@@ -68,6 +70,8 @@ class SiteModel:
         # The rate that would do as much harm at a site as the background does.
         harm = (self.reach.matrix.T @ self.background.array).reshape(self.shape).sum(2)
         self.level = Constant((harm + 1e-6) / (self.squared_reach.matrix.sum(1).reshape(self.shape).sum(2) + 1e-3))
+        is_other = np.arange(self.reach.columns) % self.shape[2] > 0
+        self.harm = SparseOperator(np.stack([~is_other, is_other]) * self.reach.matrix.sum(0))
         block, blocks = np.arange(self.shape[1]), self.shape[1]
         context = np.log(self.level.array / 0.01), np.exp(-block / 6), np.exp(-block[::-1] / 6), np.exp(-blocks / 24)
         self.context = Constant(np.stack(np.broadcast_arrays(*context), axis=2)[..., None])
@@ -75,17 +79,34 @@ class SiteModel:
     def rates(self, network: BurstNetwork, detections: Tensor, rounds: int, backend: str, fused: bool) -> Tensor:
         """float32 [qubits, blocks, kinds, shots] from bool [shots, detectors]."""
         rates = detections.new_zeros(*self.shape, len(detections), dtype=torch.float32)
-        if fused and backend == "native":
-            layers = [layer.detach()[:rounds].contiguous().numpy() for layer in network.layers]
-            self._compiled.fit(layers, detections.contiguous().numpy(), rates.view(-1, len(detections)).numpy())
+        rates = self.refit(network, detections, rates, range(min(rounds, PLAIN_ROUNDS)), backend, fused)
+        if rounds <= PLAIN_ROUNDS:
             return rates
-        for step in range(rounds):
-            rates = self.refit(network, step, self.features(detections, rates, backend), rates)
+        by_kind = self.harm(rates.detach().flatten(0, 2))
+        is_mixed = by_kind[1] > _MIXED_SHARE * by_kind[0]
+        if not fused or backend != "native":  # so the host need not look at a device
+            return torch.where(
+                is_mixed, self.refit(network, detections, rates, range(PLAIN_ROUNDS, rounds), backend, False), rates
+            )
+        if len(mixed := is_mixed.nonzero()[:, 0]):
+            rates[..., mixed] = self.refit(
+                network, detections[mixed], rates[..., mixed], range(PLAIN_ROUNDS, rounds), backend, True
+            )
         return rates
 
-    def refit(self, network: BurstNetwork, step: int, features: Tensor, rates: Tensor) -> Tensor:
-        fitted = network(step, features, rates)
-        return torch.where(self.is_open(rates), fitted, rates) if step else fitted
+    def refit(
+        self, network: BurstNetwork, detections: Tensor, rates: Tensor, rounds: range, backend: str, fused: bool
+    ) -> Tensor:
+        if fused and backend == "native":
+            layers, rates = [layer.detach().numpy() for layer in network.layers], rates.contiguous()
+            self._compiled.fit(
+                layers, rounds.start, rounds.stop, detections.contiguous().numpy(), rates.flatten(0, 2).numpy()
+            )
+            return rates
+        for step in rounds:
+            fitted = network(step, self.features(detections, rates, backend), rates)
+            rates = torch.where(self.is_open(rates), fitted, rates) if step else fitted
+        return rates
 
     def is_open(self, rates: Tensor) -> Tensor:
         return rates.sum(2, keepdim=True) > _SETTLED_SHARE * self.level.like(rates)[..., None, None]

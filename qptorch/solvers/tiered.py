@@ -18,8 +18,9 @@ _HYPERGRAPH_ITERATIONS, _HYPERGRAPH_DOUBT = 4 / 3, 2.25
 _TRIAL_REACH = 0.7  # of the first tier's
 _ALL_COMMITTED = 2**31 - 1
 _LARGEST_GAP = 25.0
-# Log-odds for a unit of the first tier's gap, and for a unit of gap and of margin after a search.
-_GAP_WEIGHT, _SEARCHED_GAP_WEIGHT, _MARGIN_WEIGHT = 0.6, 0.25, 0.3
+# From a logistic regression on simulated surface, colour and bicycle codes, quiet and struck, and on a Sycamore run.
+_GAP_WEIGHT, _SEARCHED_GAP_WEIGHT = 0.54, 0.125
+_MARGIN_WEIGHT, _DISPUTE_WEIGHT, _LEAST_WEIGHT = 0.76, 0.185, 0.04
 
 
 def solve_in_tiers(
@@ -73,12 +74,13 @@ def solve_in_tiers(
             flips ^= parities(model.sectors[side].observables, torch.from_numpy(answers[side].chosen))
         flips.numpy()[later] = parities(model.observables, found["corrections"]).numpy()
         found = {"flips": flips}
-    found["confidence"] = torch.from_numpy(_confidence(np.min(gaps, 0), margins))
+    found["confidence"] = torch.from_numpy(_confidence(np.min(gaps, 0), margins, disputed.sum(1)))
     flags = (torch.from_numpy(each).to(device) for each in (converged, solved))
     return Outcome(*flags, **{name: values.to(device) for name, values in found.items()})
 
 
-def _confidence(gaps: np.ndarray, margins: np.ndarray) -> np.ndarray:
-    gaps = gaps.clip(max=_LARGEST_GAP)
-    searched = _SEARCHED_GAP_WEIGHT * gaps + _MARGIN_WEIGHT * margins.clip(max=_LARGEST_GAP)
+def _confidence(gaps: np.ndarray, margins: np.ndarray, disputes: np.ndarray) -> np.ndarray:
+    """A wide dispute hides many errors of nearly equal cost, so there a margin says less."""
+    gaps, weights = gaps.clip(max=_LARGEST_GAP), (_MARGIN_WEIGHT - _DISPUTE_WEIGHT * np.log(disputes.clip(min=4)))
+    searched = _SEARCHED_GAP_WEIGHT * gaps + weights.clip(min=_LEAST_WEIGHT) * margins.clip(0, _LARGEST_GAP)
     return np.where(np.isfinite(margins), searched, _GAP_WEIGHT * gaps).astype(np.float32)

@@ -112,7 +112,7 @@ def test_the_order_of_the_models_lines_changes_nothing():
 def test_cycles_come_from_measurements_and_not_from_coordinates():
     plain = noisy_circuit()
     odd = stim.Circuit(str(plain).replace("SHIFT_COORDS(0, 0, 1)", "SHIFT_COORDS(0.5, 0, 0.3)"))
-    cycles = [FaultModel.from_stim_circuit(circuit)._detector_cycles.tolist() for circuit in (plain, odd)]
+    cycles = [faults_of(FaultModel.from_stim_circuit(circuit)).detector_cycles.tolist() for circuit in (plain, odd)]
     assert cycles[0] == cycles[1] == [0] * 4 + [1] * 8 + [2] * 8 + [3] * 8 + [4] * 12
 
 
@@ -123,7 +123,7 @@ def test_huge_circuits_are_refused(text):
 
 
 def test_the_fused_loss_matches_plain_autograd():
-    prior_map, generator = model_of("surface3", 5)._prior_map, torch.Generator().manual_seed(0)
+    prior_map, generator = faults_of(model_of("surface3", 5)).prior_map, torch.Generator().manual_seed(0)
     logs = (torch.rand(prior_map.sites, 19, generator=generator) * 9 - 19).requires_grad_()
     targets = torch.rand(prior_map.phi.rows, 19, generator=generator) ** 8
     fused, plain = (

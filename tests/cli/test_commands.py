@@ -107,7 +107,8 @@ def test_demo_doctor_and_strikes(cli):
     table = cli("demo --shots 4 --cycles 6 --out d")
     assert (
         all(name in table for name in ("uniform", "ekf", "em-window", "genie", "adaptive"))
-        and len(os.listdir("d")) == 2
+        and "readout fails" in table
+        and len(os.listdir("d")) == 3
     )
     assert "kernels on cpu" in cli("doctor")
     cli("strikes --out s --count 2 --seed 7")
@@ -118,5 +119,15 @@ def test_demo_doctor_and_strikes(cli):
 def test_bench_puts_peers_on_the_same_shots(cli):
     cli("bench --code surface3 --cycles 6 --shots 48 --seconds 20 --repeats 1 --out b.json")
     rows = json.loads(Path("b.json").read_text())["results"]
-    assert {"bp", "bposd", "ldpc-bp", "ldpc-bplsd", "pymatching", "pymatching-correlated"} <= rows.keys()
+    assert {
+        "bp",
+        "bposd",
+        "tiered",
+        "deep",
+        "ldpc-bp",
+        "ldpc-bplsd",
+        "pymatching",
+        "pymatching-correlated",
+    } <= rows.keys()
+    assert Path("b.png").stat().st_size > 5000
     assert rows["ldpc-bposd"]["shots"] == 48 and abs(rows["ldpc-bposd"]["failures"] - rows["bposd"]["failures"]) <= 1

@@ -1,10 +1,11 @@
 """What must hold on a GPU, checked as far as a CPU can."""
 
+import contextlib
 import threading
 
 import pytest
 import torch
-from problems import burst, decoder_of, model_of, struck
+from problems import burst, decoder_of, model_of, needs_native, struck
 from torch.utils._python_dispatch import TorchDispatchMode
 
 from qptorch import Decoder, sample
@@ -12,7 +13,9 @@ from qptorch.base import native
 from qptorch.base.sparse import SparseOperator
 from qptorch.decoding import batching
 from qptorch.decoding.presets import PRESETS
+from qptorch.solvers import tiered
 from qptorch.solvers.engine import Engine
+from qptorch.solvers.kernels.cpp_sectors import NativeTiers
 
 SMALL_FIT = {"passes": 2, "steps": 2}
 
@@ -71,40 +74,62 @@ def test_the_sparse_product_matches_a_dense_one_on_each_device(device):
     assert torch.allclose(SparseOperator(matrix.numpy())(dense), matrix.to(dense) @ dense)
 
 
-def test_one_batchs_osd_overlaps_the_next_batchs_bp(monkeypatch, device):
+@needs_native
+def test_one_batchs_host_tiers_overlap_the_next_batchs_bp(monkeypatch, device):
     model, _, detections, _ = struck("surface3", 12, 64, peak=5e-5)
-    believe, post_process = Engine.believe, Engine._post_process
-    first_turn, in_osd, overlapped = threading.Lock(), threading.Event(), threading.Event()
+    kernel, solve = tiered.sector_kernel, NativeTiers.solve
+    first_turn, on_host, overlapped = threading.Lock(), threading.Event(), threading.Event()
 
     def ordered_bp(*arguments):
-        if not first_turn.acquire(blocking=False) and in_osd.wait(20):
+        if not first_turn.acquire(blocking=False) and on_host.wait(20):
             overlapped.set()
-        return believe(*arguments)
+        return kernel(*arguments)
 
-    def slow_osd(*arguments):
-        in_osd.set()
+    def slow_host(*arguments):
+        on_host.set()
         assert overlapped.wait(20)
-        return post_process(*arguments)
+        return solve(*arguments)
 
     expected = Decoder(model, "static", device=device).decode_batch(detections)
-    monkeypatch.setattr(Engine, "believe", ordered_bp)
-    monkeypatch.setattr(Engine, "_post_process", slow_osd)
+    monkeypatch.setattr(tiered, "sector_kernel", ordered_bp)
+    monkeypatch.setattr(NativeTiers, "solve", slow_host)
     assert torch.equal(Decoder(model, "static", threads=2, device=device).decode_batch(detections), expected)
 
 
 def test_running_out_of_memory_halves_the_batch(monkeypatch, device):
     model, _, detections, _ = struck()
-    expected, believe, sizes = Decoder(model, device=device).decode_batch(detections), Engine.believe, []
+    expected, solve, sizes = Decoder(model, device=device).decode_batch(detections), Engine.solve, []
 
-    def cramped(engine, graph, syndromes, priors):
+    def cramped(engine, problem, syndromes, *others):
         sizes.append(len(syndromes))
         if len(syndromes) > 12:
             raise torch.OutOfMemoryError
-        return believe(engine, graph, syndromes, priors)
+        return solve(engine, problem, syndromes, *others)
 
-    monkeypatch.setattr(Engine, "believe", cramped)
+    monkeypatch.setattr(Engine, "solve", cramped)
     assert torch.equal(Decoder(model, threads=1, device=device).decode_batch(detections), expected)
     assert max(sizes) > 12 >= sizes[-1]
+
+
+def test_workers_take_the_callers_stream(monkeypatch):
+    current = threading.local()
+
+    @contextlib.contextmanager
+    def stream(chosen):
+        current.stream = chosen
+        yield
+
+    current.stream = "the caller's"
+    monkeypatch.setattr(torch.cuda, "current_stream", lambda device: current.stream)
+    monkeypatch.setattr(torch.cuda, "stream", stream)
+    plan = batching.Plan(32, 2, device=torch.device("cuda"))
+    assert list(batching.map_batches(lambda part: current.stream, 96, plan)) == ["the caller's"] * 3
+
+
+def test_a_wide_sparse_product_is_made_in_parts(monkeypatch):
+    monkeypatch.setattr("qptorch.base.sparse._WIDEST_PRODUCT", 4)
+    matrix, dense = torch.rand(4, 5, dtype=torch.float64), torch.rand(3, 5, 7, dtype=torch.float64)
+    assert torch.allclose(SparseOperator(matrix.numpy())(dense), matrix @ dense)
 
 
 def test_a_gpus_batch_follows_its_free_memory(monkeypatch):

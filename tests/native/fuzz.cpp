@@ -7,6 +7,8 @@
 #include "bp.hpp"
 #include "likelihood.hpp"
 #include "osd.hpp"
+#include "sensor.hpp"
+#include "tiers.hpp"
 
 using namespace qptorch;
 
@@ -62,6 +64,77 @@ void fuzz_solvers(int checks, int variables, int shots) {
   }
 }
 
+// Every column has a pure mechanism. With two sides, as many mechanisms again pair random columns.
+SplitModel random_split(int sides, int checks, int columns) {
+  std::vector<Sector> sectors;
+  std::vector<ColumnPair> columns_of;
+  for (int side = 0; side < sides; ++side) {
+    std::vector<int32_t> rows(checks);
+    std::vector<uint64_t> keys(columns);
+    for (int check = 0; check < checks; ++check) rows[check] = side * checks + check;
+    for (int column = 0; column < columns; ++column) {
+      keys[column] = side ? 0 : below(8) / 5;
+      columns_of.push_back(side ? ColumnPair{-1, column} : ColumnPair{column, -1});
+      if (side) columns_of.push_back({below(columns), below(columns)});
+    }
+    sectors.emplace_back(Graph(random_rows(checks, columns), columns), rows, keys);
+  }
+  SplitModel model(sectors, columns_of);
+  model.find_null_signatures();
+  return model;
+}
+
+void fuzz_tiers(int checks, int columns, int shots) {
+  const SplitModel model = random_split(1 + below(2), checks, columns);
+  const int mechanisms = model.mechanisms();
+  auto bits = [&](int count) { return std::make_unique<bool[]>(shots * count); };
+  auto syndromes = bits(model.checks), disputed = bits(model.checks), corrections = bits(mechanisms);
+  auto converged = bits(1), solved = bits(1);
+  std::unique_ptr<bool[]> chosen[] = {bits(columns), bits(columns)};
+  std::vector<float> priors(shots * mechanisms), gaps(shots), ratios[2], costs[2];
+  const auto flip = [&](int i) {
+    model.for_rows(i % mechanisms, [&](int row) { syndromes[i / mechanisms * model.checks + row] ^= true; });
+  };
+  const float choices[] = {0, 1e-30f, 0.01f, 0.1f, 0.2f, 0.5f, 0.9f, 1};
+  for (int i = 0; i < shots * mechanisms; ++i)
+    if (priors[i] = choices[below(8)]; !below(6)) flip(i);
+  for (int side : {0, 1}) ratios[side].resize(shots * columns), costs[side].resize(shots * columns);
+  propagate_in_sectors(model, 1 + below(8),
+                       {shots, {syndromes.get(), model.checks, 1}, {priors.data(), mechanisms, 1},
+                        {ratios[0].data(), ratios[1].data()}, {costs[0].data(), costs[1].data()}},
+                       1 + below(2));
+  for (int side = 0; side < model.sides(); ++side)
+    solve_sector(model, side, {8, 4, INT32_MAX},
+                 {shots, syndromes.get(), ratios[side].data(), costs[side].data(), chosen[side].get(), disputed.get(),
+                  gaps.data(), converged.get(), solved.get()},
+                 1 + below(2));
+  search_disputes(model, {1 + below(18), 2, 1, 6, 7},
+                  {shots, {chosen[0].get(), chosen[1].get()}, priors.data(), mechanisms, disputed.get(),
+                   corrections.get(), gaps.data()},
+                  1 + below(2));
+  for (int i = 0; i < shots * mechanisms; ++i)
+    if (corrections[i]) flip(i);
+  require(std::count(syndromes.get(), syndromes.get() + shots * model.checks, true) == 0, "a search misses");
+}
+
+void fuzz_sensor(int qubits, int blocks, int kinds, int shots) {
+  const int columns = 1 + below(20), places = qubits * blocks, hidden = 1 + below(30);
+  const auto random_matrix = [](int rows, int width) {
+    const IndexLists lists = random_rows(rows, width);
+    return SparseMatrix(lists, std::vector<float>(lists.items.size(), 0.5f), width);
+  };
+  const SiteModel model(random_split(1, 5, columns), random_matrix(columns, places * kinds),
+                        random_matrix(2 * qubits, qubits), std::vector<float>(columns, 0.01f),
+                        std::vector<float>(3 * places, 1), std::vector<float>(places, 0.002f), {0.5f, 0.9f}, 2);
+  std::vector<float> weights(2 * (model.features() + 1 + kinds) * (hidden + 1)), rates(places * kinds * shots);
+  for (float& weight : weights) weight = (below(21) - 10) / 20.0f;
+  const auto detections = std::make_unique<bool[]>(5 * shots);
+  for (int i = 0; i < 5 * shots; ++i) detections[i] = !below(3);
+  const std::vector<Layer> network{{weights.data(), model.features(), hidden}, {weights.data(), hidden, kinds}};
+  fit_rates(model, network, {0, 2}, detections.get(), shots, rates.data());
+  for (float rate : rates) require(std::isfinite(rate), "a rate is not finite");
+}
+
 void fuzz_likelihood(int mechanisms, int sites, int shots) {
   const IndexLists rows = random_rows(mechanisms, 4 * sites);
   const SparseMatrix phi(rows, std::vector<float>(rows.items.size(), 1), 4 * sites);
@@ -80,6 +153,8 @@ int main() {
   for (int round = 0; round < 200; ++round) {
     const int scale = round % 50 == 49 ? 1400 : round % 2 ? 6 : 60, shots = round % 3 ? 1 + below(40) : 1;
     fuzz_solvers(below(scale), below(2 * scale), scale > 100 ? 2 : shots);
+    if (round % 3 == 1) fuzz_tiers(1 + below(round % 2 ? 6 : 120), 1 + below(round % 2 ? 9 : 150), 1 + below(18));
+    if (round % 8 == 0) fuzz_sensor(1 + below(15), 1 + below(4), 1 + below(5), 1 + below(18));
     fuzz_likelihood(below(30), 1 + below(9), shots);
   }
   std::puts("clean");

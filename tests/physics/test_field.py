@@ -20,7 +20,7 @@ def test_saved_fields_carry_a_version_and_newer_ones_are_refused(tmp_path):
     Field(**GRID).save(tmp_path / "f.npz")
     assert np.load(tmp_path / "f.npz")["format_version"] == 1
     assert Field.load(tmp_path / "f.npz").digest() == Field(**GRID).digest()
-    np.savez(tmp_path / "f.npz", **GRID, format_version=2)
+    np.savez(tmp_path / "f.npz", **GRID, format_version=3)
     with pytest.raises(InputError, match="upgrade"):
         Field.load(tmp_path / "f.npz")
 

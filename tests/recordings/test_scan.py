@@ -6,7 +6,7 @@ from problems import SHARED, burst, model_of, needs_shared, noisy_circuit
 
 import qptorch
 from qptorch.circuits.fault_model import faults_of
-from qptorch.recordings import recording
+from qptorch.recordings import scan as recording
 from qptorch.recordings.sites import Sites
 
 CIRCUIT = noisy_circuit(distance=5, rounds=6, p=0.004)

@@ -42,10 +42,7 @@ def test_diagnostics_find_the_burst(width_mm, reach_mm):
     assert hit and abs(onset - 11) < 2 and np.hypot(x - 2, y + 3) < reach_mm and 8 < decay < 28
 
 
-SMOOTHED = pytest.mark.xfail(reason="the prior flattens a burst that is one qubit spacing wide; see docs/accuracy.md")
-
-
-@pytest.mark.parametrize("width_mm", [pytest.param(2.5, marks=SMOOTHED), 4.0])
+@pytest.mark.parametrize("width_mm", [2.5, 4.0])
 def test_the_peak_is_within_a_factor_of_two(width_mm):
     assert 0.5 < median_diagnostics(width_mm)[4] / 2e-5 < 2
 
@@ -91,7 +88,7 @@ def test_training_lowers_the_unseen_loss_resumes_and_loads(tmp_path):
 
 @pytest.mark.parametrize(
     ("content", "cause"),
-    [({"prior": range(3)}, "never unpickled"), ({"format_version": 2}, "upgrade"), ({}, "weights")],
+    [({"prior": range(3)}, "never unpickled"), ({"format_version": 3}, "upgrade"), ({}, "weights")],
 )
 def test_bad_checkpoints_are_refused(tmp_path, content, cause):
     torch.save(content, tmp_path / "p.pt")

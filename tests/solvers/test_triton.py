@@ -13,6 +13,7 @@ import qptorch
 from qptorch.solvers.graph import TannerGraph
 from qptorch.solvers.kernels import selection
 from qptorch.solvers.kernels.interface import BpOptions
+from qptorch.solvers.sectors import SplitModel
 
 pytestmark = pytest.mark.triton
 DEVICE = "cuda" if torch.cuda.is_available() else "cpu"
@@ -53,9 +54,9 @@ def test_both_codes(code, cycles, layered):
 
 def test_a_whole_decode_gives_the_same_predictions():
     _, _, detections, _ = struck("surface3", 2, 24, onset_us=0, peak=5e-6)
-    ours = qptorch.Decoder(model_of("surface3", 2), backend="triton", device=DEVICE)
+    ours = qptorch.Decoder(model_of("surface3", 2), "static", backend="triton", device=DEVICE)
     assert ours.backend.startswith("triton")
-    assert torch.equal(ours.decode_batch(detections), qptorch.Decoder(ours.model).decode_batch(detections))
+    assert torch.equal(ours.decode_batch(detections), qptorch.Decoder(ours.model, "static").decode_batch(detections))
 
 
 @pytest.mark.parametrize("fault", ["wrong", "uncompilable"])
@@ -77,3 +78,11 @@ def test_every_kernel_compiles_for_three_targets_without_spills():
     rows = [json.loads(line) for line in output.splitlines()]
     assert {row["target"] for row in rows} == {"sm_80", "sm_90", "gfx942"} and len(rows) == 30
     assert all(row["spills"] == 0 and 0 < row["registers"] <= 64 for row in rows)
+
+
+def test_bp_in_sectors_matches_torch():
+    model, field, detections, _ = struck("surface3", 2, 5, onset_us=0)
+    split, priors = SplitModel(TannerGraph(model.check_matrix)), model.priors(field).float()[None]
+    ours = selection.sector_kernel(split, "triton")(detections.to(DEVICE), priors.to(DEVICE), 2)
+    for sector, reference in zip(ours, selection.sector_kernel(split, "torch")(detections, priors, 2), strict=True):
+        np.testing.assert_allclose(torch.stack(sector).sigmoid().cpu(), torch.stack(reference).sigmoid(), atol=2e-3)

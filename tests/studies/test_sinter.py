@@ -32,3 +32,8 @@ def test_the_sampler_strikes_when_the_task_says_so(tmp_path):
         task = sinter.Task(circuit=qptorch.surface_code(3, cycles=8), json_metadata=metadata)
         errors.append(sampler.compiled_sampler_for_task(task).sample(200).errors)
     assert errors[0] < 25 and errors[1] > 50
+
+
+def test_the_genie_needs_no_strike():
+    task = sinter.Task(circuit=qptorch.surface_code(3, cycles=4))
+    assert qptorch.sinter_samplers()["qptorch-strike-genie"].compiled_sampler_for_task(task).sample(100).errors < 10

@@ -1,10 +1,11 @@
+import socket
 from pathlib import Path
 
 import optuna
 import pytest
 from problems import model_of
 
-from qptorch import Decoder
+from qptorch import Decoder, surface_code
 
 CONFIG = """
 decoder = "ekf"
@@ -43,3 +44,12 @@ def test_a_study_resumes_and_its_result_is_a_config(cli, storage):
 def test_a_mistyped_space_is_refused(cli):
     Path("c.toml").write_text(CONFIG + "space = { kapa = { low = 0, high = 1 } }")
     cli("tune c.toml", fails="did you mean 'kappa'")
+
+
+def test_a_stim_file_can_be_tuned_and_a_killed_trial_is_failed(cli):
+    surface_code(3, cycles=4).to_file("c.stim")
+    Path("c.toml").write_text(CONFIG.replace("surface3", "c.stim"))
+    study = optuna.create_study(study_name="qptorch", storage="sqlite:///s.db")
+    study.ask().set_user_attr("process", [socket.gethostname(), 2**22 + 1])  # past the largest process number
+    cli("tune c.toml --out best.toml --storage sqlite:///s.db")
+    assert study.trials[0].state.name == "FAIL" and len(study.trials) == 5

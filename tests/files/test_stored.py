@@ -8,12 +8,14 @@ from pathlib import Path
 import numpy as np
 import pytest
 import sinter
+import stim
 import torch
 from problems import ROOT, model_of
 
-from qptorch import Decoder, Field, nn, surface_code
+from qptorch import Decoder, FaultModel, Field, nn, surface_code
 from qptorch.circuits.fault_model import faults_of
 from qptorch.cli.models import ModelFiles
+from qptorch.solvers.settings import SOLVERS
 
 
 @pytest.fixture(autouse=True)
@@ -57,3 +59,32 @@ def test_a_checkpoint_loads_and_resumes():
     options = ["--out", "checkpoint.pt", "--steps", "3", "--codes", "surface3", "--cycles", "4"]
     lines = subprocess.check_output([sys.executable, ROOT / "scripts/train_sensor.py", *options], text=True)
     assert [line.partition(":")[0] for line in lines.splitlines()][:2] == ["step 2", "step 3"]
+
+
+def test_a_version_1_config_keeps_the_solver_and_the_sensor_that_it_meant():
+    Path("old.toml").write_text('format_version = 1\ndecoder = "adaptive"')
+    decoder = Decoder.from_config(model_of("surface3", 4), "old.toml")
+    assert decoder.config["solver"] == SOLVERS["strong"].model_dump()
+    assert decoder.decode_detailed(np.ones((1, 32))).noise == {}
+
+
+def test_a_config_without_a_version_resumes_the_rows_of_version_1(cli):
+    before = Path("stats.csv").read_text()
+    Path("sweep.toml").write_text(Path("sweep.toml").read_text().replace("format_version = 1", ""))
+    cli("sweep sweep.toml --out stats.csv")
+    assert Path("stats.csv").read_text() == before
+
+
+def test_files_of_version_2_keep_their_meaning(cli):
+    shutil.copytree(ROOT / "tests/stored/v2", ".", dirs_exist_ok=True)
+    assert Field.load("readout.npz").at([5], [[0, 0]], "readout")[0, 0] == pytest.approx(0.2)
+    assert Field.load("estimates.npz", shot=1).noise["gate"] == pytest.approx(np.load("estimates.npz")["gate"][1])
+    config = Decoder.from_config(model_of("surface3", 4), "decoder.toml").config
+    assert (config["solver"]["base"], config["solver"]["doubt"]) == ("deep", 5)
+    stored = torch.load("network.pt", weights_only=True)["network"]
+    assert all(torch.equal(stored[key], x) for key, x in nn.BurstNetwork.load("network.pt").state_dict().items())
+    assert FaultModel.from_stim_circuit(stim.Circuit.from_file("circuit.stim")).t_us[1] == pytest.approx(0.921)
+    before, best = Path("stats.csv").read_text(), Path("best.toml").read_text()
+    cli("sweep sweep.toml --out stats.csv")
+    cli("tune study.toml --out best.toml --storage study.journal")
+    assert (Path("stats.csv").read_text(), Path("best.toml").read_text()) == (before, best)

@@ -1,0 +1,154 @@
+"""The solvers and the sensor beside their peers, on one thread and the same shots. Times are CPU times.
+
+A case is a folder as `qptorch sample` writes one. A wild case has struck.stim, the truth, in place of field.npz.
+"""
+
+import contextlib
+import time
+from collections.abc import Callable, Iterator
+from pathlib import Path
+from typing import Any
+from unittest import mock
+
+import cyclopts
+import numpy as np
+import scipy.special
+import stim
+
+import qptorch
+from qptorch.base.statistics import rate_text
+from qptorch.bench.entrants import Problem
+from qptorch.solvers.kernels.cpp_sectors import NativeTiers
+
+app = cyclopts.App(help=__doc__)
+
+
+def timed(name: str, predict: Callable, shots: tuple[np.ndarray, np.ndarray], unit_ms: float = 0) -> tuple[int, float]:
+    detections, observables = shots
+    predict(detections[:32])  # builds the graphs
+    started = time.process_time()
+    failures = int((np.asarray(predict(detections)) != observables).any(1).sum())
+    each_ms = 1e3 * (time.process_time() - started) / len(detections)
+    ratio = f", {each_ms / unit_ms:.3g} times the peer" if unit_ms else ""
+    print(
+        f"{name}: {failures} of {len(detections)}, {rate_text(failures, len(detections))}, {each_ms:.3g} ms{ratio}",
+        flush=True,
+    )
+    return failures, each_ms
+
+
+def ours(source: Any, name: str, **options: Any) -> Callable:
+    return qptorch.Decoder(source, name, threads=1, **options).decode_batch
+
+
+def load(folder: Path, name: str = "circuit.stim", pitch_mm: float = 1) -> tuple[qptorch.FaultModel, Any]:
+    model = qptorch.FaultModel.from_stim_circuit(stim.Circuit.from_file(folder / name), pitch_mm=pitch_mm)
+    detections = stim.read_shot_data_file(path=folder / "detections.b8", format="b8", num_detectors=model.num_detectors)
+    flips = stim.read_shot_data_file(path=folder / "observables.01", format="01", num_observables=model.num_observables)
+    return model, (detections, flips)
+
+
+@contextlib.contextmanager
+def first_tier_bp_seconds() -> Iterator[list[float]]:
+    spent, propagate = [0.0], NativeTiers.__call__
+
+    def watched(*arguments: Any) -> Any:
+        spent[0] -= time.process_time()
+        beliefs = propagate(*arguments)
+        spent[0] += time.process_time()
+        return beliefs
+
+    with mock.patch.object(NativeTiers, "__call__", watched):
+        yield spent
+
+
+@app.command
+def cases(*folders: Path, only: str = "genie:tiered,genie:deep,static,adaptive,adaptive-stream") -> None:
+    """Rows are decoder or decoder:solver. The peer is correlated PyMatching on the first case, with true weights."""
+    unit_ms = 0.0
+    for folder in folders:
+        (model, shots), field = load(folder), qptorch.Field.load(folder / "field.npz")
+        unit_ms = unit_ms or timed("correlated PyMatching", Problem(model, field, "cpu", 1).pymatching(True), shots)[1]
+        for row in only.split(","):
+            name, _, solver = row.partition(":")
+            predict = ours(model, name, solver=solver or None, field=field if name == "genie" else None)
+            with first_tier_bp_seconds() as spent:
+                each_ms = timed(f"{folder.name}, {row}", predict, shots, unit_ms)[1]
+            if name == "genie" and spent[0]:
+                host_ms = each_ms - 1e3 * spent[0] / (len(shots[0]) + 32)
+                print(f"  left on the host: {host_ms / unit_ms:.3g} times the peer")
+
+
+@app.command
+def wild(*folders: Path, pitch_mm: float = 1.77) -> None:
+    """The share of the gap that sensing closes, from `static` to `static` on the struck circuit."""
+    for folder in folders:
+        model, shots = load(folder, pitch_mm=pitch_mm)
+        blind = timed(f"{folder.name}, static", ours(model, "static"), shots)[0]
+        told = timed(f"{folder.name}, told", ours(load(folder, "struck.stim")[0], "static"), shots)[0]
+        for name in ("adaptive", "adaptive-stream"):
+            failures = timed(f"{folder.name}, {name}", ours(model, name), shots)[0]
+            print(f"  gap closed: {(blind - failures) / max(blind - told, 1):.0%}")
+
+
+@app.command
+def circuits(*paths: Path, shots: int = 20_000, only: str = "tiered,deep,strong", tesseract_seconds: float = 0) -> None:
+    """Fresh shots of noisy circuits. Tesseract's long beam, if it is installed, decodes the first few."""
+    for path in paths:
+        circuit = stim.Circuit.from_file(path)
+        dem, sampled = (
+            circuit.detector_error_model(),
+            circuit.compile_detector_sampler(seed=2026).sample(shots, separate_observables=True),
+        )
+        times = {
+            name: timed(f"{path.stem}, {name}", ours(dem, "static", solver=name), sampled)[1]
+            for name in only.split(",")
+        }
+        if tesseract_seconds:
+            from tesseract_decoder import tesseract, utils
+
+            beam = {"det_beam": 20, "beam_climbing": True, "no_revisit_dets": True, "pqlimit": 1_000_000}
+            peer = tesseract.TesseractConfig(
+                dem=dem, det_orders=utils.build_det_orders(dem, 21), **beam
+            ).compile_decoder()
+            started, done = time.process_time(), 0
+            while done < shots and time.process_time() < started + tesseract_seconds:
+                peer.decode(sampled[0][done])
+                done += 1
+            each_ms = 1e3 * (time.process_time() - started) / done
+            ratios = ", ".join(f"{each_ms / own:,.0f} times {name}" for name, own in times.items())
+            print(f"{path.stem}, Tesseract: {each_ms:.4g} ms over {done} shots; {ratios}", flush=True)
+
+
+@app.command
+def quiet(*, shots: int = 40_000) -> None:
+    """Distance 5 for 50 cycles, with no strike."""
+    model = qptorch.FaultModel.from_stim_circuit(qptorch.surface_code(5, cycles=50))
+    detections, observables = (part.numpy() for part in qptorch.sample(model, shots=shots, seed=2026))
+    unit_ms = timed(
+        "correlated PyMatching", Problem(model, None, "cpu", 1).pymatching(True), (detections, observables)
+    )[1]
+    for name in ("static", "adaptive"):
+        timed(name, ours(model, name), (detections, observables), unit_ms)
+
+
+@app.command
+def confidence(*, shots: int = 100_000) -> None:
+    """Failures beside those that the confidence foretells, on quiet codes."""
+    for name, circuit in {
+        "distance 5, uniform 0.003": qptorch.surface_code(5, cycles=5, noise=0.003),
+        "distance 7, uniform 0.004": qptorch.surface_code(7, cycles=7, noise=0.004),
+        "distance 5, 50 cycles, baseline T1": qptorch.surface_code(5, cycles=50),
+        "[[72,12,6]], SI1000 0.002": qptorch.bicycle_code(cycles=6, noise=0.002, noise_model="si1000"),
+    }.items():
+        detections, observables = qptorch.sample(circuit, shots=shots, seed=2026)
+        result = qptorch.Decoder(circuit, "static").decode_detailed(detections, corrections=False)
+        assert result.confidence is not None
+        sure, failed = result.confidence.numpy(), (result.predictions != observables).any(1).numpy()
+        bins, held = np.digitize(sure, [1, 3, 6]), failed[sure.argsort()[: shots // 50]].sum() / max(failed.sum(), 1)
+        pairs = [f"{failed[bins == i].sum()} ({scipy.special.expit(-sure[bins == i]).sum():.0f})" for i in range(4)]
+        print(f"{name}: below 1, 3, 6 and above: {', '.join(pairs)}; the least sure 2% hold {held:.0%}", flush=True)
+
+
+if __name__ == "__main__":
+    app()

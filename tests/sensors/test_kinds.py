@@ -1,0 +1,106 @@
+import functools
+import pickle
+import subprocess
+import sys
+
+import numpy as np
+import pytest
+import torch
+from problems import ROOT, failures, model_of, needs_native, noisy_circuit, struck
+
+import qptorch
+from qptorch import Decoder, Field, nn
+from qptorch.circuits.windows import Windows
+from qptorch.physics.wild import wild_burst
+from qptorch.sensors.network import ROUNDS
+from qptorch.sensors.network_fit import NetworkFit
+
+pytestmark = needs_native
+PLACE = (8.85, 8.85)
+
+
+@functools.cache
+def chip():
+    return qptorch.FaultModel.from_stim_circuit(noisy_circuit(distance=5, rounds=30, p=0.001), pitch_mm=1.77)
+
+
+def burst_of(kind, strength, extent="region", **options):
+    shape = {"extent": extent, "course": "lasting", "onset_us": 0, "xy_mm": PLACE, "spread_mm": 5.5, **options}
+    return wild_burst(kind, 1, chip().t_us, chip().xy_mm, strength=strength, **shape)
+
+
+@pytest.mark.parametrize(
+    ("kind", "strength", "extent", "seen"),
+    [
+        ("relaxation", 3e-6, "region", "relaxation"),
+        ("dephasing", 0.06, "region", "dephasing"),
+        ("readout", 0.2, "region", "readout"),
+        ("gate", 0.2, "qubit", "gate"),
+        ("leakage", 0.6, "qubit", "gate"),
+    ],
+)
+def test_the_kind_its_place_and_its_strength_are_named(kind, strength, extent, seen):
+    decoder = Decoder(chip())
+    bursts = decoder.bursts(
+        decoder.decode_detailed(qptorch.sample(chip(), burst_of(kind, strength, extent), shots=24, seed=1)[0])
+    )
+    assert sum(burst.kind == seen for burst in bursts) >= 17
+    assert np.median([np.hypot(burst.x_mm - PLACE[0], burst.y_mm - PLACE[1]) for burst in bursts]) < 2.5
+    assert 0.4 < np.median([burst.strength for burst in bursts if burst.kind == seen]) / strength < 2.5
+    assert len(bursts[0]) == 6 and pickle.loads(pickle.dumps(bursts[0])).kind == bursts[0].kind
+
+
+@pytest.mark.parametrize(("name", "share"), [("adaptive", 0.6), ("adaptive-stream", 0.45)])
+def test_sensing_closes_most_of_the_gap_under_a_readout_burst(name, share):
+    field = burst_of("readout", 0.25, onset_us=8)
+    shots = qptorch.sample(chip(), field, shots=400, seed=2)
+    blind, told = (
+        failures(x, *shots) for x in (Decoder(chip(), "static"), Decoder(chip(), "genie", field=field, solver="tiered"))
+    )
+    assert blind > 3 * told and blind - failures(Decoder(chip(), name), *shots) > share * (blind - told)
+
+
+@pytest.mark.parametrize(("code", "start"), [("surface3", 0), ("surface3", 3), ("bb72", 0)])
+def test_the_fused_fit_is_the_torch_one(code, start):
+    model, _, detections, _ = struck(code, 7, 19)
+    span, network = NetworkFit(Windows(model)).span(start, 7), nn.BurstNetwork.load().requires_grad_(False)
+    inputs = network, span.model.upright(detections), torch.zeros(*span.model.sites.shape, 19), range(ROUNDS)
+    plain, fused = (span.model.sites.refit(*inputs, *way) for way in [("torch", False), ("native", True)])
+    assert plain.max() > 0.05 and (fused - plain).abs().sum() < 0.01 * plain.sum()
+
+
+def test_the_alarm_keeps_its_bound_at_a_loose_rate():
+    decoder = Decoder(chip(), sensor={"false_alarm_rate": 0.2, "refine": False})
+    result = decoder.decode_detailed(qptorch.sample(chip(), shots=1000, seed=3).detections, corrections=False)
+    assert (result.noise["gate"].amax((1, 2)) > 0).sum() <= 200
+
+
+def test_a_field_keeps_its_other_kinds_in_a_file(tmp_path):
+    field = burst_of("defect", 1e-5, "qubit")
+    field.save(tmp_path / "f.npz")
+    assert Field.load(tmp_path / "f.npz").digest() == field.digest() and field.noise["dephasing"].max() > 0.05
+
+
+def test_gradients_reach_the_network_under_autocast_and_after_inference_mode():
+    model, _, detections, _ = struck("surface3", 5, 4, onset_us=0)
+    network, likelihood = nn.BurstNetwork.load(), nn.DetectorLikelihood(model)
+    estimator = nn.BurstEstimator(model, network)
+    with torch.inference_mode():
+        expected = likelihood(estimator(detections), detections)
+    with torch.autocast("cpu", torch.float16):
+        values = likelihood(estimator(detections), detections)
+    values.sum().backward()
+    assert torch.allclose(values, expected) and all(layer.grad[0].abs().sum() > 0 for layer in network.layers)
+
+
+def test_a_dataset_gives_the_truth_of_every_kind():
+    item = next(iter(nn.StrikeDataset(model_of("surface3", 6), shots=2, kinds=["Gate"], with_noise=True)))
+    assert item.noise["gate"].max() > 0 == item.noise["readout"].max()
+
+
+def test_the_training_script_lowers_the_held_out_loss(tmp_path):
+    options = ["--chips", "1", "--batches", "2", "--rows", "3000", "--updates", "120", "--out"]
+    lines = subprocess.check_output([sys.executable, ROOT / "scripts/train_network.py", *options, tmp_path / "n.pt"])
+    losses = [float(line.split()[-1]) for line in lines.splitlines()]
+    assert len(losses) == ROUNDS + 1 and losses[1] < 0.8 * losses[0]
+    assert Decoder(chip(), sensor={"checkpoint": str(tmp_path / "n.pt")}).config["sensor"]["checkpoint"]
