@@ -118,7 +118,8 @@ struct BitSpan {
         const int word = __builtin_ctz(words);
         const uint64_t bits = (*this)[b].words[word];
         Floats part{};
-        for (int bit = 0; bit < 64; bit += kLanes) part += load_where(bits >> bit, weights + b * kBlockBits + word * 64 + bit);
+        for (int bit = 0; bit < 64; bit += kLanes)
+          part += load_where(bits >> bit, weights + b * kBlockBits + word * 64 + bit);
         sum += part;
       }
     }

@@ -24,7 +24,8 @@ void Election::open(const SplitModel& model, const float* costs, const Error& fi
 
 void Election::compare(const Error& ours, const Error& theirs) {
   difference_.clear();
-  std::set_symmetric_difference(ours.begin(), ours.end(), theirs.begin(), theirs.end(), std::back_inserter(difference_));
+  std::set_symmetric_difference(ours.begin(), ours.end(), theirs.begin(), theirs.end(),
+                                std::back_inserter(difference_));
   const int size = difference_.size();
   cluster_of_.resize(size);
   std::iota(cluster_of_.begin(), cluster_of_.end(), 0);
@@ -71,7 +72,8 @@ void Election::improve(Candidate& candidate, const Error& other) {
 }
 
 void Election::nominate(Candidate candidate) {
-  const auto same = std::find_if(candidates_.begin(), candidates_.end(), [&](auto& c) { return c.key == candidate.key; });
+  const auto same =
+      std::find_if(candidates_.begin(), candidates_.end(), [&](auto& c) { return c.key == candidate.key; });
   if (same == candidates_.end()) candidates_.push_back(std::move(candidate));
   else improve(*same, candidate.error);
   std::stable_sort(candidates_.begin(), candidates_.end(), [](auto& a, auto& b) { return a.cost < b.cost; });

@@ -37,7 +37,8 @@ class Ranking {
     for (int first = 0; first < columns; first += kLanes) {
       const int count = std::min(kLanes, columns - first);
       const Floats ratios = load(llrs + first, count);
-      const Ints steps = __builtin_convertvector(clamp((ratios - high) * kStepsInUnit + 1.0f * kSteps, 0, kSteps - 1), Ints);
+      const Ints steps =
+          __builtin_convertvector(clamp((ratios - high) * kStepsInUnit + 1.0f * kSteps, 0, kSteps - 1), Ints);
       unsigned lanes = lanes_above(-ratios, -high) & ~lanes_above(-ratios, -low) & ((1u << count) - 1);
       for (; lanes; lanes &= lanes - 1) {
         const int lane = __builtin_ctz(lanes);

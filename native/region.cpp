@@ -30,7 +30,8 @@ std::vector<Region> RegionFinder::find(const SplitModel& model, const bool* disp
   model_ = &model;
   std::vector<Place> near;
   const auto start_pass = [&] {
-    for (int side = 0; side < model.sides(); ++side) is_walked_[side].assign(model.sectors[side].graph.variables, false);
+    for (int side = 0; side < model.sides(); ++side)
+      is_walked_[side].assign(model.sectors[side].graph.variables, false);
   };
   const auto reach = [&](Place place) {
     if (std::exchange(state_[place.side][place.check], kNear) == kOutside) near.push_back(place);

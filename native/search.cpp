@@ -55,7 +55,8 @@ void Search::price(const std::vector<float>& chances) {
     const IndexLists& pure = model_->sectors[side].pure;
     lone_costs_[side].assign(pure.size(), INFINITY);
     for (int column = 0; column < pure.size(); ++column)
-      for (int32_t mechanism : pure[column]) lone_costs_[side][column] = std::min(lone_costs_[side][column], costs_[mechanism]);
+      for (int32_t mechanism : pure[column])
+        lone_costs_[side][column] = std::min(lone_costs_[side][column], costs_[mechanism]);
   }
 }
 
@@ -69,7 +70,8 @@ void Search::believe(int first_member) {
   for (int mechanism = 0; mechanism < model_->mechanisms(); ++mechanism) {
     Floats shift = draw(2, mechanism);
     for (int side : {0, 1})
-      if (const int column = model_->columns_of[mechanism][side]; column >= 0) shift += kColumnNoise * draw(side, column);
+      if (const int column = model_->columns_of[mechanism][side]; column >= 0)
+        shift += kColumnNoise * draw(side, column);
     odds[mechanism] = clamp(exp(options_.jitter * shift - costs_[mechanism]), 1 / kMaxOdds, kMaxOdds);
   }
   bp_.take_priors();

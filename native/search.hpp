@@ -18,7 +18,8 @@ struct SearchOptions {
 class Search {
  public:
   // `first` is the first tier's correction. The verdict holds until the next run.
-  Verdict run(const SplitModel& model, const SearchOptions& options, const std::vector<float>& chances, const Error& first);
+  Verdict run(const SplitModel& model, const SearchOptions& options, const std::vector<float>& chances,
+              const Error& first);
 
  private:
   void price(const std::vector<float>& chances);

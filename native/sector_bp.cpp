@@ -12,7 +12,9 @@ struct Weights {
   Floats even, odd;
 
   Weights with(Floats odds) const { return {even + odd * odds, odd + even * odds}; }
-  Weights with(Weights other) const { return {even * other.even + odd * other.odd, even * other.odd + odd * other.even}; }
+  Weights with(Weights other) const {
+    return {even * other.even + odd * other.odd, even * other.odd + odd * other.even};
+  }
   Floats odds() const { return clamp(odd * rough_reciprocal(even), 1 / kMaxOdds, kMaxOdds); }
 };
 
@@ -79,7 +81,8 @@ void SectorBp::update_checks(int side, const LaneBits* fired) {
     for (int i = 0; i < columns.size(); ++i) {
       __builtin_prefetch(messages + i + kMessagesAhead, 1, 2);
       const Floats posterior = posteriors[columns[i]];
-      const Floats odds = clamp(kFirst ? posterior : posterior * rough_reciprocal(messages[i]), 1 / kMaxEvidence, kMaxEvidence);
+      const Floats odds =
+          clamp(kFirst ? posterior : posterior * rough_reciprocal(messages[i]), 1 / kMaxEvidence, kMaxEvidence);
       const Floats doubt = min(odds, splat(1)) * rough_reciprocal(1.0f + odds);
       edges[i] = {odds, before, doubt};
       odd ^= odds > 1;

@@ -18,7 +18,8 @@ void sort_by_change(Cycles& cycles, size_t count) {
 
 }  // namespace
 
-bool SectorOsd::solve(const Sector& sector, const bool* syndrome, const float* ratios, const float* costs, float reach) {
+bool SectorOsd::solve(const Sector& sector, const bool* syndrome, const float* ratios, const float* costs,
+                      float reach) {
   sector_ = &sector, ratios_ = ratios;
   const int checks = sector.graph.checks;
   if (fired_size_ < checks) fired_ = std::make_unique<bool[]>(fired_size_ = checks);
@@ -149,7 +150,8 @@ float SectorOsd::settle(bool keep_class) {
     gains_.clear();
     for (Cycle& cycle : cycles_) {
       if (!cycle.range.overlaps(touched_.range) || !rows_of(cycle).meets(touched_)) continue;
-      if ((cycle.change = change_of(cycle)) < -kLeastGain && !(keep_class && key_of_cycle(cycle))) gains_.push_back(&cycle);
+      if ((cycle.change = change_of(cycle)) < -kLeastGain && !(keep_class && key_of_cycle(cycle)))
+        gains_.push_back(&cycle);
     }
     touched_.clear();
     total += take_gains();
@@ -160,7 +162,8 @@ float SectorOsd::settle(bool keep_class) {
 void SectorOsd::rank_rivals(size_t most, int committed) {
   rivals_.clear();
   for (Cycle& cycle : cycles_)
-    if ((cycle.change = change_of(cycle)) < kDearestRival && key_of_cycle(cycle) && is_committed(cycle, committed)) rivals_.push_back(&cycle);
+    if ((cycle.change = change_of(cycle)) < kDearestRival && key_of_cycle(cycle) && is_committed(cycle, committed))
+      rivals_.push_back(&cycle);
   sort_by_change(rivals_, most = std::min(most, rivals_.size()));
   rivals_.resize(most);
 }

@@ -34,7 +34,8 @@ SplitModel::SplitModel(std::vector<Sector> its_sectors, std::vector<ColumnPair> 
     column_of_pair.validate(columns);
     sector.pure = column_of_pure.transposed(columns);
     sector.pairs = column_of_pair.transposed(columns);
-    require(static_cast<int>(sector.keys.size()) == columns && static_cast<int>(sector.rows.size()) == sector.graph.checks);
+    require(static_cast<int>(sector.keys.size()) == columns &&
+            static_cast<int>(sector.rows.size()) == sector.graph.checks);
     for (int column = 0; column < columns; ++column) require(sector.pure[column].size());
     for (int32_t row : sector.rows) require(row >= 0 && row < checks);
   }

@@ -148,7 +148,8 @@ class Fit {
       const Floats* const channels = &channels_[size_t{1} * block * model_->qubits * size];
       for (int qubit = first_qubit; qubit < last_qubit; ++qubit) {
         for (int width = 0; is_wanted_[qubit - first_qubit] && width < model_->widths; ++width) {
-          Floats* const sums = &tile_[(size_t{1} * ((qubit - first_qubit) * model_->widths + width) * blocks + block) * size];
+          Floats* const sums =
+              &tile_[(size_t{1} * ((qubit - first_qubit) * model_->widths + width) * blocks + block) * size];
           const int row = width * model_->qubits + qubit;
           pool_strips<2>(row, channels, pool_strips<8>(row, channels, 0, sums), sums);
         }
@@ -232,7 +233,9 @@ SiteModel::SiteModel(SplitModel its_sectors, SparseMatrix its_reach, SparseMatri
   widths = pools.rows() / qubits, contexts = context.size() / places;
 }
 
-int SiteModel::features() const { return kinds * (widths * (2 + 2 * static_cast<int>(memories.size())) + 1) + contexts; }
+int SiteModel::features() const {
+  return kinds * (widths * (2 + 2 * static_cast<int>(memories.size())) + 1) + contexts;
+}
 
 void fit_rates(const SiteModel& model, const std::vector<Layer>& network, Rounds rounds, const bool* detections,
                int64_t shots, float* rates) {

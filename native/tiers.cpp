@@ -68,7 +68,8 @@ void solve_sector(const SplitModel& model, int side, const FirstTierOptions& opt
                          osd.solve(sector, syndrome, ratios, batch.costs + shot * columns, options.reach);
     if (!batch.solved[shot]) return;
 
-    if (has_keys) batch.gaps[shot] = osd.challenge(options.doubt, options.committed, batch.disputed + shot * model.checks);
+    if (has_keys)
+      batch.gaps[shot] = osd.challenge(options.doubt, options.committed, batch.disputed + shot * model.checks);
     osd.for_chosen([&](int column) { chosen[column] = true; });
     int changed = 0;
     for (int column = 0; column < columns; ++column) changed += chosen[column] != (ratios[column] < 0);

@@ -107,7 +107,12 @@ def circuits(*paths: Path, shots: int = 20_000, only: str = "tiered,deep,strong"
         if tesseract_seconds:
             from tesseract_decoder import tesseract, utils
 
-            beam = {"det_beam": 20, "beam_climbing": True, "no_revisit_dets": True, "pqlimit": 1_000_000}
+            beam: dict[str, Any] = {
+                "det_beam": 20,
+                "beam_climbing": True,
+                "no_revisit_dets": True,
+                "pqlimit": 1_000_000,
+            }
             peer = tesseract.TesseractConfig(
                 dem=dem, det_orders=utils.build_det_orders(dem, 21), **beam
             ).compile_decoder()

@@ -15,9 +15,10 @@ from qptorch.bench.entrants import Problem
 ROWS: dict[str, dict[str, Any]] = {
     "uniform-all": {"name": "uniform", "window": "all"},
     "genie-strong": {"name": "genie", "solver": "strong"},
+    "genie-tiered": {"name": "genie", "solver": "tiered"},
     "ekf-diagonal": {"name": "ekf", "sensor": {"covariance": "diagonal"}},
 }
-DEFAULT_ROWS = "uniform,uniform-all,static,adaptive-stream,adaptive,genie,genie-strong"
+DEFAULT_ROWS = "uniform,uniform-all,static,adaptive-stream,adaptive,genie,genie-tiered"
 
 
 def main(

@@ -13,6 +13,7 @@ import qptorch
 from qptorch.base.statistics import rate_text
 from qptorch.circuits.codes import named_code
 from qptorch.cli.console import print_table, progress_bar
+from qptorch.decoding.decoder import pipeline_of
 from qptorch.files.configs import write_config
 from qptorch.plots import fields, sweeps
 from qptorch.sensors.em import EmSensor
@@ -94,13 +95,14 @@ class Study:
             return
         model = qptorch.FaultModel.from_stim_circuit(named_code(self.code, self.size.cycles))
         field = Ensemble(StrikeSettings(seed=worst)).field(0, model)
+        assert field is not None
         truth, detections = (
             field.at(model.t_us, model.xy_mm),
             qptorch.sample(model, field, shots=BATCH_SHOTS, seed=0)[0],
         )
         fields.plot_layout(field, model.xy_mm, self.out / "layout.png")
         decoders = {name: qptorch.Decoder(model, name, **self.hardware) for name in SENSING}
-        curve, sensor, true_logs = [], decoders["em"]._sensor, torch.from_numpy(truth).log()[..., None]
+        curve, sensor, true_logs = [], pipeline_of(decoders["em"]).sensor, torch.from_numpy(truth).log()[..., None]
         assert isinstance(sensor, EmSensor)
 
         def record(window: object, log_density: Tensor) -> None:

@@ -23,22 +23,34 @@ from qptorch.nn import BurstNetwork
 from qptorch.nn.dataset import random_strike
 from qptorch.physics.coherence import QUIET_DENSITY
 from qptorch.physics.kinds import KINDS, RELAXATION, SENSED_KINDS, rate_of
-from qptorch.physics.wild import WILD_KINDS
 from qptorch.sensors.checkpoints import read_checkpoint
 from qptorch.sensors.network import ROUNDS
 from qptorch.sensors.network_fit import NetworkFit, Span
 from qptorch.sensors.site_model import BLOCK_CYCLES
 
 # Plateaus and heavy tails are left out, to test on.
-BURSTS = ("spot", "spot", "muon", "track", "pair", "spreading", "spreading", "relaxation", "defect", "defect")
-BURSTS += ("dephasing", "dephasing", "readout", "readout", "gate", "leakage", "leakage")
+BURSTS: tuple[str, ...] = (
+    "spot",
+    "spot",
+    "spot",
+    "muon",
+    "track",
+    "pair",
+    "spreading",
+    "spreading",
+    "relaxation",
+    "relaxation",
+)
+BURSTS += ("defect",) * 2 + ("dephasing",) * 3 + ("readout",) * 4 + ("gate",) * 2 + ("leakage",) * 3
 # A built-in code or a distance of Stim's, cycles, basis, Stim's circuit noise, and the first cycle of the span.
+# Most are small, since the network learns from the number of bursts, and not from their size.
 CHIPS = [
-    ("surface7", 64, "Z", 0, 0), ("surface7", 32, "X", 0, 0), ("surface5", 50, "Z", 0, 6), ("bb72", 24, "Z", 0, 0),
-    ("surface5", 80, "X", 0, 0), ("surface3", 30, "Z", 0, 0), ("7", 36, "x", 0.0007, 0), ("7", 30, "z", 0.002, 0),
-    ("5", 50, "z", 0.001, 0), ("9", 22, "x", 0.0015, 6), ("5", 30, "z", 0.004, 0), ("5", 16, "x", 0.008, 0),
+    ("surface7", 64, "Z", 0, 0), ("surface5", 24, "X", 0, 0), ("surface5", 50, "Z", 0, 6), ("bb72", 14, "Z", 0, 0),
+    ("surface3", 40, "Z", 0, 0), ("7", 30, "x", 0.0007, 0), ("7", 20, "z", 0.0015, 0), ("7", 36, "z", 0.001, 6),
+    ("5", 44, "x", 0.0012, 0), ("5", 28, "z", 0.0005, 0), ("5", 30, "z", 0.003, 0), ("5", 16, "x", 0.008, 0),
 ]  # fmt: skip
 LARGEST_RATE = 2.0  # syndromes cannot tell larger ones apart
+WEIGHT_DECAY = 0.03
 LARGEST_SCALE = 500.0  # or sites with next to no background would rule the loss
 BATCH_SHOTS, BATCH_ROWS = 32, 1024
 
@@ -77,7 +89,7 @@ class Chip:
             struck = [1, self.is_measured, ~self.is_measured][rng.choice(3, p=[0.9, 0.03, 0.07])]
             own = {name: rate_of(name, values) for name, values in field.noise.items()}
             own[RELAXATION] = (field.density - QUIET_DENSITY).clip(min=0) / self.faults.density_for_a_rate
-            scale = struck * math.exp(rng.uniform(-0.5, 0.5 if kind in WILD_KINDS else 1.2))
+            scale = struck * math.exp(rng.uniform(-0.3, 1.2))
             rates |= {name: rates.get(name, 0) + scale * values for name, values in own.items()}
         return rates
 
@@ -126,8 +138,9 @@ def rows_of(batch: Batch, step: int, count: int) -> list[Tensor]:
 
 
 def divergence(rates: Tensor, truth: Tensor, scales: Tensor) -> Tensor:
-    """The squared error in the logarithm, as a decoder's weights have it. Rates under the background hardly count."""
-    return (torch.log1p(rates * scales) - torch.log1p(truth * scales)).square()
+    """The beta divergence for beta = 1/2. It is least at the posterior mean, and is not ruled by the largest rates."""
+    rates, truth = rates * scales + 0.5, truth * scales + 0.5
+    return (rates.sqrt() - truth.sqrt()).square() / rates.sqrt()
 
 
 def fit_round(network: BurstNetwork, step: int, rows: list[Tensor], updates: int) -> None:
@@ -135,7 +148,7 @@ def fit_round(network: BurstNetwork, step: int, rows: list[Tensor], updates: int
     for layer in network.layers if step > 1 else ():
         layer.data[step] = layer.data[step - 1]
     for update in range(updates):
-        adam.param_groups[0]["lr"] = 0.006 * min(update / 100 + 0.01, (1 + math.cos(math.pi * update / updates)) / 2)
+        adam.param_groups[0]["lr"] = 0.005 * min(update / 100 + 0.01, (1 + math.cos(math.pi * update / updates)) / 2)
         chosen = torch.randint(len(rows[0]), (BATCH_ROWS,))
         features, rates, truth, scales, weights = (part.index_select(0, chosen).T for part in rows)
         loss = (weights * divergence(network(step, features, rates), truth, scales)).sum(0).mean()
@@ -143,10 +156,12 @@ def fit_round(network: BurstNetwork, step: int, rows: list[Tensor], updates: int
         loss.backward()
         torch.nn.utils.clip_grad_norm_(network.parameters(), 10.0, error_if_nonfinite=True)
         adam.step()
+        for layer in network.layers:
+            layer.data[step, :-1] *= 1 - WEIGHT_DECAY * adam.param_groups[0]["lr"]
 
 
 def main(
-    *, out: Path, batches: int = 24, rows: int = 8000, updates: int = 14_000, chips: int = len(CHIPS), seed: int = 1
+    *, out: Path, batches: int = 50, rows: int = 2500, updates: int = 20_000, chips: int = len(CHIPS), seed: int = 1
 ) -> None:
     """In each round, each of the last `chips` gives `batches` of 32 fresh bursts. Two more are held out."""
     torch.set_num_threads(1)
@@ -160,12 +175,14 @@ def main(
         losses = [divergence(batch.rates, batch.truth, site_scales(batch)).sum(2).mean() for batch in estimates]
         print(f"round {rounds}: held-out loss {np.mean(losses):.4f}", flush=True)
 
+    kept: list[list[Tensor]] = []
     report(first := read_checkpoint(out).get("rounds", 0) if out.exists() else 0)
     for step in range(first, ROUNDS):
         torch.manual_seed(seed + step)
         rng = np.random.default_rng([seed, step + 1])
         data = (rows_of(fitted(source.draw_batch(rng), network, step), step, rows) for source in sources * batches)
-        fit_round(network, step, [torch.cat(part) for part in zip(*data, strict=True)], updates)
+        kept = [*(kept[::2] if step > 1 else ()), *data]  # the later rounds have the same job, and share their data
+        fit_round(network, step, [torch.cat(part) for part in zip(*kept, strict=True)], updates)
         network.save(out, rounds=step + 1)
         report(step + 1)
 

@@ -30,7 +30,7 @@ def kernels() -> ModuleType | None:
     if wanted is None:
         warnings.warn(
             "qptorch's C++ kernels are not built, so it runs on torch and ldpc, far more slowly. "
-            "Install a C++17 compiler, then reinstall qptorch.",
+            "Install GCC or Clang, then reinstall qptorch.",
             stacklevel=2,
         )
     if wanted in (None, "none"):

@@ -52,8 +52,8 @@ def compile_sampler(
     circuit = extra = None
     if faults_of(model).circuit is not None or field is not None:
         circuit = noisy_circuit(model, field).compile_detector_sampler(seed=seed)
-    if faults_of(model).extra_noise is not None:
-        extra = faults_of(model).extra_noise.compile_sampler(seed=None if seed is None else seed ^ _SECOND_STREAM)
+    if (extra_noise := faults_of(model).extra_noise) is not None:
+        extra = extra_noise.compile_sampler(seed=None if seed is None else seed ^ _SECOND_STREAM)
     other_noise, rng = faults_of(model).other_noise(field), np.random.default_rng(seed)
 
     def draw(shots: int) -> tuple[np.ndarray, np.ndarray]:

@@ -24,7 +24,7 @@ def doctor() -> int:
         *([name, _version(name)] for name in _PACKAGES),
     ]
     rows.append(["processor", f"{platform.machine()}, {checked_threads(None)} threads"])
-    rows.append(["native kernels", ", ".join(native.instruction_sets()) or "not built; install a C++17 compiler"])
+    rows.append(["native kernels", ", ".join(native.instruction_sets()) or "not built; install GCC or Clang"])
     gpus = [torch.device("cuda", index) for index in range(torch.cuda.device_count())]
     rows.append(["GPUs", ", ".join(map(torch.cuda.get_device_name, gpus)) or "none"])
     rows += [

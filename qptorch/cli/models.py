@@ -38,10 +38,8 @@ class ModelFiles:
         from qptorch.files.configs import read_config
         from qptorch.physics.coherence import Transmon
 
-        tables, kinds = (
-            read_config(self.hardware) if self.hardware else {},
-            {"gate_times": GateTimes, "transmon": Transmon},
-        )
+        tables = read_config(self.hardware) if self.hardware else {}
+        kinds: dict[str, Any] = {"gate_times": GateTimes, "transmon": Transmon}
         for name in tables.keys() - kinds.keys():
             raise InputError(f"{self.hardware}: {unknown_choice('table', name, kinds)}")
         return {
@@ -60,7 +58,7 @@ class ModelFiles:
             warn_unused("without --circuit", positions=self.positions, pitch_mm=self.pitch_mm, hardware=self.hardware)
             with progress_bar("building the model; errors read", dem.num_errors):
                 return FaultModel.from_detector_error_model(dem)
-        pitch = {} if self.pitch_mm is None else {"pitch_mm": self.pitch_mm}
+        pitch: dict[str, Any] = {} if self.pitch_mm is None else {"pitch_mm": self.pitch_mm}
         if self.circuit:
             circuit = read_circuit(self.circuit)
         elif code:

@@ -69,7 +69,7 @@ def sample(
     check_paths(inputs, {f"--out ({path.name})": path for path in paths if out.is_dir()})
     if str(strike).lower() == "files":
         raise InputError("give a field file with --field")
-    shape = {"onset_us": onset_us, "xy_mm": xy_mm, "energy_kev": energy_kev, "spread_mm": spread_mm}
+    shape: dict[str, Any] = {"onset_us": onset_us, "xy_mm": xy_mm, "energy_kev": energy_kev, "spread_mm": spread_mm}
     shape |= {"extent": extent, "course": course, "strength": strength}
     settings = StrikeSettings.parse(_given(kind=strike, seed=seed, **shape))
     built_in = _given(basis=basis, noise=noise, noise_model=noise_model)

@@ -114,6 +114,7 @@ class WindowLoop:
             effects = windows.shared("effects", final, lambda: (windows.effects(final),), TannerGraph)
             flips, detections = parities(effects, corrections).tensor_split([self.predictions.shape[1]], dim=1)
             self._flip(window.rows.start, detections, members)
+        assert flips is not None
         self.predictions[chosen] ^= flips
         self.converged[chosen] &= outcome.converged
         self.explained[chosen] &= outcome.explained

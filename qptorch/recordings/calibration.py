@@ -220,11 +220,11 @@ class Calibration:
         both = scipy.sparse.hstack([self.checks, _incidence(candidates, self.detectors)], "csc")
         sets, families = DetectorSets(both), []
         *folds, _ = self._observe(sets)
-        variances = sets.variances(np.append(fit.exposures, np.zeros(len(candidates))))
+        variances = sets.variances(exposures := np.append(fit.exposures, np.zeros(len(candidates))))
         shots, typical = np.array([fold.shots for fold in folds]), float(np.median(self.checks @ fit.exposures))
         for size in {len(members) for members in candidates} & set(range(len(sets.by_size) + 1)):
             own = np.array([members for members in candidates if len(members) == size])
-            cumulants = np.stack([fold.cumulants[sets.numbers(own)] for fold in folds])
+            cumulants = np.stack([(fold.cumulants - sets.covers @ exposures)[sets.numbers(own)] for fold in folds])
             families += correlations.strong_families(
                 self.sites, own, cumulants, variances[sets.numbers(own)], shots, typical
             )

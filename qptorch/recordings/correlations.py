@@ -4,7 +4,6 @@ Candidates are judged by families: sets of detectors that are alike but for a sh
 """
 
 import collections
-import itertools
 from typing import NamedTuple
 
 import numpy as np
@@ -97,18 +96,23 @@ def unexplained_pairs(
 
 def joint_faults(checks: scipy.sparse.csc_array, sides: np.ndarray, pairs: list[Family]) -> list[tuple[int, ...]]:
     """Two light mechanisms that fire together correlate each detector of one with each of the other."""
-    partners, edges = collections.defaultdict(set), collections.defaultdict(list)
-    for first, second in (pair for family in pairs for pair in family.sets.tolist()):
-        partners[first].add(second)
-        partners[second].add(first)
-    for edge in (tuple(edge) for _, rows in by_weight(checks) if rows.shape[1] <= 2 for edge in rows.tolist()):
-        edges[edge[0]] += [edge] * int(sides[edge[0]] == sides[edge[-1]])
+    linked: dict[int, set[int]] = collections.defaultdict(set)
+    beside: dict[int, list[int]] = collections.defaultdict(list)  # along an edge; itself for one to the boundary
+    found_pairs = [pair for family in pairs for pair in family.sets.tolist()]
+    known = (checks.astype(bool) @ checks.astype(bool).T).nonzero() if found_pairs else ()
+    for first, second in [*found_pairs, *zip(*(each.tolist() for each in known), strict=True)]:
+        linked[first].add(second)
+        linked[second].add(first)
+    for edge in (edge for _, rows in by_weight(checks) if rows.shape[1] <= 2 for edge in rows.tolist()):
+        for end, other in {(edge[0], edge[-1]), (edge[-1], edge[0])} if sides[edge[0]] == sides[edge[-1]] else ():
+            beside[end].append(other)
     found = set()
-    for edge in itertools.chain.from_iterable(edges.values()):
-        shared = partners[edge[0]] & partners[edge[-1]]
-        others = (other for first in shared for other in edges.get(first, ()) if other[-1] in shared)
-        found |= {tuple(sorted(edge + other)) for other in others if len(edge + other) > 2}
-    return sorted(found)
+    for first, second in found_pairs:
+        ours, theirs = (
+            [x for x in beside[a] if x in linked[b] and x != b] for a, b in ((first, second), (second, first))
+        )
+        found |= {tuple(sorted({first, second, a, b})) for a in ours for b in theirs if a != b and b in linked[a]}
+    return sorted(members for members in found if len(members) > 2)
 
 
 def usual_partners(checks: scipy.sparse.csc_array, exposures: np.ndarray) -> np.ndarray:

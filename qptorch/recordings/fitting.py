@@ -69,7 +69,9 @@ class ExposureFit:
             exposures = exposures_at(terms := scaled * units)
             misfit = self.covers @ exposures - targets
             squares = _TAIL + precision * terms**2
-            slope = by_term(exposures * (self.covered_by @ (weights * misfit))) + (_TAIL + 1) * precision * terms / squares
+            slope = (
+                by_term(exposures * (self.covered_by @ (weights * misfit))) + (_TAIL + 1) * precision * terms / squares
+            )
             return ((weights * misfit**2).sum() + (_TAIL + 1) * np.log(squares / _TAIL).sum()) / 2, slope * units
 
         first = np.divide(self._terms, units, out=np.zeros_like(units), where=units > 0)

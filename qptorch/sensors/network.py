@@ -17,7 +17,7 @@ from qptorch.files.versions import FORMAT_VERSIONS
 from qptorch.physics.kinds import SENSED_KINDS
 from qptorch.sensors.checkpoints import load_weights, shipped, write_checkpoint
 
-ROUNDS, HIDDEN = 4, 24
+ROUNDS, HIDDEN = 4, 48
 POOL_WIDTHS = (0.1, 0.9, 1.8, 3.6)  # in qubit spacings; the first is the qubit alone
 MEMORIES = tuple(math.exp(-1 / blocks) for blocks in (1.5, 6, 24))  # what a filter in time keeps from block to block
 CONTEXTS = 4  # features that do not depend on the shot

@@ -41,8 +41,8 @@ def solve_in_tiers(
     options = FirstTierOptions(settings.reach, settings.doubt * _HYPERGRAPH_DOUBT**hypergraph, limit)
 
     def first_tier(side: int, chosen: np.ndarray | None = None) -> SectorAnswer:
-        inputs = (rows_on_host(values, chosen) for values in beliefs[side])
-        return host.solve(side, fired if chosen is None else fired[chosen], *inputs, options)
+        ratios, costs = (rows_on_host(values, chosen) for values in beliefs[side])
+        return host.solve(side, fired if chosen is None else fired[chosen], ratios, costs, options)
 
     keyed = [side for side, sector in enumerate(model.sectors) if sector.keys.any()]
     answers = {side: first_tier(side) for side in keyed or range(len(model.sectors))}

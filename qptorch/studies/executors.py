@@ -48,7 +48,7 @@ class _DaskWorkers(Workers):
             if self.client.status != "running":
                 raise OSError(f"its connection is {self.client.status}")
             self.threads = sum(self.client.nthreads().values())
-        except (OSError, *self.losses) as error:
+        except (OSError, concurrent.futures.CancelledError) as error:
             cure = "Finished rows are kept; run again to resume"
             raise InputError(f"lost the Dask scheduler: {first_line(error)}. {cure}") from None
         if had_workers and not self.threads:

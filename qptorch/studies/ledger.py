@@ -20,7 +20,8 @@ class Ledger:
 
     def __init__(self, task: Task, stats: sinter.TaskStats | None, settings: SweepSettings) -> None:
         self.task, self.settings = task, settings
-        self.shots, self.errors = (stats.shots, stats.errors) if stats else (0, 0)
+        self.shots: int = stats.shots if stats else 0
+        self.errors: int = stats.errors if stats else 0
         marked = marked_ranges(stats) if stats else {}
         self._missing = self._missing_chunks(marked, self.shots - sum(last - first for first, last in marked.items()))
         self._sent: collections.deque[range] = collections.deque()

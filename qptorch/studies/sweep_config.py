@@ -24,7 +24,7 @@ from qptorch.sensors.adaptive import sensor_weights
 from qptorch.studies.codes import Code
 from qptorch.studies.ensembles import Ensemble, StrikeSettings, digest_of
 
-_HARDWARE_TABLES = {"gate_times": GateTimes, "transmon": Transmon}
+_HARDWARE_TABLES: dict[str, type[Settings]] = {"gate_times": GateTimes, "transmon": Transmon}
 _HARDWARE = [name for table in _HARDWARE_TABLES.values() for name in table.model_fields]
 AXES = ("noise", "noise_model", "pitch_mm", *_HARDWARE)
 

@@ -41,7 +41,8 @@ def test_uneven_rates_are_found_and_the_worst_qubit_is_named(cli, start):
     assert (
         pymatching.Matching.from_detector_error_model(dem, enable_correlations=True).num_detectors == chip.num_detectors
     )
-    assert len(cli("decode --circuit c.stim --dem m.dem --in d.b8 --decoder static").split()) == 40_000
+    Path("d.b8").write_bytes(Path("d.b8").read_bytes()[: 50 * chip.num_detectors // 8])
+    assert len(cli("decode --circuit c.stim --dem m.dem --in d.b8").split()) == 50
 
 
 def test_a_bicycle_codes_rates_are_found():

@@ -110,7 +110,7 @@ def test_a_bare_matrix_gets_the_brute_force_optimum_with_priors_for_each_shot():
 
 @needs_native
 def test_a_model_that_does_not_split_is_decoded_as_well_as_strong_does():
-    circuit = noisy_circuit("color_code:memory_xyz", distance=5, rounds=3, p=0.004)
+    circuit = noisy_circuit("color_code:memory_xyz", distance=5, rounds=3, p=0.007)
     shots = qptorch.sample(circuit, shots=1500, seed=1)
     model = FaultModel.from_detector_error_model(circuit.detector_error_model())
     ours, strong = (failures(Decoder(model, solver=name), *shots) for name in ("tiered", "strong"))

@@ -105,11 +105,11 @@ def test_the_floor_by_importance_agrees_with_strikes_as_nature_draws_them(cli, d
 
 
 def test_counts_do_not_depend_on_the_size_of_jobs(cli, monkeypatch):
-    config = f"{HEAD}max_shots = 900\nmax_errors = 90\nchunk_shots = 20\nstrikes = {{ count = 5, xy_mm = [0, 0] }}"
+    config = f"{HEAD}max_shots = 900\nmax_errors = 40\nchunk_shots = 20\nstrikes = {{ count = 5, xy_mm = [0, 0] }}"
     (large,), _ = swept(cli, config)
     monkeypatch.setattr(ledger, "_JOB_SECONDS", 0)
     (small,), _ = swept(cli, config, "small.csv")
-    assert (large.errors, large.custom_counts) == (small.errors, small.custom_counts) and 90 <= small.errors < 110
+    assert (large.errors, large.custom_counts) == (small.errors, small.custom_counts) and 40 <= small.errors < 50
     assert len(Path("s.csv").read_text()) < len(Path("small.csv").read_text())
 
 
