@@ -4,7 +4,7 @@ from collections.abc import Iterable
 from pathlib import Path
 from typing import Any
 
-from qptorch.base.errors import require_count
+from qptorch.base.errors import doubt_unit, require_count
 from qptorch.cli.console import progress_bar
 from qptorch.cli.flags import (
     OptionalPipe,
@@ -44,6 +44,7 @@ def strikes(
     from qptorch.physics.muon import muon_strike
 
     check_paths({"--hits": hits}, {})
+    doubt_unit("duration_us", duration_us, 0.5, 1e6)
     fields: Iterable[tuple[str, Field]]
     chip: dict[str, Any] = {"duration_us": duration_us, "chip_mm": CHIP_MM if chip_mm is None else chip_mm}
     if hits:
@@ -53,6 +54,7 @@ def strikes(
         fields, total = ((f"run{run}-event{event:05}", field) for (run, event), field in events.items()), len(events)
     else:
         warn_unused("without --hits", electrode_um3=electrode_um3, thickness_mm=thickness_mm)
+        doubt_unit("onset_us", onset_us, 1e-3, 1e6)
         total = require_count("count", 64 if count is None else count)
         seeds = range(seed or 0, (seed or 0) + total)
         fields = ((f"surrogate-{each:05}", muon_strike(each, onset_us=onset_us or 0.0, **chip)) for each in seeds)

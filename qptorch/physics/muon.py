@@ -114,7 +114,6 @@ def surrogate_strike(
         )
     if np.abs(middle).max() > 10 * chip_mm:
         warnings.warn(f"xy_mm is {xy_mm}, far off a chip of {chip_mm:g} mm; check the unit", stacklevel=3)
-    doubt_unit("onset_us", onset_us, 1e-3, math.inf)
     speed_mm_per_us = rng.uniform(5, 9)
     track = middle + np.linspace(-0.5, 0.5, _TRACK_POINTS)[:, None] * extent
 

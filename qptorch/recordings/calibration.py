@@ -1,8 +1,6 @@
 """Learns a chip's error model from its detections alone."""
 
 import contextlib
-import dataclasses
-import itertools
 import tempfile
 import warnings
 from collections.abc import Callable, Iterable, Iterator
@@ -20,10 +18,10 @@ from qptorch.circuits.noise import noise_levels, with_noise
 from qptorch.decoding.decoder import Decoder
 from qptorch.physics.kinds import RELAXATION
 from qptorch.recordings import correlations
-from qptorch.recordings.correlations import Family
+from qptorch.recordings.findings import Finding, Review
 from qptorch.recordings.fitting import ExposureFit, Observed, Spreads
 from qptorch.recordings.model_text import error_model
-from qptorch.recordings.moments import DetectorSets, odd_counts
+from qptorch.recordings.moments import DetectorSets, incidence, odd_counts
 from qptorch.recordings.scan import scan_recording
 from qptorch.recordings.sites import Sites
 from qptorch.recordings.soundness import broken_detectors, require_same_circuit
@@ -34,8 +32,6 @@ from qptorch.solvers.sectors import SplitModel
 GENERIC_NOISE = 0.002  # SI1000; the fit finds the true level first
 LEAST_SHOTS = 16
 _BURST_DURATIONS = 3  # that are left out from its onset, so that its tail goes too
-_JOINT_SHARE, _JOINT_SIGMAS = 0.7, 7.0
-_BORNE_SHARE, _BORNE_SIGMAS = 0.4, 2.0
 _FEW_EVENTS = 25  # of a typical family of mechanisms
 _PIECE_BITS = 1 << 24
 Progress = Callable[[int, Any], None]
@@ -65,14 +61,6 @@ def _checked(pieces: Iterable[Any], detectors: int) -> Iterator[np.ndarray]:
         yield from (
             part.cpu().numpy() for part in as_bits(piece, detectors, "detections").split(_PIECE_BITS // detectors + 1)
         )
-
-
-@dataclasses.dataclass
-class Finding:
-    """A family of correlations that the starting model lacks."""
-
-    family: Family
-    is_added: bool
 
 
 class Calibration:
@@ -129,7 +117,7 @@ class Calibration:
         fit = ExposureFit(sets, self.start, correlations.mechanism_families(self.sites, self.checks))
         self.spreads = fit.choose_spreads(*folds)
         found = correlations.unexplained_pairs(self.sites, fit, pairs, counts[:, self.detectors :], folds)
-        if len(added := self._add(found, fit)):
+        if len(added := self._add(Review(self.sites, self.checks, self.sides, fit, self._observe).findings(found))):
             sets = DetectorSets(self.checks)
             start = np.append(self.start, added / np.median(fit.exposures / self.start))
             fit, whole = (
@@ -155,84 +143,17 @@ class Calibration:
         parts = *zip(counts, shots, strict=True), (counts.sum(0), shots.sum())
         return [Observed(np.where(usable, sets.cumulants(x, max(n, 1)), np.nan), max(int(n), 1)) for x, n in parts]
 
-    def _add(self, pairs: list[Family], fit: ExposureFit) -> np.ndarray:
+    def _add(self, findings: list[Finding]) -> np.ndarray:
         """Adds a column for each member of the families that help, and returns their exposures."""
-        excess = {tuple(pair): family.exposure for family in pairs for pair in family.sets.tolist()}
-
-        def accounts_for_its_pairs(family: Family) -> bool:
-            """Leakage correlates a whole cluster a little, and is no single fault."""
-            own = [excess[pair] for pair in itertools.combinations(family.sets[0].tolist(), 2) if pair in excess]
-            return (
-                bool(own)
-                and family.is_confirmed
-                and family.sigmas > _JOINT_SIGMAS
-                and family.exposure > _JOINT_SHARE * max(own)
-            )
-
-        joint = list(filter(accounts_for_its_pairs, self._joint_families(pairs, fit)))
-        owed: dict[tuple[int, ...], float] = {}
-        for family in joint:
-            for pair in (pair for members in family.sets.tolist() for pair in itertools.combinations(members, 2)):
-                owed[pair] = owed.get(pair, 0) + family.exposure
-        self.findings = [Finding(family, True) for family in joint]
-        alone = np.zeros(self.detectors, bool)
-        alone[self.checks[:, np.diff(self.checks.indptr) == 1].indices] = True
-        for family, share in zip(pairs, self._borne_shares(pairs, fit), strict=True):
-            left = family.exposure - np.mean([owed.get(tuple(pair), 0) for pair in family.sets.tolist()])
-            # A pair across the sectors that is no sum of mechanisms would stop the model from splitting.
-            fits = (np.ptp(self.sides[family.sets], axis=1) == 0) | alone[family.sets].all(1)
-            is_fault = share < _BORNE_SHARE - _BORNE_SIGMAS / family.sigmas
-            if left > family.exposure / 3:
-                self.findings.append(
-                    Finding(family._replace(exposure=left), bool(family.is_confirmed and is_fault and fits.all()))
-                )
-        added = [
-            (members, each.family.exposure) for each in self.findings if each.is_added for members in each.family.sets
-        ]
+        self.findings = findings
+        added = [(members, each.family.exposure) for each in findings if each.is_added for members in each.family.sets]
         if added:
             self.effects = scipy.sparse.hstack([self.effects, self._columns([members for members, _ in added])], "csc")
         return np.array([exposure for _, exposure in added])
 
-    def _borne_shares(self, pairs: list[Family], fit: ExposureFit) -> list[float]:
-        """How much of each correlation comes with the usual partners of its detectors.
-
-        Where much does, known faults merely rise and fall together, as around a leaked qubit. A new mechanism would
-        then explain away real errors, and decoders would fail more often.
-        """
-        if not pairs:
-            return []
-        partners = correlations.usual_partners(self.checks, fit.exposures)
-        members = np.concatenate([family.sets for family in pairs])
-        triples = np.dstack(
-            np.broadcast_arrays(members[:, :1], members[:, 1:], partners[members].reshape(len(members), -1))
-        )
-        is_triple = (triples[..., 2:] != triples[..., :2]).all(2)
-        if not is_triple.any():
-            return [0.0] * len(pairs)
-        sets, borne = DetectorSets(_incidence(triples[is_triple], self.detectors)), np.zeros(is_triple.shape)
-        borne[is_triple] = np.nan_to_num(self._observe(sets)[-1].cumulants[sets.numbers(triples[is_triple])])
-        by_family = np.split(borne.sum(1) / 2, np.cumsum([len(family.sets) for family in pairs])[:-1])
-        return [own.mean() / family.exposure for own, family in zip(by_family, pairs, strict=True)]
-
-    def _joint_families(self, pairs: list[Family], fit: ExposureFit) -> list[Family]:
-        if not (candidates := correlations.joint_faults(self.checks, self.sides, pairs)):
-            return []
-        both = scipy.sparse.hstack([self.checks, _incidence(candidates, self.detectors)], "csc")
-        sets, families = DetectorSets(both), []
-        *folds, _ = self._observe(sets)
-        variances = sets.variances(exposures := np.append(fit.exposures, np.zeros(len(candidates))))
-        shots, typical = np.array([fold.shots for fold in folds]), float(np.median(self.checks @ fit.exposures))
-        for size in {len(members) for members in candidates} & set(range(len(sets.by_size) + 1)):
-            own = np.array([members for members in candidates if len(members) == size])
-            cumulants = np.stack([(fold.cumulants - sets.covers @ exposures)[sets.numbers(own)] for fold in folds])
-            families += correlations.strong_families(
-                self.sites, own, cumulants, variances[sets.numbers(own)], shots, typical
-            )
-        return families
-
     def _columns(self, sets: list[np.ndarray]) -> scipy.sparse.csc_array:
         """Detections cannot show what observables a new mechanism flips, so it takes its likeliest explanation's."""
-        checks, decoder = _incidence(sets, self.detectors), Decoder(self.model, "static", threads=1)
+        checks, decoder = incidence(sets, self.detectors), Decoder(self.model, "static", threads=1)
         flips = np.zeros((len(sets), self.model.num_observables), np.int8)
         for part in np.array_split(np.arange(len(sets)), len(sets) * self.detectors // _PIECE_BITS + 1):
             with contextlib.suppress(InputError):  # no explanation, and so no observable
@@ -240,7 +161,7 @@ class Calibration:
         return scipy.sparse.vstack([checks, scipy.sparse.csc_array(flips.T)], "csc")
 
     def error_model(self) -> stim.DetectorErrorModel:
-        ignored = _incidence(np.flatnonzero(self.broken)[:, None], self.effects.shape[0])
+        ignored = incidence(np.flatnonzero(self.broken)[:, None], self.effects.shape[0])
         effects = scipy.sparse.hstack([self.effects, ignored], "csc")
         chances = np.append(-np.expm1(-self.fitted) / 2, np.full(ignored.shape[1], 0.5))
         return error_model(effects, chances, self.detectors, self.sides, self.circuit.get_detector_coordinates())
@@ -257,9 +178,3 @@ class Calibration:
             for x in (self.fitted, self.start)
         ]
         return {qubit: fitted / start for qubit, fitted, start in zip(qubits, *sums, strict=True) if start > 0}
-
-
-def _incidence(sets: Any, rows: int) -> scipy.sparse.csc_array:
-    members = np.fromiter(itertools.chain.from_iterable(sets), int)
-    starts = np.cumsum([0, *map(len, sets)])
-    return scipy.sparse.csc_array((np.ones(len(members), np.int8), members, starts), (rows, len(sets)))

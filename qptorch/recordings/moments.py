@@ -10,6 +10,7 @@ import itertools
 import math
 import operator
 from collections.abc import Iterator
+from typing import Any
 
 import numpy as np
 import scipy.linalg
@@ -106,3 +107,10 @@ def _members(size: int) -> np.ndarray:
 
 def _signs(subsets: np.ndarray) -> np.ndarray:
     return (-1.0) ** np.bitwise_count(np.arange(subsets.shape[1]))
+
+
+def incidence(sets: Any, rows: int) -> scipy.sparse.csc_array:
+    """[rows, sets]."""
+    members = np.fromiter(itertools.chain.from_iterable(sets), int)
+    starts = np.cumsum([0, *map(len, sets)])
+    return scipy.sparse.csc_array((np.ones(len(members), np.int8), members, starts), (rows, len(sets)))

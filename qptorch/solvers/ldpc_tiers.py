@@ -26,7 +26,10 @@ class LdpcTiers:
         self, side: int, syndromes: np.ndarray, ratios: np.ndarray, costs: np.ndarray, options: FirstTierOptions
     ) -> SectorAnswer:
         graph, rows, keys, _ = self.model.sectors[side]
-        own, priors = syndromes[:, rows], scipy.special.expit(-costs)
+        likely = costs < 0  # ldpc never chooses an error for a zero syndrome, so these start as chosen
+        own = syndromes[:, rows] ^ ((graph.matrix @ likely.T).T % 2 == 1)
+        ratios, costs = np.where(likely, -ratios, ratios), np.abs(costs)
+        priors = scipy.special.expit(-costs)
         orders = [ratios + bool(trial) * trial_noise(trial, graph.variables) for trial in range(_JITTERED.trials)]
         trials = [ldpc_osd(graph, _JITTERED, own, priors, order)[0] for order in orders]
         if table_bytes(graph) < _SWEEP_BYTES:  # ordered by cost, so that a BP that went astray cannot mislead it
@@ -35,13 +38,12 @@ class LdpcTiers:
         ensemble = Ensemble(graph, best, costs)
         for trial in trials[1:] if graph.edges else ():
             ensemble.add(trial)
-        unseen = np.diff(graph.by_column.indptr) == 0
         for each in (best, *trials):
-            each[:, unseen] = costs[:, unseen] < 0
+            each[:, np.diff(graph.by_column.indptr) == 0] = False
         dissent = np.mean([np.bitwise_xor.reduce(keys * (trial ^ best), axis=1) != 0 for trial in trials], axis=0)
         gaps = np.where(dissent, np.abs(scipy.special.logit(dissent.clip(0.1, 0.5))), _UNANIMOUS_GAP)
         flags = (best == (ratios < 0)).all(1), graph.explains(best, own)
-        return SectorAnswer(best, np.zeros_like(syndromes), gaps.astype(np.float32), *flags)
+        return SectorAnswer(best ^ likely, np.zeros_like(syndromes), gaps.astype(np.float32), *flags)
 
     def search(
         self, chosen: list[np.ndarray], priors: np.ndarray, disputed: np.ndarray, options: SearchOptions

@@ -5,7 +5,7 @@ import hashlib
 import json
 from collections.abc import Collection
 from pathlib import Path
-from typing import Any, NamedTuple, Self
+from typing import Any, ClassVar, NamedTuple, Self
 
 import numpy as np
 import pydantic
@@ -46,6 +46,8 @@ class StrikeSettings(Settings):
     course: Course | None = None
     strength: float | None = pydantic.Field(None, ge=0, le=1)
     importance: bool = False
+
+    usual_ranges: ClassVar = {"onset_us": (1e-3, 1e6), "spread_mm": (0.05, 200), "energy_kev": (0.9, 5e4)}
 
     @pydantic.field_validator("kind")
     @classmethod

@@ -73,7 +73,7 @@ def run_tuning(
         )
         values = {name: span.suggest(trial, name, type(defaults[name]) is int) for name, span in settings.space.items()}
         decoder, scores = Decoder(model, **with_sensor(options, values), **hardware), []
-        trial.set_user_attr("process", [socket.gethostname(), os.getpid()])
+        trial.set_user_attr("process", [host_name(), os.getpid()])
         for first in range(0, len(groups), together):
             by_shot = score(decoder, groups[first : first + together])
             for part in by_shot["failed" if settings.objective == "failure_rate" else settings.objective].split(
@@ -119,11 +119,16 @@ def _open_study(
     return study
 
 
+def host_name() -> str:
+    """As a digest, so that a study which is passed on names no machine."""
+    return digest_of(socket.gethostname())[:12]
+
+
 def _fail_killed_trials(study: optuna.Study) -> None:
     """A killed process leaves its trial running for ever. Only this host's processes can be looked up."""
     for trial in study.get_trials(False, (TrialState.RUNNING,)):
         host, process = trial.user_attrs.get("process", ["", 0])
-        if host == socket.gethostname() and os.name == "posix":
+        if host == host_name() and os.name == "posix":
             try:
                 os.kill(process, 0)
             except ProcessLookupError:

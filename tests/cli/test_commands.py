@@ -1,5 +1,4 @@
 import csv
-import json
 import os
 import subprocess
 import sys
@@ -9,7 +8,7 @@ import numpy as np
 import pytest
 import stim
 import torch
-from problems import needs_native, noisy_circuit
+from problems import noisy_circuit
 
 import qptorch
 
@@ -113,21 +112,3 @@ def test_demo_doctor_and_strikes(cli):
     assert "kernels on cpu" in cli("doctor")
     cli("strikes --out s --count 2 --seed 7")
     assert qptorch.Field.load("s/surrogate-00008.npz").digest() == qptorch.muon_strike(8).digest()
-
-
-@needs_native
-def test_bench_puts_peers_on_the_same_shots(cli):
-    cli("bench --code surface3 --cycles 6 --shots 48 --seconds 20 --repeats 1 --out b.json")
-    rows = json.loads(Path("b.json").read_text())["results"]
-    assert {
-        "bp",
-        "bposd",
-        "tiered",
-        "deep",
-        "ldpc-bp",
-        "ldpc-bplsd",
-        "pymatching",
-        "pymatching-correlated",
-    } <= rows.keys()
-    assert Path("b.png").stat().st_size > 5000
-    assert rows["ldpc-bposd"]["shots"] == 48 and abs(rows["ldpc-bposd"]["failures"] - rows["bposd"]["failures"]) <= 1

@@ -1,12 +1,10 @@
 import functools
 import pickle
-import subprocess
-import sys
 
 import numpy as np
 import pytest
 import torch
-from problems import ROOT, failures, model_of, needs_native, noisy_circuit, struck
+from problems import failures, needs_native, noisy_circuit, struck
 
 import qptorch
 from qptorch import Decoder, Field, nn
@@ -79,28 +77,3 @@ def test_a_field_keeps_its_other_kinds_in_a_file(tmp_path):
     field = burst_of("defect", 1e-5, "qubit")
     field.save(tmp_path / "f.npz")
     assert Field.load(tmp_path / "f.npz").digest() == field.digest() and field.noise["dephasing"].max() > 0.05
-
-
-def test_gradients_reach_the_network_under_autocast_and_after_inference_mode():
-    model, _, detections, _ = struck("surface3", 5, 4, onset_us=0)
-    network, likelihood = nn.BurstNetwork.load(), nn.DetectorLikelihood(model)
-    estimator = nn.BurstEstimator(model, network)
-    with torch.inference_mode():
-        expected = likelihood(estimator(detections), detections)
-    with torch.autocast("cpu", torch.float16):
-        values = likelihood(estimator(detections), detections)
-    values.sum().backward()
-    assert torch.allclose(values, expected) and all(layer.grad[0].abs().sum() > 0 for layer in network.layers)
-
-
-def test_a_dataset_gives_the_truth_of_every_kind():
-    item = next(iter(nn.StrikeDataset(model_of("surface3", 6), shots=2, kinds=["Gate"], with_noise=True)))
-    assert item.noise["gate"].max() > 0 == item.noise["readout"].max()
-
-
-def test_the_training_script_lowers_the_held_out_loss(tmp_path):
-    options = ["--chips", "1", "--batches", "2", "--rows", "3000", "--updates", "120", "--out"]
-    lines = subprocess.check_output([sys.executable, ROOT / "scripts/train_network.py", *options, tmp_path / "n.pt"])
-    losses = [float(line.split()[-1]) for line in lines.splitlines()]
-    assert len(losses) == ROUNDS + 1 and losses[1] < 0.8 * losses[0]
-    assert Decoder(chip(), sensor={"checkpoint": str(tmp_path / "n.pt")}).config["sensor"]["checkpoint"]

@@ -1,4 +1,3 @@
-import socket
 from pathlib import Path
 
 import optuna
@@ -6,6 +5,7 @@ import pytest
 from problems import model_of
 
 from qptorch import Decoder, surface_code
+from qptorch.studies.tune import host_name
 
 CONFIG = """
 decoder = "ekf"
@@ -50,6 +50,6 @@ def test_a_stim_file_can_be_tuned_and_a_killed_trial_is_failed(cli):
     surface_code(3, cycles=4).to_file("c.stim")
     Path("c.toml").write_text(CONFIG.replace("surface3", "c.stim"))
     study = optuna.create_study(study_name="qptorch", storage="sqlite:///s.db")
-    study.ask().set_user_attr("process", [socket.gethostname(), 2**22 + 1])  # past the largest process number
+    study.ask().set_user_attr("process", [host_name(), 2**22 + 1])  # past the largest process number
     cli("tune c.toml --out best.toml --storage sqlite:///s.db")
     assert study.trials[0].state.name == "FAIL" and len(study.trials) == 5
