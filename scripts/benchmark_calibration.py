@@ -32,7 +32,7 @@ def fitted(circuit: stim.Circuit, detections: np.ndarray) -> tuple[stim.Detector
 def main(*, shots: int = 100_000, test_shots: int = 50_000) -> None:
     for name, circuit in {
         "surface": qptorch.surface_code(5, cycles=10, noise=0.004),
-        "bicycle": qptorch.bicycle_code(cycles=6, noise=0.0025),
+        "bicycle": qptorch.bicycle_code(cycles=6, noise=0.004),
     }.items():
         chip = uneven(circuit, 0.9, 1)
         sampler = chip.compile_detector_sampler(seed=1)

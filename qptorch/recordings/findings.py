@@ -87,7 +87,7 @@ class Review:
         return [own.mean() / family.exposure for own, family in zip(by_family, pairs, strict=True)]
 
     def _joint_families(self, pairs: list[Family]) -> list[Family]:
-        if not (candidates := correlations.joint_faults(self.checks, self.sides, pairs)):
+        if not (candidates := correlations.joint_faults(self.checks, self.sides, [x for x in pairs if x.is_confirmed])):
             return []
         both = scipy.sparse.hstack([self.checks, incidence(candidates, len(self.sides))], "csc")
         sets, families = DetectorSets(both), []

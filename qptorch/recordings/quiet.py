@@ -44,7 +44,7 @@ def drifting_mean(counts: np.ndarray) -> np.ndarray:
         padded = np.concatenate([np.polyval(lines[0], before), series, np.polyval(lines[1], after)])
         smooth = scipy.ndimage.median_filter(padded, BASELINE_BLOCKS)
         columns.append(np.interp(np.arange(shots), np.concatenate([before, centres, after]), smooth))
-    return np.maximum(np.stack(columns, axis=1), mean / 4 + 0.5 / shots)
+    return np.maximum(np.array(columns).T, mean / 4 + 0.5 / shots)
 
 
 class Noise(NamedTuple):

@@ -4,7 +4,6 @@ import math
 from collections.abc import Iterator
 
 import numpy as np
-import scipy.signal
 
 from qptorch.recordings.events import Event, describe_event
 from qptorch.recordings.quiet import BASELINE_BLOCKS, Noise, block_shots, fit_noise
@@ -15,6 +14,7 @@ SHOT_SPANS = 2 ** np.arange(10)
 _SHORTEST_CYCLES = 4
 _FIT_SAMPLES, _PIECE_SAMPLES = 100_000, 10_000
 _TEMPLATE_SPANS = 10  # past this, a decaying template has no weight to speak of
+_LEAST_WEIGHT = 1e-3
 _DRIFT_LEFT = 0.005  # the share of a rate by which the running median may miss
 _MAD_TO_SIGMA = 1.4826
 
@@ -42,9 +42,14 @@ def _running(values: np.ndarray, axis: int = 0) -> np.ndarray:
     return np.insert(values.cumsum(axis, dtype=float), 0, 0, axis=axis)
 
 
-def _decaying_sums(values: np.ndarray, kept: float) -> np.ndarray:
-    """For each shot, the sum of it and the later ones, weighted by powers of `kept`."""
-    return scipy.signal.lfilter([1], [1, -kept], values[::-1], axis=0)[::-1]
+def _decaying_sums(values: np.ndarray, kept: float, hop: int) -> np.ndarray:
+    """For every `hop` shots, the sum of that shot and the later ones, weighted by powers of `kept`."""
+    blocks = np.pad(values, ((0, -len(values) % hop), (0, 0))).reshape(-1, hop, values.shape[1])
+    sums, reach = (kept ** np.arange(hop, dtype=values.dtype)) @ blocks if hop > 1 else blocks[:, 0], 1
+    while (weight := kept ** (hop * reach)) > _LEAST_WEIGHT:
+        sums[:-reach] += weight * sums[reach:]
+        reach *= 2
+    return sums
 
 
 class Search(Stretch):
@@ -86,11 +91,12 @@ class Search(Stretch):
         baseline_shots = BASELINE_BLOCKS * block_shots(shots)
         for span in SHOT_SPANS[np.less_equal(SHOT_SPANS, max(1, min(baseline_shots, shots) // 4))].tolist():
             kept, hop = 1 - 1 / span, int(_hop(np.array(span)))
-            excess, expected = _decaying_sums(self.excess, kept)[::hop], _decaying_sums(self.expected, kept**2)[::hop]
+            excess, expected = _decaying_sums(self.excess, kept, hop), _decaying_sums(self.expected, kept**2, hop)
             # The baseline is uncertain too, and slow noise shows only in the scatter at this span.
             drift = _DRIFT_LEFT**2 * 4 * expected.mean(0)
             dispersion = single.dispersion * (1 + 3 * span / baseline_shots) + drift
-            scatter = np.median(np.abs(excess) / np.sqrt(expected), axis=0) * _MAD_TO_SIGMA
+            few = slice(None, None, len(excess) // _PIECE_SAMPLES + 1)
+            scatter = np.median(np.abs(excess[few]) / np.sqrt(expected[few]), axis=0) * _MAD_TO_SIGMA
             jump = single.jump * (1 - kept**2) / (1 - kept**3)
             noise = Noise(np.maximum(dispersion, 1.2 * scatter**2 * (span > 1)), jump)
             surprises = noise.surprise_over(self.threshold, excess, expected)

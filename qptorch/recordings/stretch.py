@@ -23,5 +23,5 @@ class Stretch:
         self.counts, self.sites = counts, sites
         self.rates = cell_rates(counts, sites.cells.sum(1).reshape(counts.shape[1:]))
         by_region = counts.sum(1, dtype=np.float32) @ sites.regions
-        self.expected = drifting_mean(by_region.astype(float))
+        self.expected = drifting_mean(by_region.astype(float)).astype(np.float32, order="C")
         self.excess = by_region - self.expected

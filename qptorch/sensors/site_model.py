@@ -13,6 +13,7 @@ from qptorch.base import native
 from qptorch.base.sparse import SparseOperator
 from qptorch.base.tensors import Constant
 from qptorch.physics.diffusion import qubit_spacing_mm
+from qptorch.physics.kinds import KINDS, SENSED_KINDS
 from qptorch.sensors.network import MEMORIES, POOL_WIDTHS, BurstNetwork, pooled_features
 from qptorch.solvers.graph import TannerGraph
 from qptorch.solvers.kernels.cpp_sectors import NativeTiers
@@ -23,8 +24,14 @@ BLOCK_CYCLES = 2  # that share one estimate
 _BP_ITERATIONS = 3
 PLAIN_ROUNDS = 1  # are enough for quasiparticles alone; more are needed to tell kinds apart
 _MIXED_SHARE = 0.25  # of the faults of relaxation, past which the other kinds count
+_HAZE = Constant(np.array([[0.004 if name in KINDS and any(KINDS[name].partner) else 0.02] for name in SENSED_KINDS]))
 _LEAST_EXPOSURE = 1e-4  # or one stray detection would outweigh all other evidence
 _SETTLED_SHARE = 0.03  # of the background; a site whose estimate falls below it is not fitted again
+
+
+def _cleared(rates: Tensor) -> Tensor:
+    """A mean over rival kinds leaves a faint haze of each, which offers a decoder false paths."""
+    return rates * rates / (rates + _HAZE.like(rates))
 
 
 def spatial_pools(xy_mm: np.ndarray) -> SparseOperator:
@@ -84,13 +91,12 @@ class SiteModel:
             return rates
         by_kind = self.harm(rates.detach().flatten(0, 2))
         is_mixed = by_kind[1] > _MIXED_SHARE * by_kind[0]
+        later = range(PLAIN_ROUNDS, rounds)
         if not fused or backend != "native":  # so the host need not look at a device
-            return torch.where(
-                is_mixed, self.refit(network, detections, rates, range(PLAIN_ROUNDS, rounds), backend, False), rates
-            )
+            return torch.where(is_mixed, _cleared(self.refit(network, detections, rates, later, backend, False)), rates)
         if len(mixed := is_mixed.nonzero()[:, 0]):
-            rates[..., mixed] = self.refit(
-                network, detections[mixed], rates[..., mixed], range(PLAIN_ROUNDS, rounds), backend, True
+            rates[..., mixed] = _cleared(
+                self.refit(network, detections[mixed], rates[..., mixed], later, backend, True)
             )
         return rates
 
