@@ -23,8 +23,10 @@ from qptorch.solvers.sectors import SplitModel
 BLOCK_CYCLES = 2  # that share one estimate
 _BP_ITERATIONS = 3
 PLAIN_ROUNDS = 1  # are enough for quasiparticles alone; more are needed to tell kinds apart
-_MIXED_SHARE = 0.25  # of the faults of relaxation, past which the other kinds count
+_MIXED_SHARE = 1.0  # of the faults of relaxation, past which the other kinds count
 _HAZE = Constant(np.array([[0.004 if name in KINDS and any(KINDS[name].partner) else 0.02] for name in SENSED_KINDS]))
+# Where relaxation leads over the whole shot, most of what a site ascribes to other kinds is relaxation too.
+_PLAIN_WEIGHTS = Constant(np.array([[1.3]] + [[0.3]] * len(SENSED_KINDS[1:])))
 _LEAST_EXPOSURE = 1e-4  # or one stray detection would outweigh all other evidence
 _SETTLED_SHARE = 0.03  # of the background; a site whose estimate falls below it is not fitted again
 
@@ -91,11 +93,11 @@ class SiteModel:
             return rates
         by_kind = self.harm(rates.detach().flatten(0, 2))
         is_mixed = by_kind[1] > _MIXED_SHARE * by_kind[0]
-        later = range(PLAIN_ROUNDS, rounds)
+        later, plain = range(PLAIN_ROUNDS, rounds), rates * _PLAIN_WEIGHTS.like(rates)
         if not fused or backend != "native":  # so the host need not look at a device
-            return torch.where(is_mixed, _cleared(self.refit(network, detections, rates, later, backend, False)), rates)
+            return torch.where(is_mixed, _cleared(self.refit(network, detections, rates, later, backend, False)), plain)
         if len(mixed := is_mixed.nonzero()[:, 0]):
-            rates[..., mixed] = _cleared(
+            plain[..., mixed] = _cleared(
                 self.refit(network, detections[mixed], rates[..., mixed], later, backend, True)
             )
         return rates
