@@ -100,7 +100,7 @@ class SiteModel:
             plain[..., mixed] = _cleared(
                 self.refit(network, detections[mixed], rates[..., mixed], later, backend, True)
             )
-        return rates
+        return plain
 
     def refit(
         self, network: BurstNetwork, detections: Tensor, rates: Tensor, rounds: range, backend: str, fused: bool
