@@ -54,7 +54,9 @@ def compare(title: str, base: Usage, other: Usage) -> None:
     print(f"{title}: {base[0]:.3g} and {other[0]:.3g} ms a shot, ratio {other[0] / base[0]:.2f}; {memory}", flush=True)
 
 
-def main(*, only: str = "threads,quiet,cycles,size,model,bandwidth") -> None:
+def main(
+    *, only: str = "threads,quiet,cycles,size,model,bandwidth", decoders: str = "uniform,ekf,genie,static,adaptive"
+) -> None:
     parts = only.split(",")
     for name in ("genie", "adaptive") * ("threads" in parts):
         compare(f"{name}, two threads and one", *(fresh("surface7", 100, name, 256, count) for count in (2, 1)))
@@ -63,7 +65,7 @@ def main(*, only: str = "threads,quiet,cycles,size,model,bandwidth") -> None:
             "static and adaptive, no strike",
             *(fresh("surface7", 100, x, 256, 1, False) for x in ("static", "adaptive")),
         )
-    for name in ("uniform", "ekf", "adaptive-stream", "genie", "adaptive") * ("cycles" in parts):
+    for name in decoders.split(",") * ("cycles" in parts):
         compare(f"{name}, 100 and 1,000 cycles", *(fresh("surface7", cycles, name, 32) for cycles in (100, 1000)))
     for code in ("surface15", "bb144") * ("size" in parts):
         compare(f"{code} at 100 cycles, genie and adaptive", *(fresh(code, 100, x, 32) for x in ("genie", "adaptive")))

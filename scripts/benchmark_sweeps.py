@@ -41,7 +41,7 @@ def main() -> None:
 
     with tempfile.TemporaryDirectory() as directory, mock.patch.object(chunks, "score", watched):
         config, stats = Path(directory, "c.toml"), Path(directory, "s.csv")
-        for shots in (256, 8192):  # the first builds the model
+        for shots in (256, 4096):  # the first builds the model
             config.write_text(CONFIG.format(shots))
             decoding[0], started = 0.0, time.process_time()
             (row,) = run_sweep(config, stats, threads=1)
