@@ -136,7 +136,7 @@ class Decoder:
         """For each shot: `struck`, `onset_us`, `x_mm`, `y_mm`, `peak_density` and `decay_us`, as a named tuple.
 
         Its attributes `kind` and `strength` name the strongest kind of noise, which the times and the place describe,
-        and that kind's peak: a density for relaxation, and otherwise an error probability.
+        and its height: the peak density for relaxation, and otherwise the mean error probability in the burst's core.
         """
         self._pipeline.require_alarm()
         if result.density is None:

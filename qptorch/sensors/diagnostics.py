@@ -25,7 +25,7 @@ class _Numbers(NamedTuple):
 class Burst(_Numbers):
     """With no strike, every number is NaN. So is the decay time, if the burst has not begun to fall.
 
-    `kind` and `strength`, that kind's peak, are no items, so that the six others still unpack.
+    `kind` and `strength`, at that kind's height, are no items, so that the six others still unpack.
     """
 
     kind: str = ""
@@ -60,5 +60,7 @@ def describe_burst(
     tail = slice(top, end + 1)
     rate = -np.polyfit(t_us[tail], np.log(total[tail] + 1e-30), 1)[0] if len(set(t_us[tail])) > 2 else 0
     burst = Burst(True, *map(float, (t_us[onset], x_mm, y_mm, density.max(), 1 / rate if rate > 0 else math.nan)))
-    burst.kind, burst.strength = kind, float(strengths[kind][excess > 0].max())
+    # One site's estimate is noisy, so the other kinds are averaged over the burst's core at its height.
+    core = np.outer(total >= _CORE_SHARE * total[top], dose >= _CORE_SHARE * dose.max()) & (excess > 0)
+    burst.kind, burst.strength = kind, float(density.max() if kind == RELAXATION else strengths[kind][core].mean())
     return burst

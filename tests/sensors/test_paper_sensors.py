@@ -21,7 +21,7 @@ def test_the_gradients_of_algorithm_1_check():
     targets = torch.rand(model.num_mechanisms, 1, dtype=torch.float64, generator=generator)
 
     def loss(logs, kappa):
-        dynamics = decoder._sensor.dynamics_loss(logs, kappa, decoder._windows.window(0, 2)).sum()
+        dynamics = decoder._pipeline.sensor.dynamics_loss(logs, kappa, decoder._windows.window(0, 2)).sum()
         return dynamics + faults_of(model).prior_map.cross_entropy(logs[1:].flatten(0, 1), targets)
 
     assert torch.autograd.gradcheck(loss, (logs, torch.tensor(0.4, dtype=torch.float64, requires_grad=True)))
@@ -29,7 +29,7 @@ def test_the_gradients_of_algorithm_1_check():
 
 @pytest.mark.parametrize("covariance", ["dense", "diagonal"])
 def test_the_filter_is_the_textbook_one_with_autograds_jacobian(covariance):
-    sensor = Decoder(struck()[0], "ekf", sensor={"covariance": covariance})._sensor
+    sensor = Decoder(struck()[0], "ekf", sensor={"covariance": covariance})._pipeline.sensor
     settings, generator, eye = sensor.settings, torch.Generator().manual_seed(0), torch.eye(17, dtype=torch.float64)
     logs, measured = torch.rand(2, 17, 1, dtype=torch.float64, generator=generator) * 5 - 16
 
@@ -47,7 +47,7 @@ def test_the_filter_is_the_textbook_one_with_autograds_jacobian(covariance):
 
 
 def test_posteriors_equal_to_the_priors_measure_the_density_itself():
-    prior_map = struck()[0]._prior_map
+    prior_map = struck()[0]._faults.prior_map
     logs = torch.linspace(-15, -11, prior_map.sites, dtype=torch.float64)[:, None]
     pseudo = PseudoMeasurement(prior_map)
     ratio = pseudo(logs, prior_map(logs), prior_map(logs)) / logs.exp()
