@@ -46,6 +46,10 @@ class Windows:
         rows, columns = (slice(firsts[start], firsts[end]) for firsts in (self.first_rows, self.first_columns))
         return Window(start, end, rows, columns)
 
+    def inherited_rows(self, window: Window) -> int:
+        """How many of its first detectors the faults before it also reach."""
+        return self.first_rows[window.start + 1] - window.rows.start if window.start else 0
+
     def edges(self, window: Window) -> int:
         return int(self._detectors.indptr[window.columns.stop] - self._detectors.indptr[window.columns.start])
 

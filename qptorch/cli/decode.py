@@ -16,6 +16,7 @@ from qptorch.cli.flags import (
     Pipe,
     ShotFormat,
     Threads,
+    given,
     warn_unused,
 )
 from qptorch.cli.models import NO_FILES, ModelFiles
@@ -123,7 +124,7 @@ def _decoder(files: ModelFiles, config: Path | None, field: Path | None, flags: 
     from qptorch.decoding.decoder import Decoder
     from qptorch.physics.field import Field
 
-    options = {name: value for name, value in flags.items() if value is not None}
+    options = given(**flags)
     options = read_decoder_config(config, options, "adaptive" if files.circuit else "static") if config else options
     truth, is_genie = Field.load(field) if field else None, str(options.get("decoder")).lower() == "genie"
     chosen = Decoder(files.load(), field=truth if is_genie else None, **options, **hardware)

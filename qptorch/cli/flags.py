@@ -2,7 +2,7 @@
 
 import warnings
 from pathlib import Path
-from typing import Annotated
+from typing import Annotated, Any
 
 from cyclopts import Parameter
 
@@ -16,6 +16,10 @@ ShotFormat = Annotated[str | None, Parameter(help=f"That file's format: {_FORMAT
 Appended = Annotated[bool, Parameter(help="In --in, each shot's observables follow its detectors.")]
 Device = Annotated[str, Parameter(help="Where to decode: cpu, cuda or cuda:N.")]
 Threads = Annotated[int | None, Parameter(help="How many of the host's threads to use. All, by default.")]
+
+
+def given(**flags: Any) -> dict[str, Any]:
+    return {name: value for name, value in flags.items() if value is not None}
 
 
 def warn_unused(reason: str, **flags: object) -> None:

@@ -9,7 +9,7 @@ import cyclopts
 
 from qptorch.base.errors import InputError
 from qptorch.cli.console import progress_bar
-from qptorch.cli.flags import OptionalPipe, warn_unused
+from qptorch.cli.flags import OptionalPipe, given, warn_unused
 
 if TYPE_CHECKING:
     from qptorch.circuits.fault_model import FaultModel
@@ -47,8 +47,10 @@ class ModelFiles:
             for name, x in tables.items()
         }
 
-    def load(self, code: str | None = None, cycles: int = 1, **options: Any) -> "FaultModel":
-        """Without a file, the built-in `code` stands in, if there is one."""
+    def load(
+        self, code: str | None = None, cycles: int = 1, hardware: dict[str, Any] | None = None, **options: Any
+    ) -> "FaultModel":
+        """Without a file, the built-in `code` stands in, if there is one. `hardware` is that file, if already read."""
         from qptorch.circuits.codes import named_code
         from qptorch.circuits.fault_model import FaultModel
         from qptorch.circuits.loading import positions_are_in_mm, read_circuit, read_error_model, read_positions
@@ -58,7 +60,7 @@ class ModelFiles:
             warn_unused("without --circuit", positions=self.positions, pitch_mm=self.pitch_mm, hardware=self.hardware)
             with progress_bar("building the model; errors read", dem.num_errors):
                 return FaultModel.from_detector_error_model(dem)
-        pitch: dict[str, Any] = {} if self.pitch_mm is None else {"pitch_mm": self.pitch_mm}
+        pitch = given(pitch_mm=self.pitch_mm)
         if self.circuit:
             circuit = read_circuit(self.circuit)
         elif code:
@@ -71,7 +73,7 @@ class ModelFiles:
                 f"the columns of {self.positions} are in mm already, and --pitch_mm scales them by {self.pitch_mm:g}"
             )
             warnings.warn(f"{clash}; leave it out if they are right as they stand", stacklevel=2)
-        settings: dict[str, Any] = {**pitch, **self.hardware_values()}
+        settings: dict[str, Any] = {**pitch, **(self.hardware_values() if hardware is None else hardware)}
         with progress_bar("building the model; detectors traced", circuit.num_detectors):
             return FaultModel.from_stim_circuit(circuit, dem=dem, positions=positions, **settings)
 

@@ -5,7 +5,7 @@ from typing import TYPE_CHECKING, Any
 
 from qptorch.base.errors import InputError
 from qptorch.cli.console import progress_bar
-from qptorch.cli.flags import OptionalPipe, warn_unused
+from qptorch.cli.flags import OptionalPipe, given, warn_unused
 from qptorch.cli.models import NO_FILES, ModelFiles
 from qptorch.files.atomic import check_paths, output_directory, write_text
 
@@ -71,16 +71,17 @@ def sample(
         raise InputError("give a field file with --field")
     shape: dict[str, Any] = {"onset_us": onset_us, "xy_mm": xy_mm, "energy_kev": energy_kev, "spread_mm": spread_mm}
     shape |= {"extent": extent, "course": course, "strength": strength}
-    settings = StrikeSettings.parse(_given(kind=strike, seed=seed, **shape))
-    built_in = _given(basis=basis, noise=noise, noise_model=noise_model)
+    settings = StrikeSettings.parse(given(kind=strike, seed=seed, **shape))
+    built_in = given(basis=basis, noise=noise, noise_model=noise_model)
     if field:
         warn_unused("with --field", strike=strike, **shape)
     if files.circuit:
         warn_unused("with --circuit", code=code, cycles=cycles, **built_in)
     elif noise is None:
         warn_unused("without --noise", noise_model=noise_model)
-    model = files.load(code or "surface7", 100 if cycles is None else cycles, **built_in)
-    circuit = _standalone_text(model, files)
+    hardware = files.hardware_values()
+    model = files.load(code or "surface7", 100 if cycles is None else cycles, hardware, **built_in)
+    circuit = _standalone_text(model, files, hardware)
     truth = Field.load(field) if field else Ensemble(settings).field(0, model)
     pieces, done = sample_pieces(model, truth, shots, seed), 0
     with (
@@ -98,11 +99,7 @@ def sample(
     print("wrote", *paths)
 
 
-def _given(**values: Any) -> dict[str, Any]:
-    return {name: value for name, value in values.items() if value is not None}
-
-
-def _standalone_text(model: "FaultModel", files: ModelFiles) -> str:
+def _standalone_text(model: "FaultModel", files: ModelFiles, hardware: dict[str, Any]) -> str:
     from qptorch.circuits import standalone
     from qptorch.circuits.fault_model import faults_of
 
@@ -111,10 +108,10 @@ def _standalone_text(model: "FaultModel", files: ModelFiles) -> str:
         raise InputError("sampling needs a circuit; give --circuit beside --dem")
     values = standalone.stored_values(circuit)
     circuit = standalone.with_values(circuit, {})
-    values |= {name: value for table in files.hardware_values().values() for name, value in table.items()}
+    values |= {name: value for table in hardware.values() for name, value in table.items()}
     if files.dem:
         circuit = standalone.with_error_model(circuit, faults.effects, faults.background)
     if (files.positions or (files.circuit and files.pitch_mm)) and not faults.schedule.unplaced:
         circuit = standalone.with_positions(circuit, faults.schedule.qubits, faults.schedule.xy_mm)
-        values |= _given(pitch_mm=files.pitch_mm)
+        values |= given(pitch_mm=files.pitch_mm)
     return standalone.exact_text(standalone.with_values(circuit, values)) + "\n"

@@ -1,5 +1,6 @@
 """The detection events that a command reads."""
 
+import functools
 from collections.abc import Iterator
 from pathlib import Path
 
@@ -9,13 +10,17 @@ from qptorch.files.shots import count_shots, read_shots, shot_format_of
 
 
 class ShotInput:
-    """Yields detections, and the observables if they are appended. `total` is for progress."""
+    """Yields detections, and the observables if they are appended."""
 
     def __init__(self, path: Path, stated_format: str | None, appended: bool, detectors: int, observables: int) -> None:
         self.path, self.appended, self.sizes = path, appended, {"detectors": detectors, "observables": observables}
-        bits = detectors + observables * appended
-        self.format = shot_format_of(path, stated_format, bits)
-        self.total = count_shots(path, self.format, bits)
+        self.bits = detectors + observables * appended
+        self.format = shot_format_of(path, stated_format, self.bits)
+
+    @functools.cached_property
+    def total(self) -> int | None:
+        """For progress. It takes a pass over a text file."""
+        return count_shots(self.path, self.format, self.bits)
 
     def __iter__(self) -> Iterator[list[np.ndarray]]:
         for piece in read_shots(self.path, self.format, kind="both" if self.appended else "detectors", **self.sizes):

@@ -8,6 +8,7 @@ from qptorch.base.errors import doubt_unit, require_count
 from qptorch.cli.console import progress_bar
 from qptorch.cli.flags import (
     OptionalPipe,
+    given,
     warn_unused,
 )
 from qptorch.files.atomic import check_paths, output_directory
@@ -49,8 +50,7 @@ def strikes(
     chip: dict[str, Any] = {"duration_us": duration_us, "chip_mm": CHIP_MM if chip_mm is None else chip_mm}
     if hits:
         warn_unused("with --hits", count=count, seed=seed, onset_us=onset_us)
-        given = {"electrode_um3": electrode_um3, "thickness_mm": thickness_mm}
-        events = fields_from_hits(hits, **chip, **{name: value for name, value in given.items() if value is not None})
+        events = fields_from_hits(hits, **chip, **given(electrode_um3=electrode_um3, thickness_mm=thickness_mm))
         fields, total = ((f"run{run}-event{event:05}", field) for (run, event), field in events.items()), len(events)
     else:
         warn_unused("without --hits", electrode_um3=electrode_um3, thickness_mm=thickness_mm)

@@ -39,6 +39,10 @@ def kind_named(name: str) -> str:
     return choose("kind of noise", name, [RELAXATION, *KINDS])
 
 
+def reaches_partners(kind: str) -> bool:
+    return kind in KINDS and any(KINDS[kind].partner)
+
+
 def rate_of(kind: str, probability: np.ndarray) -> np.ndarray:
     with np.errstate(divide="ignore"):
         return np.minimum(-np.log1p(-np.minimum(probability / KINDS[kind].limit, 1)), LARGEST_RATE)

@@ -79,7 +79,6 @@ class Evidence:
 
 def window_evidence(windows: Windows, window: Window) -> Evidence:
     def parts() -> tuple:
-        skipped = windows.first_rows[window.start + 1] - window.rows.start if window.start else 0
-        return windows.checks(window), windows.prior_map(window), skipped
+        return windows.checks(window), windows.prior_map(window), windows.inherited_rows(window)
 
     return windows.shared("evidence", window, parts, Evidence)

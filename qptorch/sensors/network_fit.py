@@ -13,7 +13,7 @@ from qptorch.base.tensors import Constant, pad_shots
 from qptorch.circuits.fault_model import faults_of
 from qptorch.circuits.windows import Window, Windows
 from qptorch.physics.coherence import QUIET_DENSITY
-from qptorch.physics.kinds import KINDS, SENSED_KINDS
+from qptorch.physics.kinds import KINDS, SENSED_KINDS, reaches_partners
 from qptorch.sensors.alarm import Alarm, detector_alarm
 from qptorch.sensors.base import View
 from qptorch.sensors.evidence import ParityBits
@@ -80,8 +80,7 @@ class NetworkFit:
         windows, window = self.windows, self.windows.window(start, end)
 
         def parts() -> tuple:
-            # Faults from before the span also reach its first detectors, so those are left out.
-            skipped = windows.first_rows[start + 1] - window.rows.start if start else 0
+            skipped = windows.inherited_rows(window)
             t_us = windows.model.t_us[window.site_start : end]
             exposures = (windows.local(exposure, window).astype(np.float32) for exposure in self.exposures)
             noise = self.noise[window.columns].astype(np.float32)
@@ -92,7 +91,7 @@ class NetworkFit:
     def alarm(self, span: Span, false_alarm_rate: float) -> Callable[[Tensor], Tensor]:
         model = span.model
         if false_alarm_rate not in model.alarms:
-            reach = sum(x for x, kind in zip(model.exposures, self.kinds, strict=True) if not _spreads(kind))
+            reach = sum(x for x, kind in zip(model.exposures, self.kinds, strict=True) if not reaches_partners(kind))
             layout = model.t_us, self.xy_mm
             model.alarms[false_alarm_rate] = detector_alarm(
                 model.checks, model.background, reach, *layout, false_alarm_rate
@@ -116,7 +115,3 @@ class NetworkFit:
         chances = (-KINDS[kind].limit * torch.expm1(-rate) for kind, rate in zip(self.kinds[1:], others, strict=True))
         by_block = torch.stack([density, *chances], dim=1)
         return by_block.repeat_interleave(BLOCK_CYCLES, dim=0)[: span.window.end - span.window.site_start]
-
-
-def _spreads(kind: str) -> bool:
-    return kind in KINDS and any(KINDS[kind].partner)

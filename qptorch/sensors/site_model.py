@@ -13,7 +13,7 @@ from qptorch.base import native
 from qptorch.base.sparse import SparseOperator
 from qptorch.base.tensors import Constant
 from qptorch.physics.diffusion import qubit_spacing_mm
-from qptorch.physics.kinds import KINDS, SENSED_KINDS
+from qptorch.physics.kinds import SENSED_KINDS, reaches_partners
 from qptorch.sensors.network import MEMORIES, POOL_WIDTHS, BurstNetwork, pooled_features
 from qptorch.solvers.graph import TannerGraph
 from qptorch.solvers.kernels.cpp_sectors import NativeTiers
@@ -24,7 +24,7 @@ BLOCK_CYCLES = 2  # that share one estimate
 _BP_ITERATIONS = 3
 PLAIN_ROUNDS = 1  # are enough for quasiparticles alone; more are needed to tell kinds apart
 _MIXED_SHARE = 1.0  # of the faults of relaxation, past which the other kinds count
-_HAZE = Constant(np.array([[0.004 if name in KINDS and any(KINDS[name].partner) else 0.02] for name in SENSED_KINDS]))
+_HAZE = Constant(np.array([[0.004 if reaches_partners(name) else 0.02] for name in SENSED_KINDS]))
 # Where relaxation leads over the whole shot, most of what a site ascribes to other kinds is relaxation too.
 _PLAIN_WEIGHTS = Constant(np.array([[1.3]] + [[0.3]] * len(SENSED_KINDS[1:])))
 _LEAST_EXPOSURE = 1e-4  # or one stray detection would outweigh all other evidence

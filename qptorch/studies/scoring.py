@@ -1,4 +1,4 @@
-"""Draws shots under strikes, decodes them, and compares the results with the truth."""
+"""Decodes shots of several strikes, and compares the results with the truth."""
 
 import collections
 from collections.abc import Iterator
