@@ -7,12 +7,13 @@ find_package(Python 3.11 REQUIRED COMPONENTS Interpreter Development.Module)
 find_package(nanobind CONFIG REQUIRED)
 find_package(Threads REQUIRED)
 
-file(GLOB sources CONFIGURE_DEPENDS native/*.cpp)
+file(GLOB_RECURSE sources CONFIGURE_DEPENDS native/*.cpp)
 
 # One extension module for each instruction set. Separate modules keep the linker from
 # handing an AVX-512 copy of some inline function to a processor that lacks it.
 function(add_kernels isa)
   nanobind_add_module(${isa} NB_DOMAIN qptorch_${isa} NOMINSIZE ${sources})
+  target_include_directories(${isa} PRIVATE native)
   target_compile_definitions(${isa} PRIVATE QPTORCH_ISA=${isa})
   target_compile_options(${isa} PRIVATE -O3 -fno-math-errno -Wall -Wextra -Wno-psabi ${ARGN})
   target_link_libraries(${isa} PRIVATE Threads::Threads)

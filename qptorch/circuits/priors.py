@@ -1,6 +1,6 @@
 """From log density to mechanism priors (the paper's Psi, then Phi), and the cross-entropy of those priors.
 
-native/likelihood.cpp fuses the same chain for the CPU.
+native/sensor/likelihood.cpp fuses the same chain for the CPU.
 """
 
 import functools

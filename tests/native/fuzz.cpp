@@ -4,11 +4,12 @@
 #include <cstdlib>
 #include <random>
 
-#include "bp.hpp"
-#include "likelihood.hpp"
-#include "osd.hpp"
-#include "sensor.hpp"
-#include "tiers.hpp"
+#include "bp/whole_bp.hpp"
+#include "osd/null_signatures.hpp"
+#include "osd/osd.hpp"
+#include "search/tiers.hpp"
+#include "sensor/fit.hpp"
+#include "sensor/likelihood.hpp"
 
 using namespace qptorch;
 
@@ -80,7 +81,7 @@ SplitModel random_split(int sides, int checks, int columns) {
     sectors.emplace_back(Graph(random_rows(checks, columns), columns), rows, keys);
   }
   SplitModel model(sectors, columns_of);
-  model.find_null_signatures();
+  find_null_signatures(model);
   return model;
 }
 

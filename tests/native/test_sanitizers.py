@@ -16,7 +16,7 @@ FLAGS = {
 @pytest.mark.skipif(not shutil.which("c++"), reason="no C++ compiler")
 @pytest.mark.parametrize("instruction_set", native.instruction_sets())
 def test_kernels_are_clean_under_address_and_undefined_behaviour_sanitizers(tmp_path, instruction_set):
-    sources = [path for path in (ROOT / "native").glob("*.cpp") if not path.name.startswith("bindings")]
+    sources = [path for path in (ROOT / "native").rglob("*.cpp") if path.parent.name != "bindings"]
     unit = tmp_path / "all.cpp"  # one unit compiles the headers once
     unit.write_text("".join(f'#include "{path}"\n' for path in [*sources, ROOT / "tests/native/fuzz.cpp"]))
     options = ["-std=c++17", "-pthread", "-Wno-psabi", "-fsanitize=address,undefined", "-fno-sanitize-recover=all"]

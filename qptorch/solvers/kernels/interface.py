@@ -11,7 +11,7 @@ POSTERIOR_LIMIT = 80.0
 MAX_MEAN = 1 - 1e-6
 # The same for BP in sectors: on what it reports, and on a column's mean.
 SECTOR_LIMIT, SECTOR_MAX_MEAN = 25.0, 1 - 1e-3
-SECTOR_MESSAGE_LIMIT = 15.0  # on a detector check's; native/sector_bp.hpp says why
+SECTOR_MESSAGE_LIMIT = 15.0  # on a detector check's; native/bp/sector_bp.hpp says why
 POSTERIOR_SHARE = 0.25  # of a column's cost; the rest is its link's message
 SYNC_INTERVAL = 10  # iterations between two looks, from the host, at whether every shot has converged
 
@@ -49,7 +49,7 @@ class SectorAnswer(NamedTuple):
 
 
 class FirstTierOptions(NamedTuple):
-    """As in native/tiers.hpp."""
+    """As in native/search/tiers.hpp."""
 
     reach: float
     doubt: float
@@ -57,7 +57,7 @@ class FirstTierOptions(NamedTuple):
 
 
 class SearchOptions(NamedTuple):
-    """As in native/search.hpp."""
+    """As in native/search/trials.hpp."""
 
     trials: int
     iterations: int

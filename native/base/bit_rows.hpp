@@ -1,0 +1,201 @@
+// Bit vectors that remember which of their blocks can be non-zero. Elimination on a graph that is
+// local in time keeps that range short, so cost and resident memory follow the band and not the run.
+#pragma once
+
+#include <algorithm>
+#include <cstdint>
+#include <cstdlib>
+#include <memory>
+#include <new>
+#include <vector>
+
+#include "base/simd.hpp"
+
+namespace qptorch {
+
+constexpr int kBlockWords = 8, kBlockBits = 64 * kBlockWords;
+
+struct alignas(64) Block {
+  using Words = uint64_t __attribute__((vector_size(8 * kBlockWords)));
+  Words words;
+
+  void flip(int bit) { words[bit / 64] ^= uint64_t{1} << bit % 64; }
+  bool test(int bit) const { return words[bit / 64] >> bit % 64 & 1; }
+  void operator^=(const Block& other) { words ^= other.words; }
+  Block operator&(const Block& other) const { return {words & other.words}; }
+  Block operator~() const { return {~words}; }
+};
+
+// Bit i is set where word i is not zero.
+inline unsigned nonzero_words(const Block& block) {
+#if defined(__AVX512F__)
+  return _mm512_test_epi64_mask((__m512i)block.words, (__m512i)block.words);
+#elif defined(__AVX2__)
+  const auto zeros = [&](int half) {
+    const __m256i words = _mm256_load_si256(reinterpret_cast<const __m256i*>(&block) + half);
+    return _mm256_movemask_pd((__m256d)_mm256_cmpeq_epi64(words, _mm256_setzero_si256()));
+  };
+  return (zeros(0) | zeros(1) << 4) ^ 0xff;
+#else
+  unsigned words = 0;
+  for (int word = 0; word < kBlockWords; ++word) words |= (block.words[word] != 0) << word;
+  return words;
+#endif
+}
+
+template <class Visit>
+void for_bits(const Block& block, int block_index, Visit visit) {
+  for (unsigned words = nonzero_words(block); words; words &= words - 1) {
+    const int word = __builtin_ctz(words);
+    for (uint64_t bits = block.words[word]; bits; bits &= bits - 1)
+      visit(block_index * kBlockBits + word * 64 + __builtin_ctzll(bits));
+  }
+}
+
+struct BlockRange {
+  int32_t first = INT32_MAX, last = 0;  // half open; empty at first
+
+  bool overlaps(BlockRange other) const { return first < other.last && other.first < last; }
+  void include(BlockRange other) { first = std::min(first, other.first), last = std::max(last, other.last); }
+};
+
+// Blocks outside `range` hold no meaning.
+struct BitVector {
+  std::vector<Block> blocks;
+  BlockRange range;
+
+  void assign_zeros(int bits) {
+    blocks.assign((bits + kBlockBits - 1) / kBlockBits, Block{});
+    range = {0, static_cast<int32_t>(blocks.size())};
+  }
+  void flip(int bit) { blocks[bit / kBlockBits].flip(bit % kBlockBits); }
+  bool test(int bit) const { return blocks[bit / kBlockBits].test(bit % kBlockBits); }
+
+  void operator^=(const BitVector& other) {
+    for (int b = other.range.first; b < other.range.last; ++b) blocks[b] ^= other.blocks[b];
+  }
+
+  void clear() {
+    for (int b = range.first; b < range.last; ++b) blocks[b] = Block{};
+    range = {};
+  }
+
+  void trim() {
+    while (range.first < range.last && !nonzero_words(blocks[range.first])) ++range.first;
+    while (range.first < range.last && !nonzero_words(blocks[range.last - 1])) --range.last;
+    if (range.first >= range.last) range = {};
+  }
+
+  template <class Visit>
+  void for_each(Visit visit) const {
+    for (int b = range.first; b < range.last; ++b) for_bits(blocks[b], b, visit);
+  }
+
+  template <class Visit>
+  void for_each_shared_with(const BitVector& mask, Visit visit) const {
+    for (int b = range.first; b < range.last; ++b) for_bits(blocks[b] & mask.blocks[b], b, visit);
+  }
+};
+
+// The blocks of a vector's range, kept elsewhere.
+struct BitSpan {
+  const Block* blocks;
+  BlockRange range;
+
+  const Block& operator[](int b) const { return blocks[b - range.first]; }
+
+  bool meets(const BitVector& mask) const {
+    for (int b = range.first; b < range.last; ++b)
+      if (nonzero_words((*this)[b] & mask.blocks[b])) return true;
+    return false;
+  }
+
+  // The sum of the weights at the set bits. There must be a weight for every bit of every block.
+  float weighted_sum(const float* weights) const {
+    Floats sum{};
+    for (int b = range.first; b < range.last; ++b) {
+      for (unsigned words = nonzero_words((*this)[b]); words; words &= words - 1) {
+        const int word = __builtin_ctz(words);
+        const uint64_t bits = (*this)[b].words[word];
+        Floats part{};
+        for (int bit = 0; bit < 64; bit += kLanes)
+          part += load_where(bits >> bit, weights + b * kBlockBits + word * 64 + bit);
+        sum += part;
+      }
+    }
+    return sum_of_lanes(sum);
+  }
+
+  template <class Visit>
+  void for_each(Visit visit) const {
+    for (int b = range.first; b < range.last; ++b) for_bits((*this)[b], b, visit);
+  }
+
+  template <class Visit>
+  void for_each_shared_with(const BitVector& mask, Visit visit) const {
+    for (int b = range.first; b < range.last; ++b) for_bits((*this)[b] & mask.blocks[b], b, visit);
+  }
+};
+
+// A square bit matrix. It is stored block by block, so the pages far from the diagonal are never touched.
+class BitRows {
+ public:
+  void assign_zeros(int size) {
+    for (size_t row = 0; row < ranges_.size(); ++row)
+      for (int b = ranges_[row].first; b < ranges_[row].last; ++b) block(row, b) = Block{};
+    ranges_.assign(size, {});
+    stride_ = size | 1;  // odd, to spread a row's blocks over the cache's sets
+    const size_t needed = stride_ * ((size + kBlockBits - 1) / kBlockBits);
+    if (needed <= capacity_) return;
+    capacity_ = 0;
+    size_t bytes = (needed + 1) * sizeof(Block);
+    memory_.reset(std::calloc(bytes, 1));
+    void* start = memory_.get();
+    if (!start) throw std::bad_alloc();
+    blocks_ = static_cast<Block*>(std::align(sizeof(Block), needed * sizeof(Block), start, bytes));
+    capacity_ = needed;
+  }
+
+  void flip(int row, int bit) {
+    block(row, bit / kBlockBits).flip(bit % kBlockBits);
+    ranges_[row].include({bit / kBlockBits, bit / kBlockBits + 1});
+  }
+
+  bool test(int row, int bit) const { return block(row, bit / kBlockBits).test(bit % kBlockBits); }
+
+  void add_to_row(int row, const BitVector& vector) {
+    const BlockRange range = vector.range;
+    const Block* source = vector.blocks.data();
+    Block* target = blocks_ + row;
+    const size_t stride = stride_;
+    for (int b = range.first; b < range.last; ++b) target[b * stride] ^= source[b];
+    ranges_[row].include(range);
+  }
+
+  // sum = the XOR of the given rows.
+  template <class Rows>
+  void sum_rows(const Rows& rows, BitVector& sum) const {
+    BlockRange range;
+    for (int row : rows) range.include(ranges_[row]);
+    for (int b = range.first; b < range.last; ++b) {
+      Block total{};
+      for (int row : rows) total ^= block(row, b);
+      sum.blocks[b] = total;
+    }
+    sum.range = range;
+  }
+
+ private:
+  struct Free {
+    void operator()(void* memory) const { std::free(memory); }
+  };
+
+  Block& block(size_t row, int b) const { return blocks_[b * stride_ + row]; }
+
+  std::unique_ptr<void, Free> memory_;
+  Block* blocks_ = nullptr;
+  size_t stride_ = 0, capacity_ = 0;
+  std::vector<BlockRange> ranges_;
+};
+
+}  // namespace qptorch

@@ -1,0 +1,31 @@
+// Lists of indices: the rows or the columns of a sparse pattern.
+#pragma once
+
+#include <cstdint>
+#include <vector>
+
+namespace qptorch {
+
+struct IndexSpan {
+  const int32_t *first, *last;
+
+  const int32_t* begin() const { return first; }
+  const int32_t* end() const { return last; }
+  int size() const { return static_cast<int>(last - first); }
+  int32_t operator[](int i) const { return first[i]; }
+};
+
+// Lists of indices, stored end to end.
+struct IndexLists {
+  std::vector<int32_t> starts{0}, items;
+
+  int size() const { return static_cast<int>(starts.size()) - 1; }
+  IndexSpan operator[](int i) const { return {items.data() + starts[i], items.data() + starts[i + 1]}; }
+  void end_list() { starts.push_back(static_cast<int32_t>(items.size())); }
+
+  // Throws unless the lists are well formed and every item is below `item_count`.
+  void validate(int item_count) const;
+  IndexLists transposed(int item_count) const;
+};
+
+}  // namespace qptorch

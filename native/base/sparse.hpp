@@ -1,0 +1,22 @@
+// Sparse times dense, with shots along the dense matrix's rows.
+#pragma once
+
+#include "base/index_lists.hpp"
+
+namespace qptorch {
+
+struct SparseMatrix {
+  SparseMatrix(IndexLists row_columns, std::vector<float> entries, int column_count);
+
+  IndexLists columns_of;
+  std::vector<float> values;
+  int columns;
+
+  int rows() const { return columns_of.size(); }
+};
+
+// product[rows, shots] = matrix x dense[columns, shots]. Each shot's sums run in the same order,
+// wherever the shot sits in the batch.
+void multiply(const SparseMatrix& matrix, const float* dense, int64_t shots, float* product);
+
+}  // namespace qptorch

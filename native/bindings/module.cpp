@@ -1,0 +1,129 @@
+// The Python face of the kernels.
+#include "bindings/arrays.hpp"
+
+#include "base/sparse.hpp"
+#include "bp/whole_bp.hpp"
+#include "osd/osd.hpp"
+#include "sensor/likelihood.hpp"
+
+using namespace qptorch;
+
+namespace {
+
+std::vector<std::string> supported_instruction_sets() {
+  std::vector<std::string> names;
+#if defined(__x86_64__)
+  const bool avx2 = __builtin_cpu_supports("avx2") && __builtin_cpu_supports("fma") && __builtin_cpu_supports("bmi");
+  if (avx2 && __builtin_cpu_supports("avx512f") && __builtin_cpu_supports("avx512dq") &&
+      __builtin_cpu_supports("avx512bw") && __builtin_cpu_supports("avx512vl"))
+    names.push_back("avx512");
+  if (avx2) names.push_back("avx2");
+#endif
+  names.push_back("baseline");
+  return names;
+}
+
+void bind_bp(const Graph& graph, Strided<const bool> syndromes, Strided<const float> priors, int iterations,
+             bool layered, float min_sum_scale, Summary summary, Matrix<float> llrs, Matrix<bool> decisions,
+             Vector<bool> converged, int threads) {
+  const size_t shots = converged.size();
+  require(has_shape(syndromes, shots, graph.checks), "syndromes do not fit the graph");
+  require(has_shape(priors, shots, graph.variables) && has_shape(llrs, shots, graph.variables) &&
+              has_shape(decisions, shots, graph.variables),
+          "priors or outputs do not fit the graph");
+  propagate_beliefs(graph, {iterations, layered, min_sum_scale, summary},
+                    {static_cast<int64_t>(shots), shot_array(syndromes), shot_array(priors), shot_array(llrs),
+                     shot_array(decisions), converged.data()},
+                    threads);
+}
+
+void bind_osd(const Graph& graph, Matrix<const bool> syndromes, Matrix<const float> llrs, Matrix<const float> costs,
+              OsdMethod method, int order, float reach, Matrix<bool> corrections, Vector<bool> solved, int threads) {
+  const size_t shots = solved.size();
+  const bool shared_costs = has_shape(costs, 1, graph.variables);
+  require(has_shape(syndromes, shots, graph.checks), "syndromes do not fit the graph");
+  require(has_shape(llrs, shots, graph.variables) && has_shape(corrections, shots, graph.variables) &&
+              (shared_costs || has_shape(costs, shots, graph.variables)),
+          "ratios, costs or outputs do not fit the graph");
+  require(order >= 0 && (method != OsdMethod::kExhaustive || order < 32), "OSD order out of range");
+  ordered_statistics(graph, {method, order, reach},
+                     {static_cast<int64_t>(shots), syndromes.data(), llrs.data(), costs.data(),
+                      shared_costs ? 0 : graph.variables, corrections.data(), solved.data()},
+                     threads);
+}
+
+void bind_parities(const Graph& graph, Matrix<const bool> bits, Matrix<bool> result) {
+  require(bits.shape(1) == static_cast<size_t>(graph.variables) && has_shape(result, bits.shape(0), graph.checks),
+          "bits do not fit the graph");
+  parities(graph, bits.data(), bits.shape(0), result.data());
+}
+
+void bind_multiply(const SparseMatrix& matrix, Stack<const float> dense, Stack<float> product) {
+  const size_t layers = dense.shape(0), shots = dense.shape(2);
+  require(has_shape(dense, layers, matrix.columns) && has_shape(product, layers, matrix.rows()) &&
+              product.shape(2) == shots,
+          "arrays do not fit the matrix");
+  for (size_t layer = 0; layer < layers; ++layer)
+    multiply(matrix, dense.data() + layer * matrix.columns * shots, shots,
+             product.data() + layer * matrix.rows() * shots);
+}
+
+void bind_priors(const NoiseModel& model, Matrix<const float> log_density, Matrix<float> priors) {
+  const size_t shots = log_density.shape(1);
+  require(has_shape(log_density, model.sites, shots) && has_shape(priors, model.phi.rows(), shots),
+          "arrays do not fit the model");
+  mechanism_priors(model, log_density.data(), shots, priors.data());
+}
+
+void bind_cross_entropy(const NoiseModel& model, Matrix<const float> log_density, Matrix<const float> targets,
+                        std::optional<Vector<float>> losses, Matrix<float> gradient) {
+  const size_t shots = log_density.shape(1);
+  require(has_shape(log_density, model.sites, shots) && has_shape(gradient, model.sites, shots) &&
+              has_shape(targets, model.phi.rows(), shots) && (!losses || losses->size() == shots),
+          "arrays do not fit the model");
+  cross_entropy(model, log_density.data(), targets.data(), shots, losses ? losses->data() : nullptr, gradient.data());
+}
+
+}  // namespace
+
+#define QPTORCH_MODULE(name, variable) NB_MODULE(name, variable)  // expands the name first
+
+QPTORCH_MODULE(QPTORCH_ISA, m) {
+  nb::set_leak_warnings(false);
+  m.def("supported_instruction_sets", supported_instruction_sets);
+
+  nb::enum_<Summary>(m, "Summary")
+      .value("last", Summary::kLast)
+      .value("mean", Summary::kMean)
+      .value("highest", Summary::kHighest);
+  nb::enum_<OsdMethod>(m, "OsdMethod")
+      .value("osd0", OsdMethod::kZero)
+      .value("osd_e", OsdMethod::kExhaustive)
+      .value("osd_cs", OsdMethod::kCombinationSweep)
+      .value("greedy", OsdMethod::kGreedy);
+
+  nb::class_<Graph>(m, "Graph")
+      .def("__init__", [](Graph* self, Indices starts, Indices columns, int variables) {
+        new (self) Graph({copy_of(starts), copy_of(columns)}, variables);
+      })
+      .def("bp", bind_bp, Unlocked())
+      .def("osd", bind_osd, Unlocked())
+      .def("parities", bind_parities, Unlocked());
+
+  add_tiers(m);
+  add_sensor(m);
+
+  nb::class_<SparseMatrix>(m, "SparseMatrix")
+      .def("__init__", [](SparseMatrix* self, Indices starts, Indices columns, Values values, int column_count) {
+        new (self) SparseMatrix({copy_of(starts), copy_of(columns)}, copy_of(values), column_count);
+      })
+      .def("multiply", bind_multiply, Unlocked());
+
+  nb::class_<NoiseModel>(m, "NoiseModel")
+      .def("__init__", [](NoiseModel* self, const SparseMatrix& phi, Values background, std::vector<float> durations_us,
+                          float baseline_rate, float relaxation_slope, float dephasing_slope) {
+        new (self) NoiseModel(phi, copy_of(background), durations_us, baseline_rate, relaxation_slope, dephasing_slope);
+      })
+      .def("priors", bind_priors, Unlocked())
+      .def("cross_entropy", bind_cross_entropy, nb::arg(), nb::arg(), nb::arg().none(), nb::arg(), Unlocked());
+}

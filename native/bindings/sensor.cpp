@@ -1,0 +1,37 @@
+// The Python face of the adaptive sensor.
+#include "bindings/arrays.hpp"
+#include "sensor/fit.hpp"
+
+namespace qptorch {
+namespace {
+
+void make_sites(SiteModel* self, const SplitModel& sectors, const SparseMatrix& reach, const SparseMatrix& pools,
+                Values background, Values context, Values settled, std::vector<float> memories, int iterations) {
+  new (self)
+      SiteModel(sectors, reach, pools, copy_of(background), copy_of(context), copy_of(settled), memories, iterations);
+}
+
+void bind_fit(const SiteModel& model, std::vector<Stack<const float>> layers, int first, int last,
+              Matrix<const bool> detections, Matrix<float> rates) {
+  const size_t shots = detections.shape(0), rounds = layers.empty() ? 0 : layers[0].shape(0);
+  std::vector<Layer> network;
+  int inputs = model.features();
+  for (const auto& layer : layers) {
+    require(has_shape(layer, rounds, inputs + 1), "the network does not fit the sites");
+    network.push_back({layer.data(), inputs, static_cast<int>(layer.shape(2))});
+    inputs = network.back().outputs;
+  }
+  require(inputs == model.kinds && has_shape(detections, shots, model.sectors.checks) &&
+              has_shape(rates, model.reach.columns, shots),
+          "arrays do not fit the sites");
+  require(0 <= first && last <= static_cast<int>(rounds), "the network has no such round");
+  fit_rates(model, network, {first, last}, detections.data(), shots, rates.data());
+}
+
+}  // namespace
+
+void add_sensor(nb::module_& module) {
+  nb::class_<SiteModel>(module, "SiteModel").def("__init__", make_sites).def("fit", bind_fit, Unlocked());
+}
+
+}  // namespace qptorch

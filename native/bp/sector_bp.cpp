@@ -1,0 +1,191 @@
+#include "bp/sector_bp.hpp"
+
+namespace qptorch {
+namespace {
+
+constexpr int kMessagesAhead = 48;
+constexpr float kPosteriorShare = 0.25f;  // of a column's cost; as in qptorch/solvers/kernels/interface.py
+
+// The weights of even and odd parity of some bits, up to a common factor. A link has few likely mechanisms, so these
+// stay in range without being normalised; should they not, the clamp in `odds` turns NaN into its lower bound.
+struct Weights {
+  Floats even, odd;
+
+  Weights with(Floats odds) const { return {even + odd * odds, odd + even * odds}; }
+  Weights with(Weights other) const {
+    return {even * other.even + odd * other.odd, even * other.odd + odd * other.even};
+  }
+  Floats odds() const { return clamp(odd * rough_reciprocal(even), 1 / kMaxOdds, kMaxOdds); }
+};
+
+// At a check, a bit is held as its doubt, the chance of its less likely value. Doubts join with positive terms only.
+Floats either(Floats a, Floats b) { return a * (1.0f - 2.0f * b) + b; }
+
+}  // namespace
+
+Floats* SectorBp::prior_odds(const SplitModel& model) {
+  model_ = &model;
+  grow(priors_, model.mechanisms());
+  return priors_.data();
+}
+
+void SectorBp::take_priors() {
+  const size_t pairs = model_->paired.size();
+  grow(pair_priors_, pairs);
+  grow(pair_odds_, pairs);
+  for (size_t pair = 0; pair < pairs; ++pair) pair_priors_[pair] = priors_[model_->paired[pair]];
+  for (int side = 0; side < model_->sides(); ++side) {
+    const Sector& sector = model_->sectors[side];
+    Side& own = sides_[side];
+    const int columns = sector.graph.variables;
+    grow(own.pure, columns);
+    grow(own.posteriors, columns);
+    grow(own.columns, columns);
+    grow(own.messages, sector.graph.variables_of.items.size());
+    int degree = sector.graph.max_check_degree;
+    for (int column = 0; column < columns; ++column) {
+      Weights pure{splat(1), splat(0)};
+      for (int32_t mechanism : sector.pure[column]) pure = pure.with(priors_[mechanism]);
+      own.pure[column] = pure.odds();
+      degree = std::max(degree, sector.pairs[column].size());
+    }
+    grow(edges_, degree);
+  }
+}
+
+template <bool kFirst>
+void SectorBp::gather_links(int side) {
+  const Sector& sector = model_->sectors[side];
+  Side& own = sides_[side];
+  const Floats* const heard = kFirst && side == model_->sides() - 1 ? pair_priors_.data() : pair_odds_.data();
+  for (int column = 0; column < sector.graph.variables; ++column) {
+    Weights weights{splat(1), own.pure[column]};
+    for (int32_t pair : sector.pairs[column]) weights = weights.with(heard[pair]);
+    Floats &posterior = own.posteriors[column], &link = own.columns[column].link;
+    const Floats renewed = weights.odds();
+    posterior = kFirst ? renewed : posterior * (rough_reciprocal(link) * renewed);
+    link = renewed;
+  }
+}
+
+template <bool kFirst>
+void SectorBp::update_checks(int side, const LaneBits* fired) {
+  const Sector& sector = model_->sectors[side];
+  Floats* const posteriors = sides_[side].posteriors.data();
+  Edge* const edges = edges_.data();
+  for (int check = 0; check < sector.graph.checks; ++check) {
+    const IndexSpan columns = sector.graph.variables_of[check];
+    Floats* const messages = sides_[side].messages.data() + sector.graph.variables_of.starts[check];
+    Ints odd = lane_mask(fired[sector.rows[check]]);
+    Floats before{}, after{};
+    for (int i = 0; i < columns.size(); ++i) {
+      __builtin_prefetch(messages + i + kMessagesAhead, 1, 2);
+      const Floats posterior = posteriors[columns[i]];
+      const Floats odds =
+          clamp(kFirst ? posterior : posterior * rough_reciprocal(messages[i]), 1 / kMaxEvidence, kMaxEvidence);
+      const Floats doubt = min(odds, splat(1)) * rough_reciprocal(1.0f + odds);
+      edges[i] = {odds, before, doubt};
+      odd ^= odds > 1;
+      before = either(before, doubt);
+    }
+    for (int i = columns.size() - 1; i >= 0; --i) {
+      const auto [odds, earlier, doubt] = edges[i];
+      const Floats unlikely = max(either(earlier, after), splat(1 / kMaxCheckOdds)), likely = 1.0f - unlikely;
+      const Ints is_likely = odd ^ (odds > 1);
+      messages[i] = (is_likely ? likely : unlikely) * rough_reciprocal(is_likely ? unlikely : likely);
+      posteriors[columns[i]] = odds * messages[i];
+      after = either(after, doubt);
+    }
+  }
+}
+
+template <bool kFirst>
+void SectorBp::scatter_links(int side, bool is_heard) {
+  const Sector& sector = model_->sectors[side];
+  Side& own = sides_[side];
+  Floats* const odds = pair_odds_.data();
+  const Floats* const priors = pair_priors_.data();
+  const Floats* const heard = kFirst && side == model_->sides() - 1 ? priors : odds;
+  Edge* const edges = edges_.data();
+  for (int column = 0; column < sector.graph.variables; ++column) {
+    const Floats posterior = own.posteriors[column], scale = rough_reciprocal(1.0f + posterior);
+    Column& state = own.columns[column];
+    state.mean = kFirst ? posterior * scale : state.mean + posterior * scale;
+    const IndexSpan pairs = sector.pairs[column];
+    if (!is_heard || !pairs.size()) continue;
+    Weights before = Weights{state.link * scale, posterior * scale}.with(own.pure[column]), after{splat(1), splat(0)};
+    for (int i = 0; i < pairs.size(); ++i) {
+      edges[i] = {heard[pairs[i]], before.even, before.odd};
+      before = before.with(edges[i].odds);
+    }
+    for (int i = pairs.size() - 1; i >= 0; --i) {
+      odds[pairs[i]] = priors[pairs[i]] * after.with(Weights{edges[i].first, edges[i].second}).odds();
+      after = after.with(edges[i].odds);
+    }
+  }
+}
+
+// The first sector holds the observables. It goes last, to have the freshest evidence.
+template <bool kFirst>
+void SectorBp::iterate(const LaneBits* fired, bool is_last) {
+  for (int side = model_->sides() - 1; side >= 0; --side) {
+    if (kFirst || model_->sides() > 1) gather_links<kFirst>(side);
+    update_checks<kFirst>(side, fired);
+    scatter_links<kFirst>(side, side || !is_last);
+  }
+}
+
+void SectorBp::run(const LaneBits* fired, int iterations) {
+  [[maybe_unused]] FlushDenormals flush;
+  iterations_ = iterations;
+  iterate<true>(fired, iterations == 1);
+  for (int iteration = 1; iteration < iterations; ++iteration) iterate<false>(fired, iteration + 1 == iterations);
+}
+
+void SectorBp::report(int side, int lanes, float* ratios, float* costs) const {
+  const int64_t columns = model_->sectors[side].graph.variables;
+  const float share = model_->sides() > 1 ? kPosteriorShare : 0;
+  for (int first = 0; first < columns; first += kLanes) {
+    const int count = std::min<int>(kLanes, columns - first);
+    Floats tiles[2][kLanes] = {};
+    for (int i = 0; i < count; ++i) {
+      const Column& column = sides_[side].columns[first + i];
+      const Floats mean = clamp(column.mean * (1.0f / iterations_), 1 / kMaxOdds, 1 - 1e-3f);
+      tiles[0][i] = log((1.0f - mean) / mean);
+      tiles[1][i] = share * tiles[0][i] - (1 - share) * log(column.link);
+    }
+    transpose(tiles[0]);
+    transpose(tiles[1]);
+    for (int lane = 0; lane < lanes; ++lane) {
+      store(ratios + lane * columns + first, tiles[0][lane], count);
+      store(costs + lane * columns + first, tiles[1][lane], count);
+    }
+  }
+}
+
+void propagate_in_sectors(const SplitModel& model, int iterations, const SectorBpBatch& batch, int threads) {
+  std::atomic<int64_t> next_shot{0};
+  run_on_threads(std::min<int64_t>(threads, (batch.shots + kLanes - 1) / kLanes), [&] {
+    Borrowed<SectorBp> bp;
+    std::vector<LaneBits> fired(model.checks);
+    bool has_priors = false;
+    for (int64_t first; (first = next_shot.fetch_add(kLanes)) < batch.shots;) {
+      const int lanes = std::min<int64_t>(kLanes, batch.shots - first);
+      if (!std::exchange(has_priors, batch.priors.shot_stride == 0)) {
+        Floats* const odds = bp->prior_odds(model);
+        gather_lanes(batch.priors, first, lanes, model.mechanisms(), [=](int i, Floats x) { odds[i] = odds_of(x); });
+        bp->take_priors();
+      }
+      std::fill(fired.begin(), fired.end(), 0);
+      for (int lane = 0; lane < lanes; ++lane)
+        for (int row = 0; row < model.checks; ++row) fired[row] |= batch.syndromes(first + lane, row) << lane;
+      bp->run(fired.data(), iterations);
+      for (int side = 0; side < model.sides(); ++side) {
+        const int64_t offset = first * model.sectors[side].graph.variables;
+        bp->report(side, lanes, batch.ratios[side] + offset, batch.costs[side] + offset);
+      }
+    }
+  });
+}
+
+}  // namespace qptorch

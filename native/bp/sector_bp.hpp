@@ -1,0 +1,71 @@
+// Layered sum-product BP on a split model, one shot or one perturbed copy of a shot to a vector lane.
+// qptorch/solvers/kernels/factored.py is the same for torch and Triton.
+#pragma once
+
+#include "base/memory.hpp"
+#include "base/shot_array.hpp"
+#include "base/simd.hpp"
+#include "base/workers.hpp"
+#include "model/sectors.hpp"
+
+namespace qptorch {
+
+// exp(25) bounds priors and links, exp(15) a check's message, and exp(70) what a column has heard. The last bound
+// must stay out of reach of a few messages: a column that meets it forgets, and later swings the wrong way.
+constexpr float kMaxOdds = 7.2004899e10f, kMaxCheckOdds = 3.2690174e6f, kMaxEvidence = 2.5154387e30f;
+
+inline Floats odds_of(Floats chance) { return clamp(chance / (1.0f - chance), 1 / kMaxOdds, kMaxOdds); }
+
+class SectorBp {
+ public:
+  // Room for the odds of every mechanism, to be filled before `take_priors`.
+  Floats* prior_odds(const SplitModel& model);
+  void take_priors();
+
+  // Bit i of fired[row] is lane i's detection.
+  void run(const LaneBits* fired, int iterations);
+
+  Floats mean(int side, int column) const { return sides_[side].columns[column].mean * (1.0f / iterations_); }
+  // For the first `lanes` lanes, rows [lanes, columns]: ratios that order the columns, and what each costs.
+  void report(int side, int lanes, float* ratios, float* costs) const;
+
+ private:
+  struct Column {
+    Floats link;  // the odds that its mechanisms give, with the other sector's evidence
+    Floats mean;  // of its error probability over the iterations
+  };
+  struct Side {
+    HugeVector<Floats> pure, posteriors, messages;
+    HugeVector<Column> columns;
+  };
+  struct Edge {
+    Floats odds, first, second;  // what a forward pass keeps for the backward one
+  };
+
+  template <bool kFirst>
+  void iterate(const LaneBits* fired, bool is_last);
+  template <bool kFirst>
+  void gather_links(int side);
+  template <bool kFirst>
+  void update_checks(int side, const LaneBits* fired);
+  template <bool kFirst>
+  void scatter_links(int side, bool is_heard);
+
+  const SplitModel* model_ = nullptr;
+  int iterations_ = 0;
+  HugeVector<Floats> priors_, pair_priors_;
+  HugeVector<Floats> pair_odds_;  // a paired mechanism's prior times the message of the sector that spoke last
+  Side sides_[2];
+  std::vector<Edge> edges_;
+};
+
+struct SectorBpBatch {
+  int64_t shots;
+  ShotArray<const bool> syndromes;
+  ShotArray<const float> priors;
+  float *ratios[2], *costs[2];  // [shots, columns]
+};
+
+void propagate_in_sectors(const SplitModel& model, int iterations, const SectorBpBatch& batch, int threads);
+
+}  // namespace qptorch

@@ -1,0 +1,64 @@
+// From the chosen columns of each sector to mechanisms.
+#pragma once
+
+#include <algorithm>
+#include <cmath>
+#include <utility>
+
+#include "model/sectors.hpp"
+
+namespace qptorch {
+
+using Error = std::vector<int32_t>;  // mechanisms, in rising order
+
+inline float cost_of(float chance) {
+  chance = std::clamp(chance, 1e-30f, 1 - 1e-7f);
+  return std::log((1 - chance) / chance);
+}
+
+// A column is its likeliest pure mechanism, unless one mechanism explains it and a column of the other sector
+// more cheaply. Such pairs are taken greedily.
+class Lifter {
+ public:
+  std::vector<int32_t> chosen[2];
+
+  // cost(mechanism) is its log-likelihood ratio.
+  template <class Cost>
+  void lift(const SplitModel& model, Cost cost, Error& error) {
+    const auto likeliest = [&](int side, int column) {
+      const IndexSpan pure = model.sectors[side].pure[column];
+      return *std::min_element(pure.begin(), pure.end(), [&](int a, int b) { return cost(a) < cost(b); });
+    };
+    for (int side = 0; side < model.sides(); ++side) {
+      open_[side].resize(std::max<size_t>(open_[side].size(), model.sectors[side].graph.variables));
+      for (int32_t column : chosen[side]) open_[side][column] = true;
+    }
+    offers_.clear();
+    for (int32_t column : chosen[0]) {
+      for (int32_t pair : model.sectors[0].pairs[column]) {
+        const int mechanism = model.paired[pair], other = model.columns_of[mechanism][1];
+        if (!open_[1][other]) continue;
+        const float change = cost(mechanism) - cost(likeliest(0, column)) - cost(likeliest(1, other));
+        if (change < 0) offers_.emplace_back(change, mechanism);
+      }
+    }
+    std::sort(offers_.begin(), offers_.end());
+    error.clear();
+    for (const auto& [change, mechanism] : offers_) {
+      const auto [first, second] = model.columns_of[mechanism];
+      if (!open_[0][first] || !open_[1][second]) continue;
+      open_[0][first] = open_[1][second] = false;
+      error.push_back(mechanism);
+    }
+    for (int side = 0; side < model.sides(); ++side)
+      for (int32_t column : chosen[side])
+        if (std::exchange(open_[side][column], false)) error.push_back(likeliest(side, column));
+    std::sort(error.begin(), error.end());
+  }
+
+ private:
+  std::vector<uint8_t> open_[2];
+  std::vector<std::pair<float, int32_t>> offers_;
+};
+
+}  // namespace qptorch

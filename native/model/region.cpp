@@ -1,0 +1,121 @@
+#include "model/region.hpp"
+
+#include <algorithm>
+#include <numeric>
+#include <utility>
+
+namespace qptorch {
+namespace {
+
+enum State : uint8_t { kOutside, kNear, kCurrent, kDone };
+constexpr float kWholeShare = 0.6f;  // of the checks; cutting out a larger region saves nothing
+
+}  // namespace
+
+// The checks that share a mechanism with this one. Each column is walked once in a pass.
+template <class Visit>
+void RegionFinder::for_neighbours(Place place, Visit visit) {
+  const Sector& sector = model_->sectors[place.side];
+  const int other = 1 - place.side;
+  for (int32_t column : sector.graph.variables_of[place.check]) {
+    if (std::exchange(is_walked_[place.side][column], true)) continue;
+    for (int32_t check : sector.graph.checks_of[column]) visit(Place{place.side, check});
+    for (int32_t pair : sector.pairs[column])
+      for (int32_t check : model_->sectors[other].graph.checks_of[model_->columns_of[model_->paired[pair]][other]])
+        visit(Place{other, check});
+  }
+}
+
+std::vector<Region> RegionFinder::find(const SplitModel& model, const bool* disputed, int radius) {
+  model_ = &model;
+  std::vector<Place> near;
+  const auto start_pass = [&] {
+    for (int side = 0; side < model.sides(); ++side)
+      is_walked_[side].assign(model.sectors[side].graph.variables, false);
+  };
+  const auto reach = [&](Place place) {
+    if (std::exchange(state_[place.side][place.check], kNear) == kOutside) near.push_back(place);
+  };
+  for (int side = 0; side < model.sides(); ++side) {
+    const Sector& sector = model.sectors[side];
+    state_[side].assign(sector.graph.checks, kOutside);
+    local_column_[side].assign(sector.graph.variables, -1);
+    for (int check = 0; check < sector.graph.checks; ++check)
+      if (disputed[sector.rows[check]]) reach({side, check});
+  }
+  const auto is_most = [&] { return near.size() > kWholeShare * model.checks; };
+  start_pass();
+  for (size_t step = 0, first = 0; static_cast<int>(step) < radius && !is_most(); ++step)
+    for (const size_t last = near.size(); first < last; ++first) for_neighbours(near[first], reach);
+
+  std::vector<Region> regions;
+  if (is_most()) {
+    regions.push_back({std::nullopt, std::vector<int32_t>(model.mechanisms())});
+    std::iota(regions[0].mechanisms.begin(), regions[0].mechanisms.end(), 0);
+    return regions;
+  }
+  start_pass();
+  for (Place seed : near) {
+    std::vector<Place> places;
+    const auto join = [&](Place place) {
+      uint8_t& state = state_[place.side][place.check];
+      if (state == kNear) state = kCurrent, places.push_back(place);
+    };
+    join(seed);
+    for (size_t i = 0; i < places.size(); ++i) for_neighbours(places[i], join);
+    if (places.empty()) continue;
+    std::sort(places.begin(), places.end(), [](Place a, Place b) { return a.check < b.check; });
+    regions.push_back(cut_out(places));
+    for (Place place : places) state_[place.side][place.check] = kDone;
+  }
+  return regions;
+}
+
+Region RegionFinder::cut_out(const std::vector<Place>& places) {
+  Region region;
+  std::vector<Sector> sectors;
+  std::vector<int32_t> kept[2];
+  int rows = 0;
+  for (int side = 0; side < model_->sides(); ++side) {
+    const Sector& whole = model_->sectors[side];
+    const auto is_inside = [&](int check) { return state_[side][check] == kCurrent; };
+    IndexLists columns_of_check;
+    std::vector<uint64_t> keys;
+    for (Place place : places) {
+      if (place.side != side) continue;
+      for (int32_t column : whole.graph.variables_of[place.check]) {
+        const IndexSpan checks = whole.graph.checks_of[column];
+        if (checks[0] == place.check && std::all_of(checks.begin(), checks.end(), is_inside)) {
+          local_column_[side][column] = kept[side].size();
+          kept[side].push_back(column);
+          keys.push_back(whole.keys[column]);
+        }
+        if (local_column_[side][column] >= 0) columns_of_check.items.push_back(local_column_[side][column]);
+      }
+      columns_of_check.end_list();
+    }
+    std::vector<int32_t> check_rows(columns_of_check.size());
+    for (int32_t& row : check_rows) row = rows++;
+    sectors.emplace_back(Graph(std::move(columns_of_check), kept[side].size()), std::move(check_rows), std::move(keys));
+  }
+
+  std::vector<ColumnPair> columns_of;
+  const auto keep = [&](int mechanism) {
+    ColumnPair columns = model_->columns_of[mechanism];
+    for (int side : {0, 1})
+      if (columns[side] >= 0 && (columns[side] = local_column_[side][columns[side]]) < 0) return;
+    region.mechanisms.push_back(mechanism);
+    columns_of.push_back(columns);
+  };
+  for (int side = 0; side < model_->sides(); ++side)
+    for (int32_t column : kept[side])
+      for (int32_t mechanism : model_->sectors[side].pure[column]) keep(mechanism);
+  for (int32_t column : kept[0])
+    for (int32_t pair : model_->sectors[0].pairs[column]) keep(model_->paired[pair]);
+  for (int side = 0; side < model_->sides(); ++side)
+    for (int32_t column : kept[side]) local_column_[side][column] = -1;
+  region.model.emplace(std::move(sectors), std::move(columns_of));
+  return region;
+}
+
+}  // namespace qptorch

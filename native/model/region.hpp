@@ -1,0 +1,34 @@
+// The parts of a shot that are in dispute, each as a model of its own.
+#pragma once
+
+#include <optional>
+
+#include "model/sectors.hpp"
+
+namespace qptorch {
+
+struct Region {
+  std::optional<SplitModel> model;  // empty where the region is most of the shot, which then stands for it
+  std::vector<int32_t> mechanisms;  // of the whole model, for each of the region's
+};
+
+class RegionFinder {
+ public:
+  // The connected sets of checks within `radius` steps of a disputed one, with the mechanisms that stay inside.
+  std::vector<Region> find(const SplitModel& model, const bool* disputed, int radius);
+
+ private:
+  struct Place {
+    int side, check;
+  };
+
+  template <class Visit>
+  void for_neighbours(Place place, Visit visit);
+  Region cut_out(const std::vector<Place>& places);
+
+  const SplitModel* model_ = nullptr;
+  std::vector<uint8_t> state_[2], is_walked_[2];
+  std::vector<int32_t> local_column_[2];
+};
+
+}  // namespace qptorch

@@ -1,0 +1,11 @@
+// Which syndromes some error gives.
+#pragma once
+
+#include "model/sectors.hpp"
+
+namespace qptorch {
+
+// Fills each sector's `null_signatures`, which `SplitModel::is_explicable` reads.
+void find_null_signatures(SplitModel& model);
+
+}  // namespace qptorch

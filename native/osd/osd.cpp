@@ -1,0 +1,207 @@
+#include "osd/osd.hpp"
+
+#include <cmath>
+
+#include "base/workers.hpp"
+#include "osd/basis.hpp"
+#include "osd/ranking.hpp"
+
+namespace qptorch {
+namespace {
+
+// Gains below this are rounding, and count as ties.
+constexpr double kTie = 1e-9;
+
+// A candidate sets some columns outside the basis; the basis columns then follow from the syndrome.
+class ShotDecoder {
+ public:
+  bool decode(const Graph& graph, const OsdOptions& options, const bool* syndrome, const float* llrs,
+              const float* costs, bool* correction) {
+    graph_ = &graph, costs_ = costs, correction_ = correction;
+    std::fill_n(correction, graph.variables, false);
+    eliminate(options, syndrome, llrs);
+    if (!basis_.spans_syndrome()) return false;
+
+    solution_.assign_zeros(graph.checks + 1);
+    reduced_.assign_zeros(graph.checks + 1);
+    basis_.reduce_syndrome(reduced_);
+    solution_ ^= reduced_;
+    if (options.method != OsdMethod::kZero) price_rows();
+    const int order = std::min<int>(options.order, spare_columns_.size());
+    if (options.method == OsdMethod::kExhaustive) try_subsets(order);
+    if (options.method == OsdMethod::kCombinationSweep) sweep_combinations(order, llrs);
+    if (options.method == OsdMethod::kGreedy) descend();
+    solution_.for_each([&](int row) { correction[basis_.column_at(row)] = true; });
+    return true;
+  }
+
+ private:
+  // Columns are ranked in bands of their ratio, so that a method that stops early sorts few of them.
+  void eliminate(const OsdOptions& options, const bool* syndrome, const float* llrs) {
+    basis_.reset(*graph_, syndrome);
+    spare_columns_.clear();
+    const bool needs_all = options.method == OsdMethod::kExhaustive || options.method == OsdMethod::kCombinationSweep;
+    const float reach = needs_all ? INFINITY : options.method == OsdMethod::kGreedy ? options.reach : -INFINITY;
+    float low = -INFINITY;
+    for (float high : {std::max(reach, 8.0f), std::max(reach, 16.0f), INFINITY}) {
+      if (low == high) continue;
+      ranking_.sort(llrs, graph_->variables, low, high);
+      for (int rank = 0; rank < ranking_.size(); ++rank) {
+        const int column = ranking_[rank];
+        if (llrs[column] >= reach && basis_.spans_syndrome()) return;
+        prefetch_column(rank);
+        if (!basis_.add(column)) spare_columns_.push_back(column);
+      }
+      if (high >= reach && basis_.spans_syndrome()) return;
+      low = high;
+    }
+  }
+
+  void prefetch_column(int rank) const {
+    if (rank + 16 >= ranking_.size()) return;
+    __builtin_prefetch(&graph_->checks_of.starts[ranking_[rank + 16]]);
+    __builtin_prefetch(graph_->checks_of[ranking_[rank + 8]].begin());
+  }
+
+  // What flipping each basis column adds to the cost of the present solution.
+  void price_rows() {
+    row_changes_.assign(graph_->checks, 0);
+    savers_.assign_zeros(graph_->checks + 1);
+    for (int row = 0; row < graph_->checks; ++row) {
+      if (basis_.column_at(row) < 0) continue;
+      const float cost = costs_[basis_.column_at(row)];
+      row_changes_[row] = solution_.test(row) ? -cost : cost;
+      if (row_changes_[row] < 0) savers_.flip(row);
+    }
+  }
+
+  // Flips a column outside the basis, and returns the change in cost.
+  double flip(int column) {
+    double change = correction_[column] ? -costs_[column] : costs_[column];
+    correction_[column] ^= true;
+    basis_.reduce(column, reduced_);
+    solution_ ^= reduced_;
+    reduced_.for_each([&](int row) {
+      change += row_changes_[row];
+      if (row_changes_[row] != 0) savers_.flip(row);
+      row_changes_[row] = -row_changes_[row];
+    });
+    return change;
+  }
+
+  // The change in cost that flip(column) would make; exact only where it is below `bound`.
+  double change_below(int column, double bound) {
+    double change = correction_[column] ? -costs_[column] : costs_[column];
+    basis_.reduce(column, reduced_);
+    reduced_.for_each_shared_with(savers_, [&](int row) { change += row_changes_[row]; });
+    for (int b = reduced_.range.first; b < reduced_.range.last && change < bound; ++b)
+      for_bits(reduced_.blocks[b] & ~savers_.blocks[b], b, [&](int row) { change += row_changes_[row]; });
+    return change;
+  }
+
+  // Walks the subsets in Gray-code order, one flip apart.
+  void try_subsets(int order) {
+    double change = 0, best_change = 0;
+    uint32_t subset = 0, best_subset = 0;
+    for (uint32_t step = 1; step < uint32_t{1} << order; ++step) {
+      const int index = __builtin_ctz(step);
+      subset ^= 1u << index;
+      change += flip(spare_columns_[index]);
+      if (change < best_change - kTie || (change < best_change + kTie && subset < best_subset))
+        best_change = change, best_subset = subset;
+    }
+    for (int index = 0; index < order; ++index)
+      if ((subset ^ best_subset) >> index & 1) flip(spare_columns_[index]);
+  }
+
+  void sweep_combinations(int order, const float* llrs) {
+    double best_change = 0;
+    int best = -1, partner = -1;
+    // Index order walks the images in step with time; ties still go to the likelier column.
+    mark_savings();
+    for (int column = 0; column < graph_->variables; ++column) {
+      if (!is_spare_[column] || !may_beat(column, best_change + kTie)) continue;
+      const double change = change_below(column, best_change + kTie);
+      if (change < best_change - kTie || (best >= 0 && change < best_change + kTie && llrs[column] < llrs[best]))
+        best_change = change, best = column;
+    }
+    for (int i = 0; i < order; ++i) {
+      const double first = flip(spare_columns_[i]);
+      for (int j = i + 1; j < order; ++j) {
+        const double change = first + change_below(spare_columns_[j], best_change - first);
+        if (change < best_change - kTie) best_change = change, best = spare_columns_[i], partner = spare_columns_[j];
+      }
+      flip(spare_columns_[i]);
+    }
+    if (best >= 0) flip(best);
+    if (partner >= 0) flip(partner);
+  }
+
+  // For each check's image: the most that it can save, and a signature of the rows that save it.
+  void mark_savings() {
+    is_spare_.assign(graph_->variables, false);
+    for (int column : spare_columns_) is_spare_[column] = true;
+    savings_.assign(graph_->checks, {});
+    for (int check = 0; check < graph_->checks; ++check) {
+      basis_.image_of(check, reduced_);
+      reduced_.for_each_shared_with(savers_, [&](int row) {
+        savings_[check].signature ^= key_of(row);
+        savings_[check].most -= row_changes_[row];
+      });
+    }
+  }
+
+  bool may_beat(int column, double bound) const {
+    uint64_t signature = 0;
+    double most = 0;
+    for (int32_t check : graph_->checks_of[column]) {
+      signature ^= savings_[check].signature;
+      most += savings_[check].most;
+    }
+    return costs_[column] - (signature ? most : 0) < bound;
+  }
+
+  // Distant clusters gain independently, so every flip that still helps is kept, best first.
+  void descend() {
+    do {
+      gains_.clear();
+      for (int column : spare_columns_) {
+        const double change = change_below(column, -kTie);
+        if (change < -kTie) gains_.emplace_back(change, column);
+      }
+      std::sort(gains_.begin(), gains_.end());
+      for (const auto& gain : gains_)
+        if (change_below(gain.second, -kTie) < -kTie) flip(gain.second);
+    } while (!gains_.empty());
+  }
+
+  struct Saving {
+    uint64_t signature = 0;
+    double most = 0;
+  };
+
+  const Graph* graph_ = nullptr;
+  const float* costs_ = nullptr;
+  bool* correction_ = nullptr;
+  Ranking ranking_;
+  Basis basis_;
+  std::vector<int32_t> spare_columns_;  // outside the basis but in its span, likeliest first
+  std::vector<uint8_t> is_spare_;
+  BitVector solution_, reduced_;
+  BitVector savers_;  // rows whose flip lowers the cost
+  std::vector<float> row_changes_;
+  std::vector<Saving> savings_;
+  std::vector<std::pair<double, int32_t>> gains_;
+};
+
+}  // namespace
+
+void ordered_statistics(const Graph& graph, const OsdOptions& options, const OsdBatch& batch, int threads) {
+  for_each_shot<ShotDecoder>(batch.shots, threads, [&](ShotDecoder& decoder, int64_t shot) {
+    batch.solved[shot] =
+        decoder.decode(graph, options, batch.syndromes + shot * graph.checks, batch.llrs + shot * graph.variables,
+                       batch.costs + shot * batch.cost_stride, batch.corrections + shot * graph.variables);
+  });
+}
+
+}  // namespace qptorch

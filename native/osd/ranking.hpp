@@ -1,0 +1,89 @@
+// Columns in order of rising log-likelihood ratio: likeliest error first, ties by index.
+#pragma once
+
+#include <algorithm>
+#include <cmath>
+#include <cstdint>
+#include <cstring>
+#include <numeric>
+#include <utility>
+#include <vector>
+
+#include "base/simd.hpp"
+
+namespace qptorch {
+
+class Ranking {
+ public:
+  // Ranks the columns whose ratio is in [low, high).
+  void sort(const float* llrs, int columns, float low, float high) {
+    entries_.resize(columns + 1);
+    size_t kept = 0;
+    for (int column = 0; column < columns; ++column) {
+      entries_[kept] = uint64_t{ordered_bits(llrs[column])} << 32 | column;
+      kept += llrs[column] >= low && llrs[column] < high;
+    }
+    entries_.resize(kept);
+    if (kept < kRadixThreshold) std::sort(entries_.begin(), entries_.end());
+    else radix_sort();
+  }
+
+  // The same, but ratios within a small step of each other count as ties. One counting pass then sorts them.
+  void sort_coarsely(const float* llrs, int columns, float low, float high) {
+    if (high == INFINITY) return sort(llrs, columns, low, high);
+    spare_.resize(std::max<size_t>(spare_.size(), columns));
+    uint32_t starts[kSteps + 1] = {};
+    size_t kept = 0;
+    for (int first = 0; first < columns; first += kLanes) {
+      const int count = std::min(kLanes, columns - first);
+      const Floats ratios = load(llrs + first, count);
+      const Ints steps =
+          __builtin_convertvector(clamp((ratios - high) * kStepsInUnit + 1.0f * kSteps, 0, kSteps - 1), Ints);
+      unsigned lanes = lanes_above(-ratios, -high) & ~lanes_above(-ratios, -low) & ((1u << count) - 1);
+      for (; lanes; lanes &= lanes - 1) {
+        const int lane = __builtin_ctz(lanes);
+        spare_[kept++] = uint64_t(steps[lane]) << 32 | (first + lane);
+        ++starts[steps[lane] + 1];
+      }
+    }
+    std::partial_sum(starts, starts + kSteps, starts);
+    entries_.resize(kept);
+    for (size_t i = 0; i < kept; ++i) entries_[starts[spare_[i] >> 32]++] = spare_[i];
+  }
+
+  int size() const { return static_cast<int>(entries_.size()); }
+  int operator[](int rank) const { return static_cast<uint32_t>(entries_[rank]); }
+
+ private:
+  static constexpr int kSteps = 256;
+  static constexpr float kStepsInUnit = 16;
+  static constexpr size_t kRadixThreshold = 200;
+  static constexpr int kDigitBits = 11, kDigits = 3, kBuckets = 1 << kDigitBits;
+
+  // Unsigned integers that compare as the floats do.
+  static uint32_t ordered_bits(float value) {
+    uint32_t bits;
+    value += 0.0f;  // minus zero becomes zero
+    std::memcpy(&bits, &value, sizeof bits);
+    return bits >> 31 ? ~bits : bits | 0x80000000u;
+  }
+
+  static int digit(uint64_t entry, int place) { return entry >> (32 + place * kDigitBits) & (kBuckets - 1); }
+
+  void radix_sort() {
+    uint32_t starts[kDigits][kBuckets] = {};
+    for (uint64_t entry : entries_)
+      for (int place = 0; place < kDigits; ++place) ++starts[place][digit(entry, place)];
+    spare_.resize(entries_.size());
+    for (int place = 0; place < kDigits; ++place) {
+      uint32_t total = 0;
+      for (uint32_t& start : starts[place]) total += std::exchange(start, total);
+      for (uint64_t entry : entries_) spare_[starts[place][digit(entry, place)]++] = entry;
+      entries_.swap(spare_);
+    }
+  }
+
+  std::vector<uint64_t> entries_, spare_;
+};
+
+}  // namespace qptorch

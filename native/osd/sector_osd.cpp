@@ -1,0 +1,202 @@
+#include "osd/sector_osd.hpp"
+
+#include <cmath>
+
+namespace qptorch {
+namespace {
+
+constexpr float kLeastGain = 1e-2f;  // smaller ones may be rounding
+constexpr float kDearestRival = 40;   // before the rest has settled around it
+constexpr int kTries = 12, kChecksForATry = 200;
+constexpr int kLeastCycles = 100, kCyclesForACheck = 3;  // under heavy noise every column is within reach
+
+template <class Cycles>
+void sort_by_change(Cycles& cycles, size_t count) {
+  std::partial_sort(cycles.begin(), cycles.begin() + count, cycles.end(),
+                    [](auto* a, auto* b) { return std::pair(a->change, a) < std::pair(b->change, b); });
+}
+
+}  // namespace
+
+bool SectorOsd::solve(const Sector& sector, const bool* syndrome, const float* ratios, const float* costs,
+                      float reach) {
+  sector_ = &sector, ratios_ = ratios;
+  const int checks = sector.graph.checks;
+  if (fired_size_ < checks) fired_ = std::make_unique<bool[]>(fired_size_ = checks);
+  for (int check = 0; check < checks; ++check) fired_[check] = syndrome[sector.rows[check]];
+  for (BitVector* vector : {&solution_, &reduced_, &fresh_savers_, &touched_})
+    vector->assign_zeros(checks + 1);
+  fresh_savers_.range = touched_.range = {};
+
+  eliminate(reach);
+  if (!basis_.spans_syndrome()) return false;
+  offer_plain_faults();
+  basis_.reduce_syndrome(reduced_);
+  solution_ ^= reduced_;
+  descend(costs);
+  return true;
+}
+
+void SectorOsd::descend(const float* costs) {
+  costs_ = costs;
+  price_rows();
+  gains_.clear();
+  for (Cycle& cycle : cycles_) {
+    const bool may_gain = cycle.is_flipped || costs[cycle.column] < 0 || rows_of(cycle).meets(savers_);
+    if (may_gain && (cycle.change = change_of(cycle)) < -kLeastGain) gains_.push_back(&cycle);
+  }
+  flips_.clear();
+  take_gains();
+  settle(false);
+}
+
+// Columns are ranked in bands of their ratio, so that few of them are sorted.
+void SectorOsd::eliminate(float reach) {
+  basis_.reset(sector_->graph, fired_.get());
+  cycles_.clear();
+  blocks_.clear();
+  is_offered_.assign(sector_->graph.variables, false);
+  const size_t most_cycles = kLeastCycles + kCyclesForACheck * sector_->graph.checks;
+  float low = -INFINITY;
+  for (float high : {reach, reach + 2, reach + 6, INFINITY}) {
+    ranking_.sort_coarsely(ratios_, sector_->graph.variables, low, high);
+    for (int rank = 0; rank < ranking_.size(); ++rank) {
+      if ((high > reach || cycles_.size() > most_cycles) && basis_.spans_syndrome()) return;
+      offer(ranking_[rank]);
+    }
+    if (basis_.spans_syndrome()) return;
+    low = high;
+  }
+}
+
+// The column joins the basis, or else closes a cycle, which later pivots do not change.
+void SectorOsd::offer(int column) {
+  is_offered_[column] = true;
+  if (basis_.add(column)) return;
+  basis_.reduce(column, reduced_);
+  if (reduced_.range.last - reduced_.range.first != 1) reduced_.trim();
+  cycles_.push_back({reduced_.range, column, static_cast<int32_t>(blocks_.size()), 0, false});
+  for (int b = reduced_.range.first; b < reduced_.range.last; ++b) blocks_.push_back(reduced_.blocks[b]);
+}
+
+// BP can settle on a dear error and rule out a plain one, so a column whose checks all fired is always a candidate.
+void SectorOsd::offer_plain_faults() {
+  const Graph& graph = sector_->graph;
+  for (int check = 0; check < graph.checks; ++check) {
+    if (!fired_[check]) continue;
+    for (int32_t column : graph.opened_by[check]) {
+      bool is_plain = !is_offered_[column];
+      for (int32_t other : graph.checks_of[column]) is_plain &= fired_[other];
+      if (is_plain) offer(column);
+    }
+  }
+}
+
+void SectorOsd::price_rows() {
+  for (BitVector* vector : {&savers_, &keyed_}) vector->assign_zeros(sector_->graph.checks + 1);
+  row_changes_.assign(solution_.blocks.size() * kBlockBits, 0);
+  for (int row = 0; row < sector_->graph.checks; ++row) {
+    const int column = basis_.column_at(row);
+    if (column < 0) continue;
+    row_changes_[row] = solution_.test(row) ? -costs_[column] : costs_[column];
+    if (row_changes_[row] < 0) savers_.flip(row);
+    if (sector_->keys[column]) keyed_.flip(row);
+  }
+}
+
+uint64_t SectorOsd::key_of_cycle(const Cycle& cycle) const {
+  uint64_t key = sector_->keys[cycle.column];
+  rows_of(cycle).for_each_shared_with(keyed_, [&](int row) { key ^= sector_->keys[basis_.column_at(row)]; });
+  return key;
+}
+
+bool SectorOsd::is_committed(const Cycle& cycle, int committed) const {
+  bool found = sector_->pure[cycle.column][0] < committed;
+  if (!found) rows_of(cycle).for_each([&](int row) { found |= sector_->pure[basis_.column_at(row)][0] < committed; });
+  return found;
+}
+
+float SectorOsd::change_of(const Cycle& cycle) const {
+  return (cycle.is_flipped ? -1 : 1) * costs_[cycle.column] + rows_of(cycle).weighted_sum(row_changes_.data());
+}
+
+float SectorOsd::flip(Cycle& cycle) {
+  const float change = change_of(cycle);
+  cycle.is_flipped ^= true;
+  flips_.push_back(&cycle);
+  fresh_savers_.range.include(cycle.range);
+  rows_of(cycle).for_each([&](int row) {
+    solution_.flip(row);
+    row_changes_[row] = -row_changes_[row];
+    if (row_changes_[row] < 0 && !fresh_savers_.test(row)) fresh_savers_.flip(row);
+  });
+  return change;
+}
+
+// Distant clusters gain independently, so every flip that still helps is kept, best first.
+float SectorOsd::take_gains() {
+  sort_by_change(gains_, gains_.size());
+  float total = 0;
+  for (Cycle* cycle : gains_)
+    if (change_of(*cycle) < -kLeastGain) total += flip(*cycle);
+  return total;
+}
+
+// Only a cycle through a row that has just begun to save can have become a gain. Returns the change in cost.
+float SectorOsd::settle(bool keep_class) {
+  float total = 0;
+  while (fresh_savers_.range.first < fresh_savers_.range.last) {
+    std::swap(touched_, fresh_savers_);
+    gains_.clear();
+    for (Cycle& cycle : cycles_) {
+      if (!cycle.range.overlaps(touched_.range) || !rows_of(cycle).meets(touched_)) continue;
+      if ((cycle.change = change_of(cycle)) < -kLeastGain && !(keep_class && key_of_cycle(cycle)))
+        gains_.push_back(&cycle);
+    }
+    touched_.clear();
+    total += take_gains();
+  }
+  return total;
+}
+
+void SectorOsd::rank_rivals(size_t most, int committed) {
+  rivals_.clear();
+  for (Cycle& cycle : cycles_)
+    if ((cycle.change = change_of(cycle)) < kDearestRival && key_of_cycle(cycle) && is_committed(cycle, committed))
+      rivals_.push_back(&cycle);
+  sort_by_change(rivals_, most = std::min(most, rivals_.size()));
+  rivals_.resize(most);
+}
+
+bool SectorOsd::take_rival() {
+  rank_rivals(1, INT32_MAX);
+  if (rivals_.empty()) return false;
+  flip(*rivals_[0]);
+  settle(true);
+  return true;
+}
+
+float SectorOsd::challenge(float doubt, int committed, bool* disputed) {
+  const Graph& graph = sector_->graph;
+  rank_rivals(kTries + graph.checks / kChecksForATry, committed);
+  float least = INFINITY;
+  for (size_t i = 0; i < rivals_.size(); ++i) {
+    flips_.clear();
+    float change = flip(*rivals_[i]);
+    change += settle(true);
+    const float gap = std::abs(change);
+    least = std::min(least, gap);
+    const auto mark = [&](int column) {
+      for (int32_t check : graph.checks_of[column]) disputed[sector_->rows[check]] = true;
+    };
+    if (gap < doubt) {
+      mark(rivals_[i]->column);
+      rows_of(*rivals_[i]).for_each([&](int row) { mark(basis_.column_at(row)); });
+    }
+    for (size_t undone = change < -kLeastGain ? 0 : flips_.size(); undone--;) flip(*flips_[undone]);
+    fresh_savers_.clear();
+  }
+  return least;
+}
+
+}  // namespace qptorch

@@ -1,0 +1,72 @@
+// Greedy ordered-statistics decoding of one sector, and the cheapest ways to change its answer.
+//
+// Each column outside the basis closes a cycle with the basis columns that sum to it. A cycle has no syndrome, so
+// it can flip alone. One that flips an observable is a rival answer, and its cost says how sure the answer is.
+#pragma once
+
+#include "model/sectors.hpp"
+#include "osd/basis.hpp"
+#include "osd/ranking.hpp"
+
+namespace qptorch {
+
+class SectorOsd {
+ public:
+  // Columns with a ratio below `reach` are always candidates. False if no error gives the syndrome.
+  bool solve(const Sector& sector, const bool* syndrome, const float* ratios, const float* costs, float reach);
+
+  // Keeps every flip of a cycle that lowers these costs.
+  void descend(const float* costs);
+
+  // Moves to the cheapest rival, if there is one.
+  bool take_rival();
+
+  // Flips the cheapest rivals in turn, lets the rest settle around each, and keeps any that comes out ahead.
+  // Returns the smallest gap between two answers, and marks the checks of those closer than `doubt`.
+  // A rival counts only if it holds a column with a mechanism below `committed`.
+  float challenge(float doubt, int committed, bool* disputed);
+
+  template <class Visit>
+  void for_chosen(Visit visit) const {
+    for (const Cycle& cycle : cycles_)
+      if (cycle.is_flipped) visit(cycle.column);
+    solution_.for_each([&](int row) { visit(basis_.column_at(row)); });
+  }
+
+ private:
+  struct Cycle {
+    BlockRange range;
+    int32_t column, first_block;  // in `blocks_`
+    float change;                 // in cost, as last computed
+    bool is_flipped;
+  };
+
+  void eliminate(float reach);
+  void offer(int column);
+  void offer_plain_faults();
+  void price_rows();
+  BitSpan rows_of(const Cycle& cycle) const { return {blocks_.data() + cycle.first_block, cycle.range}; }
+  uint64_t key_of_cycle(const Cycle& cycle) const;
+  bool is_committed(const Cycle& cycle, int committed) const;
+  float change_of(const Cycle& cycle) const;
+  float flip(Cycle& cycle);
+  void rank_rivals(size_t most, int committed);
+  float take_gains();
+  float settle(bool keep_class);
+
+  const Sector* sector_ = nullptr;
+  const float *ratios_ = nullptr, *costs_ = nullptr;
+  Ranking ranking_;
+  Basis basis_;
+  std::unique_ptr<bool[]> fired_;
+  int fired_size_ = 0;
+  std::vector<uint8_t> is_offered_;
+  std::vector<Cycle> cycles_;
+  std::vector<Block> blocks_;
+  BitVector solution_, reduced_, savers_, keyed_;
+  BitVector fresh_savers_, touched_;  // rows that began to save in this pass of `settle`, and in the one before
+  std::vector<float> row_changes_;    // what flipping each basis column adds to the cost
+  std::vector<Cycle*> gains_, rivals_, flips_;
+};
+
+}  // namespace qptorch

@@ -1,0 +1,145 @@
+#include "sensor/likelihood.hpp"
+
+#include <algorithm>
+#include <stdexcept>
+
+#include "base/simd.hpp"
+
+namespace qptorch {
+namespace {
+
+constexpr float kMinPrior = 1e-20f, kMaxPrior = 1 - 1e-6f;  // as in qptorch/circuits/priors.py
+constexpr float kLogFourPi = 2.53102424697f;
+
+// A probability and its derivative by the site's log density.
+struct Channel {
+  Floats value, slope;
+};
+
+// Lambert's W of exp(y), for y > 2: an asymptotic guess and one Newton step on w + log w = y.
+Floats lambert_w_of_exp(Floats y) {
+  const Floats log_y = log(y), guess = y - log_y + log_y / y;
+  return guess * (1.0f + y - log(guess)) / (1.0f + guess);
+}
+
+Floats sqrt(Floats x) {
+  for (int lane = 0; lane < kLanes; ++lane) x[lane] = __builtin_sqrtf(x[lane]);
+  return x;
+}
+
+void pauli_channels(const NoiseModel& model, Floats log_density, Channel* channels) {
+  const Floats density = exp(log_density), w = lambert_w_of_exp(kLogFourPi - 2.0f * log_density);
+  const Floats excess = model.relaxation_slope * density, relaxation = excess + model.baseline_rate;
+  const Floats dephasing = model.dephasing_slope * density / sqrt(w);
+  const Floats dephasing_slope = dephasing * (2.0f + w) / (1.0f + w);
+  for (float dt : model.durations_us) {
+    const Floats lost = -expm1(-0.5f * dt * relaxation), kept = 1.0f - lost;
+    const Floats dephased = -expm1(-dt * dephasing);
+    const Floats lost_slope = 0.5f * dt * excess * kept, dephased_slope = dt * dephasing_slope * (1.0f - dephased);
+    *channels++ = {0.25f * lost * (2.0f - lost), 0.5f * kept * lost_slope};
+    *channels++ = {0.25f * lost * lost + 0.5f * kept * dephased,
+                   0.5f * ((lost - dephased) * lost_slope + kept * dephased_slope)};
+  }
+}
+
+// Walks the mechanisms in time order for one vector of shots, with the channels of recent sites in a ring.
+class Walk {
+ public:
+  explicit Walk(const NoiseModel& model)
+      : model_(model), ring_(size_t{1} * model.live_sites * model.channels_per_site) {}
+
+  void start(const float* log_density, int64_t shots, int lanes) {
+    log_density_ = log_density, shots_ = shots, lanes_ = lanes, next_site_ = 0;
+  }
+
+  Floats fault_sum(int mechanism) {
+    for (; next_site_ < model_.sites_needed[mechanism]; ++next_site_) {
+      const Floats log_density = min(load(log_density_ + next_site_ * shots_, lanes_), splat(0));
+      pauli_channels(model_, log_density, &ring_[next_site_ % model_.live_sites * model_.channels_per_site]);
+    }
+    Floats sum{};
+    for (int entry = starts()[mechanism]; entry < starts()[mechanism + 1]; ++entry)
+      sum += model_.phi.values[entry] * ring_[model_.ring_place[entry]].value;
+    return sum;
+  }
+
+  void add_gradient(int mechanism, Floats by_sum, Floats* gradient) const {
+    for (int entry = starts()[mechanism]; entry < starts()[mechanism + 1]; ++entry)
+      gradient[model_.site_of[entry]] += by_sum * model_.phi.values[entry] * ring_[model_.ring_place[entry]].slope;
+  }
+
+ private:
+  const int32_t* starts() const { return model_.phi.columns_of.starts.data(); }
+
+  const NoiseModel& model_;
+  std::vector<Channel> ring_;
+  const float* log_density_ = nullptr;
+  int64_t shots_ = 0;
+  int lanes_ = 0, next_site_ = 0;
+};
+
+Floats with_background(Floats fault_sum, float background) {
+  return background + (1 - 2 * background) * min(fault_sum, splat(0.5f));
+}
+
+}  // namespace
+
+NoiseModel::NoiseModel(SparseMatrix phi_matrix, std::vector<float> background_priors, std::vector<float> durations,
+                       float baseline, float relaxation, float dephasing)
+    : phi(std::move(phi_matrix)), background(std::move(background_priors)), durations_us(std::move(durations)),
+      baseline_rate(baseline), relaxation_slope(relaxation), dephasing_slope(dephasing),
+      channels_per_site(2 * durations_us.size()) {
+  if (!channels_per_site || phi.columns % channels_per_site || background.size() != static_cast<size_t>(phi.rows()))
+    throw std::invalid_argument("Phi does not fit the durations and the background");
+  sites = phi.columns / channels_per_site;
+  for (int32_t column : phi.columns_of.items) site_of.push_back(column / channels_per_site);
+  int needed = 0;
+  for (int mechanism = 0; mechanism < phi.rows(); ++mechanism) {
+    int oldest = sites;
+    for (int32_t column : phi.columns_of[mechanism]) {
+      needed = std::max(needed, column / channels_per_site + 1);
+      oldest = std::min(oldest, column / channels_per_site);
+    }
+    sites_needed.push_back(needed);
+    live_sites = std::max(live_sites, needed - oldest);
+  }
+  for (int32_t column : phi.columns_of.items) ring_place.push_back(column % (live_sites * channels_per_site));
+}
+
+void mechanism_priors(const NoiseModel& model, const float* log_density, int64_t shots, float* priors) {
+  [[maybe_unused]] FlushDenormals flush;
+  Walk walk(model);
+  for (int64_t first = 0; first < shots; first += kLanes) {
+    const int lanes = std::min<int64_t>(kLanes, shots - first);
+    walk.start(log_density + first, shots, lanes);
+    for (int mechanism = 0; mechanism < model.phi.rows(); ++mechanism)
+      store(priors + mechanism * shots + first, with_background(walk.fault_sum(mechanism), model.background[mechanism]),
+            lanes);
+  }
+}
+
+void cross_entropy(const NoiseModel& model, const float* log_density, const float* targets, int64_t shots,
+                   float* losses, float* gradient) {
+  [[maybe_unused]] FlushDenormals flush;
+  Walk walk(model);
+  std::vector<Floats> site_gradient;
+  for (int64_t first = 0; first < shots; first += kLanes) {
+    const int lanes = std::min<int64_t>(kLanes, shots - first);
+    walk.start(log_density + first, shots, lanes);
+    site_gradient.assign(model.sites, Floats{});
+    Floats loss{};
+    for (int mechanism = 0; mechanism < model.phi.rows(); ++mechanism) {
+      const float background = model.background[mechanism];
+      const Floats sum = walk.fault_sum(mechanism), target = load(targets + mechanism * shots + first, lanes);
+      const Floats prior = clamp(with_background(sum, background), kMinPrior, kMaxPrior);
+      if (losses) loss -= target * log(prior) + (1.0f - target) * log(1.0f - prior);
+      const Floats by_prior = (prior - target) / (prior * (1.0f - prior));
+      const Ints responds = (sum <= 0.5f) & (prior > kMinPrior) & (prior < kMaxPrior);
+      walk.add_gradient(mechanism, responds ? (1 - 2 * background) * by_prior : Floats{}, site_gradient.data());
+    }
+    if (losses) store(losses + first, loss, lanes);
+    for (int site = 0; site < model.sites; ++site) store(gradient + site * shots + first, site_gradient[site], lanes);
+  }
+}
+
+}  // namespace qptorch
