@@ -9,8 +9,8 @@ from qptorch.nn.modules import (
     PauliChannel,
     UnrolledBP,
 )
-from qptorch.sensors.burst_prior import BurstPrior
 from qptorch.sensors.network import BurstNetwork
+from qptorch.sensors.version_1.burst_prior import BurstPrior
 
 __all__ = [
     "BurstEstimator",

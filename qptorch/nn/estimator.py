@@ -8,11 +8,11 @@ from qptorch.circuits.fault_model import FaultModel
 from qptorch.circuits.windows import Windows
 from qptorch.physics.coherence import QUIET_DENSITY
 from qptorch.physics.kinds import RELAXATION
-from qptorch.sensors.atom_fit import AtomFit
-from qptorch.sensors.burst_prior import BurstPrior
-from qptorch.sensors.evidence import DENSITY_UNIT, window_evidence
 from qptorch.sensors.network import ROUNDS, BurstNetwork
 from qptorch.sensors.network_fit import NetworkFit
+from qptorch.sensors.version_1.atom_fit import AtomFit
+from qptorch.sensors.version_1.burst_prior import BurstPrior
+from qptorch.sensors.version_1.evidence import DENSITY_UNIT, window_evidence
 from qptorch.solvers.engine import Engine
 from qptorch.solvers.graph import TannerGraph
 from qptorch.solvers.kernels.selection import resolve_backend

@@ -13,13 +13,13 @@ from qptorch.base.settings import Settings
 from qptorch.base.tensors import CPU
 from qptorch.circuits.windows import Window, Windows
 from qptorch.physics.coherence import QUIET_DENSITY
-from qptorch.sensors.atom_fit import AtomFit
 from qptorch.sensors.base import Tracker, View
-from qptorch.sensors.burst_prior import BurstPrior
 from qptorch.sensors.checkpoints import read_checkpoint
 from qptorch.sensors.fixed import FixedSensor
 from qptorch.sensors.network import BurstNetwork
 from qptorch.sensors.network_fit import NetworkFit
+from qptorch.sensors.version_1.atom_fit import AtomFit
+from qptorch.sensors.version_1.burst_prior import BurstPrior
 
 VERSION_1_WEIGHTS = "version-1"  # as a checkpoint, names those that ship for the earlier fit
 
@@ -60,6 +60,12 @@ class AdaptiveSensor:
     def track(self, shots: int, device: torch.device) -> Tracker:
         return _AdaptiveTracker(self)
 
+    def is_struck(self, span: Any, detections: Tensor) -> Tensor:
+        """Spans that differ only in their place share an alarm."""
+        fit, rate = self.fit, self.false_alarm_rate
+        alarm = self.windows.shared(f"alarm {rate}", span.window, lambda: span[1:], lambda *_: fit.alarm(span, rate))
+        return alarm(fit.alarm_input(span, detections))
+
     def weights(self, device: torch.device) -> torch.nn.Module:
         if device not in self._weights:
             self._weights[device] = copy.deepcopy(self._weights[CPU]).to(device)
@@ -76,7 +82,7 @@ class _AdaptiveTracker(Tracker):
         self.span = sensor.fit.span(max(end - sensor.history, 0), end)
         seen, rows = torch.cat([*self.recent, detections], dim=1), self.span.window.rows
         self.recent = [seen[:, seen.shape[1] - (rows.stop - rows.start) :]]
-        self.struck = sensor.fit.alarm(self.span, sensor.false_alarm_rate)(self.recent[0])[: len(detections)]
+        self.struck = sensor.is_struck(self.span, self.recent[0])
         return ~self.struck
 
     def priors(self, view: View) -> Tensor:

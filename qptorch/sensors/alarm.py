@@ -10,7 +10,7 @@ from torch import Tensor
 
 from qptorch.base.sparse import SparseOperator
 from qptorch.base.statistics import count_with_surprise
-from qptorch.base.tensors import Constant
+from qptorch.base.tensors import Constant, pad_shots
 from qptorch.sensors.atoms import Atoms, Blobs
 
 _WIDTHS = (0.2, 0.9, 1.8, 3.6, np.inf)  # the first is one qubit
@@ -40,9 +40,9 @@ class Alarm:
         self.thresholds = Constant(mean * count_with_surprise(expected, surprise) / expected)
 
     def __call__(self, detections: Tensor) -> Tensor:
-        """bool [shots]."""
-        overlaps = self.atoms.overlaps(self.response(detections))
-        return overlaps.sub_(self.thresholds.like(overlaps)).flatten(0, 2).amax(0) > 0
+        """bool [shots], from bool [shots, detectors]."""
+        overlaps = self.atoms.overlaps(self.response(pad_shots(detections.T).contiguous().float()))
+        return overlaps.sub_(self.thresholds.like(overlaps)).flatten(0, 2).amax(0)[: len(detections)] > 0
 
 
 def detector_alarm(

@@ -16,8 +16,8 @@ from qptorch.physics.coherence import QUIET_DENSITY
 from qptorch.physics.kinds import KINDS, SENSED_KINDS, reaches_partners
 from qptorch.sensors.alarm import Alarm, detector_alarm
 from qptorch.sensors.base import View
-from qptorch.sensors.evidence import ParityBits
 from qptorch.sensors.network import FEATURES, ROUNDS, BurstNetwork
+from qptorch.sensors.parity_bits import ParityBits
 from qptorch.sensors.site_model import BLOCK_CYCLES, SiteModel, in_blocks, spatial_pools
 
 
@@ -33,7 +33,6 @@ class SpanModel:
         )
         self.background, self.likely = -np.log(np.abs(1 - 2 * noise).clip(min=1e-12)), noise > 0.5
         self.inverted = Constant(self.checks @ self.likely % 2 == 1)
-        self.alarms: dict[float, Alarm] = {}
         self._mechanisms: dict[int, ParityBits] = {}
 
     @functools.cached_property
@@ -88,17 +87,13 @@ class NetworkFit:
 
         return Span(window, windows.shared("span", window, parts, SpanModel))
 
-    def alarm(self, span: Span, false_alarm_rate: float) -> Callable[[Tensor], Tensor]:
+    def alarm(self, span: Span, false_alarm_rate: float) -> Alarm:
         model = span.model
-        if false_alarm_rate not in model.alarms:
-            reach = sum(x for x, kind in zip(model.exposures, self.kinds, strict=True) if not reaches_partners(kind))
-            layout = model.t_us, self.xy_mm
-            model.alarms[false_alarm_rate] = detector_alarm(
-                model.checks, model.background, reach, *layout, false_alarm_rate
-            )
-        return lambda detections: model.alarms[false_alarm_rate](
-            pad_shots(model.upright(detections).T).contiguous().float()
-        )
+        reach = sum(x for x, kind in zip(model.exposures, self.kinds, strict=True) if not reaches_partners(kind))
+        return detector_alarm(model.checks, model.background, reach, model.t_us, self.xy_mm, false_alarm_rate)
+
+    def alarm_input(self, span: Span, detections: Tensor) -> Tensor:
+        return span.model.upright(detections)
 
     def sense(
         self, network: BurstNetwork, span: Span, detections: Tensor, view: View, refine: bool

@@ -1,8 +1,8 @@
 """The Triton kernels of BP. Arrays are [items, shots], so neighbouring threads read neighbouring shots.
 
 A program owns a block of shots at one check or one variable. Nothing is accumulated atomically, so runs repeat
-exactly. As in native/bp/whole_bp.cpp, beliefs are odds and only check-to-variable messages are stored. One compiled variant
-serves every number of shots, so the self-check runs the code that users do.
+exactly. As in native/bp/whole_bp.cpp, beliefs are odds and only check-to-variable messages are stored. One compiled
+variant serves every number of shots, so the self-check runs the code that users do.
 """
 
 import math

@@ -14,8 +14,9 @@ from qptorch.physics.kinds import RELAXATION
 from qptorch.sensors.alarm import Alarm
 from qptorch.sensors.atoms import Atoms, Blobs
 from qptorch.sensors.base import Believe, View, posteriors_of
-from qptorch.sensors.burst_prior import BurstPrior
-from qptorch.sensors.evidence import DENSITY_UNIT, Evidence, Slopes, window_evidence
+from qptorch.sensors.parity_bits import Slopes
+from qptorch.sensors.version_1.burst_prior import BurstPrior
+from qptorch.sensors.version_1.evidence import DENSITY_UNIT, Evidence, window_evidence
 
 
 class Span(NamedTuple):
@@ -46,13 +47,12 @@ class AtomFit:
     def bytes_per_shot(self, cycles: int, backend: str) -> int:
         return 70 * cycles * self.blobs.heights.columns
 
-    def alarm(self, span: Span, false_alarm_rate: float) -> Callable[[Tensor], Tensor]:
-        def build(atoms: Atoms, evidence: Evidence) -> Alarm:
-            response = functools.partial(_quiet_slope, evidence)
-            return Alarm(atoms, response, evidence.quiet_mean, evidence.quiet_variance, false_alarm_rate)
+    def alarm(self, span: Span, false_alarm_rate: float) -> Alarm:
+        evidence, response = span.evidence, functools.partial(_quiet_slope, span.evidence)
+        return Alarm(span.atoms, response, evidence.quiet_mean, evidence.quiet_variance, false_alarm_rate)
 
-        alarm = self.windows.shared(f"atom alarm {false_alarm_rate}", span.window, lambda: span[1:], build)
-        return lambda detections: alarm(pad_shots(detections.T).contiguous().float())
+    def alarm_input(self, span: Span, detections: Tensor) -> Tensor:
+        return detections
 
     def sense(
         self, prior: BurstPrior, span: Span, detections: Tensor, view: View, refine: bool

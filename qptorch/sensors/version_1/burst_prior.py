@@ -10,7 +10,8 @@ from qptorch.base.tensors import CPU
 from qptorch.files.atomic import PathLike
 from qptorch.sensors.atoms import DECAYS_US, WIDTHS, Atoms
 from qptorch.sensors.checkpoints import load_weights, shipped, write_checkpoint
-from qptorch.sensors.evidence import Evidence, Slopes
+from qptorch.sensors.parity_bits import Slopes
+from qptorch.sensors.version_1.evidence import Evidence
 
 DETECTOR_STEPS, REFINING_STEPS = 10, 4
 _LOG_AMPLITUDE_RANGE = -25.0, 7.0

@@ -1,0 +1,46 @@
+"""Bits whose chances follow the noise at each site, and the slopes of their likelihood.
+
+An exposure is -log(1 - 2p). Exposures add over faults, and grow linearly with density.
+"""
+
+from typing import Any, NamedTuple
+
+import numpy as np
+import torch
+from torch import Tensor
+
+from qptorch.base.sparse import SparseOperator
+from qptorch.base.tensors import Constant
+
+_LEAST_EXPOSURE = 1e-7
+
+
+class Slopes(NamedTuple):
+    """The log-likelihood's derivative by density is `up - down`. Both are positive, [sites, shots]."""
+
+    up: Tensor
+    down: Tensor
+
+
+class ParityBits:
+    """Bits that are set with probability (1 - exp(-exposure)) / 2: detectors, or mechanisms."""
+
+    def __init__(self, by_density: Any, background: np.ndarray, inverted: np.ndarray, weights: np.ndarray) -> None:
+        self.by_density = SparseOperator(by_density)
+        self.background = Constant(background.clip(min=_LEAST_EXPOSURE)[:, None])
+        self.inverted = Constant(inverted[:, None]) if inverted.any() else None  # by a prior above 1/2
+        self.weights = Constant(weights[:, None])
+
+    def _upright(self, bits: Tensor) -> Tensor:
+        return bits if self.inverted is None else torch.where(self.inverted.on(bits.device), 1 - bits, bits)
+
+    def chances(self, excess: Tensor) -> Tensor:
+        return self._upright(-0.5 * torch.expm1(-self.background.like(excess) - self.by_density(excess)))
+
+    def upward_slope(self, chances: Tensor, bits: Tensor) -> Tensor:
+        chances = self._upright(chances).clamp(min=_LEAST_EXPOSURE / 2)
+        return self.by_density.T(self._upright(bits) * ((0.5 / chances - 1) * self.weights.like(chances)))
+
+    def slopes(self, chances: Tensor, bits: Tensor) -> Slopes:
+        response = (1 - 0.5 / (1 - self._upright(chances))) * self.weights.like(chances)
+        return Slopes(self.upward_slope(chances, bits), self.by_density.T((1 - self._upright(bits)) * response))
