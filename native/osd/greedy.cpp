@@ -1,4 +1,4 @@
-#include "osd/sector_osd.hpp"
+#include "osd/greedy.hpp"
 
 #include <cmath>
 
@@ -18,26 +18,30 @@ void sort_by_change(Cycles& cycles, size_t count) {
 
 }  // namespace
 
-bool SectorOsd::solve(const Sector& sector, const bool* syndrome, const float* ratios, const float* costs,
+bool GreedyOsd::solve(const Sector& sector, const bool* syndrome, const float* ratios, const float* costs,
                       float reach) {
-  sector_ = &sector, ratios_ = ratios;
+  sector_ = &sector;
   const int checks = sector.graph.checks;
-  if (fired_size_ < checks) fired_ = std::make_unique<bool[]>(fired_size_ = checks);
-  for (int check = 0; check < checks; ++check) fired_[check] = syndrome[sector.rows[check]];
-  for (BitVector* vector : {&solution_, &reduced_, &fresh_savers_, &touched_})
-    vector->assign_zeros(checks + 1);
+  if (syndrome_size_ < checks) sector_syndrome_ = std::make_unique<bool[]>(syndrome_size_ = checks);
+  for (int check = 0; check < checks; ++check) sector_syndrome_[check] = syndrome[sector.rows[check]];
+  return solve(sector.graph, sector_syndrome_.get(), ratios, costs, reach);
+}
+
+bool GreedyOsd::solve(const Graph& graph, const bool* fired, const float* ratios, const float* costs, float reach) {
+  graph_ = &graph, ratios_ = ratios;
+  for (BitVector* vector : {&solution_, &reduced_, &fresh_savers_, &touched_}) vector->assign_zeros(graph.checks + 1);
   fresh_savers_.range = touched_.range = {};
 
-  eliminate(reach);
+  eliminate(fired, reach);
   if (!basis_.spans_syndrome()) return false;
-  offer_plain_faults();
+  offer_plain_faults(fired);
   basis_.reduce_syndrome(reduced_);
   solution_ ^= reduced_;
   descend(costs);
   return true;
 }
 
-void SectorOsd::descend(const float* costs) {
+void GreedyOsd::descend(const float* costs) {
   costs_ = costs;
   price_rows();
   gains_.clear();
@@ -51,15 +55,15 @@ void SectorOsd::descend(const float* costs) {
 }
 
 // Columns are ranked in bands of their ratio, so that few of them are sorted.
-void SectorOsd::eliminate(float reach) {
-  basis_.reset(sector_->graph, fired_.get());
+void GreedyOsd::eliminate(const bool* fired, float reach) {
+  basis_.reset(*graph_, fired);
   cycles_.clear();
   blocks_.clear();
-  is_offered_.assign(sector_->graph.variables, false);
-  const size_t most_cycles = kLeastCycles + kCyclesForACheck * sector_->graph.checks;
+  is_offered_.assign(graph_->variables, false);
+  const size_t most_cycles = kLeastCycles + kCyclesForACheck * graph_->checks;
   float low = -INFINITY;
   for (float high : {reach, reach + 2, reach + 6, INFINITY}) {
-    ranking_.sort_coarsely(ratios_, sector_->graph.variables, low, high);
+    ranking_.sort_coarsely(ratios_, graph_->variables, low, high);
     for (int rank = 0; rank < ranking_.size(); ++rank) {
       if ((high > reach || cycles_.size() > most_cycles) && basis_.spans_syndrome()) return;
       offer(ranking_[rank]);
@@ -70,7 +74,7 @@ void SectorOsd::eliminate(float reach) {
 }
 
 // The column joins the basis, or else closes a cycle, which later pivots do not change.
-void SectorOsd::offer(int column) {
+void GreedyOsd::offer(int column) {
   is_offered_[column] = true;
   if (basis_.add(column)) return;
   basis_.reduce(column, reduced_);
@@ -80,47 +84,46 @@ void SectorOsd::offer(int column) {
 }
 
 // BP can settle on a dear error and rule out a plain one, so a column whose checks all fired is always a candidate.
-void SectorOsd::offer_plain_faults() {
-  const Graph& graph = sector_->graph;
+void GreedyOsd::offer_plain_faults(const bool* fired) {
+  const Graph& graph = *graph_;
   for (int check = 0; check < graph.checks; ++check) {
-    if (!fired_[check]) continue;
+    if (!fired[check]) continue;
     for (int32_t column : graph.opened_by[check]) {
       bool is_plain = !is_offered_[column];
-      for (int32_t other : graph.checks_of[column]) is_plain &= fired_[other];
+      for (int32_t other : graph.checks_of[column]) is_plain &= fired[other];
       if (is_plain) offer(column);
     }
   }
 }
 
-void SectorOsd::price_rows() {
-  for (BitVector* vector : {&savers_, &keyed_}) vector->assign_zeros(sector_->graph.checks + 1);
+void GreedyOsd::price_rows() {
+  savers_.assign_zeros(graph_->checks + 1);
   row_changes_.assign(solution_.blocks.size() * kBlockBits, 0);
-  for (int row = 0; row < sector_->graph.checks; ++row) {
+  for (int row = 0; row < graph_->checks; ++row) {
     const int column = basis_.column_at(row);
     if (column < 0) continue;
     row_changes_[row] = solution_.test(row) ? -costs_[column] : costs_[column];
     if (row_changes_[row] < 0) savers_.flip(row);
-    if (sector_->keys[column]) keyed_.flip(row);
   }
 }
 
-uint64_t SectorOsd::key_of_cycle(const Cycle& cycle) const {
+uint64_t GreedyOsd::key_of_cycle(const Cycle& cycle) const {
   uint64_t key = sector_->keys[cycle.column];
   rows_of(cycle).for_each_shared_with(keyed_, [&](int row) { key ^= sector_->keys[basis_.column_at(row)]; });
   return key;
 }
 
-bool SectorOsd::is_committed(const Cycle& cycle, int committed) const {
+bool GreedyOsd::is_committed(const Cycle& cycle, int committed) const {
   bool found = sector_->pure[cycle.column][0] < committed;
   if (!found) rows_of(cycle).for_each([&](int row) { found |= sector_->pure[basis_.column_at(row)][0] < committed; });
   return found;
 }
 
-float SectorOsd::change_of(const Cycle& cycle) const {
+float GreedyOsd::change_of(const Cycle& cycle) const {
   return (cycle.is_flipped ? -1 : 1) * costs_[cycle.column] + rows_of(cycle).weighted_sum(row_changes_.data());
 }
 
-float SectorOsd::flip(Cycle& cycle) {
+float GreedyOsd::flip(Cycle& cycle) {
   const float change = change_of(cycle);
   cycle.is_flipped ^= true;
   flips_.push_back(&cycle);
@@ -134,7 +137,7 @@ float SectorOsd::flip(Cycle& cycle) {
 }
 
 // Distant clusters gain independently, so every flip that still helps is kept, best first.
-float SectorOsd::take_gains() {
+float GreedyOsd::take_gains() {
   sort_by_change(gains_, gains_.size());
   float total = 0;
   for (Cycle* cycle : gains_)
@@ -143,7 +146,7 @@ float SectorOsd::take_gains() {
 }
 
 // Only a cycle through a row that has just begun to save can have become a gain. Returns the change in cost.
-float SectorOsd::settle(bool keep_class) {
+float GreedyOsd::settle(bool keep_class) {
   float total = 0;
   while (fresh_savers_.range.first < fresh_savers_.range.last) {
     std::swap(touched_, fresh_savers_);
@@ -159,7 +162,10 @@ float SectorOsd::settle(bool keep_class) {
   return total;
 }
 
-void SectorOsd::rank_rivals(size_t most, int committed) {
+void GreedyOsd::rank_rivals(size_t most, int committed) {
+  keyed_.assign_zeros(graph_->checks + 1);
+  for (int row = 0; row < graph_->checks; ++row)
+    if (const int column = basis_.column_at(row); column >= 0 && sector_->keys[column]) keyed_.flip(row);
   rivals_.clear();
   for (Cycle& cycle : cycles_)
     if ((cycle.change = change_of(cycle)) < kDearestRival && key_of_cycle(cycle) && is_committed(cycle, committed))
@@ -168,7 +174,7 @@ void SectorOsd::rank_rivals(size_t most, int committed) {
   rivals_.resize(most);
 }
 
-bool SectorOsd::take_rival() {
+bool GreedyOsd::take_rival() {
   rank_rivals(1, INT32_MAX);
   if (rivals_.empty()) return false;
   flip(*rivals_[0]);
@@ -176,8 +182,8 @@ bool SectorOsd::take_rival() {
   return true;
 }
 
-float SectorOsd::challenge(float doubt, int committed, bool* disputed) {
-  const Graph& graph = sector_->graph;
+float GreedyOsd::challenge(float doubt, int committed, bool* disputed) {
+  const Graph& graph = *graph_;
   rank_rivals(kTries + graph.checks / kChecksForATry, committed);
   float least = INFINITY;
   for (size_t i = 0; i < rivals_.size(); ++i) {

@@ -1,4 +1,4 @@
-// Greedy ordered-statistics decoding of one sector, and the cheapest ways to change its answer.
+// Greedy ordered-statistics decoding, and the cheapest ways to change its answer.
 //
 // Each column outside the basis closes a cycle with the basis columns that sum to it. A cycle has no syndrome, so
 // it can flip alone. One that flips an observable is a rival answer, and its cost says how sure the answer is.
@@ -10,9 +10,10 @@
 
 namespace qptorch {
 
-class SectorOsd {
+class GreedyOsd {
  public:
   // Columns with a ratio below `reach` are always candidates. False if no error gives the syndrome.
+  bool solve(const Graph& graph, const bool* fired, const float* ratios, const float* costs, float reach);
   bool solve(const Sector& sector, const bool* syndrome, const float* ratios, const float* costs, float reach);
 
   // Keeps every flip of a cycle that lowers these costs.
@@ -41,9 +42,9 @@ class SectorOsd {
     bool is_flipped;
   };
 
-  void eliminate(float reach);
+  void eliminate(const bool* fired, float reach);
   void offer(int column);
-  void offer_plain_faults();
+  void offer_plain_faults(const bool* fired);
   void price_rows();
   BitSpan rows_of(const Cycle& cycle) const { return {blocks_.data() + cycle.first_block, cycle.range}; }
   uint64_t key_of_cycle(const Cycle& cycle) const;
@@ -54,12 +55,13 @@ class SectorOsd {
   float take_gains();
   float settle(bool keep_class);
 
-  const Sector* sector_ = nullptr;
+  const Graph* graph_ = nullptr;
+  const Sector* sector_ = nullptr;  // only rivals need it
   const float *ratios_ = nullptr, *costs_ = nullptr;
   Ranking ranking_;
   Basis basis_;
-  std::unique_ptr<bool[]> fired_;
-  int fired_size_ = 0;
+  std::unique_ptr<bool[]> sector_syndrome_;
+  int syndrome_size_ = 0;
   std::vector<uint8_t> is_offered_;
   std::vector<Cycle> cycles_;
   std::vector<Block> blocks_;

@@ -4,6 +4,7 @@
 
 #include "base/workers.hpp"
 #include "osd/basis.hpp"
+#include "osd/greedy.hpp"
 #include "osd/ranking.hpp"
 
 namespace qptorch {
@@ -11,6 +12,8 @@ namespace {
 
 // Gains below this are rounding, and count as ties.
 constexpr double kTie = 1e-9;
+// After BP most columns have a ratio above this, and a solution seldom needs them.
+constexpr float kFirstBand = 8;
 
 // A candidate sets some columns outside the basis; the basis columns then follow from the syndrome.
 class ShotDecoder {
@@ -30,7 +33,6 @@ class ShotDecoder {
     const int order = std::min<int>(options.order, spare_columns_.size());
     if (options.method == OsdMethod::kExhaustive) try_subsets(order);
     if (options.method == OsdMethod::kCombinationSweep) sweep_combinations(order, llrs);
-    if (options.method == OsdMethod::kGreedy) descend();
     solution_.for_each([&](int row) { correction[basis_.column_at(row)] = true; });
     return true;
   }
@@ -40,19 +42,17 @@ class ShotDecoder {
   void eliminate(const OsdOptions& options, const bool* syndrome, const float* llrs) {
     basis_.reset(*graph_, syndrome);
     spare_columns_.clear();
-    const bool needs_all = options.method == OsdMethod::kExhaustive || options.method == OsdMethod::kCombinationSweep;
-    const float reach = needs_all ? INFINITY : options.method == OsdMethod::kGreedy ? options.reach : -INFINITY;
+    const bool stops_early = options.method == OsdMethod::kZero;
     float low = -INFINITY;
-    for (float high : {std::max(reach, 8.0f), std::max(reach, 16.0f), INFINITY}) {
+    for (float high : {stops_early ? kFirstBand : INFINITY, stops_early ? 2 * kFirstBand : INFINITY, INFINITY}) {
       if (low == high) continue;
       ranking_.sort(llrs, graph_->variables, low, high);
       for (int rank = 0; rank < ranking_.size(); ++rank) {
-        const int column = ranking_[rank];
-        if (llrs[column] >= reach && basis_.spans_syndrome()) return;
+        if (stops_early && basis_.spans_syndrome()) return;
         prefetch_column(rank);
-        if (!basis_.add(column)) spare_columns_.push_back(column);
+        if (!basis_.add(ranking_[rank])) spare_columns_.push_back(ranking_[rank]);
       }
-      if (high >= reach && basis_.spans_syndrome()) return;
+      if (stops_early && basis_.spans_syndrome()) return;
       low = high;
     }
   }
@@ -161,20 +161,6 @@ class ShotDecoder {
     return costs_[column] - (signature ? most : 0) < bound;
   }
 
-  // Distant clusters gain independently, so every flip that still helps is kept, best first.
-  void descend() {
-    do {
-      gains_.clear();
-      for (int column : spare_columns_) {
-        const double change = change_below(column, -kTie);
-        if (change < -kTie) gains_.emplace_back(change, column);
-      }
-      std::sort(gains_.begin(), gains_.end());
-      for (const auto& gain : gains_)
-        if (change_below(gain.second, -kTie) < -kTie) flip(gain.second);
-    } while (!gains_.empty());
-  }
-
   struct Saving {
     uint64_t signature = 0;
     double most = 0;
@@ -191,12 +177,22 @@ class ShotDecoder {
   BitVector savers_;  // rows whose flip lowers the cost
   std::vector<float> row_changes_;
   std::vector<Saving> savings_;
-  std::vector<std::pair<double, int32_t>> gains_;
 };
+
+void solve_greedily(const Graph& graph, float reach, const OsdBatch& batch, int threads) {
+  for_each_shot<GreedyOsd>(batch.shots, threads, [&](GreedyOsd& osd, int64_t shot) {
+    bool* const correction = batch.corrections + shot * graph.variables;
+    std::fill_n(correction, graph.variables, false);
+    batch.solved[shot] = osd.solve(graph, batch.syndromes + shot * graph.checks, batch.llrs + shot * graph.variables,
+                                   batch.costs + shot * batch.cost_stride, reach);
+    if (batch.solved[shot]) osd.for_chosen([&](int column) { correction[column] = true; });
+  });
+}
 
 }  // namespace
 
 void ordered_statistics(const Graph& graph, const OsdOptions& options, const OsdBatch& batch, int threads) {
+  if (options.method == OsdMethod::kGreedy) return solve_greedily(graph, options.reach, batch, threads);
   for_each_shot<ShotDecoder>(batch.shots, threads, [&](ShotDecoder& decoder, int64_t shot) {
     batch.solved[shot] =
         decoder.decode(graph, options, batch.syndromes + shot * graph.checks, batch.llrs + shot * graph.variables,

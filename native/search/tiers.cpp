@@ -58,7 +58,7 @@ void solve_sector(const SplitModel& model, int side, const FirstTierOptions& opt
   const Sector& sector = model.sectors[side];
   const int columns = sector.graph.variables;
   const bool has_keys = std::any_of(sector.keys.begin(), sector.keys.end(), [](uint64_t key) { return key; });
-  for_each_shot<SectorOsd>(batch.shots, threads, [&](SectorOsd& osd, int64_t shot) {
+  for_each_shot<GreedyOsd>(batch.shots, threads, [&](GreedyOsd& osd, int64_t shot) {
     const bool* const syndrome = batch.syndromes + shot * model.checks;
     const float* const ratios = batch.ratios + shot * columns;
     bool* const chosen = batch.chosen + shot * columns;

@@ -2,7 +2,7 @@
 #pragma once
 
 #include "bp/sector_bp.hpp"
-#include "osd/sector_osd.hpp"
+#include "osd/greedy.hpp"
 #include "search/election.hpp"
 
 namespace qptorch {
@@ -32,7 +32,7 @@ class Search {
   const SplitModel* model_ = nullptr;
   SearchOptions options_{};
   SectorBp bp_;
-  SectorOsd osd_[2];
+  GreedyOsd osd_[2];
   Lifter lifter_;
   Election election_;
   Error member_;
