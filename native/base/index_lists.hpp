@@ -6,14 +6,17 @@
 
 namespace qptorch {
 
-struct IndexSpan {
-  const int32_t *first, *last;
+template <class T>
+struct Span {
+  const T *first, *last;
 
-  const int32_t* begin() const { return first; }
-  const int32_t* end() const { return last; }
+  const T* begin() const { return first; }
+  const T* end() const { return last; }
   int size() const { return static_cast<int>(last - first); }
-  int32_t operator[](int i) const { return first[i]; }
+  const T& operator[](int i) const { return first[i]; }
 };
+
+using IndexSpan = Span<int32_t>;
 
 // Lists of indices, stored end to end.
 struct IndexLists {

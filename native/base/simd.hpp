@@ -27,6 +27,9 @@ inline Floats min(Floats a, Floats b) { return a < b ? a : b; }
 inline Floats max(Floats a, Floats b) { return a > b ? a : b; }
 inline Floats clamp(Floats x, float low, float high) { return min(max(x, splat(low)), splat(high)); }
 
+// The chance that exactly one of two independent things happens. Below 1/2 all its terms are positive.
+inline Floats either(Floats a, Floats b) { return a * (1.0f - 2.0f * b) + b; }
+
 // Explicit, so that the compiler cannot fuse it in one loop and not in another.
 inline Floats multiply_add(float a, Floats b, Floats c) {
 #if defined(__AVX512F__)

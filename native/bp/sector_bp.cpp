@@ -8,18 +8,15 @@ constexpr float kPosteriorShare = 0.25f;  // of a column's cost; as in qptorch/s
 
 // The weights of even and odd parity of some bits, up to a common factor. A link has few likely mechanisms, so these
 // stay in range without being normalised; should they not, the clamp in `odds` turns NaN into its lower bound.
-struct Weights {
+struct Parity {
   Floats even, odd;
 
-  Weights with(Floats odds) const { return {even + odd * odds, odd + even * odds}; }
-  Weights with(Weights other) const {
+  Parity with(Floats odds) const { return {even + odd * odds, odd + even * odds}; }
+  Parity with(Parity other) const {
     return {even * other.even + odd * other.odd, even * other.odd + odd * other.even};
   }
   Floats odds() const { return clamp(odd * rough_reciprocal(even), 1 / kMaxOdds, kMaxOdds); }
 };
-
-// At a check, a bit is held as its doubt, the chance of its less likely value. Doubts join with positive terms only.
-Floats either(Floats a, Floats b) { return a * (1.0f - 2.0f * b) + b; }
 
 }  // namespace
 
@@ -44,7 +41,7 @@ void SectorBp::take_priors() {
     grow(own.messages, sector.graph.variables_of.items.size());
     int degree = sector.graph.max_check_degree;
     for (int column = 0; column < columns; ++column) {
-      Weights pure{splat(1), splat(0)};
+      Parity pure{splat(1), splat(0)};
       for (int32_t mechanism : sector.pure[column]) pure = pure.with(priors_[mechanism]);
       own.pure[column] = pure.odds();
       degree = std::max(degree, sector.pairs[column].size());
@@ -59,7 +56,7 @@ void SectorBp::gather_links(int side) {
   Side& own = sides_[side];
   const Floats* const heard = kFirst && side == model_->sides() - 1 ? pair_priors_.data() : pair_odds_.data();
   for (int column = 0; column < sector.graph.variables; ++column) {
-    Weights weights{splat(1), own.pure[column]};
+    Parity weights{splat(1), own.pure[column]};
     for (int32_t pair : sector.pairs[column]) weights = weights.with(heard[pair]);
     Floats &posterior = own.posteriors[column], &link = own.columns[column].link;
     const Floats renewed = weights.odds();
@@ -68,6 +65,7 @@ void SectorBp::gather_links(int side) {
   }
 }
 
+// At a check, a bit is held as its minority, the chance of its less likely value.
 template <bool kFirst>
 void SectorBp::update_checks(int side, const LaneBits* fired) {
   const Sector& sector = model_->sectors[side];
@@ -83,18 +81,18 @@ void SectorBp::update_checks(int side, const LaneBits* fired) {
       const Floats posterior = posteriors[columns[i]];
       const Floats odds =
           clamp(kFirst ? posterior : posterior * rough_reciprocal(messages[i]), 1 / kMaxEvidence, kMaxEvidence);
-      const Floats doubt = min(odds, splat(1)) * rough_reciprocal(1.0f + odds);
-      edges[i] = {odds, before, doubt};
+      const Floats minority = min(odds, splat(1)) * rough_reciprocal(1.0f + odds);
+      edges[i] = {odds, before, minority};
       odd ^= odds > 1;
-      before = either(before, doubt);
+      before = either(before, minority);
     }
     for (int i = columns.size() - 1; i >= 0; --i) {
-      const auto [odds, earlier, doubt] = edges[i];
+      const auto [odds, earlier, minority] = edges[i];
       const Floats unlikely = max(either(earlier, after), splat(1 / kMaxCheckOdds)), likely = 1.0f - unlikely;
       const Ints is_likely = odd ^ (odds > 1);
       messages[i] = (is_likely ? likely : unlikely) * rough_reciprocal(is_likely ? unlikely : likely);
       posteriors[columns[i]] = odds * messages[i];
-      after = either(after, doubt);
+      after = either(after, minority);
     }
   }
 }
@@ -113,13 +111,13 @@ void SectorBp::scatter_links(int side, bool is_heard) {
     state.mean = kFirst ? posterior * scale : state.mean + posterior * scale;
     const IndexSpan pairs = sector.pairs[column];
     if (!is_heard || !pairs.size()) continue;
-    Weights before = Weights{state.link * scale, posterior * scale}.with(own.pure[column]), after{splat(1), splat(0)};
+    Parity before = Parity{state.link * scale, posterior * scale}.with(own.pure[column]), after{splat(1), splat(0)};
     for (int i = 0; i < pairs.size(); ++i) {
       edges[i] = {heard[pairs[i]], before.even, before.odd};
       before = before.with(edges[i].odds);
     }
     for (int i = pairs.size() - 1; i >= 0; --i) {
-      odds[pairs[i]] = priors[pairs[i]] * after.with(Weights{edges[i].first, edges[i].second}).odds();
+      odds[pairs[i]] = priors[pairs[i]] * after.with(Parity{edges[i].first, edges[i].second}).odds();
       after = after.with(edges[i].odds);
     }
   }

@@ -5,22 +5,30 @@
 #include <cmath>
 #include <utility>
 
+#include "base/simd.hpp"
 #include "model/sectors.hpp"
 
 namespace qptorch {
 
 using Error = std::vector<int32_t>;  // mechanisms, in rising order
 
+constexpr float kLeastChance = 1e-30f;  // stands for zero, and keeps every cost finite
+
 inline float cost_of(float chance) {
-  chance = std::clamp(chance, 1e-30f, 1 - 1e-7f);
+  chance = std::clamp(chance, kLeastChance, 0.5f);
   return std::log((1 - chance) / chance);
+}
+
+inline Floats cost_of(Floats chance) {
+  chance = clamp(chance, kLeastChance, 0.5f);
+  return max(log((1.0f - chance) / chance), Floats{});
 }
 
 // A column is its likeliest pure mechanism, unless one mechanism explains it and a column of the other sector
 // more cheaply. Such pairs are taken greedily.
 class Lifter {
  public:
-  std::vector<int32_t> chosen[2];
+  IndexSet chosen[2];
 
   // cost(mechanism) is its log-likelihood ratio.
   template <class Cost>

@@ -8,6 +8,8 @@ namespace qptorch {
 namespace {
 
 enum State : uint8_t { kOutside, kNear, kCurrent, kDone };
+constexpr size_t kRadius = 2;       // steps around a disputed check; four were no more accurate
+constexpr float kWidening = 1.1f;   // a shell that outgrows the one before by less has reached across the code
 constexpr float kWholeShare = 0.6f;  // of the checks; cutting out a larger region saves nothing
 
 }  // namespace
@@ -26,7 +28,7 @@ void RegionFinder::for_neighbours(Place place, Visit visit) {
   }
 }
 
-std::vector<Region> RegionFinder::find(const SplitModel& model, const bool* disputed, int radius) {
+std::vector<Region> RegionFinder::find(const SplitModel& model, const std::vector<int32_t>& disputed, bool spans_code) {
   model_ = &model;
   std::vector<Place> near;
   const auto start_pass = [&] {
@@ -40,13 +42,16 @@ std::vector<Region> RegionFinder::find(const SplitModel& model, const bool* disp
     const Sector& sector = model.sectors[side];
     state_[side].assign(sector.graph.checks, kOutside);
     local_column_[side].assign(sector.graph.variables, -1);
-    for (int check = 0; check < sector.graph.checks; ++check)
-      if (disputed[sector.rows[check]]) reach({side, check});
   }
+  for (int32_t row : disputed) reach(model.places[row]);
   const auto is_most = [&] { return near.size() > kWholeShare * model.checks; };
   start_pass();
-  for (size_t step = 0, first = 0; static_cast<int>(step) < radius && !is_most(); ++step)
-    for (const size_t last = near.size(); first < last; ++first) for_neighbours(near[first], reach);
+  for (size_t step = 0, first = 0, shell = 0; !is_most(); ++step) {
+    const size_t last = near.size(), previous_shell = std::exchange(shell, last - first);
+    const bool is_widening = spans_code && shell > kWidening * previous_shell;
+    if (step >= kRadius && !is_widening) break;
+    for (; first < last; ++first) for_neighbours(near[first], reach);
+  }
 
   std::vector<Region> regions;
   if (is_most()) {
@@ -81,6 +86,7 @@ Region RegionFinder::cut_out(const std::vector<Place>& places) {
     const auto is_inside = [&](int check) { return state_[side][check] == kCurrent; };
     IndexLists columns_of_check;
     std::vector<uint64_t> keys;
+    std::vector<Tense> tenses;
     for (Place place : places) {
       if (place.side != side) continue;
       for (int32_t column : whole.graph.variables_of[place.check]) {
@@ -89,6 +95,7 @@ Region RegionFinder::cut_out(const std::vector<Place>& places) {
           local_column_[side][column] = kept[side].size();
           kept[side].push_back(column);
           keys.push_back(whole.keys[column]);
+          tenses.push_back(whole.tenses[column]);
         }
         if (local_column_[side][column] >= 0) columns_of_check.items.push_back(local_column_[side][column]);
       }
@@ -96,7 +103,8 @@ Region RegionFinder::cut_out(const std::vector<Place>& places) {
     }
     std::vector<int32_t> check_rows(columns_of_check.size());
     for (int32_t& row : check_rows) row = rows++;
-    sectors.emplace_back(Graph(std::move(columns_of_check), kept[side].size()), std::move(check_rows), std::move(keys));
+    sectors.emplace_back(Graph(std::move(columns_of_check), kept[side].size()), std::move(check_rows), std::move(keys),
+                         std::move(tenses));
   }
 
   std::vector<ColumnPair> columns_of;

@@ -14,14 +14,11 @@ struct Region {
 
 class RegionFinder {
  public:
-  // The connected sets of checks within `radius` steps of a disputed one, with the mechanisms that stay inside.
-  std::vector<Region> find(const SplitModel& model, const bool* disputed, int radius);
+  // The connected sets of checks near a disputed row, with the mechanisms that stay inside. Where the rivals are not
+  // known, a region must hold whole logical errors: with `spans_code` it grows until it only gets longer.
+  std::vector<Region> find(const SplitModel& model, const std::vector<int32_t>& disputed, bool spans_code);
 
  private:
-  struct Place {
-    int side, check;
-  };
-
   template <class Visit>
   void for_neighbours(Place place, Visit visit);
   Region cut_out(const std::vector<Place>& places);

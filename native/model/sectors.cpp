@@ -1,19 +1,40 @@
 #include "model/sectors.hpp"
 
+#include <cstring>
 #include <stdexcept>
 
 namespace qptorch {
+namespace {
+
+void require_model(bool condition) {
+  if (!condition) throw std::invalid_argument("the sectors do not describe a model");
+}
+
+}  // namespace
+
+Sector::Sector(Graph column_graph, std::vector<int32_t> check_rows, std::vector<uint64_t> column_keys,
+               std::vector<Tense> column_tenses)
+    : graph(std::move(column_graph)), rows(std::move(check_rows)), keys(std::move(column_keys)),
+      tenses(std::move(column_tenses)) {
+  require_model(static_cast<int>(keys.size()) == graph.variables && tenses.size() == keys.size() &&
+                static_cast<int>(rows.size()) == graph.checks);
+  if (EdgeGraph::fits(graph)) edges.emplace(graph, tenses, keys);
+}
+
+uint64_t Sector::key_of(const IndexSet& columns) const {
+  uint64_t key = 0;
+  for (int32_t column : columns) key ^= keys[column];
+  return key;
+}
 
 SplitModel::SplitModel(std::vector<Sector> its_sectors, std::vector<ColumnPair> mechanism_columns)
     : sectors(std::move(its_sectors)), columns_of(std::move(mechanism_columns)) {
-  const auto require = [](bool condition) {
-    if (!condition) throw std::invalid_argument("the sectors do not describe a model");
-  };
-  require(sides() == 1 || sides() == 2);
+  require_model(sides() == 1 || sides() == 2);
   for (const Sector& sector : sectors) checks += sector.graph.checks;
+  places.assign(checks, {-1, -1});
   for (int mechanism = 0; mechanism < mechanisms(); ++mechanism) {
     const auto [first, second] = columns_of[mechanism];
-    require((first >= 0 || second >= 0) && (second < 0 || sides() == 2));
+    require_model((first >= 0 || second >= 0) && (second < 0 || sides() == 2));
     if (first >= 0 && second >= 0) paired.push_back(mechanism);
   }
   for (int side = 0; side < sides(); ++side) {
@@ -32,11 +53,16 @@ SplitModel::SplitModel(std::vector<Sector> its_sectors, std::vector<ColumnPair> 
     column_of_pair.validate(columns);
     sector.pure = column_of_pure.transposed(columns);
     sector.pairs = column_of_pair.transposed(columns);
-    require(static_cast<int>(sector.keys.size()) == columns &&
-            static_cast<int>(sector.rows.size()) == sector.graph.checks);
-    for (int column = 0; column < columns; ++column) require(sector.pure[column].size());
-    for (int32_t row : sector.rows) require(row >= 0 && row < checks);
+    for (int column = 0; column < columns; ++column) require_model(sector.pure[column].size());
+    for (int check = 0; check < sector.graph.checks; ++check) {
+      const int row = sector.rows[check];
+      require_model(row >= 0 && row < checks && places[row].side < 0);
+      places[row] = {side, check};
+    }
+    if (std::any_of(sector.keys.begin(), sector.keys.end(), [](uint64_t key) { return key; })) deciding = side + 1;
   }
+  has_keys = deciding > 0;
+  if (!has_keys) deciding = sides();
 }
 
 uint64_t SplitModel::key_of_mechanism(int mechanism) const {
@@ -44,14 +70,29 @@ uint64_t SplitModel::key_of_mechanism(int mechanism) const {
   return (first < 0 ? 0 : sectors[0].keys[first]) ^ (second < 0 ? 0 : sectors[1].keys[second]);
 }
 
-bool SplitModel::is_explicable(const bool* syndrome) const {
-  for (const Sector& sector : sectors) {
-    uint64_t signature = 0;
-    for (int check = 0; check < sector.graph.checks; ++check)
-      signature ^= sector.null_signatures[check] * syndrome[sector.rows[check]];
-    if (signature) return false;
+uint64_t SplitModel::key_of(const IndexSet& mechanisms) const {
+  uint64_t key = 0;
+  for (int32_t mechanism : mechanisms) key ^= key_of_mechanism(mechanism);
+  return key;
+}
+
+bool SplitModel::is_committed(int mechanism) const {
+  for (int side = 0; side < sides(); ++side)
+    if (const int column = columns_of[mechanism][side]; column >= 0 && sectors[side].tenses[column] == Tense::kCommitted)
+      return true;
+  return false;
+}
+
+bool SplitModel::read_syndrome(const bool* syndrome, IndexSet (&fired)[2]) const {
+  uint64_t signatures[2] = {};
+  for (IndexSet& own : fired) own.clear();
+  const bool* const end = syndrome + checks;
+  for (const bool* bit = syndrome; bit < end && (bit = static_cast<const bool*>(std::memchr(bit, 1, end - bit))); ++bit) {
+    const auto [side, check] = places[bit - syndrome];
+    fired[side].push_back(check);
+    signatures[side] ^= sectors[side].null_signatures[check];
   }
-  return true;
+  return !signatures[0] && !signatures[1];
 }
 
 }  // namespace qptorch

@@ -2,25 +2,35 @@
 #pragma once
 
 #include <array>
+#include <optional>
 
-#include "model/graph.hpp"
+#include "model/edge_graph.hpp"
+#include "model/index_set.hpp"
 
 namespace qptorch {
 
 // A column is the parity of the mechanisms that flip the same checks of a sector.
 struct Sector {
-  Sector(Graph column_graph, std::vector<int32_t> check_rows, std::vector<uint64_t> column_keys)
-      : graph(std::move(column_graph)), rows(std::move(check_rows)), keys(std::move(column_keys)) {}
+  Sector(Graph column_graph, std::vector<int32_t> check_rows, std::vector<uint64_t> column_keys,
+         std::vector<Tense> column_tenses);
+
+  uint64_t key_of(const IndexSet& columns) const;
 
   Graph graph;
   std::vector<int32_t> rows;   // each check's place in the syndrome
   std::vector<uint64_t> keys;  // over a set of columns, the XOR of these names the observables that the set flips
-  IndexLists pure;             // for each column, the mechanisms that touch this sector alone; never empty
-  IndexLists pairs;            // and those that touch both, as indices into SplitModel::paired
+  std::vector<Tense> tenses;
+  std::optional<EdgeGraph> edges;  // if the sector is a graph
+  IndexLists pure;                 // for each column, the mechanisms that touch this sector alone; never empty
+  IndexLists pairs;                // and those that touch both, as indices into SplitModel::paired
   std::vector<uint64_t> null_signatures;  // of the checks; their XOR over a syndrome is zero if some error gives it
 };
 
 using ColumnPair = std::array<int32_t, 2>;  // a mechanism's column in each sector, or -1
+
+struct Place {
+  int32_t side, check;
+};
 
 struct SplitModel {
   SplitModel(std::vector<Sector> its_sectors, std::vector<ColumnPair> mechanism_columns);
@@ -28,7 +38,11 @@ struct SplitModel {
   int sides() const { return static_cast<int>(sectors.size()); }
   int mechanisms() const { return static_cast<int>(columns_of.size()); }
   uint64_t key_of_mechanism(int mechanism) const;
-  bool is_explicable(const bool* syndrome) const;
+  uint64_t key_of(const IndexSet& mechanisms) const;
+  bool is_committed(int mechanism) const;
+
+  // Lists each sector's fired checks. False if no error gives them.
+  bool read_syndrome(const bool* syndrome, IndexSet (&fired)[2]) const;
 
   // Calls visit(row) for each check that the mechanism flips.
   template <class Visit>
@@ -43,7 +57,14 @@ struct SplitModel {
   std::vector<Sector> sectors;
   std::vector<ColumnPair> columns_of;
   std::vector<int32_t> paired;  // the mechanisms that touch both sectors
+  std::vector<Place> places;    // of the rows
   int checks = 0;
+  bool has_keys = false;
+  int deciding = 0;  // the first so many sectors hold the observables; all, if there are none
+
+  // Only a whole model has these, and not a region of one.
+  IndexLists observables_of;  // for each mechanism
+  int observables = 0;
 };
 
 }  // namespace qptorch

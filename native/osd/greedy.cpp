@@ -18,12 +18,13 @@ void sort_by_change(Cycles& cycles, size_t count) {
 
 }  // namespace
 
-bool GreedyOsd::solve(const Sector& sector, const bool* syndrome, const float* ratios, const float* costs,
+bool GreedyOsd::solve(const Sector& sector, const IndexSet& fired, const float* ratios, const float* costs,
                       float reach) {
   sector_ = &sector;
   const int checks = sector.graph.checks;
   if (syndrome_size_ < checks) sector_syndrome_ = std::make_unique<bool[]>(syndrome_size_ = checks);
-  for (int check = 0; check < checks; ++check) sector_syndrome_[check] = syndrome[sector.rows[check]];
+  std::fill_n(sector_syndrome_.get(), checks, false);
+  for (int32_t check : fired) sector_syndrome_[check] = true;
   return solve(sector.graph, sector_syndrome_.get(), ratios, costs, reach);
 }
 
@@ -39,6 +40,13 @@ bool GreedyOsd::solve(const Graph& graph, const bool* fired, const float* ratios
   solution_ ^= reduced_;
   descend(costs);
   return true;
+}
+
+void GreedyOsd::read(IndexSet& chosen) const {
+  chosen.clear();
+  for (const Cycle& cycle : cycles_)
+    if (cycle.is_flipped) chosen.push_back(cycle.column);
+  solution_.for_each([&](int row) { chosen.push_back(basis_.column_at(row)); });
 }
 
 void GreedyOsd::descend(const float* costs) {
@@ -113,9 +121,9 @@ uint64_t GreedyOsd::key_of_cycle(const Cycle& cycle) const {
   return key;
 }
 
-bool GreedyOsd::is_committed(const Cycle& cycle, int committed) const {
-  bool found = sector_->pure[cycle.column][0] < committed;
-  if (!found) rows_of(cycle).for_each([&](int row) { found |= sector_->pure[basis_.column_at(row)][0] < committed; });
+bool GreedyOsd::is_committed(const Cycle& cycle) const {
+  bool found = sector_->tenses[cycle.column] == Tense::kCommitted;
+  if (!found) rows_of(cycle).for_each([&](int row) { found |= sector_->tenses[basis_.column_at(row)] == Tense::kCommitted; });
   return found;
 }
 
@@ -162,29 +170,29 @@ float GreedyOsd::settle(bool keep_class) {
   return total;
 }
 
-void GreedyOsd::rank_rivals(size_t most, int committed) {
+void GreedyOsd::rank_rivals(size_t most) {
   keyed_.assign_zeros(graph_->checks + 1);
   for (int row = 0; row < graph_->checks; ++row)
     if (const int column = basis_.column_at(row); column >= 0 && sector_->keys[column]) keyed_.flip(row);
   rivals_.clear();
   for (Cycle& cycle : cycles_)
-    if ((cycle.change = change_of(cycle)) < kDearestRival && key_of_cycle(cycle) && is_committed(cycle, committed))
+    if ((cycle.change = change_of(cycle)) < kDearestRival && key_of_cycle(cycle) && is_committed(cycle))
       rivals_.push_back(&cycle);
   sort_by_change(rivals_, most = std::min(most, rivals_.size()));
   rivals_.resize(most);
 }
 
 bool GreedyOsd::take_rival() {
-  rank_rivals(1, INT32_MAX);
+  rank_rivals(1);
   if (rivals_.empty()) return false;
   flip(*rivals_[0]);
   settle(true);
   return true;
 }
 
-float GreedyOsd::challenge(float doubt, int committed, bool* disputed) {
-  const Graph& graph = *graph_;
-  rank_rivals(kTries + graph.checks / kChecksForATry, committed);
+float GreedyOsd::challenge(float doubt, std::vector<IndexSet>& changes) {
+  changes.clear();
+  rank_rivals(kTries + graph_->checks / kChecksForATry);
   float least = INFINITY;
   for (size_t i = 0; i < rivals_.size(); ++i) {
     flips_.clear();
@@ -192,12 +200,13 @@ float GreedyOsd::challenge(float doubt, int committed, bool* disputed) {
     change += settle(true);
     const float gap = std::abs(change);
     least = std::min(least, gap);
-    const auto mark = [&](int column) {
-      for (int32_t check : graph.checks_of[column]) disputed[sector_->rows[check]] = true;
-    };
     if (gap < doubt) {
-      mark(rivals_[i]->column);
-      rows_of(*rivals_[i]).for_each([&](int row) { mark(basis_.column_at(row)); });
+      IndexSet& columns = changes.emplace_back();
+      for (const Cycle* cycle : flips_) {
+        columns.push_back(cycle->column);
+        rows_of(*cycle).for_each([&](int row) { columns.push_back(basis_.column_at(row)); });
+      }
+      cancel_pairs(columns);
     }
     for (size_t undone = change < -kLeastGain ? 0 : flips_.size(); undone--;) flip(*flips_[undone]);
     fresh_savers_.clear();

@@ -14,7 +14,7 @@ class GreedyOsd {
  public:
   // Columns with a ratio below `reach` are always candidates. False if no error gives the syndrome.
   bool solve(const Graph& graph, const bool* fired, const float* ratios, const float* costs, float reach);
-  bool solve(const Sector& sector, const bool* syndrome, const float* ratios, const float* costs, float reach);
+  bool solve(const Sector& sector, const IndexSet& fired, const float* ratios, const float* costs, float reach);
 
   // Keeps every flip of a cycle that lowers these costs.
   void descend(const float* costs);
@@ -23,16 +23,11 @@ class GreedyOsd {
   bool take_rival();
 
   // Flips the cheapest rivals in turn, lets the rest settle around each, and keeps any that comes out ahead.
-  // Returns the smallest gap between two answers, and marks the checks of those closer than `doubt`.
-  // A rival counts only if it holds a column with a mechanism below `committed`.
-  float challenge(float doubt, int committed, bool* disputed);
+  // Returns the smallest gap between two answers, and the columns in which those closer than `doubt` differ.
+  // A rival counts only if it holds a committed column.
+  float challenge(float doubt, std::vector<IndexSet>& changes);
 
-  template <class Visit>
-  void for_chosen(Visit visit) const {
-    for (const Cycle& cycle : cycles_)
-      if (cycle.is_flipped) visit(cycle.column);
-    solution_.for_each([&](int row) { visit(basis_.column_at(row)); });
-  }
+  void read(IndexSet& chosen) const;
 
  private:
   struct Cycle {
@@ -48,10 +43,10 @@ class GreedyOsd {
   void price_rows();
   BitSpan rows_of(const Cycle& cycle) const { return {blocks_.data() + cycle.first_block, cycle.range}; }
   uint64_t key_of_cycle(const Cycle& cycle) const;
-  bool is_committed(const Cycle& cycle, int committed) const;
+  bool is_committed(const Cycle& cycle) const;
   float change_of(const Cycle& cycle) const;
   float flip(Cycle& cycle);
-  void rank_rivals(size_t most, int committed);
+  void rank_rivals(size_t most);
   float take_gains();
   float settle(bool keep_class);
 

@@ -5,7 +5,7 @@
 
 namespace qptorch {
 
-// Fills each sector's `null_signatures`, which `SplitModel::is_explicable` reads.
+// Fills each sector's `null_signatures`, which `SplitModel::read_syndrome` reads.
 void find_null_signatures(SplitModel& model);
 
 }  // namespace qptorch

@@ -185,7 +185,9 @@ void solve_greedily(const Graph& graph, float reach, const OsdBatch& batch, int 
     std::fill_n(correction, graph.variables, false);
     batch.solved[shot] = osd.solve(graph, batch.syndromes + shot * graph.checks, batch.llrs + shot * graph.variables,
                                    batch.costs + shot * batch.cost_stride, reach);
-    if (batch.solved[shot]) osd.for_chosen([&](int column) { correction[column] = true; });
+    IndexSet chosen;
+    if (batch.solved[shot]) osd.read(chosen);
+    for (int32_t column : chosen) correction[column] = true;
   });
 }
 

@@ -1,64 +1,39 @@
 #include "search/election.hpp"
 
-#include <iterator>
-#include <numeric>
+#include "base/workers.hpp"
 
 namespace qptorch {
 namespace {
 
-constexpr size_t kCandidates = 6;
-constexpr float kLeastSaving = 1e-3f;
-constexpr float kVoteWeight = 1.5f, kLeastShare = 0.15f;
-constexpr float kUnseenCost = 12;  // stands for the classes that no member found
-constexpr float kHopeless = 25;  // a class that costs this much more is not followed up
+constexpr size_t kCandidates = 6;      // classes that are followed up; with many observables, later ones never won
+constexpr float kLeastSaving = 1e-3f;  // smaller ones may be rounding
+constexpr float kHopeless = 25;        // a class that costs this much more is not followed up
+constexpr float kContender = 10;       // past this, degeneracy does not change the order, and is dear to count
+
+// These come from regressions of the outcome on quiet, struck and wrongly modelled surface codes. Where the priors are
+// right and faults are rare, the cost says nearly all. Elsewhere the votes and the earlier tiers' gaps take over.
+constexpr float kRareFault = 5.2f;     // a mean cost from which the costs get their full weight
+constexpr float kSurprise = 4;         // nats of excess faults at which they get half of it
+constexpr float kLeastShare = 0.1f;    // of the votes, for a class that has none
+constexpr float kVoteWeights[] = {1.7f, 0.4f};  // with no trust in the costs, and with all
+constexpr float kBeliefWeight = 0.22f, kMatchingWeight = 0.3f;
+constexpr float kPlainVoteWeight = 1.7f;  // without a backing; all votes against none are then worth 4 nats
 
 }  // namespace
 
-void Election::open(const SplitModel& model, const float* costs, const Error& first) {
-  model_ = &model, costs_ = costs;
+void Election::open(const SplitModel& model, const float* costs, const Error& first, const Backing* backing) {
+  model_ = &model, costs_ = costs, backing_ = backing;
   candidates_.assign(1, {first, 0, 0});
-  votes_.clear();
-  members_ = 0;
-  if (static_cast<int>(holder_of_row_.size()) < model.checks) holder_of_row_.assign(model.checks, -1);
-}
-
-void Election::compare(const Error& ours, const Error& theirs) {
-  difference_.clear();
-  std::set_symmetric_difference(ours.begin(), ours.end(), theirs.begin(), theirs.end(),
-                                std::back_inserter(difference_));
-  const int size = difference_.size();
-  cluster_of_.resize(size);
-  std::iota(cluster_of_.begin(), cluster_of_.end(), 0);
-  const auto root = [&](int i) {
-    while (cluster_of_[i] != i) i = cluster_of_[i] = cluster_of_[cluster_of_[i]];
-    return i;
-  };
-  for (int i = 0; i < size; ++i) {
-    model_->for_rows(difference_[i], [&](int row) {
-      if (const int holder = std::exchange(holder_of_row_[row], i); holder >= 0) cluster_of_[root(holder)] = i;
-    });
-  }
-  clusters_.assign(size, {});
-  auto next_of_ours = ours.begin();
-  for (int i = 0; i < size; ++i) {
-    const int mechanism = difference_[i];
-    model_->for_rows(mechanism, [&](int row) { holder_of_row_[row] = -1; });
-    next_of_ours = std::lower_bound(next_of_ours, ours.end(), mechanism);
-    Cluster& cluster = clusters_[cluster_of_[i] = root(i)];
-    cluster.key ^= model_->key_of_mechanism(mechanism);
-    cluster.change += next_of_ours != ours.end() && *next_of_ours == mechanism ? -costs_[mechanism] : costs_[mechanism];
-  }
+  witnesses_.clear();
+  degeneracy_.open(model, costs);
 }
 
 template <class Choose>
 void Election::flip_clusters(Candidate& candidate, Choose choose) {
-  flips_.clear();
-  for (size_t i = 0; i < difference_.size(); ++i) {
-    if (!choose(cluster_of_[i])) continue;
-    flips_.push_back(difference_[i]);
-    candidate.key ^= clusters_[i].key, candidate.cost += clusters_[i].change;
-  }
+  difference_.select(choose, flips_);
   if (flips_.empty()) return;
+  for (int i = 0; i < static_cast<int>(difference_.clusters.size()); ++i)
+    if (choose(i)) candidate.key ^= difference_.clusters[i].key, candidate.cost += difference_.clusters[i].change;
   merged_.clear();
   Error& error = candidate.error;
   std::set_symmetric_difference(error.begin(), error.end(), flips_.begin(), flips_.end(), std::back_inserter(merged_));
@@ -67,8 +42,9 @@ void Election::flip_clusters(Candidate& candidate, Choose choose) {
 
 // Takes each cluster that is cheaper in the other correction and leaves the class alone.
 void Election::improve(Candidate& candidate, const Error& other) {
-  compare(candidate.error, other);
-  flip_clusters(candidate, [&](int i) { return !clusters_[i].key && clusters_[i].change < -kLeastSaving; });
+  difference_.compare(*model_, [&](int mechanism) { return costs_[mechanism]; }, candidate.error, other);
+  const std::vector<Cluster>& clusters = difference_.clusters;
+  flip_clusters(candidate, [&](int i) { return !clusters[i].key && clusters[i].change < -kLeastSaving; });
 }
 
 void Election::nominate(Candidate candidate) {
@@ -76,41 +52,97 @@ void Election::nominate(Candidate candidate) {
       std::find_if(candidates_.begin(), candidates_.end(), [&](auto& c) { return c.key == candidate.key; });
   if (same == candidates_.end()) candidates_.push_back(std::move(candidate));
   else improve(*same, candidate.error);
-  std::stable_sort(candidates_.begin(), candidates_.end(), [](auto& a, auto& b) { return a.cost < b.cost; });
+  rank();
   if (candidates_.size() > kCandidates) candidates_.pop_back();
 }
 
-void Election::add(const Error& member, bool votes) {
+void Election::rank() {
+  std::stable_sort(candidates_.begin(), candidates_.end(), [](auto& a, auto& b) { return a.cost < b.cost; });
+}
+
+void Election::add(const Error& member, bool is_witness) {
   Candidate& leader = candidates_[0];
   improve(leader, member);
   nominees_.clear();
-  uint64_t vote = leader.key;
-  for (int root = 0; root < static_cast<int>(clusters_.size()); ++root) {
-    if (!clusters_[root].key || clusters_[root].change > kHopeless) continue;
-    vote ^= clusters_[root].key;
-    flip_clusters(nominees_.emplace_back(leader), [&](int i) { return i == root; });
+  if (is_witness) witnesses_.push_back(leader.key);
+  for (int index = 0; index < static_cast<int>(difference_.clusters.size()); ++index) {
+    const Cluster& cluster = difference_.clusters[index];
+    if (is_witness) witnesses_.back() ^= cluster.key;
+    if (!cluster.key || cluster.change > kHopeless) continue;
+    flip_clusters(nominees_.emplace_back(leader), [&](int i) { return i == index; });
   }
-  votes_[vote] += votes, members_ += votes;
   for (Candidate& nominee : nominees_) nominate(std::move(nominee));
 }
 
-// The cheapest error need not be in the likeliest class. Perturbed members land in a class about as often as it is
-// likely, so their votes stand for the many errors that are nearly as cheap.
+void Election::share_with_cheapest(const Candidate& rival) {
+  const Error& cheapest = candidates_[0].error;
+  shared_.clear();
+  std::set_intersection(cheapest.begin(), cheapest.end(), rival.error.begin(), rival.error.end(),
+                        std::back_inserter(shared_));
+}
+
+// From 0 to 1. The faults that both leading classes hold are not what put the shot in doubt, so they test the priors.
+float Election::trust_in_costs() {
+  if (!backing_ || candidates_.size() < 2 || candidates_[0].error.empty()) return 1;
+  share_with_cheapest(candidates_[1]);
+  const float seen = shared_.size(), expected = std::max(backing_->expected_faults, kLeastChance);
+  const float surprise = seen > expected ? (seen * std::log(seen / expected) - seen + expected) / kSurprise : 0;
+  float cost = 0;
+  for (int32_t mechanism : candidates_[0].error) cost += costs_[mechanism];
+  const float rarity = std::min(cost / candidates_[0].error.size() / kRareFault, 1.0f);
+  return rarity * rarity / (1 + surprise * surprise);
+}
+
+int Election::votes(const Candidate& candidate) const {
+  return std::count(witnesses_.begin(), witnesses_.end(), candidate.key);
+}
+
+// Perturbed members land in a class about as often as it is likely.
+float Election::support(const Candidate& candidate, float trust) const {
+  const float vote = std::log(votes(candidate) / std::max<float>(witnesses_.size(), 1) + kLeastShare);
+  if (!backing_) return kPlainVoteWeight * vote;
+  return (kVoteWeights[0] * (1 - trust) + kVoteWeights[1] * trust) * vote +
+         kBeliefWeight * backing_->belief_gap * !candidate.key +
+         kMatchingWeight * (1 - trust) * backing_->matching_gap * (candidate.key == backing_->matching_key);
+}
+
+// The cheapest error need not be in the likeliest class, so each class also counts the errors that are nearly as cheap.
 Verdict Election::count() {
   for (size_t i = 1; i < candidates_.size(); ++i) improve(candidates_[0], candidates_[i].error);
   for (size_t i = 1; i < candidates_.size(); ++i) improve(candidates_[i], candidates_[0].error);
-  std::stable_sort(candidates_.begin(), candidates_.end(), [](auto& a, auto& b) { return a.cost < b.cost; });
-  const auto score = [&](float votes, float cost) {
-    return kVoteWeight * std::log(votes / std::max(members_, 1) + kLeastShare) - cost;
-  };
-  const Error* winner = nullptr;
-  float best = -INFINITY, next = score(0, candidates_[0].cost + kUnseenCost);
-  for (const Candidate& candidate : candidates_) {
-    float own = score(votes_[candidate.key], candidate.cost);
-    if (own > best) std::swap(own, best), winner = &candidate.error;
-    next = std::max(next, own);
+  rank();
+  const Candidate &cheapest = candidates_[0], *winner = &cheapest;
+  const float trust = trust_in_costs();
+  float best = 0, margin = INFINITY;
+  for (size_t i = 1; i < candidates_.size(); ++i) {
+    const Candidate& rival = candidates_[i];
+    float lead = cheapest.cost - rival.cost;
+    if (backing_ && lead > -kContender) {
+      share_with_cheapest(rival);
+      lead += degeneracy_.entropy(rival.error, shared_) - degeneracy_.entropy(cheapest.error, shared_);
+    }
+    lead = trust * lead + support(rival, trust) - support(cheapest, trust);
+    margin = lead > best ? lead - best : std::min(margin, best - lead);
+    if (lead > best) best = lead, winner = &rival;
   }
-  return {winner, best - next};
+  return {&winner->error, margin, votes(*winner), static_cast<int>(witnesses_.size())};
+}
+
+void elect_among(const SplitModel& model, const std::vector<Span<int64_t>>& trials, ShotArray<const float> costs,
+                 int64_t shots, bool* corrections, int threads) {
+  for_each_shot<Election>(shots, threads, [&](Election& election, int64_t shot) {
+    const int64_t start = shot * model.mechanisms(), end = start + model.mechanisms();
+    Error member;
+    for (const Span<int64_t>& trial : trials) {
+      member.clear();
+      for (auto one = std::lower_bound(trial.begin(), trial.end(), start); one < trial.end() && *one < end; ++one)
+        member.push_back(*one - start);
+      if (&trial == &trials.front()) election.open(model, &costs(shot, 0), member, nullptr);
+      election.add(member, true);
+    }
+    std::fill(corrections + start, corrections + end, false);
+    for (int32_t mechanism : *election.count().error) corrections[start + mechanism] = true;
+  });
 }
 
 }  // namespace qptorch

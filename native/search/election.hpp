@@ -1,23 +1,32 @@
-// Joins many corrections of one syndrome into the cheapest of each logical class, and chooses among the classes.
-//
-// A cluster is a connected part of the difference between two corrections. It has no syndrome, so it can flip alone.
+// The vote: joins many corrections of one syndrome into the cheapest of each logical class, and chooses among those.
 #pragma once
 
-#include <unordered_map>
-
-#include "model/lift.hpp"
+#include "base/shot_array.hpp"
+#include "search/degeneracy.hpp"
+#include "search/difference.hpp"
 
 namespace qptorch {
 
+// What speaks for a class besides its members and its cost. Keys are relative to the first correction's.
+struct Backing {
+  float expected_faults = 0;  // by the priors
+  float belief_gap = 0;       // for the first correction's class
+  uint64_t matching_key = 0;
+  float matching_gap = 0;
+};
+
 struct Verdict {
   const Error* error;
-  float margin;  // of its score over the next class's
+  float margin;            // of its score, in nats, over the next class that was found; infinite if there is none
+  int witnesses, members;  // the members that were decoded into its class, and all of them
 };
 
 class Election {
  public:
-  void open(const SplitModel& model, const float* costs, const Error& first);
-  void add(const Error& member, bool votes);
+  // Without a backing, only the cheapest errors and the votes count.
+  void open(const SplitModel& model, const float* costs, const Error& first, const Backing* backing);
+  // A witness was decoded without regard to the others, and so has a vote.
+  void add(const Error& member, bool is_witness);
   Verdict count();
 
  private:
@@ -26,28 +35,31 @@ class Election {
     uint64_t key;  // its class, relative to the first correction's
     float cost;    // likewise
   };
-  struct Cluster {
-    uint64_t key = 0;
-    float change = 0;
-  };
 
-  void compare(const Error& ours, const Error& theirs);
   template <class Choose>
   void flip_clusters(Candidate& candidate, Choose choose);
   void improve(Candidate& candidate, const Error& other);
   void nominate(Candidate candidate);
+  void rank();
+  void share_with_cheapest(const Candidate& rival);
+  float trust_in_costs();
+  int votes(const Candidate& candidate) const;
+  float support(const Candidate& candidate, float trust) const;
 
   const SplitModel* model_ = nullptr;
   const float* costs_ = nullptr;
+  const Backing* backing_ = nullptr;
   std::vector<Candidate> candidates_;  // cheapest first
-  std::unordered_map<uint64_t, int> votes_;
-  int members_ = 0;
   std::vector<Candidate> nominees_;
-
-  // The last comparison.
-  Error difference_, flips_, merged_;
-  std::vector<int32_t> cluster_of_, holder_of_row_;
-  std::vector<Cluster> clusters_;  // at the index of each cluster's root
+  std::vector<uint64_t> witnesses_;  // their classes
+  Difference difference_;
+  Degeneracy degeneracy_;
+  Error flips_, merged_, shared_;
 };
+
+// An election for each shot, among corrections that were found elsewhere. Each trial lists the rising places of its
+// ones in [shots, mechanisms].
+void elect_among(const SplitModel& model, const std::vector<Span<int64_t>>& trials, ShotArray<const float> costs,
+                 int64_t shots, bool* corrections, int threads);
 
 }  // namespace qptorch

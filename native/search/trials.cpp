@@ -3,11 +3,20 @@
 namespace qptorch {
 namespace {
 
+constexpr LaneBits kAllLanes = 0xffff;
 constexpr int kRound = 16;  // members that share a BP pass on the widest vectors; narrower ones get the same members
-constexpr int kNoiseRows = 1024;
-constexpr int kMembersBetweenCounts = 8;
-constexpr float kColumnNoise = 0.45f;  // shared by a column's mechanisms, whose own noise would average out
-constexpr float kPairPenalty = 0.5f;   // several columns may each count on the same partner
+constexpr int kMembersBetweenCounts = 8;  // a count costs about as much as a member
+constexpr int kMembersForAPolish = 4;      // on a graph; polishing all of them gained nothing
+constexpr int kNoiseRows = 1024;          // 64 kB, which stays in the cache
+// Shared by a column's mechanisms, whose own noise would average out. Colour codes did as well with 0.8, and
+// [[144,12,12]] worse with that or with none.
+constexpr float kColumnNoise = 0.5f;
+constexpr float kPairPenalty = 0.5f;  // several columns may each count on the same partner
+constexpr float kDearestRival = 10;   // of a member's matching; as far as degeneracy is counted
+// Members that BP has lost scatter over the classes, and then no rival is cheap either. So a lead counts only with
+// this many members in its class, and while under one in this many is, BP runs longer.
+constexpr int kWitnesses = 4;
+constexpr int kLongerWhenLost = 2;
 
 // Standard normal numbers, the same on every machine: sums of four uniform ones.
 const float* noise_table() {
@@ -26,22 +35,55 @@ const float* noise_table() {
 }  // namespace
 
 Verdict Search::run(const SplitModel& model, const SearchOptions& options, const std::vector<float>& chances,
-                    const Error& first) {
+                    const std::vector<Error>& candidates, const Backing& backing) {
   model_ = &model, options_ = options;
   price(chances);
-  syndrome_ = std::make_unique<bool[]>(model.checks);
-  for (int32_t mechanism : first) model.for_rows(mechanism, [&](int row) { syndrome_[row] ^= true; });
-  fired_.resize(model.checks);
-  for (int row = 0; row < model.checks; ++row) fired_[row] = syndrome_[row] ? 0xffff : 0;
-
-  election_.open(model, costs_.data(), first);
-  for (int done = 0;;) {
-    if (done % kLanes == 0) believe(done);
-    decode_lane(done++ % kLanes);
-    if (done % kMembersBetweenCounts && done < options.trials) continue;
-    const Verdict verdict = election_.count();
-    if (done == options.trials || verdict.margin > options.enough) return verdict;
+  read_syndrome(candidates[0]);
+  election_.open(model, costs_.data(), candidates[0], &backing);
+  for (const Error& candidate : candidates) {
+    election_.add(candidate, false);
+    if (model.sides() > 1 && model.sectors[0].edges && model.sectors[1].edges) rematch(candidate);
   }
+  int iterations = options.iterations;
+  for (int done = 0;; ++done) {
+    if (done % kMembersBetweenCounts == 0 || done == options.trials) {
+      const Verdict verdict = election_.count();
+      if (done == options.trials || is_conclusive(verdict)) return verdict;
+      if (done % kRound == 0) iterations = options.iterations * (kWitnesses * verdict.witnesses < done ? kLongerWhenLost : 1);
+    }
+    if (done % kLanes == 0) believe(done, iterations);
+    decode_member(done);
+  }
+}
+
+// On a graph the candidates are already close to each class's cheapest error, and members matter only near a tie.
+bool Search::is_conclusive(const Verdict& verdict) const {
+  if (!verdict.members)
+    return model_->sectors[0].edges && std::isfinite(verdict.margin) && kWitnesses * verdict.margin > options_.enough;
+  return verdict.witnesses >= kWitnesses && (verdict.margin + 1) * verdict.witnesses > kWitnesses * options_.enough;
+}
+
+void Search::read_syndrome(const Error& error) {
+  fired_lanes_.assign(model_->checks, 0);
+  for (int32_t mechanism : error) model_->for_rows(mechanism, [&](int row) { fired_lanes_[row] ^= kAllLanes; });
+  for (IndexSet& fired : fired_) fired.clear();
+  for (int row = 0; row < model_->checks; ++row)
+    if (fired_lanes_[row]) fired_[model_->places[row].side].push_back(model_->places[row].check);
+}
+
+// A candidate was chosen in the first sector alone. Each sector is matched again, given the other's choice.
+void Search::rematch(const Error& candidate) {
+  lifter_.chosen[0].clear();
+  for (int32_t mechanism : candidate)
+    if (const int column = model_->columns_of[mechanism][0]; column >= 0) lifter_.chosen[0].push_back(column);
+  cancel_pairs(lifter_.chosen[0]);
+  for (int side : {1, 0}) {
+    price_given_other(side);
+    decoders_[side].solve(model_->sectors[side], fired_[side], nullptr, given_costs_.data(), 0);
+    decoders_[side].read(lifter_.chosen[side]);
+    stand();
+  }
+  if (decoders_[0].read_rival(kDearestRival, lifter_.chosen[0])) stand();
 }
 
 void Search::price(const std::vector<float>& chances) {
@@ -49,7 +91,7 @@ void Search::price(const std::vector<float>& chances) {
   costs_.resize(mechanisms);
   for (int first = 0; first < mechanisms; first += kLanes) {
     const int count = std::min(kLanes, mechanisms - first);
-    store(&costs_[first], -log(odds_of(load(&chances[first], count))), count);
+    store(&costs_[first], cost_of(load(&chances[first], count)), count);
   }
   for (int side = 0; side < model_->sides(); ++side) {
     const IndexLists& pure = model_->sectors[side].pure;
@@ -61,7 +103,7 @@ void Search::price(const std::vector<float>& chances) {
 }
 
 // The noise depends on the member and the mechanism alone, so a shot's result does not depend on its batch.
-void Search::believe(int first_member) {
+void Search::believe(int first_member, int iterations) {
   const float* const noise = noise_table() + first_member % kRound;
   const auto draw = [&](uint64_t stream, uint64_t index) {
     return load(noise + key_of((3 * (first_member / kRound) + stream) << 32 | index) % kNoiseRows * kRound, kLanes);
@@ -75,7 +117,7 @@ void Search::believe(int first_member) {
     odds[mechanism] = clamp(exp(options_.jitter * shift - costs_[mechanism]), 1 / kMaxOdds, kMaxOdds);
   }
   bp_.take_priors();
-  bp_.run(fired_.data(), options_.iterations);
+  bp_.run(fired_lanes_.data(), iterations);
   for (int side = 0; side < model_->sides(); ++side) {
     const size_t size = size_t{kLanes} * model_->sectors[side].graph.variables;
     grow(ratios_[side], size);
@@ -84,48 +126,49 @@ void Search::believe(int first_member) {
   }
 }
 
-// A member votes as its noise made it. Polished, and turned into its own rival, it only offers cheaper corrections.
-void Search::decode_lane(int lane) {
-  for (int side = 0; side < model_->sides(); ++side) {
+// A member is a witness as its noise made it. Polished, and turned into its own rival, it offers cheaper corrections.
+// On a graph, where the candidates are nearly the cheapest already, most members only vote.
+void Search::decode_member(int member) {
+  const bool only_votes = model_->sectors[0].edges && model_->deciding == 1 && member % kMembersForAPolish;
+  for (int side = 0; side < (only_votes ? 1 : model_->sides()); ++side) {
     const Sector& sector = model_->sectors[side];
-    const size_t offset = size_t{1} * lane * sector.graph.variables;
+    const size_t offset = size_t{1} * (member % kLanes) * sector.graph.variables;
     const float *ratios = ratios_[side].data() + offset, *costs = perturbed_costs_[side].data() + offset;
-    if (!osd_[side].solve(sector, syndrome_.get(), ratios, costs, options_.reach)) return;
-    note_choice(side);
+    if (!decoders_[side].solve(sector, fired_[side], ratios, costs, options_.reach)) return;
+    decoders_[side].read(lifter_.chosen[side]);
   }
   stand(true);
+  if (only_votes) return;
   for (int side = model_->sides() - 1; side >= 0; --side) polish(side);
-  stand(false);
-  if (lane % 2 || !osd_[0].take_rival()) return;
-  note_choice(0);
+  stand();
+  if (member % 2 || !decoders_[0].read_rival(kDearestRival, lifter_.chosen[0])) return;
   if (model_->sides() > 1) polish(1);
-  stand(false);
-}
-
-void Search::note_choice(int side) {
-  lifter_.chosen[side].clear();
-  osd_[side].for_chosen([&](int column) { lifter_.chosen[side].push_back(column); });
+  stand();
 }
 
 // Improves one sector under the true priors, given the other's choice.
 void Search::polish(int side) {
-  given_costs_ = lone_costs_[side];
-  if (const int other = 1 - side; other < model_->sides()) {
-    for (int32_t column : lifter_.chosen[other]) {
-      for (int32_t pair : model_->sectors[other].pairs[column]) {
-        const int mechanism = model_->paired[pair];
-        float& cost = given_costs_[model_->columns_of[mechanism][side]];
-        cost = std::min(cost, std::max(costs_[mechanism] - lone_costs_[other][column], 0.0f) + kPairPenalty);
-      }
-    }
-  }
-  osd_[side].descend(given_costs_.data());
-  note_choice(side);
+  price_given_other(side);
+  decoders_[side].descend(given_costs_.data());
+  decoders_[side].read(lifter_.chosen[side]);
 }
 
-void Search::stand(bool votes) {
+void Search::price_given_other(int side) {
+  given_costs_ = lone_costs_[side];
+  const int other = 1 - side;
+  if (other == model_->sides()) return;
+  for (int32_t column : lifter_.chosen[other]) {
+    for (int32_t pair : model_->sectors[other].pairs[column]) {
+      const int mechanism = model_->paired[pair];
+      float& cost = given_costs_[model_->columns_of[mechanism][side]];
+      cost = std::min(cost, std::max(costs_[mechanism] - lone_costs_[other][column], 0.0f) + kPairPenalty);
+    }
+  }
+}
+
+void Search::stand(bool is_witness) {
   lifter_.lift(*model_, [&](int mechanism) { return costs_[mechanism]; }, member_);
-  election_.add(member_, votes);
+  election_.add(member_, is_witness);
 }
 
 }  // namespace qptorch

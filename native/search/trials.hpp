@@ -1,9 +1,9 @@
-// The later tiers for one region: copies of it are decoded with perturbed priors until one class leads clearly.
+// The search of one region: copies of it are decoded with perturbed priors until one class leads clearly.
 #pragma once
 
 #include "bp/sector_bp.hpp"
-#include "osd/greedy.hpp"
 #include "search/election.hpp"
+#include "search/sector_decoder.hpp"
 
 namespace qptorch {
 
@@ -12,34 +12,38 @@ struct SearchOptions {
   int iterations;  // of BP on each
   float jitter;    // the noise on their log priors
   float reach;
-  float enough;  // the search ends once one class leads by this margin
+  float enough;  // the margin that ends the search once a few copies agree; with more of them, less will do
 };
 
 class Search {
  public:
-  // `first` is the first tier's correction. The verdict holds until the next run.
+  // The `candidates` are corrections from the earlier tiers, one at least.
+  // The verdict holds until the next run.
   Verdict run(const SplitModel& model, const SearchOptions& options, const std::vector<float>& chances,
-              const Error& first);
+              const std::vector<Error>& candidates, const Backing& backing);
 
  private:
+  bool is_conclusive(const Verdict& verdict) const;
   void price(const std::vector<float>& chances);
-  void believe(int first_member);
-  void decode_lane(int lane);
-  void note_choice(int side);
+  void read_syndrome(const Error& error);
+  void rematch(const Error& candidate);
+  void believe(int first_member, int iterations);
+  void decode_member(int member);
   void polish(int side);
-  void stand(bool votes);
+  void price_given_other(int side);
+  void stand(bool is_witness = false);
 
   const SplitModel* model_ = nullptr;
   SearchOptions options_{};
   SectorBp bp_;
-  GreedyOsd osd_[2];
+  SectorDecoder decoders_[2];
   Lifter lifter_;
   Election election_;
   Error member_;
-  std::unique_ptr<bool[]> syndrome_;
-  std::vector<LaneBits> fired_;
-  std::vector<float> costs_;                       // of the mechanisms
-  std::vector<float> lone_costs_[2], given_costs_;  // of the columns: alone, and given the other sector's choice
+  IndexSet fired_[2];
+  std::vector<LaneBits> fired_lanes_;
+  std::vector<float> costs_;                           // of the mechanisms
+  std::vector<float> lone_costs_[2], given_costs_;     // of the columns: alone, and given the other sector's choice
   std::vector<float> ratios_[2], perturbed_costs_[2];  // [lanes, columns]
 };
 

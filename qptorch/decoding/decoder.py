@@ -117,7 +117,7 @@ class Decoder:
         """
         if bit_packed_shots:
             detections = unpacked_bits(detections, self.model.num_detectors, "detections")
-        predictions = self._pipeline.gather(detections, corrections=False, density=False).predictions
+        predictions = self._pipeline.gather(detections, corrections=False, density=False, confidence=False).predictions
         return as_predictions(packed_bits(predictions) if bit_packed_predictions else predictions)
 
     def decode_detailed(self, detections: Any, *, corrections: bool = True, density: bool = True) -> Result:

@@ -57,7 +57,7 @@ class Pipeline:
         lengths = self.recipe.window, self.recipe.stride
         return WindowLoop(self.windows, self.sensor, engine, *lengths, shots, self.device, corrections, estimates)
 
-    def _blank(self, like: Tensor, corrections: bool, density: bool) -> Result:
+    def _blank(self, like: Tensor, corrections: bool, density: bool, confidence: bool) -> Result:
         model, shots = self.model, len(like)
         sites = (shots, model.num_cycles, len(model.xy_mm)) if density and self.sensor.kinds else None
         return Result(
@@ -65,35 +65,35 @@ class Pipeline:
             converged=like.new_zeros(shots),
             corrections=like.new_zeros(shots, model.num_mechanisms) if corrections else None,
             density=like.new_zeros(sites, dtype=torch.float32) if sites else None,
-            confidence=like.new_zeros(shots, dtype=torch.float32) if self.gives_confidence else None,
+            confidence=like.new_zeros(shots, dtype=torch.float32) if confidence and self.gives_confidence else None,
             noise={kind: like.new_zeros(sites, dtype=torch.float32) for kind in self.sensor.kinds[1:] if sites},
         )
 
-    def gather(self, detections: Any, corrections: bool, density: bool) -> Result:
+    def gather(self, detections: Any, corrections: bool, density: bool, confidence: bool = True) -> Result:
         bits = as_bits(detections, self.model.num_detectors, "detections")
-        whole, first = self._blank(bits, corrections, density), 0
-        for chunk in self.chunks(bits, corrections, density, 0):
+        whole, first = self._blank(bits, corrections, density, confidence), 0
+        for chunk in self.chunks(bits, corrections, density, 0, confidence):
             _copy_into(whole, slice(first, first := first + len(chunk.converged)), chunk)
         return whole
 
-    def chunks(self, values: Any, corrections: bool, density: bool, first_shot: int) -> Iterator[Result]:
+    def chunks(self, values: Any, corrections: bool, density: bool, first_shot: int, confidence: bool = True) -> Iterator[Result]:
         bits = as_bits(values, self.model.num_detectors, "detections")
         window, model = self._largest, self.model
         sizes = window.columns.stop - window.columns.start, self.windows.edges(window)
-        outputs = sum(part.nbytes for _, part in tensors_of(self._blank(bits[:1], corrections, density)))
+        outputs = sum(part.nbytes for _, part in tensors_of(self._blank(bits[:1], corrections, density, confidence)))
         shot_bytes = (
             self.engine.bytes_per_shot(*sizes) + self.sensor.bytes_per_shot(window, self.engine.backend) + 3 * outputs
         )
         plan = Plan.fit(
             self.device, self.threads, shot_bytes + model.num_detectors, self.engine.bytes_per_thread(*sizes)
         )
-        engine = self.engine._replace(threads=plan.kernel_threads)
+        engine = self.engine._replace(threads=plan.kernel_threads, gives_confidence=confidence)
 
         def work(part: slice) -> Result:
             detections = bits[part].to(self.device)
             if self._order is not None:
                 detections = detections[:, self._order.on(self.device)]
-            result = self._blank(detections, corrections, density)
+            result = self._blank(detections, corrections, density, confidence)
             explained = self._run(engine, detections, result)
             if engine.settings.post != "none" and not explained.all():
                 self._retry_whole(engine, detections, result, explained)

@@ -8,16 +8,17 @@ from torch import Tensor
 
 from qptorch.base import limits
 from qptorch.base.tensors import CPU
-from qptorch.solvers.ensemble import Ensemble, trial_noise
+from qptorch.solvers.ensemble import joined, trial_noise
 from qptorch.solvers.graph import TannerGraph
 from qptorch.solvers.kernels.cpp import NativeKernels
+from qptorch.solvers.kernels.cpp_sectors import NativeTiers
 from qptorch.solvers.kernels.interface import Beliefs
-from qptorch.solvers.kernels.selection import bp_kernel, native_osd_module
+from qptorch.solvers.kernels.selection import bp_kernel, native_osd_module, parities
 from qptorch.solvers.ldpc_osd import ldpc_osd
 from qptorch.solvers.matching import Matcher
 from qptorch.solvers.problem import Outcome, Problem
 from qptorch.solvers.settings import AnySolver, SolverSettings, TieredSettings
-from qptorch.solvers.tiered import solve_in_tiers
+from qptorch.solvers.tiered import Tiers
 
 _SMALLEST_PRIOR = 1e-30
 _COST_JITTER = 0.6  # as a share of the noise on the ratios
@@ -30,6 +31,7 @@ class Engine(NamedTuple):
     settings: AnySolver
     backend: str
     threads: int = 1
+    gives_confidence: bool = False  # measuring it takes time, and changes no answer
 
     def require_fit(self, checks: int) -> None:
         if self.settings.post not in ("none", "matching"):
@@ -50,33 +52,43 @@ class Engine(NamedTuple):
 
     def solve(self, problem: Problem, syndromes: Tensor, priors: Tensor, committed: int | None = None) -> Outcome:
         """The caller will use the corrections of the first `committed` variables, or with None only the observables."""
+        if priors.device == CPU and priors.numpy().max(initial=0) <= 0.5:  # looking at a device would stall it
+            return self._solve_unlikely(problem, syndromes, priors, committed)
+        # An error that is likelier than not is taken as present, and its absence as the error.
+        likely = priors > 0.5
+        syndromes = syndromes ^ parities(problem.graph, likely)
+        found = self._solve_unlikely(problem, syndromes, torch.where(likely, 1 - priors, priors), committed)
+        return found._replace(
+            corrections=None if found.corrections is None else found.corrections ^ likely,
+            flips=None if found.flips is None else found.flips ^ parities(problem.observables, likely),
+            llrs=None if found.llrs is None else torch.where(likely, -found.llrs, found.llrs),
+        )
+
+    def _solve_unlikely(self, problem: Problem, syndromes: Tensor, priors: Tensor, committed: int | None) -> Outcome:
         if isinstance(self.settings, TieredSettings):
-            return solve_in_tiers(
-                problem.split, syndromes, priors, self.settings, self.backend, self.threads, committed
-            )
-        graph, keys = problem.graph, problem.keys if problem.observables.checks else None
-        llrs, corrections, converged = self.believe(graph, syndromes, priors)
+            tiers = Tiers(self.settings, self.backend, self.threads, committed, self.gives_confidence)
+            return tiers.solve(problem, syndromes, priors)
+        llrs, corrections, converged = self.believe(problem.graph, syndromes, priors)
         explained = converged.clone()
         if self.settings.post != "none" and len(left := (~converged).nonzero()[:, 0]):
 
             def on_host(rows: Tensor) -> np.ndarray:
                 return (rows if len(rows) in (1, len(left)) else rows[left]).to(CPU).contiguous().numpy()
 
-            found = self._post_process(graph, on_host(syndromes), on_host(priors), on_host(llrs), keys, llrs.device)
+            found = self._post_process(problem, on_host(syndromes), on_host(priors), on_host(llrs), llrs.device)
             for whole, part in zip((corrections, explained), found, strict=True):
                 whole.index_copy_(0, left, torch.from_numpy(part).to(llrs.device))
         return Outcome(converged, explained, corrections, llrs=llrs)
 
     def _post_process(
         self,
-        graph: TannerGraph,
+        problem: Problem,
         syndromes: np.ndarray,
         priors: np.ndarray,
         llrs: np.ndarray,
-        keys: np.ndarray | None,
         device: torch.device,
     ) -> tuple[np.ndarray, np.ndarray]:
-        settings = self.settings
+        graph, settings = problem.graph, self.settings
         assert isinstance(settings, SolverSettings)
         module: Any = native_osd_module(self.backend, device)
         costs = -np.log(np.maximum(priors, _SMALLEST_PRIOR))  # as ldpc ranks candidates
@@ -96,12 +108,12 @@ class Engine(NamedTuple):
         best, explained = attempt(llrs, costs)
         if settings.trials == 1 or not graph.edges:
             return best, explained
-        ensemble, floor = Ensemble(graph, best, costs), np.minimum(costs, _LEAST_COST)
+        trials, floor = [np.flatnonzero(best)], np.minimum(costs, _LEAST_COST)
         ratios, prices = np.empty_like(llrs), np.empty_like(costs)
         for trial in range(1, settings.trials):
             noise = settings.jitter * trial_noise(trial, graph.variables)
             np.maximum(np.add(costs, _COST_JITTER * noise, out=prices), floor, out=prices)
-            ensemble.add(attempt(np.add(llrs, noise, out=ratios), prices)[0])
-        if keys is not None:
-            ensemble.vote(keys)
-        return best, explained
+            trials.append(np.flatnonzero(attempt(np.add(llrs, noise, out=ratios), prices)[0]))
+        if module is None:
+            return joined(graph, trials, costs, len(best)), explained
+        return NativeTiers(problem.whole, module, self.threads).elect(trials, costs, len(best)), explained

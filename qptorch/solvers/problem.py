@@ -7,7 +7,6 @@ import numpy as np
 import scipy.sparse
 from torch import Tensor
 
-from qptorch.solvers.ensemble import observable_keys
 from qptorch.solvers.graph import TannerGraph
 from qptorch.solvers.sectors import SplitModel
 
@@ -22,16 +21,16 @@ class Problem:
         self.cut_off = cut_off if cut_off is not None and cut_off.any() else None
 
     @functools.cached_property
-    def keys(self) -> np.ndarray:
-        return observable_keys(self.observables.matrix)
-
-    @functools.cached_property
     def split(self) -> SplitModel:
         return SplitModel(self.graph, self.observables, self.cut_off)
 
+    @functools.cached_property
+    def whole(self) -> SplitModel:
+        return SplitModel(self.graph, self.observables, self.cut_off, whole=True)
+
 
 class Outcome(NamedTuple):
-    """A solver gives `corrections`, or only `flips` where it was told that those will do."""
+    """A solver gives `corrections`, unless it was told that `flips` will do."""
 
     converged: Tensor  # bool [shots]
     explained: Tensor  # bool [shots]

@@ -10,21 +10,30 @@ from typing import Any, NamedTuple
 import numpy as np
 import scipy.sparse
 import scipy.sparse.csgraph
+import torch
+from torch import Tensor
 
-from qptorch.solvers.ensemble import observable_keys
 from qptorch.solvers.graph import TannerGraph
 
 _SEARCHED_WEIGHT = 8  # the search for a sum doubles with each detector; heavier mechanisms are only checked after it
 _SEARCH_BLOCK = 1 << 20
 _LARGE_SHARE, _MOST_LARGE = 0.1, 32  # components that are placed one at a time
-_LEAST_PAIRED_SHARE = 0.1
+_LEAST_PAIRED_SHARE = 0.1  # of the mechanisms; with fewer, the cycles that they make do BP little harm
+_MOST_PAIRED_WEIGHT = float(__import__("os").environ.get("MPW", 0.7))  # of their probability; depolarising noise gives under 0.45
+
+
+def observable_keys(observables: scipy.sparse.sparray) -> np.ndarray:
+    """uint64 [variables]. Over a set of variables, the XOR of these names the observables that the set flips."""
+    entries, keys = observables.tocoo(), np.zeros(observables.shape[1], np.uint64)
+    own = np.random.default_rng(0).integers(1, 1 << 63, observables.shape[0], np.uint64)
+    np.bitwise_xor.at(keys, entries.col, own[entries.row])
+    return keys
 
 
 class Sector(NamedTuple):
     graph: TannerGraph  # [its checks, its columns]
     rows: np.ndarray  # each check's place in the syndrome
     keys: np.ndarray  # uint64 [columns]
-    observables: TannerGraph  # [observables, its columns]
 
 
 class SplitModel:
@@ -63,16 +72,46 @@ class SplitModel:
         pure = pure[np.argsort(keys[pure] == 0, kind="stable")]
         chosen = pure[np.unique(self.columns[pure, side], return_index=True)[1]]
         graph = TannerGraph(self.graph.matrix[rows][:, chosen])
-        return Sector(graph, rows, keys[chosen], TannerGraph(self.observables.matrix[:, chosen]))
+        return Sector(graph, rows, keys[chosen])
 
     def pure(self, side: int) -> np.ndarray:
         """The mechanisms that touch only this sector."""
         return np.flatnonzero(self.columns[:, 1 - side] < 0)
 
+    def tenses(self, side: int, committed: int | None) -> np.ndarray:
+        """uint8 [columns], as in native/model/edge_graph.hpp: 0 is committed, 1 pending and 2 open."""
+        tenses, pure = np.zeros(self.sectors[side].graph.variables, np.uint8), self.pure(side)
+        if self.open_end is not None and committed is not None:
+            columns = self.columns[pure, side]
+            tenses[:] = 1
+            tenses[columns[pure < committed]] = 0
+            is_exit = np.diff(self.sectors[side].graph.by_column.indptr) == 1
+            tenses[np.setdiff1d(np.flatnonzero(is_exit), columns[~self.open_end[pure]])] = 2
+        return tenses
+
+    def suits(self, priors: Tensor) -> np.ndarray:
+        """bool [shots], from priors on the host: whether the mechanisms that join the sectors leave them enough."""
+        if len(self.sectors) == 1:
+            return np.ones(len(priors), bool)
+        return (priors @ self._balance).numpy() >= 0
+
+    @functools.cached_property
+    def _balance(self) -> Tensor:
+        return torch.from_numpy(np.float32(_MOST_PAIRED_WEIGHT) - (self.columns >= 0).all(1))
+
+    @functools.cached_property
+    def has_keys(self) -> bool:
+        return bool(self.sectors[0].keys.any())
+
+    @functools.cached_property
+    def deciding(self) -> list[Sector]:
+        """The sectors that hold observables, or all if there are none."""
+        return [sector for sector in self.sectors if sector.keys.any()] or self.sectors
+
     @functools.cached_property
     def is_graphlike(self) -> bool:
-        """Whether the first sector's columns are edges, as in a surface code."""
-        return bool(np.diff(self.sectors[0].graph.by_column.indptr).max(initial=0) <= 2)
+        """Whether the deciding sectors' columns are edges, as in a surface code."""
+        return all(np.diff(sector.graph.by_column.indptr).max(initial=0) <= 2 for sector in self.deciding)
 
 
 class _HashSet:

@@ -45,7 +45,7 @@ class TieredSettings(Settings):
     base: Literal["tiered", "deep"] = "tiered"
     iterations: int = Field(3, ge=1, le=10_000)
     reach: float = Field(8.5, ge=-30, le=30)
-    doubt: float = Field(3.6, ge=0)
+    doubt: float = Field(4.0, ge=0)
     trials: int = Field(16, ge=1, le=100_000)
     trial_iterations: int = Field(6, ge=1, le=10_000)
     jitter: float = Field(1.0, ge=0, le=10)
@@ -64,7 +64,7 @@ SOLVERS: dict[str, AnySolver] = {
     "paper": SolverSettings(),
     "strong": SolverSettings(iterations=6, schedule="layered", posterior="mean", post="greedy", trials=11),
     "tiered": TieredSettings(),
-    "deep": TieredSettings(base="deep", doubt=6.0, trials=96, trial_iterations=7),
+    "deep": TieredSettings(base="deep", iterations=4, reach=9.5, doubt=7.0, trials=96, margin=10.0),
 }
 SolverChoice = str | Mapping[str, Any] | None
 

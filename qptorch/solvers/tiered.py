@@ -1,86 +1,90 @@
-"""The tiered solver: a cheap pass over the observables' sector, and a search only where its answer is in doubt."""
+"""The tiered solver: matching, BP and a search, each for the shots that the one before leaves in doubt."""
 
 import math
+from typing import NamedTuple
 
 import numpy as np
 import torch
 from torch import Tensor
 
 from qptorch.base.tensors import CPU, rows_on_host
-from qptorch.solvers.kernels.interface import FirstTierOptions, SearchOptions, SectorAnswer
-from qptorch.solvers.kernels.selection import host_tiers, parities, sector_kernel
-from qptorch.solvers.problem import Outcome
+from qptorch.solvers.confidence import HORIZON, confidence_of
+from qptorch.solvers.kernels.interface import Answers, Evidence, TierOptions
+from qptorch.solvers.kernels.selection import host_batch, native_osd_module, sector_kernel
+from qptorch.solvers.problem import Outcome, Problem
 from qptorch.solvers.sectors import SplitModel
 from qptorch.solvers.settings import TieredSettings
 
-# Off a graph, BP needs longer and the first tier's rivals are further from the cheapest ones.
+# The gaps that send a shot on, in units of `doubt`: a base, and so much for each unit of distance. The later tiers' gain
+# over plain matching grows exponentially with the distance, and these keep its share of their failures near a twentieth.
+_MATCHING_DOUBT, _BELIEF_DOUBT = (1.4, 0.14), (0.8, 0.05)
+# Off a graph BP needs longer, and OSD's rivals are about twice as dear as the cheapest ones.
 _HYPERGRAPH_ITERATIONS, _HYPERGRAPH_DOUBT = 4 / 3, 2.25
-_TRIAL_REACH = 0.7  # of the first tier's
-_ALL_COMMITTED = 2**31 - 1
-_LARGEST_GAP = 25.0
-# From a logistic regression on simulated surface, colour and bicycle codes, quiet and struck, and on a Sycamore run.
-_GAP_WEIGHT, _SEARCHED_GAP_WEIGHT = 0.54, 0.125
-_MARGIN_WEIGHT, _DISPUTE_WEIGHT, _LEAST_WEIGHT = 0.76, 0.185, 0.04
+_UNREST_TIMES_DOUBT = 5.0  # so `tiered` searches past 1.25 times the usual unrest, and `deep` past 0.7 times
 
 
-def solve_in_tiers(
-    model: SplitModel,
-    syndromes: Tensor,
-    priors: Tensor,
-    settings: TieredSettings,
-    backend: str,
-    threads: int,
-    committed: int | None,
-) -> Outcome:
-    """Corrections are found only if some are to be `committed`; the flips are the same either way."""
-    device, shots, hypergraph = syndromes.device, len(syndromes), not model.is_graphlike
-    iterations = round(settings.iterations * _HYPERGRAPH_ITERATIONS**hypergraph)
-    beliefs = sector_kernel(model, backend, threads)(syndromes, priors, iterations)
-    host, fired = host_tiers(model, backend, device, threads), rows_on_host(syndromes)
-    limit = _ALL_COMMITTED if committed is None or model.open_end is None else committed
-    options = FirstTierOptions(settings.reach, settings.doubt * _HYPERGRAPH_DOUBT**hypergraph, limit)
+class Tiers(NamedTuple):
+    settings: TieredSettings
+    backend: str
+    threads: int
+    committed: int | None  # corrections are found only if some are to be committed; the flips are the same either way
+    gives_confidence: bool
 
-    def first_tier(side: int, chosen: np.ndarray | None = None) -> SectorAnswer:
-        ratios, costs = (rows_on_host(values, chosen) for values in beliefs[side])
-        return host.solve(side, fired if chosen is None else fired[chosen], ratios, costs, options)
+    def solve(self, problem: Problem, syndromes: Tensor, priors: Tensor) -> Outcome:
+        """No prior is above 1/2."""
+        on_host = priors.float().to(CPU)
+        is_split = problem.split.suits(on_host)
+        if is_split.all() or not is_split.any():
+            answers = self._answer(problem.split if is_split.all() else problem.whole, syndromes, priors, on_host)
+        else:
+            answers = self._blank(problem.split, len(syndromes))
+            for model, chosen in ((problem.split, is_split), (problem.whole, ~is_split)):
+                inputs = (_rows(values, np.flatnonzero(chosen)) for values in (syndromes, priors, on_host))
+                for whole, part in zip(answers, self._answer(model, *inputs), strict=True):
+                    if whole is not None:
+                        whole[chosen] = part
+        confidence = confidence_of(Evidence(*answers.evidence.T)) if self.gives_confidence else None
+        arrays = answers.converged, answers.solved, answers.corrections, answers.flips, None, confidence
+        return Outcome._make(None if each is None else torch.from_numpy(each).to(syndromes.device) for each in arrays)
 
-    keyed = [side for side, sector in enumerate(model.sectors) if sector.keys.any()]
-    answers = {side: first_tier(side) for side in keyed or range(len(model.sectors))}
-    _, disputes, gaps, converged, solved = map(list, zip(*answers.values(), strict=True))
-    converged, solved, disputed = np.all(converged, 0), np.all(solved, 0), np.any(disputes, 0)
-    if not keyed:  # without observables there are no rivals, and any error that BP missed is in doubt
-        disputed[~converged & solved] = True
+    def _blank(self, model: SplitModel, shots: int) -> Answers:
+        return Answers.blank(shots, model.observables.checks, None if self.committed is None else model.graph.variables)
 
-    margins, corrections = np.full(shots, np.inf, np.float32), np.zeros((0, model.graph.variables), bool)
-    later = np.flatnonzero(disputed.any(1)) if committed is None else np.arange(shots)
-    if len(later):
-        chosen = []
-        for side in range(len(model.sectors)):
-            if side in answers:
-                chosen.append(answers[side].chosen[later])
-            else:
-                chosen.append((answer := first_tier(side, later)).chosen)
-                solved[later] &= answer.solved
-        enough = settings.margin if keyed else math.inf
-        reach = settings.reach * _TRIAL_REACH
-        search = SearchOptions(settings.trials, settings.trial_iterations, settings.jitter, reach, enough)
-        own_priors = rows_on_host(priors.float(), None if len(priors) == 1 else later)
-        corrections, margins[later] = host.search(chosen, own_priors, disputed[later], search)
+    def _answer(self, model: SplitModel, syndromes: Tensor, priors: Tensor, on_host: Tensor) -> Answers:
+        answers, module = self._blank(model, len(syndromes)), native_osd_module(self.backend, syndromes.device)
+        committed = None if model.open_end is None else self.committed
+        host = host_batch(model, module, self.threads, committed, rows_on_host(syndromes), on_host.numpy(), answers)
+        options, in_doubt = self._options(model, host.distance), np.arange(len(syndromes))
+        if model.is_graphlike and model.has_keys:
+            in_doubt = host.match(self._doubt(_MATCHING_DOUBT, host.distance), options.horizon)
+        if len(in_doubt):
+            iterations = round(self.settings.iterations * (1 if model.is_graphlike else _HYPERGRAPH_ITERATIONS))
+            inputs = _rows(syndromes, in_doubt), _rows(priors, in_doubt)
+            beliefs = sector_kernel(model, self.backend, self.threads)(*inputs, iterations)
+            ratios, costs = ([rows_on_host(values) for values in each] for each in zip(*beliefs, strict=True))
+            host.decide(in_doubt, ratios, costs, options)
+        return answers
 
-    found = {"corrections": torch.from_numpy(corrections)}
-    if committed is None:
-        flips = torch.zeros(shots, model.observables.checks, dtype=torch.bool, device=CPU)
-        for side in keyed:
-            flips ^= parities(model.sectors[side].observables, torch.from_numpy(answers[side].chosen))
-        flips.numpy()[later] = parities(model.observables, found["corrections"]).numpy()
-        found = {"flips": flips}
-    found["confidence"] = torch.from_numpy(_confidence(np.min(gaps, 0), margins, disputed.sum(1)))
-    flags = (torch.from_numpy(each).to(device) for each in (converged, solved))
-    return Outcome(*flags, **{name: values.to(device) for name, values in found.items()})
+    def _doubt(self, rule: tuple[float, float], distance: int) -> float:
+        return self.settings.doubt * (rule[0] + rule[1] * distance)
+
+    def _options(self, model: SplitModel, distance: int) -> TierOptions:
+        settings = self.settings
+        return TierOptions(
+            reach=settings.reach,
+            doubt=self._doubt(_BELIEF_DOUBT, distance) if model.is_graphlike else settings.doubt * _HYPERGRAPH_DOUBT,
+            unrest=_UNREST_TIMES_DOUBT / settings.doubt if settings.doubt else math.inf,
+            horizon=HORIZON if self.gives_confidence else 0,
+            trials=settings.trials,
+            trial_iterations=settings.trial_iterations,
+            jitter=settings.jitter,
+            enough=settings.margin if model.has_keys else math.inf,
+        )
 
 
-def _confidence(gaps: np.ndarray, margins: np.ndarray, disputes: np.ndarray) -> np.ndarray:
-    """A wide dispute hides many errors of nearly equal cost, so there a margin says less."""
-    gaps, weights = gaps.clip(max=_LARGEST_GAP), (_MARGIN_WEIGHT - _DISPUTE_WEIGHT * np.log(disputes.clip(min=4)))
-    searched = _SEARCHED_GAP_WEIGHT * gaps + weights.clip(min=_LEAST_WEIGHT) * margins.clip(0, _LARGEST_GAP)
-    return np.where(np.isfinite(margins), searched, _GAP_WEIGHT * gaps).astype(np.float32)
+def _rows(values: Tensor, chosen: np.ndarray) -> Tensor:
+    """A row that all shots share stays as it is, and priors that a sensor laid out shots last stay so."""
+    if len(values) in (1, len(chosen)):
+        return values
+    index = torch.from_numpy(chosen).to(values.device)
+    return values.T.index_select(1, index).T if values.stride(0) == 1 else values.index_select(0, index)

@@ -15,7 +15,7 @@ class NativeKernels:
     def __init__(self, graph: TannerGraph, module: ModuleType, threads: int = 1) -> None:
         self.graph, self.module, self.threads = graph, module, threads
 
-    def _compiled(self, layered: bool = False) -> Any:
+    def compiled(self, layered: bool = False) -> Any:
         graph, key = self.graph, (self.module.__name__, layered)
         if key not in graph.compiled:
             rows = graph.matrix[graph.serial_order] if layered else graph.matrix
@@ -28,7 +28,7 @@ class NativeKernels:
         llrs, decisions, converged = np.empty(shape, np.float32), np.empty(shape, bool), np.empty(shape[0], bool)
         fired = syndromes.numpy()[:, self.graph.serial_order] if options.layered else syndromes.numpy()
         iterations, layered, scale, summary = options
-        self._compiled(layered).bp(
+        self.compiled(layered).bp(
             fired, priors.float().expand(shape).numpy(), iterations, layered, scale,
             getattr(self.module.Summary, summary), llrs, decisions, converged, self.threads,
         )  # fmt: skip
@@ -40,10 +40,10 @@ class NativeKernels:
         corrections, solved = np.empty(llrs.shape, bool), np.empty(len(llrs), bool)
         inputs = map(np.ascontiguousarray, (syndromes, llrs, costs))
         kind = getattr(self.module.OsdMethod, method)
-        self._compiled().osd(*inputs, kind, order, reach, corrections, solved, self.threads)
+        self.compiled().osd(*inputs, kind, order, reach, corrections, solved, self.threads)
         return corrections, solved
 
     def parities(self, bits: Tensor) -> Tensor:
         result = np.empty((len(bits), self.graph.checks), bool)
-        self._compiled().parities(bits.contiguous().numpy(), result)
+        self.compiled().parities(bits.contiguous().numpy(), result)
         return torch.from_numpy(result)

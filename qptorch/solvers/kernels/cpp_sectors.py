@@ -7,23 +7,28 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from qptorch.solvers.kernels.interface import FirstTierOptions, SearchOptions, SectorAnswer, SectorBeliefs
-from qptorch.solvers.sectors import Sector, SplitModel
+from qptorch.solvers.kernels.cpp import NativeKernels
+from qptorch.solvers.kernels.interface import Answers, SectorBeliefs, TierOptions
+from qptorch.solvers.sectors import SplitModel
 
 
 class NativeTiers:
-    def __init__(self, model: SplitModel, module: ModuleType, threads: int = 1) -> None:
-        self.model, self.module, self.threads = model, module, threads
-        if module.__name__ not in model.compiled:
-            sectors = list(map(self._compile, model.sectors))
-            model.compiled[module.__name__] = module.SplitModel(sectors, model.columns)
-        self.compiled = model.compiled[module.__name__]
+    """In a window, only the first `committed` mechanisms become final."""
 
-    def _compile(self, sector: Sector) -> Any:
-        order = sector.graph.serial_order
-        rows = sector.graph.matrix[order]
-        graph = self.module.Graph(rows.indptr.astype(np.int32), rows.indices.astype(np.int32), rows.shape[1])
-        return self.module.Sector(graph, sector.rows[order].astype(np.int32), sector.keys)
+    def __init__(self, model: SplitModel, module: ModuleType, threads: int = 1, committed: int | None = None) -> None:
+        self.model, self.module, self.threads = model, module, threads
+        if (key := (module.__name__, committed)) not in model.compiled:
+            sectors = [self._compile(side, committed) for side in range(len(model.sectors))]
+            observables = NativeKernels(model.observables, module).compiled()
+            compiled = module.SplitModel(sectors, model.columns, observables)
+            model.compiled[key] = compiled, module.PriceList(), compiled.distance()
+        self.compiled, self.prices, self.distance = model.compiled[key]
+
+    def _compile(self, side: int, committed: int | None) -> Any:
+        graph, rows, keys = self.model.sectors[side]
+        layered = NativeKernels(graph, self.module).compiled(layered=True)
+        tenses = self.model.tenses(side, committed)
+        return self.module.Sector(layered, rows[graph.serial_order].astype(np.int32), keys, tenses)
 
     def __call__(self, syndromes: Tensor, priors: Tensor, iterations: int) -> list[SectorBeliefs]:
         shots = len(syndromes)
@@ -32,17 +37,22 @@ class NativeTiers:
         self.compiled.bp(syndromes.numpy(), chances, iterations, *zip(*outputs, strict=True), self.threads)
         return [SectorBeliefs(*torch.from_numpy(both)) for both in outputs]
 
-    def solve(
-        self, side: int, syndromes: np.ndarray, ratios: np.ndarray, costs: np.ndarray, options: FirstTierOptions
-    ) -> SectorAnswer:
-        gaps, flags = np.empty(len(syndromes), np.float32), np.empty((2, len(syndromes)), bool)
-        answer = SectorAnswer(np.empty(ratios.shape, bool), np.zeros(syndromes.shape, bool), gaps, *flags)
-        self.compiled.solve(side, syndromes, ratios, costs, *options, *answer, self.threads)
-        return answer
+    def elect(self, trials: list[np.ndarray], costs: np.ndarray, shots: int) -> np.ndarray:
+        """bool [shots, mechanisms], from the flat places of each trial's ones."""
+        corrections = np.empty((shots, self.model.graph.variables), bool)
+        self.compiled.elect(trials, np.ascontiguousarray(costs), corrections, self.threads)
+        return corrections
 
-    def search(
-        self, chosen: list[np.ndarray], priors: np.ndarray, disputed: np.ndarray, options: SearchOptions
-    ) -> tuple[np.ndarray, np.ndarray]:
-        corrections, margins = np.empty((len(disputed), priors.shape[1]), bool), np.empty(len(disputed), np.float32)
-        self.compiled.search(chosen, priors, disputed, *options, corrections, margins, self.threads)
-        return corrections, margins
+
+class NativeBatch:
+    def __init__(self, tiers: NativeTiers, syndromes: np.ndarray, priors: np.ndarray, answers: Answers) -> None:
+        self.tiers, self.shots, self.distance = tiers, len(syndromes), tiers.distance
+        self.compiled = tiers.module.Batch(tiers.compiled, syndromes, priors, *answers)
+
+    def match(self, doubt: float, horizon: float) -> np.ndarray:
+        in_doubt = np.empty(self.shots, bool)
+        self.compiled.match(self.tiers.prices, doubt, horizon, in_doubt, self.tiers.threads)
+        return np.flatnonzero(in_doubt)
+
+    def decide(self, shots: np.ndarray, ratios: list[np.ndarray], costs: list[np.ndarray], options: TierOptions) -> None:
+        self.compiled.decide(shots, ratios, costs, *options, self.tiers.threads)

@@ -1,6 +1,6 @@
 """What every kernel takes and returns."""
 
-from typing import Literal, NamedTuple, Protocol
+from typing import Literal, NamedTuple, Protocol, Self
 
 import numpy as np
 from torch import Tensor
@@ -38,43 +38,56 @@ class SectorBeliefs(NamedTuple):
     costs: Tensor  # the prior, and the other sector's evidence
 
 
-class SectorAnswer(NamedTuple):
-    """The first tier's, on the host."""
+class Evidence(NamedTuple):
+    """How sure each answer is, as in native/search/shots.hpp: float32 [shots] each, and NaN where a tier did not run."""
 
-    chosen: np.ndarray  # bool [shots, columns]
-    disputed: np.ndarray  # bool [shots, checks]: on a cheap path to another answer
-    gaps: np.ndarray  # float32 [shots]: what other answers cost
+    first_gap: np.ndarray
+    second_gap: np.ndarray
+    margin: np.ndarray
+    agreement: np.ndarray
+    disputed: np.ndarray
+    unrest: np.ndarray
+
+
+class Answers(NamedTuple):
+    """The arrays that the host's tiers fill in."""
+
+    flips: np.ndarray  # bool [shots, observables]
+    corrections: np.ndarray | None  # bool [shots, mechanisms]
     converged: np.ndarray  # bool [shots]
     solved: np.ndarray  # bool [shots]
+    evidence: np.ndarray  # float32 [shots, the fields of Evidence]
+
+    @classmethod
+    def blank(cls, shots: int, observables: int, mechanisms: int | None) -> Self:
+        corrections = None if mechanisms is None else np.zeros((shots, mechanisms), bool)
+        evidence = np.full((shots, len(Evidence._fields)), np.nan, np.float32)
+        return cls(np.zeros((shots, observables), bool), corrections, *np.zeros((2, shots), bool), evidence)
 
 
-class FirstTierOptions(NamedTuple):
-    """As in native/search/tiers.hpp."""
+class TierOptions(NamedTuple):
+    """As in native/search/later_tiers.hpp and trials.hpp."""
 
     reach: float
     doubt: float
-    committed: int
-
-
-class SearchOptions(NamedTuple):
-    """As in native/search/trials.hpp."""
-
+    unrest: float
+    horizon: float
     trials: int
-    iterations: int
+    trial_iterations: int
     jitter: float
-    reach: float
     enough: float
 
 
-class HostTiers(Protocol):
-    def solve(
-        self, side: int, syndromes: np.ndarray, ratios: np.ndarray, costs: np.ndarray, options: FirstTierOptions
-    ) -> SectorAnswer: ...
+class HostBatch(Protocol):
+    """A batch of shots on its way through the host's tiers."""
 
-    def search(
-        self, chosen: list[np.ndarray], priors: np.ndarray, disputed: np.ndarray, options: SearchOptions
-    ) -> tuple[np.ndarray, np.ndarray]:
-        """Corrections, bool [shots, mechanisms], and by what margin each won its disputes."""
+    distance: int  # in edges, between two boundaries of a graph; zero if it is not known
+
+    def match(self, doubt: float, horizon: float) -> np.ndarray:
+        """Answers the shots whose matching has a gap of `doubt` or more, and returns the indices of the others."""
+
+    def decide(self, shots: np.ndarray, ratios: list[np.ndarray], costs: list[np.ndarray], options: TierOptions) -> None:
+        """Answers these shots, given BP's results for them in each sector."""
 
 
 class SectorKernel(Protocol):

@@ -5,7 +5,7 @@ import itertools
 import os
 import warnings
 from types import ModuleType
-from typing import Literal, get_args
+from typing import Any, Literal, get_args
 
 import numpy as np
 import torch
@@ -16,11 +16,11 @@ from qptorch.base.errors import InputError, choose, first_line
 from qptorch.base.tensors import CPU
 from qptorch.solvers.graph import TannerGraph
 from qptorch.solvers.kernels.cpp import NativeKernels
-from qptorch.solvers.kernels.cpp_sectors import NativeTiers
+from qptorch.solvers.kernels.cpp_sectors import NativeBatch, NativeTiers
 from qptorch.solvers.kernels.factored import TorchSectorBp
-from qptorch.solvers.kernels.interface import BpKernel, BpOptions, HostTiers, SectorKernel, Summary
+from qptorch.solvers.kernels.interface import BpKernel, BpOptions, HostBatch, SectorKernel, Summary
 from qptorch.solvers.kernels.portable import TorchBp
-from qptorch.solvers.ldpc_tiers import LdpcTiers
+from qptorch.solvers.ldpc_tiers import LdpcBatch
 from qptorch.solvers.sectors import SplitModel
 
 Backend = Literal["auto", "native", "triton", "torch"]
@@ -62,9 +62,13 @@ def sector_kernel(model: SplitModel, backend: str, threads: int = 1) -> SectorKe
     return TorchSectorBp(model)
 
 
-def host_tiers(model: SplitModel, backend: str, device: torch.device, threads: int) -> HostTiers:
-    module = native_osd_module(backend, device)
-    return NativeTiers(model, module, threads) if module else LdpcTiers(model)
+def host_batch(
+    model: SplitModel, module: ModuleType | None, threads: int, committed: int | None, *arrays: Any
+) -> HostBatch:
+    """`arrays` are the syndromes, the priors and the answers."""
+    if module is None:
+        return LdpcBatch(model, *arrays)
+    return NativeBatch(NativeTiers(model, module, threads, committed), *arrays)
 
 
 def native_osd_module(backend: str, device: torch.device) -> ModuleType | None:

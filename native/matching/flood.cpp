@@ -1,0 +1,102 @@
+// How regions spread over the nodes. A shrinking region is not followed: a node that it has left shows a negative depth.
+#include "matching/matcher.hpp"
+
+namespace qptorch {
+
+void Matcher::wake(int32_t node, Ticks wait) {
+  const Ticks time = agenda_.now() + wait;
+  if (time < nodes_[node].alarm) agenda_.push(nodes_[node].alarm = time, node);
+}
+
+// Does what is due along the node's edges, and sets its alarm for the next thing.
+void Matcher::visit(int32_t at) {
+  const Node node = nodes_[at];
+  const Cover own = cover(node);
+  if (own.depth < 0 || own.slope < 0) return;
+  const auto touch = [&](int32_t other, int32_t path) {
+    wake(at, 0);
+    meet({node.source, other, path});
+  };
+  Ticks least = kNever, shore_radius = -1;
+  if (shore_ && own.clock == defects_[shore_defect_].clock) shore_radius = agenda_.now();
+  else if (shore_ && !(least = wait_for_shore(at, own)))
+    return touch(shore_defect_, add_step(kFromShore, node.step, kNone, at));
+
+  for (const Arc arc : graph_->arcs_of(at)) {
+    Ticks wait = weights_[arc.column] - own.depth;
+    if (arc.to == kBoundary) {
+      const Role role = probe_ ? probe_->roles[arc.column] : Role::kSink;
+      if (!own.slope || role == Role::kClosed || (shore_ && role == Role::kSource)) continue;
+      if (!wait) return touch(kBoundary, add_step(arc.column, node.step, kNone));
+    } else if (const Cover other = cover(nodes_[arc.to]); other.depth >= 0 && other.slope >= 0) {
+      if (other.clock == own.clock || !(own.slope | other.slope)) continue;
+      wait = (wait - other.depth) >> (own.slope & other.slope);
+      if (!wait) return touch(nodes_[arc.to].source, add_step(arc.column, node.step, nodes_[arc.to].step));
+    } else {
+      // A defect keeps its own node. It shrinks to nothing at the moment when that could be taken, and then grows again.
+      if (!own.slope || (other.clock != kNone && !nodes_[arc.to].distance)) continue;
+      if (shore_radius >= 0 && shore_->distances[arc.to] - shore_radius <= wait) continue;
+      if (!wait) {
+        claim(node, arc);
+        continue;
+      }
+    }
+    least = std::min(least, wait);
+  }
+  if (least < kNever) wake(at, least);
+}
+
+void Matcher::claim(const Node& from, Arc arc) {
+  Node& node = nodes_[arc.to];
+  int32_t& last_step = defects_[from.source].last_step;
+  node.source = from.source, node.distance = from.distance + weights_[arc.column];
+  node.step = last_step = add_step(arc.column, from.step, kNone, arc.to, last_step);
+  wake(arc.to, 0);
+}
+
+// The sources' region is never drawn: it covers the nodes whose distance from the shore is below the time.
+Ticks Matcher::wait_for_shore(int32_t node, Cover own) const {
+  const Ticks distance = shore_->distances[node];
+  return distance == kNever ? kNever : (distance - agenda_.now() - own.depth) >> own.slope;
+}
+
+void Matcher::set_slope(int32_t index, int slope) {
+  Region& region = regions_[index];
+  Clock& clock = clocks_[region.clock];
+  const Ticks now = agenda_.now(), reading = clock.at(now);
+  const bool is_faster = slope > clock.slope;
+  clock.intercept = reading - slope * now, clock.slope = slope;
+  region.alarm = kNever;
+  if (slope < 0) agenda_.push(region.alarm = now + reading - region.birth, ~index);
+  if (is_faster) wake_nodes(index);
+}
+
+// Also lets go of the nodes that the region has left, which it would otherwise seem to cover as it grows again.
+void Matcher::wake_nodes(int32_t region) {
+  for (int32_t left = regions_[region].size, index = regions_[region].first_defect; left--;) {
+    Defect& defect = defects_[index];
+    const Ticks radius = defect.offset + clocks_[defect.clock].at(agenda_.now());
+    for (int32_t* step = &defect.last_step; *step != kNone;) {
+      Node& node = nodes_[steps_[*step].node];
+      if (node.step == *step && node.distance <= radius) {
+        wake(steps_[*step].node, 0);
+        step = &steps_[*step].next;
+        continue;
+      }
+      if (node.step == *step) node.source = node.step = kNone;
+      *step = steps_[*step].next;
+    }
+    index = defect.next;
+  }
+}
+
+Ticks Matcher::slack(int32_t node, Arc arc) const {
+  const Ticks weight = weights_[arc.column];
+  const Cover own = cover(nodes_[node]), other = arc.to == kBoundary ? cover({}) : cover(nodes_[arc.to]);
+  if (own.depth < 0 || other.depth < 0 || own.clock != other.clock)
+    return weight - std::max(own.depth, 0) - std::max(other.depth, 0);
+  if (nodes_[node].source == nodes_[arc.to].source) return std::max(weight - std::abs(own.depth - other.depth), 0);
+  return std::max(weight - own.depth - other.depth, 0);
+}
+
+}  // namespace qptorch

@@ -1,0 +1,52 @@
+// The cheapest error of a sector that is a graph, and a sound gap: never more than another class really costs.
+#pragma once
+
+#include "matching/slack_cycles.hpp"
+#include "model/index_set.hpp"
+
+namespace qptorch {
+
+struct Weights {
+  // A column of negative cost is taken as present, and may be removed at the opposite cost.
+  void assign(const float* costs, int columns);
+
+  std::vector<Ticks> ticks;
+  IndexSet present;
+};
+
+// What a gap up to some limit needs of the weights alone. Shots that share the weights can share this.
+struct Survey {
+  std::vector<Shore> shores;  // for each probe
+  Ticks girth = 0;            // with inner cycles: no logical error is lighter, whatever the shot; zero if unknown
+};
+
+class GraphDecoder {
+ public:
+  // `fired` are the sector's checks. False if no error gives them.
+  bool solve(const Sector& sector, const Weights& weights, const IndexSet& fired);
+  const IndexSet& chosen() const { return chosen_; }
+
+  // Where every logical error joins two boundaries, the gap is exact. Past the limit it is infinite, with no rival.
+  // Without a survey, this makes one.
+  float challenge(float limit, const Survey* survey = nullptr);
+  const IndexSet& rival() const { return rival_; }
+
+  Survey survey(const Sector& sector, const Weights& weights, float limit);
+
+ private:
+  bool match(const Probe* probe, const IndexSet& fired);
+  void gather(IndexSet& columns);
+  Ticks ask(const Probe& probe, const Shore& shore, Ticks limit);
+
+  const Sector* sector_ = nullptr;
+  const Weights* weights_ = nullptr;
+  Matcher matcher_;
+  const Probe* matched_for_ = nullptr;
+  bool is_matched_ = false;  // the matcher holds the answer, and no challenge has changed it
+  SlackCycles cycles_;
+  Agenda agenda_;
+  Shore shore_;
+  IndexSet fired_, chosen_, rival_, frozen_, scratch_;
+};
+
+}  // namespace qptorch

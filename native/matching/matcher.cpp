@@ -1,0 +1,142 @@
+#include "matching/matcher.hpp"
+
+namespace qptorch {
+
+bool Matcher::solve(const EdgeGraph& graph, const Ticks* weights, const std::vector<int32_t>& fired,
+                    const Probe* probe) {
+  reset();
+  graph_ = &graph, weights_ = weights, probe_ = probe;
+  if (static_cast<int>(nodes_.size()) < graph.nodes()) nodes_.resize(graph.nodes());
+  for (int32_t node : fired) add_defect(node);
+  shore_defect_ = add_defect(kNone);
+  pair_neighbours(fired);
+  for (int32_t defect = 0; defect < shore_defect_; ++defect)
+    if (regions_[defect].match.path == kNone) ++open_trees_, enlist(defect, defect, 1);
+  run(kNever);
+  return !open_trees_;
+}
+
+void Matcher::reset() {
+  for (const Step& step : steps_)
+    if (step.node != kNone) nodes_[step.node] = {};
+  agenda_.restart();
+  steps_.clear(), clocks_.clear(), defects_.clear(), regions_.clear(), children_.clear();
+  tree_entries_.clear(), tree_heads_.clear();
+  open_trees_ = 0, shore_ = nullptr, origin_ = kNone;
+}
+
+int32_t Matcher::add_defect(int32_t node) {
+  const int32_t index = defects_.size(), step = node == kNone ? kNone : add_step(kNone, kNone, kNone, node);
+  if (node != kNone) nodes_[node] = {index, 0, step, kNever};
+  clocks_.push_back({0, 0, index});
+  defects_.push_back({index, 0, step, kNone});
+  regions_.push_back({index, index, index, 1});
+  tree_heads_.push_back(kNone);
+  return index;
+}
+
+// Most defects come in pairs across one edge. Two that would meet before either reaches a node are matched at once.
+void Matcher::pair_neighbours(const std::vector<int32_t>& fired) {
+  nearest_.resize(fired.size());
+  for (int32_t defect = 0; defect < shore_defect_; ++defect) {
+    Ticks lightest = kNever, to_defect = kNever;
+    Arc nearest{kNone, kNone};
+    for (const Arc arc : graph_->arcs_of(fired[defect])) {
+      const Ticks weight = weights_[arc.column];
+      lightest = std::min(lightest, weight);
+      if (arc.to == kBoundary || nodes_[arc.to].source == kNone || weight >= to_defect) continue;
+      to_defect = weight, nearest = {nodes_[arc.to].source, arc.column};
+    }
+    nearest_[defect] = to_defect / 2 <= lightest ? nearest : Arc{kNone, kNone};
+    const int32_t other = nearest_[defect].to;
+    if (other == kNone || other > defect || nearest_[other].to != defect) continue;
+    regions_[defect].match = {defect, other, add_step(nearest.column, kNone, kNone)};
+    regions_[other].match = regions_[defect].match.reversed();
+    clocks_[defect].intercept = clocks_[other].intercept = to_defect / 2;
+  }
+}
+
+void Matcher::run(Ticks limit) {
+  for (int32_t subject; open_trees_ && agenda_.pop(limit, subject);) {
+    Ticks& alarm = subject >= 0 ? nodes_[subject].alarm : regions_[~subject].alarm;
+    if (alarm != agenda_.now()) continue;
+    alarm = kNever;
+    subject >= 0 ? visit(subject) : collapse(~subject);
+  }
+}
+
+// One tree grows from the origin. Its dual objective rises with the time, so the time of the augmentation is its cost.
+Ticks Matcher::challenge(const Shore& shore, Ticks limit) {
+  const Ticks end = std::min(limit, shore.crossing);
+  agenda_.restart();
+  shore_ = &shore;
+  for (const Step& step : steps_)
+    if (step.node != kNone) nodes_[step.node].alarm = kNever;
+  for (const Step& step : steps_) {
+    if (step.node == kNone || shore.distances[step.node] == kNever) continue;
+    const Cover own = cover(nodes_[step.node]);
+    if (own.depth >= 0 && wait_for_shore(step.node, own) < end) wake(step.node, wait_for_shore(step.node, own));
+  }
+  const int32_t first_child = children_.size();
+  children_.push_back({shore_defect_, {}});
+  for (int32_t index = 0; index < static_cast<int32_t>(regions_.size()); ++index) {
+    const Region& region = regions_[index];
+    if (region.parent != kNone || region.match.path == kNone || region.match.to != kBoundary) continue;
+    if (probe_->roles[steps_[region.match.path].column] == Role::kSource) children_.push_back({index, region.match});
+  }
+  origin_ = enclose(first_child, shore_defect_);
+  open_trees_ = 1;
+  run(end);
+  if (!open_trees_) return agenda_.now();
+  if (end < limit) {
+    const int32_t path = add_step(kFromShore, kNone, kNone, shore.landing.node);
+    augment({shore_defect_, kBoundary, add_step(shore.landing.column, path, kNone)});
+  }
+  return end;
+}
+
+void Matcher::collect(std::vector<int32_t>& columns) {
+  links_.clear();
+  for (int32_t index = 0; index < static_cast<int32_t>(regions_.size()); ++index) {
+    const Region& region = regions_[index];
+    if (region.parent != kNone || region.match.path == kNone) continue;
+    if (region.match.from > region.match.to) links_.push_back(region.match);
+    if (region.children) folded_.emplace_back(region.match.from, index);
+  }
+  while (!folded_.empty()) {
+    const auto [defect, region] = folded_.back();
+    folded_.pop_back();
+    unfold(defect, region);
+  }
+  for (const Link& link : links_) trace(link.path, columns);
+}
+
+// The defect is matched outside the region. In each blossom between the two, that leaves the other children to pair up.
+void Matcher::unfold(int32_t defect, int32_t outermost) {
+  for (int32_t inner = defect; inner != outermost; inner = regions_[inner].parent) {
+    const int32_t parent = regions_[inner].parent, size = regions_[parent].children;
+    const Child* const children = &children_[regions_[parent].first_child];
+    const int place = child_holding(parent, inner);
+    for (int i = 1; i < size; ++i) {
+      const auto& [region, link] = children[(place + i) % size];
+      if (link.path == kNone) continue;
+      links_.push_back(link);
+      folded_.emplace_back(link.from, region);
+      if (parent != origin_) folded_.emplace_back(link.to, children[(place + ++i) % size].region);
+    }
+  }
+}
+
+void Matcher::trace(int32_t path, std::vector<int32_t>& columns) {
+  for (untraced_.assign(1, path); !untraced_.empty();) {
+    const Step& step = steps_[untraced_.back()];
+    untraced_.pop_back();
+    if (step.column >= 0) columns.push_back(step.column);
+    for (int32_t node = step.node; step.column == kFromShore && node != kBoundary; node = shore_->ways_back[node].to)
+      columns.push_back(shore_->ways_back[node].column);
+    for (int32_t part : {step.first, step.second})
+      if (part != kNone) untraced_.push_back(part);
+  }
+}
+
+}  // namespace qptorch

@@ -1,0 +1,148 @@
+// Minimum-weight matching by Edmonds' blossoms, grown on the graph itself as in sparse blossom (arXiv 2303.15933).
+//
+// A defect is a fired check. A region is a defect or an odd cycle of regions, and covers the nodes within its radius.
+// Regions never overlap, so their radii are a feasible dual solution; a link joins two that touch. The work follows
+// the defects and what they cover, not the graph.
+//
+// flood.cpp moves the regions, trees.cpp rearranges them when they meet, and matcher.cpp starts and ends a run.
+#pragma once
+
+#include "matching/shore.hpp"
+
+namespace qptorch {
+
+class Matcher {
+ public:
+  // False if no error fires these nodes. A `probe` closes its exits, and is the one that `challenge` asks.
+  bool solve(const EdgeGraph& graph, const Ticks* weights, const std::vector<int32_t>& fired, const Probe* probe);
+
+  // Appends the answer's columns. One that comes twice cancels.
+  void collect(std::vector<int32_t>& columns);
+
+  // One more augmentation, from the probe's sources to its sinks. Returns its exact cost, or `limit` if it is no less.
+  // Afterwards `collect` gives the rival in the first case, and may not be called in the second.
+  Ticks challenge(const Shore& shore, Ticks limit);
+
+  // What the radii leave of an edge's weight. Any other answer costs more by at least the slack of its own edges.
+  Ticks slack(int32_t node, Arc arc) const;
+
+ private:
+  static constexpr int32_t kNone = -1;
+
+  struct Node {
+    int32_t source = kNone;  // the defect whose region came last; it may have receded since
+    Ticks distance = 0;      // from that defect
+    int32_t step = kNone;    // the path to it
+    Ticks alarm = kNever;    // when it is next visited
+  };
+  // Paths share their parts, and outlive the regions that found them. A path is a column and two earlier paths.
+  struct Step {
+    int32_t column, first, second;
+    int32_t node, next;  // for a step onto a node: that node, and the defect's previous such step
+  };
+  static constexpr int32_t kFromShore = -2;  // as a step's column: the shore's path to its node
+  struct Link {
+    int32_t from = kNone, to = kNone;  // defects; a link to the boundary has kBoundary
+    int32_t path = kNone;
+
+    Link reversed() const { return {to, from, path}; }
+  };
+  // All defects of a top region grow alike, so they share a clock. A blossom takes over its largest child's.
+  struct Clock {
+    Ticks intercept;
+    int32_t slope, region;
+
+    Ticks at(Ticks time) const { return intercept + slope * time; }
+  };
+  struct Defect {
+    int32_t clock;
+    Ticks offset;       // its radius is its clock plus this
+    int32_t last_step;  // the newest of those onto its nodes
+    int32_t next;       // the defects of a region follow one another
+  };
+  struct Region {
+    int32_t clock, first_defect, last_defect, size;
+    Ticks birth = 0;  // its clock when it was made; its own dual is what the clock has added since
+    int32_t parent = kNone, tree = kNone;
+    int32_t first_child = 0, children = 0;  // in `children_`
+    Link match = {}, up = {};               // `up` leads from a shrinking region toward its tree's root
+    Ticks alarm = kNever;
+  };
+  struct Child {
+    int32_t region;
+    Link link;  // to the next child; in the origin, to its source
+  };
+  struct TreeEntry {
+    int32_t region, next;
+  };
+  struct Cover {
+    Ticks depth;  // how far the region reaches past the node; negative if none does
+    int32_t slope, clock;
+  };
+
+  // matcher.cpp
+  void reset();
+  int32_t add_defect(int32_t node);
+  void pair_neighbours(const std::vector<int32_t>& fired);
+  void run(Ticks limit);
+  void unfold(int32_t defect, int32_t region);
+  void trace(int32_t path, std::vector<int32_t>& columns);
+
+  // flood.cpp
+  Cover cover(const Node& node) const {
+    if (node.source == kNone) return {-1, 0, kNone};
+    const Defect& defect = defects_[node.source];
+    const Clock& clock = clocks_[defect.clock];
+    return {defect.offset + clock.at(agenda_.now()) - node.distance, clock.slope, defect.clock};
+  }
+  int32_t add_step(int32_t column, int32_t first, int32_t second, int32_t node = kNone, int32_t next = kNone) {
+    steps_.push_back({column, first, second, node, next});
+    return steps_.size() - 1;
+  }
+  void wake(int32_t node, Ticks wait);
+  void visit(int32_t node);
+  void claim(const Node& from, Arc arc);
+  Ticks wait_for_shore(int32_t node, Cover own) const;
+  void set_slope(int32_t region, int slope);
+  void wake_nodes(int32_t region);
+
+  // trees.cpp
+  int32_t top(int32_t defect) const { return clocks_[defects_[defect].clock].region; }
+  int slope_of(int32_t region) const { return clocks_[regions_[region].clock].slope; }
+  void enlist(int32_t region, int32_t tree, int slope);
+  void meet(Link link);
+  void augment(Link link);
+  void dissolve(int32_t tree);
+  void form_blossom(Link link);
+  int32_t enclose(int32_t first_child, int32_t tree);
+  void regroup(int32_t region, int32_t clock);
+  void collapse(int32_t region);
+  int child_holding(int32_t region, int32_t defect) const;
+
+  const EdgeGraph* graph_ = nullptr;
+  const Ticks* weights_ = nullptr;
+  const Probe* probe_ = nullptr;
+  Agenda agenda_;
+  std::vector<Node> nodes_;
+  std::vector<Step> steps_;
+  std::vector<Clock> clocks_;
+  std::vector<Defect> defects_;
+  std::vector<Region> regions_;  // the first are the defects
+  std::vector<Child> children_;
+  std::vector<TreeEntry> tree_entries_;
+  std::vector<int32_t> tree_heads_;  // by the defect that was the root
+  int open_trees_ = 0;
+
+  // In a challenge, the sources are one more defect. The origin holds it and every region that was matched to them.
+  const Shore* shore_ = nullptr;
+  int32_t shore_defect_ = kNone, origin_ = kNone;
+
+  std::vector<Arc> nearest_;
+  std::vector<Child> branches_[2];
+  std::vector<uint8_t> is_on_branch_;
+  std::vector<Link> links_;
+  std::vector<std::pair<int32_t, int32_t>> folded_;
+  std::vector<int32_t> untraced_;
+};
+
+}  // namespace qptorch

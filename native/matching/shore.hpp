@@ -1,0 +1,19 @@
+// Shortest paths from a probe's sources. They depend on the weights alone, so shots that share those share a shore.
+#pragma once
+
+#include "matching/agenda.hpp"
+#include "model/edge_graph.hpp"
+
+namespace qptorch {
+
+struct Shore {
+  // Distances below `limit` are exact, and so are those over one more edge. The others are kNever.
+  void survey(const EdgeGraph& graph, const Ticks* weights, const Probe& probe, Ticks limit, Agenda& agenda);
+
+  std::vector<Ticks> distances;
+  std::vector<Arc> ways_back;
+  Ticks crossing;  // the cost of the cheapest path to a sink
+  Exit landing;    // where that path ends
+};
+
+}  // namespace qptorch

@@ -1,0 +1,38 @@
+// The logical error of least slack, for observables that do not lie on a boundary. Its slack is the cluster gap
+// (arXiv 2405.07433), which is never above the true one.
+#pragma once
+
+#include "matching/matcher.hpp"
+#include "model/sectors.hpp"
+
+namespace qptorch {
+
+class SlackCycles {
+ public:
+  // Looks at the cycles through an exit or one of the `roots`. Returns the least slack, and leaves that cycle's
+  // columns in `cycle`, or returns `limit`.
+  Ticks find(const Sector& sector, const Matcher& matcher, const std::vector<int32_t>& roots, Ticks limit,
+             std::vector<int32_t>& cycle);
+
+ private:
+  struct Label {
+    Ticks distance = kNever;
+    Arc way_back;
+    uint64_t key;
+    bool is_final = false, is_spent = false;  // a spent root's cycles have all been seen
+  };
+
+  void reach(int32_t node, Ticks distance, Arc way_back, uint64_t key);
+  void spread(bool from_exits);
+  void close(int32_t node, Arc arc, Ticks slack);
+
+  const Sector* sector_ = nullptr;
+  const Matcher* matcher_ = nullptr;
+  std::vector<int32_t>* cycle_ = nullptr;
+  Ticks least_ = 0;
+  Agenda agenda_;
+  std::vector<Label> labels_;
+  std::vector<int32_t> reached_;
+};
+
+}  // namespace qptorch

@@ -1,0 +1,24 @@
+// Matching counts costs, radii and time in whole ticks, so that ties are exact.
+#pragma once
+
+#include <algorithm>
+#include <cmath>
+#include <cstdint>
+
+namespace qptorch {
+
+using Ticks = int32_t;
+
+constexpr Ticks kNever = 1 << 30;
+constexpr float kTicksInANat = 128;  // rounding moves an edge's odds by under 1%
+constexpr float kDearestEdge = 70;   // a chance of 1e-30; a path of 100,000 such edges still ends before kNever
+
+// Even, so that two growing regions meet at a whole tick, and never zero, so that a path always leads away.
+inline Ticks weight_of(float cost) {
+  return 2 * std::max(static_cast<Ticks>(std::min(std::abs(cost), kDearestEdge) * (kTicksInANat / 2) + 0.5f), 1);
+}
+
+inline Ticks ticks_of(float nats) { return std::min(nats * kTicksInANat, kNever / 2.0f); }
+inline float nats_of(Ticks ticks) { return ticks / kTicksInANat; }
+
+}  // namespace qptorch

@@ -1,0 +1,138 @@
+#include "model/edge_graph.hpp"
+
+#include <algorithm>
+#include <map>
+
+namespace qptorch {
+namespace {
+
+// Adding a node's potential to the keys of its edges changes no cycle's key. These clear those of a spanning forest.
+struct Gauge {
+  Gauge(const EdgeGraph& graph, const std::vector<uint64_t>& keys)
+      : potentials(graph.nodes()), components(graph.nodes(), -1) {
+    std::vector<int32_t> reached;
+    for (int root = 0; root < graph.nodes(); ++root) {
+      if (components[root] >= 0) continue;
+      components[root] = root;
+      reached.assign(1, root);
+      for (size_t i = 0; i < reached.size(); ++i) {
+        for (const auto [to, column] : graph.arcs_of(reached[i])) {
+          if (to == kBoundary || components[to] >= 0) continue;
+          components[to] = root, potentials[to] = potentials[reached[i]] ^ keys[column];
+          reached.push_back(to);
+        }
+      }
+    }
+  }
+
+  std::vector<uint64_t> potentials;
+  std::vector<int32_t> components;
+};
+
+// For each node, the gauged key of the exit that is fewest edges away.
+std::vector<uint64_t> nearest_boundaries(const EdgeGraph& graph, const Gauge& gauge,
+                                         const std::vector<uint64_t>& keys) {
+  std::vector<uint64_t> nearest(graph.nodes());
+  std::vector<uint8_t> is_reached(graph.nodes());
+  std::vector<int32_t> reached;
+  const auto reach = [&](int node, uint64_t key) {
+    if (!is_reached[node]) is_reached[node] = true, nearest[node] = key, reached.push_back(node);
+  };
+  for (const auto [node, column] : graph.exits) reach(node, keys[column] ^ gauge.potentials[node]);
+  for (size_t i = 0; i < reached.size(); ++i)
+    for (const Arc arc : graph.arcs_of(reached[i]))
+      if (arc.to != kBoundary) reach(arc.to, nearest[reached[i]]);
+  return nearest;
+}
+
+// Each component numbers its boundaries from zero. Any two numbers differ in some bit, so a probe for each bit will do.
+// In a window only committed exits are sources, so each bit is asked in both directions.
+std::vector<Probe> make_probes(const std::vector<Exit>& exits, const Gauge& gauge, const std::vector<Tense>& tenses,
+                               const std::vector<uint64_t>& keys) {
+  std::map<int32_t, std::map<uint64_t, int>> boundaries;
+  std::vector<int> numbers;
+  int bits = 0;
+  for (const auto [node, column] : exits) {
+    auto& known = boundaries[gauge.components[node]];
+    numbers.push_back(known.emplace(keys[column] ^ gauge.potentials[node], known.size()).first->second);
+    bits |= numbers.back();
+  }
+  std::vector<Probe> probes;
+  for (int bit = 1; bit <= bits; bit *= 2) {
+    for (int wanted : {bit, 0}) {
+      Probe probe;
+      probe.roles.assign(keys.size(), Role::kSink);
+      for (size_t i = 0; i < exits.size(); ++i) {
+        Role& role = probe.roles[exits[i].column];
+        if ((numbers[i] & bit) != wanted) probe.sinks.push_back(exits[i]);
+        else if (tenses[exits[i].column] == Tense::kCommitted) role = Role::kSource, probe.sources.push_back(exits[i]);
+        else role = Role::kClosed, probe.closes = true;
+      }
+      const bool is_whole = !probe.closes;
+      if (!probe.sources.empty()) probes.push_back(std::move(probe));
+      if (is_whole) break;
+    }
+  }
+  return probes;
+}
+
+}  // namespace
+
+bool EdgeGraph::fits(const Graph& graph) {
+  for (int column = 0; column < graph.variables; ++column)
+    if (graph.checks_of[column].size() > 2) return false;
+  return true;
+}
+
+int EdgeGraph::distance() const {
+  int least = 0;
+  for (const Probe& probe : probes) {
+    std::vector<int32_t> edges_to(nodes()), reached;
+    const auto reach = [&](int node, int edges) {
+      if (!edges_to[node]) edges_to[node] = edges, reached.push_back(node);
+    };
+    for (const Exit source : probe.sources) reach(source.node, 1);
+    for (size_t i = 0; i < reached.size(); ++i)
+      for (const Arc arc : arcs_of(reached[i]))
+        if (arc.to != kBoundary) reach(arc.to, edges_to[reached[i]] + 1);
+    for (const Exit sink : probe.sinks)
+      if (edges_to[sink.node] && (!least || edges_to[sink.node] < least)) least = edges_to[sink.node] + 1;
+  }
+  return least;
+}
+
+EdgeGraph::EdgeGraph(const Graph& graph, const std::vector<Tense>& tenses, std::vector<uint64_t>& keys)
+    : starts(graph.variables_of.starts) {
+  std::vector<Exit> open_exits;
+  arcs.reserve(graph.variables_of.items.size());
+  for (int node = 0; node < graph.checks; ++node) {
+    for (int32_t column : graph.variables_of[node]) {
+      const IndexSpan ends = graph.checks_of[column];
+      arcs.push_back({ends.size() == 1 ? kBoundary : ends[0] + ends[1] - node, column});
+      if (ends.size() == 1) (tenses[column] == Tense::kOpen ? open_exits : exits).push_back({node, column});
+    }
+  }
+  for (int column = 0; column < graph.variables; ++column)
+    if (!graph.checks_of[column].size() && keys[column]) silent.push_back(column);
+
+  const Gauge gauge(*this, keys);
+  std::vector<uint8_t> is_on_seam(nodes());
+  for (int node = 0; node < nodes(); ++node) {
+    for (const auto [to, column] : arcs_of(node)) {
+      if (to == kBoundary || keys[column] == (gauge.potentials[node] ^ gauge.potentials[to])) continue;
+      has_inner_cycles = true;
+      if (tenses[column] != Tense::kCommitted || is_on_seam[node] || is_on_seam[to]) continue;
+      is_on_seam[node] = true;
+      seam.push_back(node);
+    }
+  }
+  if (!open_exits.empty()) {
+    const std::vector<uint64_t> nearest = nearest_boundaries(*this, gauge, keys);
+    for (const auto [node, column] : open_exits) keys[column] = nearest[node] ^ gauge.potentials[node];
+  }
+  if (has_inner_cycles) return;
+  open_exits.insert(open_exits.begin(), exits.begin(), exits.end());
+  probes = make_probes(open_exits, gauge, tenses, keys);
+}
+
+}  // namespace qptorch

@@ -1,0 +1,68 @@
+// Where two corrections of one syndrome differ. A connected part of that has no syndrome, so it can flip alone.
+#pragma once
+
+#include <iterator>
+
+#include "base/disjoint_sets.hpp"
+#include "model/lift.hpp"
+
+namespace qptorch {
+
+struct Cluster {
+  uint64_t key = 0;  // zero in a window unless it holds a committed mechanism, as later windows decide the others
+  float change = 0;  // in cost, if ours flips it
+  bool is_committed = false;
+};
+
+class Difference {
+ public:
+  // cost(mechanism) is its log-likelihood ratio.
+  template <class Cost>
+  void compare(const SplitModel& model, Cost cost, const Error& ours, const Error& theirs) {
+    mechanisms.clear();
+    std::set_symmetric_difference(ours.begin(), ours.end(), theirs.begin(), theirs.end(),
+                                  std::back_inserter(mechanisms));
+    connect(model);
+    auto next_of_ours = ours.begin();
+    for (size_t i = 0; i < mechanisms.size(); ++i) {
+      const int mechanism = mechanisms[i];
+      next_of_ours = std::lower_bound(next_of_ours, ours.end(), mechanism);
+      Cluster& cluster = clusters[cluster_of[i]];
+      cluster.key ^= model.key_of_mechanism(mechanism);
+      cluster.change += next_of_ours != ours.end() && *next_of_ours == mechanism ? -cost(mechanism) : cost(mechanism);
+      cluster.is_committed |= model.is_committed(mechanism);
+    }
+    for (Cluster& cluster : clusters) cluster.key *= cluster.is_committed;
+  }
+
+  // The mechanisms of the clusters for whose index `choose` holds.
+  template <class Choose>
+  void select(Choose choose, Error& chosen) const {
+    chosen.clear();
+    for (size_t i = 0; i < mechanisms.size(); ++i)
+      if (choose(cluster_of[i])) chosen.push_back(mechanisms[i]);
+  }
+
+  Error mechanisms;
+  std::vector<int32_t> cluster_of;  // for each of those
+  std::vector<Cluster> clusters;
+
+ private:
+  void connect(const SplitModel& model) {
+    const int size = mechanisms.size();
+    if (static_cast<int>(holder_of_row_.size()) < model.checks) holder_of_row_.assign(model.checks, -1);
+    sets_.reset(size);
+    for (int i = 0; i < size; ++i) {
+      model.for_rows(mechanisms[i], [&](int row) {
+        if (const int holder = std::exchange(holder_of_row_[row], i); holder >= 0) sets_.join(holder, i);
+      });
+    }
+    for (int32_t mechanism : mechanisms) model.for_rows(mechanism, [&](int row) { holder_of_row_[row] = -1; });
+    clusters.assign(sets_.label(cluster_of), {});
+  }
+
+  DisjointSets sets_;
+  std::vector<int32_t> holder_of_row_;
+};
+
+}  // namespace qptorch

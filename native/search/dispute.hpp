@@ -1,0 +1,45 @@
+// What is in doubt about one shot's correction: other answers, the checks on which they differ, and the search there.
+#pragma once
+
+#include "model/region.hpp"
+#include "search/shots.hpp"
+#include "search/trials.hpp"
+
+namespace qptorch {
+
+class Dispute {
+ public:
+  void open(const SplitModel& model, const Shots& shots, int64_t shot);
+  bool is_empty() const { return rows_.empty(); }
+
+  void add_columns(int side, const IndexSet& columns);
+
+  // `other` becomes a candidate wherever a search runs. Its changes of class that cost less than `dearest` start one.
+  void propose(const Error& ours, const Error& other, float dearest, bool is_matchings);
+
+  // Whether `other` is in another class, and has fewer than half the faults of the logical error between the two.
+  bool is_light(const Error& ours, const Error& other);
+
+  // Searches each region, and puts the verdicts into the error and the evidence.
+  // BP's gap counts up to `belief_limit`, as far as it is always measured.
+  void settle(const SearchOptions& options, float belief_limit, Error& error);
+
+ private:
+  Verdict search(const Region& region, const SearchOptions& options, float belief_limit, Error& error);
+
+  const SplitModel* model_ = nullptr;
+  const Shots* shots_ = nullptr;
+  int64_t shot_ = 0;
+  std::vector<int32_t> rows_;
+  std::vector<std::vector<Error>> proposals_;  // for each other answer, the clusters in which it differs
+  int matchings_ = -1;                         // which of those is the answer of matching on the priors
+
+  Difference difference_;
+  RegionFinder finder_;
+  Search search_;
+  std::vector<int32_t> local_of_;  // each mechanism's place in the region at hand, or -1
+  std::vector<float> chances_;
+  std::vector<Error> candidates_;
+};
+
+}  // namespace qptorch

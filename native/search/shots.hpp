@@ -1,0 +1,62 @@
+// What the tiers read and write for a batch of shots.
+#pragma once
+
+#include "base/shot_array.hpp"
+#include "model/lift.hpp"
+
+namespace qptorch {
+
+// What is known about how sure an answer is. qptorch/solvers/confidence.py reads these, in this order.
+struct Evidence {
+  // A gap is negative where a later tier overruled that answer, and infinite past the horizon.
+  float first_gap = NAN;   // of matching on the priors; NaN off a graph
+  float second_gap = NAN;  // on BP's costs; NaN if matching settled the shot
+  float margin = NAN;      // of the search; NaN without one
+  float agreement = 1;     // the share of its members that came to the same class
+  float disputed = 0;      // the checks that it started from
+  float unrest = 0;        // off a graph, as in unrest.hpp
+};
+
+struct Shots {
+  int64_t count;
+  const bool* syndromes;          // [shots, checks]
+  ShotArray<const float> priors;  // none above 1/2
+
+  bool* flips;        // [shots, observables]; zero at first
+  bool* corrections;  // [shots, mechanisms]; zero at first, or null if only the flips are wanted
+  bool* converged;    // neither OSD nor a search changed the first answer
+  bool* solved;       // some error gives the syndrome
+  Evidence* evidence;
+
+  void flip(const SplitModel& model, int64_t shot, int side, const IndexSet& columns) const {
+    for (int32_t column : columns) flip_for(model, shot, model.sectors[side].pure[column][0]);
+  }
+
+  void answer(const SplitModel& model, int64_t shot, const Error& error) const {
+    for (int32_t mechanism : error) {
+      flip_for(model, shot, mechanism);
+      if (corrections) corrections[shot * model.mechanisms() + mechanism] = true;
+    }
+  }
+
+  auto costs(int64_t shot) const {
+    return [this, shot](int mechanism) { return cost_of(priors(shot, mechanism)); };
+  }
+
+ private:
+  void flip_for(const SplitModel& model, int64_t shot, int mechanism) const {
+    for (int32_t observable : model.observables_of[mechanism]) flips[shot * model.observables + observable] ^= true;
+  }
+};
+
+// What the matching tier found for a shot that it left in doubt.
+struct Opinion {
+  struct Answer {
+    int side;
+    IndexSet columns;
+    bool is_rival;
+  };
+  std::vector<Answer> answers;
+};
+
+}  // namespace qptorch

@@ -1,0 +1,32 @@
+// Doubt where no rival shows. Off a graph, a wrong answer is seldom one that BP believed: OSD had to build it against
+// BP's decisions.
+#pragma once
+
+#include "base/disjoint_sets.hpp"
+#include "model/index_set.hpp"
+
+namespace qptorch {
+
+// Departures from BP's decisions that lie within two steps of one another.
+struct Disturbance {
+  // The overruled beliefs, relative to those that go with a right answer among so many faults.
+  float unrest() const;
+
+  float overruled = 0;  // the sum of the ratios' sizes, in nats
+  int faults = 0;       // the chosen columns beside them
+  IndexSet columns;
+};
+
+class UnrestFinder {
+ public:
+  const std::vector<Disturbance>& find(const Graph& graph, const float* ratios, const IndexSet& departures,
+                                       const IndexSet& chosen);
+
+ private:
+  std::vector<Disturbance> disturbances_;
+  std::vector<int32_t> holders_, held_;  // for each check, a departure within one step; and the checks that have one
+  DisjointSets groups_;
+  std::vector<int32_t> labels_;
+};
+
+}  // namespace qptorch

@@ -1,0 +1,48 @@
+"""From what the tiers found to the log-odds that an answer is right. `scripts/fit_confidence.py` fits the weights."""
+
+import functools
+import importlib.resources
+import tomllib
+
+import numpy as np
+
+from qptorch.solvers.kernels.interface import Evidence
+
+HORIZON = 20.0  # nats; a wider gap is not measured, as no run is long enough to check what it would promise
+_FARTHEST_RIVAL = 30.0  # off a graph; failures with a rival this far away are as common as those with none
+_WIDEST_MARGIN = 15.0  # the same for a search
+
+
+def features_of(evidence: Evidence) -> dict[str, tuple[np.ndarray, dict[str, np.ndarray]]]:
+    """For each route that a shot can take: which shots took it, and their features by name."""
+    on_graph, believed, searched = (~np.isnan(values) for values in evidence[:3])
+    first, second = (gap.clip(-HORIZON, HORIZON) for gap in (evidence.first_gap, evidence.second_gap))
+    rival, margin = evidence.second_gap.clip(-_FARTHEST_RIVAL, _FARTHEST_RIVAL), evidence.margin.clip(0, _WIDEST_MARGIN)
+    # A wide dispute hides many errors of nearly equal cost, so there a margin says less.
+    spread, unrest = margin * np.log(evidence.disputed.clip(min=1)), np.sqrt(evidence.unrest)
+    one = np.ones_like(first)
+    routes = {
+        "matched": (on_graph & ~believed, {"gap": first}),
+        "believed": (on_graph & believed & ~searched, {"gap": second, "first_gap": first}),
+        "searched": (on_graph & searched, {"margin": margin, "spread": spread, "gap": second, "first_gap": first}),
+        "believed_off_graph": (~on_graph & believed & ~searched, {"base": one, "gap": rival, "unrest": unrest}),
+        "searched_off_graph": (
+            ~on_graph & searched,
+            {"margin": margin, "agreed": margin * evidence.agreement, "unrest": margin * unrest, "spread": spread},
+        ),
+    }
+    return {route: (took, {name: x[took] for name, x in named.items()}) for route, (took, named) in routes.items()}
+
+
+def confidence_of(evidence: Evidence) -> np.ndarray:
+    """float32 [shots]. It is never above the last gap or margin that the shot's answer won by."""
+    confidence = np.zeros(len(evidence.margin), np.float32)
+    for route, (took, features) in features_of(evidence).items():
+        confidence[took] = sum(_weights()[route][name] * values for name, values in features.items())
+    last = np.where(np.isnan(evidence.second_gap), evidence.first_gap, evidence.second_gap)
+    return np.fmin(confidence, np.where(np.isnan(evidence.margin), last, evidence.margin + last.clip(min=0))).clip(min=0)
+
+
+@functools.cache
+def _weights() -> dict[str, dict[str, float]]:
+    return tomllib.loads((importlib.resources.files("qptorch.solvers") / "confidence.toml").read_text())
