@@ -4,6 +4,7 @@ A case is a folder as `qptorch sample` writes one. A wild case has struck.stim, 
 """
 
 import contextlib
+import functools
 import time
 from collections.abc import Callable, Iterator
 from pathlib import Path
@@ -12,12 +13,13 @@ from unittest import mock
 
 import cyclopts
 import numpy as np
-import scipy.special
+import pymatching
 import stim
 
 import qptorch
 from qptorch.base.statistics import rate_text
 from qptorch.bench.entrants import Problem
+from qptorch.bench.memories import stim_memory
 from qptorch.solvers.kernels.cpp_sectors import NativeTiers
 
 app = cyclopts.App(help=__doc__)
@@ -138,21 +140,25 @@ def quiet(*, shots: int = 40_000) -> None:
 
 
 @app.command
-def confidence(*, shots: int = 100_000) -> None:
-    """Failures beside those that the confidence foretells, on quiet codes."""
-    for name, circuit in {
-        "distance 5, uniform 0.003": qptorch.surface_code(5, cycles=5, noise=0.003),
-        "distance 7, uniform 0.004": qptorch.surface_code(7, cycles=7, noise=0.004),
-        "distance 5, 50 cycles, baseline T1": qptorch.surface_code(5, cycles=50),
-        "[[72,12,6]], SI1000 0.002": qptorch.bicycle_code(cycles=6, noise=0.002, noise_model="si1000"),
-    }.items():
-        detections, observables = qptorch.sample(circuit, shots=shots, seed=2026)
-        result = qptorch.Decoder(circuit, "static").decode_detailed(detections, corrections=False)
-        assert result.confidence is not None
-        sure, failed = result.confidence.numpy(), (result.predictions != observables).any(1).numpy()
-        bins, held = np.digitize(sure, [1, 3, 6]), failed[sure.argsort()[: shots // 50]].sum() / max(failed.sum(), 1)
-        pairs = [f"{failed[bins == i].sum()} ({scipy.special.expit(-sure[bins == i]).sum():.0f})" for i in range(4)]
-        print(f"{name}: below 1, 3, 6 and above: {', '.join(pairs)}; the least sure 2% hold {held:.0%}", flush=True)
+def distances(*runs: str) -> None:
+    """Stim's rotated memories beside correlated PyMatching. A run is distance:noise:shots, as in 11:0.004:200000."""
+    for run in runs:
+        distance, noise, shots = run.split(":")
+        circuit = stim_memory("surface_code:rotated_memory_x", int(distance), float(noise))
+        dem, sampler = circuit.detector_error_model(decompose_errors=True), circuit.compile_detector_sampler(seed=2026)
+        peer = pymatching.Matching.from_detector_error_model(dem, enable_correlations=True)
+        entrants = functools.partial(peer.decode_batch, enable_correlations=True), ours(dem, "static")
+        failures, seconds = np.zeros(2, int), np.zeros(2)
+        for predict in entrants:
+            predict(sampler.sample(32))  # builds the graphs
+        for done in range(0, int(shots), step := 10**8 // dem.num_detectors):
+            count = min(step, int(shots) - done)
+            detections, observables = sampler.sample(count, separate_observables=True, bit_packed=True)
+            for index, predict in enumerate(entrants):
+                started = time.process_time()
+                failures[index] += (np.asarray(predict(detections, bit_packed_shots=True)) != observables).sum()
+                seconds[index] += time.process_time() - started
+        print(f"{run}: PyMatching {failures[0]}, static {failures[1]}, in {seconds[1] / seconds[0]:.2f} of its time")
 
 
 if __name__ == "__main__":

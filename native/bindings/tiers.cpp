@@ -1,6 +1,6 @@
 // The Python face of the tiered solver.
 #include "bindings/arrays.hpp"
-#include "osd/null_signatures.hpp"
+#include "osd/preparation.hpp"
 #include "search/later_tiers.hpp"
 #include "search/matching_tier.hpp"
 
@@ -22,7 +22,7 @@ void make_model(SplitModel* self, std::vector<Sector> sectors, Matrix<const int3
   require(static_cast<size_t>(observables.variables) == columns.shape(0), "the observables do not fit the model");
   std::vector<ColumnPair> columns_of(columns.shape(0));
   for (size_t i = 0; i < columns_of.size(); ++i) columns_of[i] = {columns(i, 0), columns(i, 1)};
-  find_null_signatures(*new (self) SplitModel(std::move(sectors), std::move(columns_of)));
+  prepare(*new (self) SplitModel(std::move(sectors), std::move(columns_of)));
   self->observables_of = observables.checks_of, self->observables = observables.checks;
 }
 

@@ -155,6 +155,8 @@ void SectorBp::report(int side, int lanes, float* ratios, float* costs) const {
     transpose(tiles[0]);
     transpose(tiles[1]);
     for (int lane = 0; lane < lanes; ++lane) {
+      // So many rows at once are more than the processor's own prefetcher follows.
+      for (float* row : {ratios, costs}) __builtin_prefetch(row + lane * columns + first + 2 * kLanes, 1);
       store(ratios + lane * columns + first, tiles[0][lane], count);
       store(costs + lane * columns + first, tiles[1][lane], count);
     }

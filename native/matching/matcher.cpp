@@ -39,20 +39,24 @@ int32_t Matcher::add_defect(int32_t node) {
 void Matcher::pair_neighbours(const std::vector<int32_t>& fired) {
   nearest_.resize(fired.size());
   for (int32_t defect = 0; defect < shore_defect_; ++defect) {
-    Ticks lightest = kNever, to_defect = kNever;
-    Arc nearest{kNone, kNone};
-    for (const Arc arc : graph_->arcs_of(fired[defect])) {
-      const Ticks weight = weights_[arc.column];
+    // A weight above an arc's place orders the arcs without a branch.
+    const Span<Arc> arcs = graph_->arcs_of(fired[defect]);
+    Ticks lightest = kNever;
+    uint64_t best = ~uint64_t{0};
+    for (int i = 0; i < arcs.size(); ++i) {
+      const Ticks weight = weights_[arcs[i].column];
+      const bool is_to_defect = (arcs[i].to != kBoundary) & (nodes_[std::max(arcs[i].to, 0)].source != kNone);
       lightest = std::min(lightest, weight);
-      if (arc.to == kBoundary || nodes_[arc.to].source == kNone || weight >= to_defect) continue;
-      to_defect = weight, nearest = {nodes_[arc.to].source, arc.column};
+      best = std::min(best, (uint64_t(weight) << 32 | i) | (is_to_defect - uint64_t{1}));
     }
-    nearest_[defect] = to_defect / 2 <= lightest ? nearest : Arc{kNone, kNone};
-    const int32_t other = nearest_[defect].to;
-    if (other == kNone || other > defect || nearest_[other].to != defect) continue;
-    regions_[defect].match = {defect, other, add_step(nearest.column, kNone, kNone)};
+    nearest_[defect] = kNone;
+    if (best >> 33 > uint64_t(lightest)) continue;
+    const Arc arc = arcs[static_cast<uint32_t>(best)];
+    const int32_t other = nearest_[defect] = nodes_[arc.to].source;
+    if (other > defect || nearest_[other] != defect) continue;
+    regions_[defect].match = {defect, other, add_step(arc.column, kNone, kNone)};
     regions_[other].match = regions_[defect].match.reversed();
-    clocks_[defect].intercept = clocks_[other].intercept = to_defect / 2;
+    clocks_[defect].intercept = clocks_[other].intercept = weights_[arc.column] / 2;
   }
 }
 

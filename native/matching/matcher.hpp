@@ -137,7 +137,7 @@ class Matcher {
   const Shore* shore_ = nullptr;
   int32_t shore_defect_ = kNone, origin_ = kNone;
 
-  std::vector<Arc> nearest_;
+  std::vector<int32_t> nearest_;
   std::vector<Child> branches_[2];
   std::vector<uint8_t> is_on_branch_;
   std::vector<Link> links_;

@@ -7,14 +7,13 @@
 namespace qptorch {
 namespace {
 
-enum State : uint8_t { kOutside, kNear, kCurrent, kDone };
 constexpr size_t kRadius = 2;       // steps around a disputed check; four were no more accurate
 constexpr float kWidening = 1.1f;   // a shell that outgrows the one before by less has reached across the code
 constexpr float kWholeShare = 0.6f;  // of the checks; cutting out a larger region saves nothing
 
 }  // namespace
 
-// The checks that share a mechanism with this one. Each column is walked once in a pass.
+// The checks that share a mechanism with this one. Each column is walked once.
 template <class Visit>
 void RegionFinder::for_neighbours(Place place, Visit visit) {
   const Sector& sector = model_->sectors[place.side];
@@ -30,60 +29,57 @@ void RegionFinder::for_neighbours(Place place, Visit visit) {
 
 std::vector<Region> RegionFinder::find(const SplitModel& model, const std::vector<int32_t>& disputed, bool spans_code) {
   model_ = &model;
-  std::vector<Place> near;
-  const auto start_pass = [&] {
-    for (int side = 0; side < model.sides(); ++side)
-      is_walked_[side].assign(model.sectors[side].graph.variables, false);
-  };
-  const auto reach = [&](Place place) {
-    if (std::exchange(state_[place.side][place.check], kNear) == kOutside) near.push_back(place);
-  };
   for (int side = 0; side < model.sides(); ++side) {
-    const Sector& sector = model.sectors[side];
-    state_[side].assign(sector.graph.checks, kOutside);
-    local_column_[side].assign(sector.graph.variables, -1);
+    const Graph& graph = model.sectors[side].graph;
+    seed_of_[side].assign(graph.checks, -1);
+    is_walked_[side].assign(graph.variables, false);
+    local_column_[side].resize(std::max<size_t>(local_column_[side].size(), graph.variables), -1);
   }
-  for (int32_t row : disputed) reach(model.places[row]);
-  const auto is_most = [&] { return near.size() > kWholeShare * model.checks; };
-  start_pass();
-  for (size_t step = 0, first = 0, shell = 0; !is_most(); ++step) {
-    const size_t last = near.size(), previous_shell = std::exchange(shell, last - first);
-    const bool is_widening = spans_code && shell > kWidening * previous_shell;
-    if (step >= kRadius && !is_widening) break;
-    for (; first < last; ++first) for_neighbours(near[first], reach);
-  }
-
   std::vector<Region> regions;
-  if (is_most()) {
+  if (!grow(disputed, spans_code)) {
     regions.push_back({std::nullopt, std::vector<int32_t>(model.mechanisms())});
     std::iota(regions[0].mechanisms.begin(), regions[0].mechanisms.end(), 0);
     return regions;
   }
-  start_pass();
-  for (Place seed : near) {
-    std::vector<Place> places;
-    const auto join = [&](Place place) {
-      uint8_t& state = state_[place.side][place.check];
-      if (state == kNear) state = kCurrent, places.push_back(place);
-    };
-    join(seed);
-    for (size_t i = 0; i < places.size(); ++i) for_neighbours(places[i], join);
-    if (places.empty()) continue;
-    std::sort(places.begin(), places.end(), [](Place a, Place b) { return a.check < b.check; });
-    regions.push_back(cut_out(places));
-    for (Place place : places) state_[place.side][place.check] = kDone;
-  }
+  std::vector<std::vector<Place>> places(seeds_.label(region_of_seed_));
+  std::sort(near_.begin(), near_.end(), [](Place a, Place b) { return std::pair(a.side, a.check) < std::pair(b.side, b.check); });
+  for (Place place : near_) places[region_of_seed_[seed_of_[place.side][place.check]]].push_back(place);
+  for (size_t index = 0; index < places.size(); ++index) regions.push_back(cut_out(index, places[index]));
   return regions;
 }
 
-Region RegionFinder::cut_out(const std::vector<Place>& places) {
+// Each disputed row is a seed, and seeds that reach the same check join. False once they hold most of the model.
+bool RegionFinder::grow(const std::vector<int32_t>& disputed, bool spans_code) {
+  near_.clear();
+  seeds_.reset(disputed.size());
+  const auto reach = [&](Place place, int seed) {
+    int32_t& holder = seed_of_[place.side][place.check];
+    if (holder < 0) near_.push_back(place);
+    else if (holder != seed) seeds_.join(holder, seed);
+    holder = seed;
+  };
+  for (size_t seed = 0; seed < disputed.size(); ++seed) reach(model_->places[disputed[seed]], seed);
+  for (size_t step = 0, first = 0, shell = 0; near_.size() <= kWholeShare * model_->checks; ++step) {
+    const size_t last = near_.size(), previous_shell = std::exchange(shell, last - first);
+    if (step >= kRadius && !(spans_code && shell > kWidening * previous_shell)) return true;
+    for (; first < last; ++first) {
+      const int seed = seed_of_[near_[first].side][near_[first].check];
+      for_neighbours(near_[first], [&](Place place) { reach(place, seed); });
+    }
+  }
+  return false;
+}
+
+Region RegionFinder::cut_out(int index, const std::vector<Place>& places) {
   Region region;
   std::vector<Sector> sectors;
   std::vector<int32_t> kept[2];
   int rows = 0;
   for (int side = 0; side < model_->sides(); ++side) {
     const Sector& whole = model_->sectors[side];
-    const auto is_inside = [&](int check) { return state_[side][check] == kCurrent; };
+    const auto is_inside = [&](int check) {
+      return seed_of_[side][check] >= 0 && region_of_seed_[seed_of_[side][check]] == index;
+    };
     IndexLists columns_of_check;
     std::vector<uint64_t> keys;
     std::vector<Tense> tenses;

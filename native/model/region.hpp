@@ -3,6 +3,7 @@
 
 #include <optional>
 
+#include "base/disjoint_sets.hpp"
 #include "model/sectors.hpp"
 
 namespace qptorch {
@@ -21,10 +22,14 @@ class RegionFinder {
  private:
   template <class Visit>
   void for_neighbours(Place place, Visit visit);
-  Region cut_out(const std::vector<Place>& places);
+  bool grow(const std::vector<int32_t>& disputed, bool spans_code);
+  Region cut_out(int index, const std::vector<Place>& places);
 
   const SplitModel* model_ = nullptr;
-  std::vector<uint8_t> state_[2], is_walked_[2];
+  std::vector<Place> near_;
+  DisjointSets seeds_;
+  std::vector<int32_t> seed_of_[2], region_of_seed_;
+  std::vector<uint8_t> is_walked_[2];
   std::vector<int32_t> local_column_[2];
 };
 

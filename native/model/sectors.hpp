@@ -24,6 +24,7 @@ struct Sector {
   IndexLists pure;                 // for each column, the mechanisms that touch this sector alone; never empty
   IndexLists pairs;                // and those that touch both, as indices into SplitModel::paired
   std::vector<uint64_t> null_signatures;  // of the checks; their XOR over a syndrome is zero if some error gives it
+  std::vector<IndexSet> light_logicals;   // off a graph: a few logical errors of few columns
 };
 
 using ColumnPair = std::array<int32_t, 2>;  // a mechanism's column in each sector, or -1

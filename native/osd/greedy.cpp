@@ -5,16 +5,8 @@
 namespace qptorch {
 namespace {
 
-constexpr float kLeastGain = 1e-2f;  // smaller ones may be rounding
-constexpr float kDearestRival = 40;   // before the rest has settled around it
-constexpr int kTries = 12, kChecksForATry = 200;
-constexpr int kLeastCycles = 100, kCyclesForACheck = 3;  // under heavy noise every column is within reach
-
-template <class Cycles>
-void sort_by_change(Cycles& cycles, size_t count) {
-  std::partial_sort(cycles.begin(), cycles.begin() + count, cycles.end(),
-                    [](auto* a, auto* b) { return std::pair(a->change, a) < std::pair(b->change, b); });
-}
+// Under heavy noise every column is within reach. Eight cycles for a check were no more accurate than three.
+constexpr int kLeastCycles = 100, kCyclesForACheck = 3;
 
 }  // namespace
 
@@ -69,6 +61,7 @@ void GreedyOsd::eliminate(const bool* fired, float reach) {
   blocks_.clear();
   is_offered_.assign(graph_->variables, false);
   const size_t most_cycles = kLeastCycles + kCyclesForACheck * graph_->checks;
+  if (static_cast<size_t>(graph_->variables) <= most_cycles) reach = INFINITY;  // a small model can afford them all
   float low = -INFINITY;
   for (float high : {reach, reach + 2, reach + 6, INFINITY}) {
     ranking_.sort_coarsely(ratios_, graph_->variables, low, high);
@@ -115,16 +108,9 @@ void GreedyOsd::price_rows() {
   }
 }
 
-uint64_t GreedyOsd::key_of_cycle(const Cycle& cycle) const {
-  uint64_t key = sector_->keys[cycle.column];
-  rows_of(cycle).for_each_shared_with(keyed_, [&](int row) { key ^= sector_->keys[basis_.column_at(row)]; });
-  return key;
-}
-
-bool GreedyOsd::is_committed(const Cycle& cycle) const {
-  bool found = sector_->tenses[cycle.column] == Tense::kCommitted;
-  if (!found) rows_of(cycle).for_each([&](int row) { found |= sector_->tenses[basis_.column_at(row)] == Tense::kCommitted; });
-  return found;
+void GreedyOsd::sort_by_change(std::vector<Cycle*>& cycles, size_t count) {
+  std::partial_sort(cycles.begin(), cycles.begin() + count, cycles.end(),
+                    [](auto* a, auto* b) { return std::pair(a->change, a) < std::pair(b->change, b); });
 }
 
 float GreedyOsd::change_of(const Cycle& cycle) const {
@@ -168,50 +154,6 @@ float GreedyOsd::settle(bool keep_class) {
     total += take_gains();
   }
   return total;
-}
-
-void GreedyOsd::rank_rivals(size_t most) {
-  keyed_.assign_zeros(graph_->checks + 1);
-  for (int row = 0; row < graph_->checks; ++row)
-    if (const int column = basis_.column_at(row); column >= 0 && sector_->keys[column]) keyed_.flip(row);
-  rivals_.clear();
-  for (Cycle& cycle : cycles_)
-    if ((cycle.change = change_of(cycle)) < kDearestRival && key_of_cycle(cycle) && is_committed(cycle))
-      rivals_.push_back(&cycle);
-  sort_by_change(rivals_, most = std::min(most, rivals_.size()));
-  rivals_.resize(most);
-}
-
-bool GreedyOsd::take_rival() {
-  rank_rivals(1);
-  if (rivals_.empty()) return false;
-  flip(*rivals_[0]);
-  settle(true);
-  return true;
-}
-
-float GreedyOsd::challenge(float doubt, std::vector<IndexSet>& changes) {
-  changes.clear();
-  rank_rivals(kTries + graph_->checks / kChecksForATry);
-  float least = INFINITY;
-  for (size_t i = 0; i < rivals_.size(); ++i) {
-    flips_.clear();
-    float change = flip(*rivals_[i]);
-    change += settle(true);
-    const float gap = std::abs(change);
-    least = std::min(least, gap);
-    if (gap < doubt) {
-      IndexSet& columns = changes.emplace_back();
-      for (const Cycle* cycle : flips_) {
-        columns.push_back(cycle->column);
-        rows_of(*cycle).for_each([&](int row) { columns.push_back(basis_.column_at(row)); });
-      }
-      cancel_pairs(columns);
-    }
-    for (size_t undone = change < -kLeastGain ? 0 : flips_.size(); undone--;) flip(*flips_[undone]);
-    fresh_savers_.clear();
-  }
-  return least;
 }
 
 }  // namespace qptorch

@@ -37,6 +37,9 @@ class GreedyOsd {
     bool is_flipped;
   };
 
+  static constexpr float kLeastGain = 1e-2f;  // smaller ones may be rounding
+
+  static void sort_by_change(std::vector<Cycle*>& cycles, size_t count);
   void eliminate(const bool* fired, float reach);
   void offer(int column);
   void offer_plain_faults(const bool* fired);
@@ -47,6 +50,7 @@ class GreedyOsd {
   float change_of(const Cycle& cycle) const;
   float flip(Cycle& cycle);
   void rank_rivals(size_t most);
+  float price_light_logicals(float doubt, std::vector<IndexSet>& changes);
   float take_gains();
   float settle(bool keep_class);
 
@@ -63,6 +67,7 @@ class GreedyOsd {
   BitVector solution_, reduced_, savers_, keyed_;
   BitVector fresh_savers_, touched_;  // rows that began to save in this pass of `settle`, and in the one before
   std::vector<float> row_changes_;    // what flipping each basis column adds to the cost
+  IndexSet chosen_;
   std::vector<Cycle*> gains_, rivals_, flips_;
 };
 

@@ -4,6 +4,12 @@
 #include <numeric>
 
 namespace qptorch {
+namespace {
+
+constexpr float kDeviations = 2;        // of a Poisson count
+constexpr float kLargestRaised = 0.3f;  // a raised prior stays clear of 1/2, where a mechanism would be free
+
+}  // namespace
 
 void Dispute::open(const SplitModel& model, const Shots& shots, int64_t shot) {
   model_ = &model, shots_ = &shots, shot_ = shot;
@@ -55,6 +61,19 @@ void Dispute::settle(const SearchOptions& options, float belief_limit, Error& er
   std::sort(error.begin(), error.end());
 }
 
+// A region may hold far more faults than its priors allow, beyond those that the candidates disagree on. Its priors are
+// then raised to the least rate that the count permits, or BP would take chance coincidences for proof.
+void Dispute::allow_for_excess(float expected_faults) {
+  float faults = 0;
+  for (int32_t mechanism : candidates_[0]) {
+    const auto holds = [&](const Error& each) { return std::binary_search(each.begin(), each.end(), mechanism); };
+    faults += std::all_of(candidates_.begin(), candidates_.end(), holds);
+  }
+  const float factor = (faults - kDeviations * std::sqrt(faults)) / std::max(expected_faults, kLeastChance);
+  if (factor <= 1) return;
+  for (float& chance : chances_) chance = std::clamp(chance * factor, chance, std::max(chance, kLargestRaised));
+}
+
 Verdict Dispute::search(const Region& region, const SearchOptions& options, float belief_limit, Error& error) {
   chances_.clear();
   for (int32_t mechanism : region.mechanisms) {
@@ -82,6 +101,7 @@ Verdict Dispute::search(const Region& region, const SearchOptions& options, floa
   for (Error& candidate : candidates_) cancel_pairs(candidate);
   for (int32_t mechanism : region.mechanisms) local_of_[mechanism] = -1;
 
+  allow_for_excess(backing.expected_faults);
   const Verdict verdict = search_.run(region.model ? *region.model : *model_, options, chances_, candidates_, backing);
   for (int32_t local : *verdict.error) error.push_back(region.mechanisms[local]);
   return verdict;

@@ -14,10 +14,10 @@ constexpr float kContender = 10;       // past this, degeneracy does not change 
 // right and faults are rare, the cost says nearly all. Elsewhere the votes and the earlier tiers' gaps take over.
 constexpr float kRareFault = 5.2f;     // a mean cost from which the costs get their full weight
 constexpr float kSurprise = 4;         // nats of excess faults at which they get half of it
+constexpr float kLeastTrust = 0.25f;   // below this, the degeneracy is not worth counting
 constexpr float kLeastShare = 0.1f;    // of the votes, for a class that has none
-constexpr float kVoteWeights[] = {1.7f, 0.4f};  // with no trust in the costs, and with all
+constexpr float kVoteWeight = 1.8f;    // all votes against none are then worth 4.3 nats
 constexpr float kBeliefWeight = 0.22f, kMatchingWeight = 0.3f;
-constexpr float kPlainVoteWeight = 1.7f;  // without a backing; all votes against none are then worth 4 nats
 
 }  // namespace
 
@@ -87,10 +87,13 @@ float Election::trust_in_costs() {
   share_with_cheapest(candidates_[1]);
   const float seen = shared_.size(), expected = std::max(backing_->expected_faults, kLeastChance);
   const float surprise = seen > expected ? (seen * std::log(seen / expected) - seen + expected) / kSurprise : 0;
+  const float trust = 1 / (1 + surprise * surprise);
+  if (!model_->sectors[0].edges) return trust;
+  // On a graph, cheap faults make far more paths than exchanges of two can count.
   float cost = 0;
   for (int32_t mechanism : candidates_[0].error) cost += costs_[mechanism];
   const float rarity = std::min(cost / candidates_[0].error.size() / kRareFault, 1.0f);
-  return rarity * rarity / (1 + surprise * surprise);
+  return trust * rarity * rarity;
 }
 
 int Election::votes(const Candidate& candidate) const {
@@ -100,10 +103,10 @@ int Election::votes(const Candidate& candidate) const {
 // Perturbed members land in a class about as often as it is likely.
 float Election::support(const Candidate& candidate, float trust) const {
   const float vote = std::log(votes(candidate) / std::max<float>(witnesses_.size(), 1) + kLeastShare);
-  if (!backing_) return kPlainVoteWeight * vote;
-  return (kVoteWeights[0] * (1 - trust) + kVoteWeights[1] * trust) * vote +
-         kBeliefWeight * backing_->belief_gap * !candidate.key +
-         kMatchingWeight * (1 - trust) * backing_->matching_gap * (candidate.key == backing_->matching_key);
+  if (!backing_) return kVoteWeight * vote;
+  const float matching_gap = backing_->matching_gap * (candidate.key == backing_->matching_key);
+  return kBeliefWeight * backing_->belief_gap * !candidate.key +
+         (1 - trust) * (kVoteWeight * vote + kMatchingWeight * matching_gap);
 }
 
 // The cheapest error need not be in the likeliest class, so each class also counts the errors that are nearly as cheap.
@@ -117,7 +120,7 @@ Verdict Election::count() {
   for (size_t i = 1; i < candidates_.size(); ++i) {
     const Candidate& rival = candidates_[i];
     float lead = cheapest.cost - rival.cost;
-    if (backing_ && lead > -kContender) {
+    if (backing_ && lead > -kContender && trust > kLeastTrust) {
       share_with_cheapest(rival);
       lead += degeneracy_.entropy(rival.error, shared_) - degeneracy_.entropy(cheapest.error, shared_);
     }

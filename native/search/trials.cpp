@@ -12,7 +12,7 @@ constexpr int kNoiseRows = 1024;          // 64 kB, which stays in the cache
 // [[144,12,12]] worse with that or with none.
 constexpr float kColumnNoise = 0.5f;
 constexpr float kPairPenalty = 0.5f;  // several columns may each count on the same partner
-constexpr float kDearestRival = 10;   // of a member's matching; as far as degeneracy is counted
+constexpr float kFarthestRival = 10;   // of a member's matching; as far as degeneracy is counted
 // Members that BP has lost scatter over the classes, and then no rival is cheap either. So a lead counts only with
 // this many members in its class, and while under one in this many is, BP runs longer.
 constexpr int kWitnesses = 4;
@@ -83,7 +83,7 @@ void Search::rematch(const Error& candidate) {
     decoders_[side].read(lifter_.chosen[side]);
     stand();
   }
-  if (decoders_[0].read_rival(kDearestRival, lifter_.chosen[0])) stand();
+  if (decoders_[0].read_rival(kFarthestRival, lifter_.chosen[0])) stand();
 }
 
 void Search::price(const std::vector<float>& chances) {
@@ -141,7 +141,7 @@ void Search::decode_member(int member) {
   if (only_votes) return;
   for (int side = model_->sides() - 1; side >= 0; --side) polish(side);
   stand();
-  if (member % 2 || !decoders_[0].read_rival(kDearestRival, lifter_.chosen[0])) return;
+  if (member % 2 || !decoders_[0].read_rival(kFarthestRival, lifter_.chosen[0])) return;
   if (model_->sides() > 1) polish(1);
   stand();
 }

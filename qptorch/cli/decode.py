@@ -102,7 +102,7 @@ def decode(
             if actual is not None and shots + len(piece) > len(actual):
                 raise InputError(f"{in_} has more shots than the {len(actual)} of {obs_in}")
             truth = appended if actual is None else actual[shots:]
-            for chunk in pipeline_of(chosen).chunks(piece, False, record.needs_estimates, shots):
+            for chunk in pipeline_of(chosen).chunks(piece, False, record.needs_estimates, shots, bool(confidence_out)):
                 write(predictions := chunk.predictions.numpy())
                 record(chunk)
                 if truth.shape[1]:

@@ -76,7 +76,9 @@ class Pipeline:
             _copy_into(whole, slice(first, first := first + len(chunk.converged)), chunk)
         return whole
 
-    def chunks(self, values: Any, corrections: bool, density: bool, first_shot: int, confidence: bool = True) -> Iterator[Result]:
+    def chunks(
+        self, values: Any, corrections: bool, density: bool, first_shot: int, confidence: bool = True
+    ) -> Iterator[Result]:
         bits = as_bits(values, self.model.num_detectors, "detections")
         window, model = self._largest, self.model
         sizes = window.columns.stop - window.columns.start, self.windows.edges(window)

@@ -44,7 +44,7 @@ def quiet_row(row: sinter.TaskStats, quiet: Rows) -> sinter.TaskStats | None:
     """The same circuit and decoder with no strike."""
 
     def key(each: sinter.TaskStats) -> list:
-        return [each.decoder, *map(each.json_metadata.get, (*CIRCUIT_KEYS, "settings"))]
+        return [each.decoder, facts_of(each)["solver"], *map(each.json_metadata.get, (*CIRCUIT_KEYS, "settings"))]
 
     return next((each for each in quiet if key(each) == key(row)), None)
 

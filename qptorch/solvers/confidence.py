@@ -11,6 +11,8 @@ from qptorch.solvers.kernels.interface import Evidence
 HORIZON = 20.0  # nats; a wider gap is not measured, as no run is long enough to check what it would promise
 _FARTHEST_RIVAL = 30.0  # off a graph; failures with a rival this far away are as common as those with none
 _WIDEST_MARGIN = 15.0  # the same for a search
+# Off a graph nothing is proved. On [[72,12,6]] at a rate of 0.4%, the surest shots still fail once in 15,000.
+_CEILING_OFF_GRAPH = 9.5
 
 
 def features_of(evidence: Evidence) -> dict[str, tuple[np.ndarray, dict[str, np.ndarray]]]:
@@ -20,12 +22,12 @@ def features_of(evidence: Evidence) -> dict[str, tuple[np.ndarray, dict[str, np.
     rival, margin = evidence.second_gap.clip(-_FARTHEST_RIVAL, _FARTHEST_RIVAL), evidence.margin.clip(0, _WIDEST_MARGIN)
     # A wide dispute hides many errors of nearly equal cost, so there a margin says less.
     spread, unrest = margin * np.log(evidence.disputed.clip(min=1)), np.sqrt(evidence.unrest)
-    one = np.ones_like(first)
+    root = np.sqrt(np.abs(rival))  # a far rival is far from the cheapest one too
     routes = {
         "matched": (on_graph & ~believed, {"gap": first}),
         "believed": (on_graph & believed & ~searched, {"gap": second, "first_gap": first}),
         "searched": (on_graph & searched, {"margin": margin, "spread": spread, "gap": second, "first_gap": first}),
-        "believed_off_graph": (~on_graph & believed & ~searched, {"base": one, "gap": rival, "unrest": unrest}),
+        "believed_off_graph": (~on_graph & believed & ~searched, {"gap": rival, "root": root, "unrest": unrest}),
         "searched_off_graph": (
             ~on_graph & searched,
             {"margin": margin, "agreed": margin * evidence.agreement, "unrest": margin * unrest, "spread": spread},
@@ -35,12 +37,14 @@ def features_of(evidence: Evidence) -> dict[str, tuple[np.ndarray, dict[str, np.
 
 
 def confidence_of(evidence: Evidence) -> np.ndarray:
-    """float32 [shots]. It is never above the last gap or margin that the shot's answer won by."""
+    """float32 [shots]. It is never above the answer's last gap, plus the margin of any search."""
     confidence = np.zeros(len(evidence.margin), np.float32)
     for route, (took, features) in features_of(evidence).items():
         confidence[took] = sum(_weights()[route][name] * values for name, values in features.items())
     last = np.where(np.isnan(evidence.second_gap), evidence.first_gap, evidence.second_gap)
-    return np.fmin(confidence, np.where(np.isnan(evidence.margin), last, evidence.margin + last.clip(min=0))).clip(min=0)
+    won_by = np.where(np.isnan(evidence.margin), last, evidence.margin + last.clip(min=0))
+    ceiling = np.where(np.isnan(evidence.first_gap), np.float32(_CEILING_OFF_GRAPH), np.float32(np.inf))
+    return np.fmin(confidence, won_by).clip(0, ceiling)
 
 
 @functools.cache

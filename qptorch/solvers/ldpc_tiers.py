@@ -33,7 +33,9 @@ class LdpcBatch:
     def match(self, doubt: float, horizon: float) -> np.ndarray:
         return np.arange(len(self.syndromes))
 
-    def decide(self, shots: np.ndarray, ratios: list[np.ndarray], costs: list[np.ndarray], options: TierOptions) -> None:
+    def decide(
+        self, shots: np.ndarray, ratios: list[np.ndarray], costs: list[np.ndarray], options: TierOptions
+    ) -> None:
         model, answers, evidence = self.model, self.answers, Evidence(*self.answers.evidence.T)
         answers.converged[:], evidence.second_gap[:], evidence.unrest[:] = True, np.inf, 0
         corrections = np.zeros((len(shots), model.graph.variables), bool)

@@ -45,9 +45,9 @@ class TieredSettings(Settings):
     base: Literal["tiered", "deep"] = "tiered"
     iterations: int = Field(3, ge=1, le=10_000)
     reach: float = Field(8.5, ge=-30, le=30)
-    doubt: float = Field(4.0, ge=0)
+    doubt: float = Field(3.6, ge=0)
     trials: int = Field(16, ge=1, le=100_000)
-    trial_iterations: int = Field(6, ge=1, le=10_000)
+    trial_iterations: int = Field(4, ge=1, le=10_000)
     jitter: float = Field(1.0, ge=0, le=10)
     margin: float = Field(7.0, ge=0)
 

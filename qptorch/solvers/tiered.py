@@ -15,12 +15,12 @@ from qptorch.solvers.problem import Outcome, Problem
 from qptorch.solvers.sectors import SplitModel
 from qptorch.solvers.settings import TieredSettings
 
-# The gaps that send a shot on, in units of `doubt`: a base, and so much for each unit of distance. The later tiers' gain
-# over plain matching grows exponentially with the distance, and these keep its share of their failures near a twentieth.
-_MATCHING_DOUBT, _BELIEF_DOUBT = (1.4, 0.14), (0.8, 0.05)
+# The gaps that send a shot on, in units of `doubt`: a base, and so much for each unit of distance. The later tiers gain
+# exponentially in the distance over plain matching, and these keep its share of the failures to a few percent.
+_MATCHING_DOUBT, _BELIEF_DOUBT = (1.55, 0.155), (0.89, 0.055)
 # Off a graph BP needs longer, and OSD's rivals are about twice as dear as the cheapest ones.
-_HYPERGRAPH_ITERATIONS, _HYPERGRAPH_DOUBT = 4 / 3, 2.25
-_UNREST_TIMES_DOUBT = 5.0  # so `tiered` searches past 1.25 times the usual unrest, and `deep` past 0.7 times
+_HYPERGRAPH_ITERATIONS, _HYPERGRAPH_DOUBT = 1.5, 2.25
+_UNREST_TIMES_DOUBT = 5.0  # so `tiered` searches past 1.4 times the usual unrest, and `deep` past 0.7 times
 
 
 class Tiers(NamedTuple):
@@ -58,9 +58,10 @@ class Tiers(NamedTuple):
         if model.is_graphlike and model.has_keys:
             in_doubt = host.match(self._doubt(_MATCHING_DOUBT, host.distance), options.horizon)
         if len(in_doubt):
-            iterations = round(self.settings.iterations * (1 if model.is_graphlike else _HYPERGRAPH_ITERATIONS))
             inputs = _rows(syndromes, in_doubt), _rows(priors, in_doubt)
-            beliefs = sector_kernel(model, self.backend, self.threads)(*inputs, iterations)
+            beliefs = sector_kernel(model, self.backend, self.threads)(
+                *inputs, _iterations(model, self.settings.iterations)
+            )
             ratios, costs = ([rows_on_host(values) for values in each] for each in zip(*beliefs, strict=True))
             host.decide(in_doubt, ratios, costs, options)
         return answers
@@ -76,10 +77,14 @@ class Tiers(NamedTuple):
             unrest=_UNREST_TIMES_DOUBT / settings.doubt if settings.doubt else math.inf,
             horizon=HORIZON if self.gives_confidence else 0,
             trials=settings.trials,
-            trial_iterations=settings.trial_iterations,
+            trial_iterations=_iterations(model, settings.trial_iterations),
             jitter=settings.jitter,
             enough=settings.margin if model.has_keys else math.inf,
         )
+
+
+def _iterations(model: SplitModel, on_a_graph: int) -> int:
+    return on_a_graph if model.is_graphlike else int(on_a_graph * _HYPERGRAPH_ITERATIONS)
 
 
 def _rows(values: Tensor, chosen: np.ndarray) -> Tensor:

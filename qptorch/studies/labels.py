@@ -8,6 +8,7 @@ import sinter
 
 from qptorch.solvers.settings import SolverSettings, TieredSettings, solver_name
 from qptorch.studies.ensembles import digest_of
+from qptorch.studies.stats_file import is_retired
 from qptorch.studies.sweep_config import AXES
 
 Rows = list[sinter.TaskStats]
@@ -31,12 +32,15 @@ def facts_of(row: sinter.TaskStats) -> dict[str, Any]:
         **{key: about.pop(key) for key in (*CIRCUIT_KEYS, "strike", "strike_index") if key in about},
     }
     facts |= {key if key != "seed" else "strike_seed": value for key, value in strikes.items()}
-    facts |= {"preset": settings.pop("decoder"), "solver": _solver(settings.pop("solver")), **settings.pop("sensor")}
+    solver = _solver(settings.pop("solver"), is_retired(row.json_metadata))
+    facts |= {"preset": settings.pop("decoder"), "solver": solver, **settings.pop("sensor")}
+    about["format_version"] = min(about.get("format_version", 1), 2)  # the solver's name already tells version 3
     return facts | settings | about
 
 
-def _solver(values: dict[str, Any]) -> str:
-    return solver_name((TieredSettings if "base" in values else SolverSettings).parse(values))
+def _solver(values: dict[str, Any], retired: bool) -> str:
+    name = solver_name((TieredSettings if "base" in values else SolverSettings).parse(values))
+    return f"retired {name}" if retired else name
 
 
 def labels_of(rows: Rows, always: Collection[str] = (), ignored: Collection[str] = ()) -> list[str]:

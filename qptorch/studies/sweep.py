@@ -13,7 +13,7 @@ from qptorch.base.tensors import checked_device
 from qptorch.studies.chunks import Job, run_job
 from qptorch.studies.executors import Workers, job_workers
 from qptorch.studies.ledger import Ledger
-from qptorch.studies.stats_file import appending_stats, read_stats
+from qptorch.studies.stats_file import appending_stats, is_retired, read_stats
 from qptorch.studies.sweep_config import Task, read_sweep
 
 _ATTEMPTS = 3
@@ -34,6 +34,7 @@ def run_sweep(
     with job_workers(scheduler) as workers, appending_stats(out) as (existing, append):
         known = {stats.strong_id: stats for stats in existing}
         tasks = list({(task := _as_stored(each, known, out)).strong_id: task for each in tasks}.values())
+        _warn_of_retired(existing, out)
         ledgers = [Ledger(task, known.get(task.strong_id), settings) for task in tasks]
         pending: dict[concurrent.futures.Future, tuple[Ledger, Job, int]] = {}
         total = len(tasks) * settings.max_shots
@@ -73,6 +74,15 @@ def _as_stored(task: Task, known: dict[str, sinter.TaskStats], path: Path) -> Ta
         message = f"{path} has rows of {task.label} from the defaults of version 1, so they go on with those"
         warnings.warn(f"{message}; for today's, put format_version = 2 in the config", stacklevel=2)
     return stored._replace(earlier=())
+
+
+def _warn_of_retired(rows: list[sinter.TaskStats], path: Path) -> None:
+    if labels := sorted({row.decoder for row in rows if is_retired(row.json_metadata)}):
+        warnings.warn(
+            f"{path} has rows of {', '.join(labels)} from the earlier tiered solver, which misread some shots. They "
+            "are kept, but not resumed or pooled: today's solver starts rows of its own",
+            stacklevel=2,
+        )
 
 
 def _jobs(ledgers: list[Ledger], workers: Workers) -> Iterator[tuple[Ledger, Job]]:

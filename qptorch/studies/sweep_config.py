@@ -17,12 +17,12 @@ from qptorch.circuits.schedule import GateTimes
 from qptorch.decoding.config import as_version_1, decoder_options, read_decoder_config
 from qptorch.decoding.presets import code_family, make_recipe
 from qptorch.files.configs import read_versioned_config
-from qptorch.files.versions import FORMAT_VERSIONS
 from qptorch.physics.chip import chip_around
 from qptorch.physics.coherence import Transmon
 from qptorch.sensors.adaptive import sensor_weights
 from qptorch.studies.codes import Code
 from qptorch.studies.ensembles import Ensemble, StrikeSettings, digest_of
+from qptorch.studies.stats_file import statistics_version
 
 _HARDWARE_TABLES: dict[str, type[Settings]] = {"gate_times": GateTimes, "transmon": Transmon}
 _HARDWARE = [name for table in _HARDWARE_TABLES.values() for name in table.model_fields]
@@ -108,7 +108,7 @@ def read_sweep(path: Path) -> tuple[SweepSettings, list[Task]]:
                     Task(code, ensemble, sampling, label, config, {"format_version": 1, **about, "settings": content})
                     for config, content in zip(resolved, named, strict=True)
                 )
-                task.metadata.update(_sizes(code, small), format_version=FORMAT_VERSIONS["statistics"])
+                task.metadata.update(_sizes(code, small), format_version=statistics_version(resolved[0]))
                 tasks[task.strong_id] = task._replace(earlier=tuple(earlier))
     return settings, list(tasks.values())
 

@@ -2,6 +2,7 @@
 
 import os
 import socket
+import warnings
 from collections.abc import Callable
 from pathlib import Path
 from typing import Any
@@ -22,6 +23,7 @@ from qptorch.files.versions import FORMAT_VERSIONS, check_version
 from qptorch.studies.codes import Code
 from qptorch.studies.ensembles import Ensemble, digest_of
 from qptorch.studies.scoring import StruckShots, score, strike_on
+from qptorch.studies.stats_file import statistics_version
 from qptorch.studies.tune_config import TuneSettings, read_tuning, with_sensor
 
 _DEVICE_BATCHES = 128
@@ -50,7 +52,11 @@ def run_tuning(
     study = _open_study(storage, study_name, settings, ensemble, {"circuit": digest_of(code.text)} if is_file else {})
     is_version_1 = study.user_attrs["format_version"] == 1
     options = as_version_1(options) if is_version_1 else options
-    defaults, shots = Decoder(model, **options, **hardware).config["sensor"], settings.shots_per_strike
+    resolved = Decoder(model, **options, **hardware).config
+    defaults, shots = resolved["sensor"], settings.shots_per_strike
+    if study.user_attrs["format_version"] < statistics_version(resolved) == 3 and settings.objective == "failure_rate":
+        message = "the stored trials were scored with the earlier tiered solver, so new ones do not compare with them"
+        warnings.warn(f"{message}; use another --study_name to start afresh", stacklevel=2)
     device = checked_device(hardware.get("device", "cpu"))
 
     def draw(index: int) -> StruckShots:

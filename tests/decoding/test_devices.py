@@ -15,7 +15,7 @@ from qptorch.decoding import batching
 from qptorch.decoding.presets import PRESETS
 from qptorch.solvers import tiered
 from qptorch.solvers.engine import Engine
-from qptorch.solvers.kernels.cpp_sectors import NativeTiers
+from qptorch.solvers.kernels.cpp_sectors import NativeBatch
 
 SMALL_FIT = {"passes": 2, "steps": 2}
 
@@ -77,7 +77,7 @@ def test_the_sparse_product_matches_a_dense_one_on_each_device(device):
 @needs_native
 def test_one_batchs_host_tiers_overlap_the_next_batchs_bp(monkeypatch, device):
     model, _, detections, _ = struck("surface3", 12, 64, peak=5e-5)
-    kernel, solve = tiered.sector_kernel, NativeTiers.solve
+    kernel, solve = tiered.sector_kernel, NativeBatch.decide
     first_turn, on_host, overlapped = threading.Lock(), threading.Event(), threading.Event()
 
     def ordered_bp(*arguments):
@@ -92,7 +92,7 @@ def test_one_batchs_host_tiers_overlap_the_next_batchs_bp(monkeypatch, device):
 
     expected = Decoder(model, "static", device=device).decode_batch(detections)
     monkeypatch.setattr(tiered, "sector_kernel", ordered_bp)
-    monkeypatch.setattr(NativeTiers, "solve", slow_host)
+    monkeypatch.setattr(NativeBatch, "decide", slow_host)
     assert torch.equal(Decoder(model, "static", threads=2, device=device).decode_batch(detections), expected)
 
 

@@ -14,8 +14,11 @@ from problems import ROOT, model_of
 
 from qptorch import Decoder, FaultModel, Field, nn, surface_code
 from qptorch.circuits.fault_model import faults_of
+from qptorch.cli import run
 from qptorch.cli.models import ModelFiles
 from qptorch.solvers.settings import SOLVERS
+from qptorch.studies.labels import labels_of
+from qptorch.studies.stats_file import read_stats
 
 
 @pytest.fixture(autouse=True)
@@ -84,7 +87,26 @@ def test_files_of_version_2_keep_their_meaning(cli):
     stored = torch.load("network.pt", weights_only=True)["network"]
     assert all(torch.equal(stored[key], x) for key, x in nn.BurstNetwork.load("network.pt").state_dict().items())
     assert FaultModel.from_stim_circuit(stim.Circuit.from_file("circuit.stim")).t_us[1] == pytest.approx(0.921)
+    best = Path("best.toml").read_text()
+    cli("tune study.toml --out best.toml --storage study.journal")
+    assert Path("best.toml").read_text() == best
+
+
+def test_rows_of_the_retired_tiered_solver_are_kept_whole_and_apart(capfd):
+    shutil.copytree(ROOT / "tests/stored/v2", ".", dirs_exist_ok=True)
+    before, old = Path("stats.csv").read_text(), read_stats(Path("stats.csv"))
+    assert run(["sweep", "sweep.toml", "--out", "stats.csv"]) == 0
+    assert "earlier tiered solver" in capfd.readouterr().err and Path("stats.csv").read_text().startswith(before)
+    rows = read_stats(Path("stats.csv"))
+    assert rows[:4] == old and [(row.shots, row.json_metadata["format_version"]) for row in rows[4:]] == [(64, 3)] * 4
+    labels = labels_of(rows, ["decoder"])
+    assert len(set(labels)) == 8 and ["retired" in label for label in labels] == [True] * 4 + [False] * 4
+
+
+def test_files_of_version_3_keep_their_meaning(cli):
+    shutil.copytree(ROOT / "tests/stored/v3", ".", dirs_exist_ok=True)
     before, best = Path("stats.csv").read_text(), Path("best.toml").read_text()
     cli("sweep sweep.toml --out stats.csv")
     cli("tune study.toml --out best.toml --storage study.journal")
     assert (Path("stats.csv").read_text(), Path("best.toml").read_text()) == (before, best)
+    assert [row.json_metadata["format_version"] for row in read_stats(Path("stats.csv"))] == [3, 2]

@@ -5,9 +5,10 @@
 #include <random>
 
 #include "bp/whole_bp.hpp"
-#include "osd/null_signatures.hpp"
+#include "osd/preparation.hpp"
 #include "osd/osd.hpp"
-#include "search/tiers.hpp"
+#include "search/later_tiers.hpp"
+#include "search/matching_tier.hpp"
 #include "sensor/fit.hpp"
 #include "sensor/likelihood.hpp"
 
@@ -65,57 +66,84 @@ void fuzz_solvers(int checks, int variables, int shots) {
   }
 }
 
+// Columns with two checks near each other, or with one.
+IndexLists random_edges(int checks, int columns) {
+  IndexLists ends;
+  for (int column = 0; column < columns; ++column) {
+    const int first = below(checks), second = first + 1 + below(12);
+    ends.items.push_back(first);
+    if (second < checks && below(12)) ends.items.push_back(second);
+    ends.end_list();
+  }
+  return ends.transposed(checks);
+}
+
+enum class Shape { kHypergraph, kGraph, kGraphWithInnerCycles };
+
 // Every column has a pure mechanism. With two sides, as many mechanisms again pair random columns.
-SplitModel random_split(int sides, int checks, int columns) {
+SplitModel random_split(int sides, int checks, int columns, Shape shape = Shape::kHypergraph) {
   std::vector<Sector> sectors;
   std::vector<ColumnPair> columns_of;
+  const bool is_window = below(2);
+  const int keyed_sides = below(sides + 2);
   for (int side = 0; side < sides; ++side) {
+    const bool is_graph = shape != Shape::kHypergraph && (side < keyed_sides || !keyed_sides || below(4));
+    Graph graph(is_graph ? random_edges(checks, columns) : random_rows(checks, columns), columns);
     std::vector<int32_t> rows(checks);
     std::vector<uint64_t> keys(columns);
+    std::vector<Tense> tenses(columns);
     for (int check = 0; check < checks; ++check) rows[check] = side * checks + check;
     for (int column = 0; column < columns; ++column) {
-      keys[column] = side ? 0 : below(8) / 5;
+      const bool is_exit = graph.checks_of[column].size() == 1;
+      if (side < keyed_sides && (is_exit || shape != Shape::kGraph)) keys[column] = below(8) < 3 ? below(4) : 0;
+      if (is_window) tenses[column] = static_cast<Tense>(below(2 + is_exit));
       columns_of.push_back(side ? ColumnPair{-1, column} : ColumnPair{column, -1});
       if (side) columns_of.push_back({below(columns), below(columns)});
     }
-    sectors.emplace_back(Graph(random_rows(checks, columns), columns), rows, keys);
+    sectors.emplace_back(graph, rows, keys, tenses);
   }
   SplitModel model(sectors, columns_of);
-  find_null_signatures(model);
+  prepare(model);
+  model.observables_of.starts.assign(model.mechanisms() + 1, 0);
   return model;
 }
 
-void fuzz_tiers(int checks, int columns, int shots) {
-  const SplitModel model = random_split(1 + below(2), checks, columns);
+void fuzz_tiers(int checks, int columns, int count, Shape shape) {
+  const SplitModel model = random_split(1 + below(2), checks, columns, shape);
   const int mechanisms = model.mechanisms();
-  auto bits = [&](int count) { return std::make_unique<bool[]>(shots * count); };
-  auto syndromes = bits(model.checks), disputed = bits(model.checks), corrections = bits(mechanisms);
-  auto converged = bits(1), solved = bits(1);
-  std::unique_ptr<bool[]> chosen[] = {bits(columns), bits(columns)};
-  std::vector<float> priors(shots * mechanisms), gaps(shots), ratios[2], costs[2];
+  auto bits = [&](int each) { return std::make_unique<bool[]>(count * each); };
+  auto syndromes = bits(model.checks), corrections = bits(mechanisms), converged = bits(1), solved = bits(1);
+  std::vector<float> priors(count * mechanisms), ratios[2], costs[2];
   const auto flip = [&](int i) {
     model.for_rows(i % mechanisms, [&](int row) { syndromes[i / mechanisms * model.checks + row] ^= true; });
   };
-  const float choices[] = {0, 1e-30f, 0.01f, 0.1f, 0.2f, 0.5f, 0.9f, 1};
-  for (int i = 0; i < shots * mechanisms; ++i)
-    if (priors[i] = choices[below(8)]; !below(6)) flip(i);
-  for (int side : {0, 1}) ratios[side].resize(shots * columns), costs[side].resize(shots * columns);
+  const float choices[] = {0, 1e-30f, 1e-3f, 0.01f, 0.01f, 0.1f, 0.2f, 0.5f};
+  for (int i = 0; i < count * mechanisms; ++i)
+    if (priors[i] = choices[below(8)]; !below(checks > 200 ? 40 : 6)) flip(i);
+  std::vector<Evidence> evidence(count);
+  std::vector<Opinion> opinions(count);
+  const Shots shots{count,           syndromes.get(), {priors.data(), below(2) * mechanisms, 1},
+                    nullptr,         corrections.get(), converged.get(),
+                    solved.get(),    evidence.data()};
+  PriceList prices;
+  if (shape != Shape::kHypergraph)
+    match_shots(model, {1.0f * below(12), 20.0f * below(2)}, shots, prices, opinions.data(), 1 + below(2));
+
+  for (int side : {0, 1}) ratios[side].resize(count * columns), costs[side].resize(count * columns);
   propagate_in_sectors(model, 1 + below(8),
-                       {shots, {syndromes.get(), model.checks, 1}, {priors.data(), mechanisms, 1},
+                       {count, {syndromes.get(), model.checks, 1}, shots.priors,
                         {ratios[0].data(), ratios[1].data()}, {costs[0].data(), costs[1].data()}},
                        1 + below(2));
-  for (int side = 0; side < model.sides(); ++side)
-    solve_sector(model, side, {8, 4, INT32_MAX},
-                 {shots, syndromes.get(), ratios[side].data(), costs[side].data(), chosen[side].get(), disputed.get(),
-                  gaps.data(), converged.get(), solved.get()},
-                 1 + below(2));
-  search_disputes(model, {1 + below(18), 2, 1, 6, 7},
-                  {shots, {chosen[0].get(), chosen[1].get()}, priors.data(), mechanisms, disputed.get(),
-                   corrections.get(), gaps.data()},
-                  1 + below(2));
-  for (int i = 0; i < shots * mechanisms; ++i)
+  const TierOptions options{8, 4, 1, 20.0f * below(2), {1 + below(18), 2, 1, 6, 7}};
+  for (int64_t shot = 0; shot < count; ++shot) {
+    if (shape != Shape::kHypergraph && opinions[shot].answers.empty()) continue;
+    const int64_t row = shot * columns;
+    decide_shots(model, options, shots,
+                 {1, &shot, {&ratios[0][row], &ratios[1][row]}, {&costs[0][row], &costs[1][row]}}, opinions.data(), 1);
+  }
+  for (int i = 0; i < count * mechanisms; ++i)
     if (corrections[i]) flip(i);
-  require(std::count(syndromes.get(), syndromes.get() + shots * model.checks, true) == 0, "a search misses");
+  require(std::count(syndromes.get(), syndromes.get() + count * model.checks, true) == 0, "a tier misses");
 }
 
 void fuzz_sensor(int qubits, int blocks, int kinds, int shots) {
@@ -154,7 +182,9 @@ int main() {
   for (int round = 0; round < 200; ++round) {
     const int scale = round % 50 == 49 ? 1400 : round % 2 ? 6 : 60, shots = round % 3 ? 1 + below(40) : 1;
     fuzz_solvers(below(scale), below(2 * scale), scale > 100 ? 2 : shots);
-    if (round % 3 == 1) fuzz_tiers(1 + below(round % 2 ? 6 : 120), 1 + below(round % 2 ? 9 : 150), 1 + below(18));
+    const Shape shape = static_cast<Shape>(round / 2 % 3);
+    if (scale > 100) fuzz_tiers(600, 1300, 1, shape);  // past one block of bits
+    else fuzz_tiers(1 + below(round % 2 ? 6 : 70), 1 + below(round % 2 ? 9 : 150), 1 + below(round % 5 ? 3 : 18), shape);
     if (round % 8 == 0) fuzz_sensor(1 + below(15), 1 + below(4), 1 + below(5), 1 + below(18));
     fuzz_likelihood(below(30), 1 + below(9), shots);
   }

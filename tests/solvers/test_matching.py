@@ -50,7 +50,9 @@ def test_the_answer_is_the_cheapest_and_the_gap_is_never_above_the_true_one(on_b
         syndromes = (rng.random((20, 13)) < 0.4) @ checks.T % 2 == 1
         corrections, gaps = matched(checks, observables, costs, syndromes)
         fired, flipped = errors @ checks.T % 2, errors @ observables.T % 2
-        for syndrome, own, found, gap in zip(syndromes, np.broadcast_to(costs, (20, 13)), corrections, gaps, strict=True):
+        for syndrome, own, found, gap in zip(
+            syndromes, np.broadcast_to(costs, (20, 13)), corrections, gaps, strict=True
+        ):
             fits, prices = (fired == syndrome).all(1), errors @ own
             rivals = fits & (flipped != observables @ found % 2).any(1)
             true_gap = prices[rivals].min(initial=np.inf) - found @ own

@@ -8,9 +8,11 @@ from problems import all_errors, failures, needs_native, noisy_circuit, random_c
 import qptorch
 from qptorch import InputError, Solver
 from qptorch.base import native
-from qptorch.solvers.ensemble import Ensemble, observable_keys
+from qptorch.solvers.ensemble import joined
 from qptorch.solvers.graph import TannerGraph
 from qptorch.solvers.kernels.cpp import NativeKernels
+from qptorch.solvers.kernels.cpp_sectors import NativeTiers
+from qptorch.solvers.problem import Problem
 
 BACKENDS = ["torch", *["native"][: len(native.instruction_sets())]]
 SOLVERS = ["paper", "strong", {"post": "osd0"}, {"post": "osd_e", "osd_order": 5}, {"rule": "min-sum"}]
@@ -115,15 +117,14 @@ def test_more_trials_never_cost_more():
     assert (six <= one + 1e-3).all() and (six < one - 0.1).any()
 
 
+@needs_native
 @pytest.mark.parametrize(("votes", "dearer_by", "flipped"), [(5, 0.5, True), (2, 0.5, False), (5, 5.0, False)])
 def test_a_majority_of_trials_flips_an_observable_if_that_costs_little(votes, dearer_by, flipped):
-    cheapest, rival = np.array([[True, False]]), np.array([[False, True]])
-    ensemble = Ensemble(TannerGraph(np.ones((1, 2))), cheapest.copy(), np.array([[3.0, 3.0 + dearer_by]]))
-    for trial in range(6):
-        ensemble.add(rival if trial < votes else cheapest)
-    np.testing.assert_array_equal(ensemble.best, cheapest)
-    ensemble.vote(observable_keys(scipy.sparse.csr_array([[0, 1]])))
-    np.testing.assert_array_equal(ensemble.best, rival if flipped else cheapest)
+    graph, costs = TannerGraph(np.ones((1, 2))), np.float32([[3, 3 + dearer_by]])
+    trials = [np.array([int(0 < trial <= votes)]) for trial in range(7)]
+    assert joined(graph, trials, costs, 1).tolist() == [[True, False]]
+    elected = NativeTiers(Problem(graph.matrix, [[0, 1]]).whole, native.kernels()).elect(trials, costs, 1)
+    assert elected.tolist() == [[not flipped, flipped]]
 
 
 def test_belief_matching_beats_plain_pymatching_and_refuses_a_bicycle_code():

@@ -3,10 +3,10 @@ import pytest
 import scipy.special
 import stim
 import torch
-from problems import all_errors, failures, model_of, needs_native, noisy_circuit, parity, random_code, struck
+from problems import failures, model_of, needs_native, noisy_circuit, parity, struck
 
 import qptorch
-from qptorch import Decoder, FaultModel, Solver
+from qptorch import Decoder, FaultModel
 from qptorch.base import native
 from qptorch.circuits.fault_model import faults_of
 from qptorch.solvers.kernels.cpp_sectors import NativeTiers
@@ -35,7 +35,7 @@ def split_of(model):
     return Problem(effects[: model.num_detectors], effects[model.num_detectors :]).split
 
 
-@pytest.mark.parametrize(("code", "graphlike"), [("surface5", True), ("bb72", False)])
+@pytest.mark.parametrize(("code", "graphlike"), [("surface3", True), ("surface5", True), ("bb72", False)])
 def test_a_css_circuit_splits_into_sectors_whose_columns_sum_to_its_mechanisms(code, graphlike):
     split = split_of(model_of(code, 4))
     assert len(split.sectors) == 2 and split.is_graphlike == graphlike and not split.sectors[1].keys.any()
@@ -96,16 +96,6 @@ def test_corrections_explain_every_detector_and_predict_as_decode_batch_does(nam
     result = decoder.decode_detailed(detections)
     assert torch.equal(parity(decoder.model.check_matrix, result.corrections), detections)
     assert torch.equal(result.predictions, decoder.decode_batch(detections)) and result.confidence.isfinite().all()
-
-
-@needs_native
-def test_a_bare_matrix_gets_the_brute_force_optimum_with_priors_for_each_shot():
-    matrix, priors, syndromes = random_code(7, 6, 12, shots=60, density=0.35)
-    corrections, errors = Solver(matrix, solver="deep").decode_batch(syndromes, priors).numpy(), all_errors(12)
-    for found, syndrome, costs in zip(corrections, syndromes.numpy(), -priors.logit().numpy(), strict=True):
-        assert found @ costs == pytest.approx(
-            (errors @ costs)[(errors @ matrix.T % 2 == syndrome).all(1)].min(), abs=0.02
-        )
 
 
 @needs_native

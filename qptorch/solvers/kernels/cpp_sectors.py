@@ -54,5 +54,7 @@ class NativeBatch:
         self.compiled.match(self.tiers.prices, doubt, horizon, in_doubt, self.tiers.threads)
         return np.flatnonzero(in_doubt)
 
-    def decide(self, shots: np.ndarray, ratios: list[np.ndarray], costs: list[np.ndarray], options: TierOptions) -> None:
+    def decide(
+        self, shots: np.ndarray, ratios: list[np.ndarray], costs: list[np.ndarray], options: TierOptions
+    ) -> None:
         self.compiled.decide(shots, ratios, costs, *options, self.tiers.threads)

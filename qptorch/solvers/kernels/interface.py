@@ -39,7 +39,7 @@ class SectorBeliefs(NamedTuple):
 
 
 class Evidence(NamedTuple):
-    """How sure each answer is, as in native/search/shots.hpp: float32 [shots] each, and NaN where a tier did not run."""
+    """How sure each answer is, as in native/search/shots.hpp: float32 [shots] each."""
 
     first_gap: np.ndarray
     second_gap: np.ndarray
@@ -86,7 +86,9 @@ class HostBatch(Protocol):
     def match(self, doubt: float, horizon: float) -> np.ndarray:
         """Answers the shots whose matching has a gap of `doubt` or more, and returns the indices of the others."""
 
-    def decide(self, shots: np.ndarray, ratios: list[np.ndarray], costs: list[np.ndarray], options: TierOptions) -> None:
+    def decide(
+        self, shots: np.ndarray, ratios: list[np.ndarray], costs: list[np.ndarray], options: TierOptions
+    ) -> None:
         """Answers these shots, given BP's results for them in each sector."""
 
 

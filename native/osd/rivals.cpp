@@ -1,0 +1,84 @@
+// The other answers that greedy OSD's cycles offer. Their gap is an upper bound on the true one, and no proof.
+#include "osd/greedy.hpp"
+
+namespace qptorch {
+namespace {
+
+constexpr float kDearestRival = 40;   // before the rest has settled around it, which seldom halves that
+// Settling a rival costs a pass over the cycles, so only the cheapest are tried: a dozen, and more in a long run.
+constexpr int kTries = 12, kChecksForATry = 200;
+
+}  // namespace
+
+uint64_t GreedyOsd::key_of_cycle(const Cycle& cycle) const {
+  uint64_t key = sector_->keys[cycle.column];
+  rows_of(cycle).for_each_shared_with(keyed_, [&](int row) { key ^= sector_->keys[basis_.column_at(row)]; });
+  return key;
+}
+
+bool GreedyOsd::is_committed(const Cycle& cycle) const {
+  bool found = sector_->tenses[cycle.column] == Tense::kCommitted;
+  if (!found) rows_of(cycle).for_each([&](int row) { found |= sector_->tenses[basis_.column_at(row)] == Tense::kCommitted; });
+  return found;
+}
+
+void GreedyOsd::rank_rivals(size_t most) {
+  keyed_.assign_zeros(graph_->checks + 1);
+  for (int row = 0; row < graph_->checks; ++row)
+    if (const int column = basis_.column_at(row); column >= 0 && sector_->keys[column]) keyed_.flip(row);
+  rivals_.clear();
+  for (Cycle& cycle : cycles_)
+    if ((cycle.change = change_of(cycle)) < kDearestRival && key_of_cycle(cycle) && is_committed(cycle))
+      rivals_.push_back(&cycle);
+  sort_by_change(rivals_, most = std::min(most, rivals_.size()));
+  rivals_.resize(most);
+}
+
+bool GreedyOsd::take_rival() {
+  rank_rivals(1);
+  if (rivals_.empty()) return false;
+  flip(*rivals_[0]);
+  settle(true);
+  return true;
+}
+
+float GreedyOsd::challenge(float doubt, std::vector<IndexSet>& changes) {
+  changes.clear();
+  rank_rivals(kTries + graph_->checks / kChecksForATry);
+  float least = INFINITY;
+  for (size_t i = 0; i < rivals_.size(); ++i) {
+    flips_.clear();
+    float change = flip(*rivals_[i]);
+    change += settle(true);
+    const float gap = std::abs(change);
+    least = std::min(least, gap);
+    if (gap < doubt) {
+      IndexSet& columns = changes.emplace_back();
+      for (const Cycle* cycle : flips_) {
+        columns.push_back(cycle->column);
+        rows_of(*cycle).for_each([&](int row) { columns.push_back(basis_.column_at(row)); });
+      }
+      cancel_pairs(columns);
+    }
+    for (size_t undone = change < -kLeastGain ? 0 : flips_.size(); undone--;) flip(*flips_[undone]);
+    fresh_savers_.clear();
+  }
+  return std::min(least, price_light_logicals(doubt, changes));
+}
+
+// BP gives no hint of a logical error that is far from every detection, and yet the gap is no more than its cost.
+float GreedyOsd::price_light_logicals(float doubt, std::vector<IndexSet>& changes) {
+  read(chosen_);
+  std::sort(chosen_.begin(), chosen_.end());
+  float least = INFINITY;
+  for (const IndexSet& logical : sector_->light_logicals) {
+    float change = 0;
+    for (int32_t column : logical)
+      change += std::binary_search(chosen_.begin(), chosen_.end(), column) ? -costs_[column] : costs_[column];
+    if (change < doubt) changes.push_back(logical);
+    least = std::min(least, std::abs(change));
+  }
+  return least;
+}
+
+}  // namespace qptorch
