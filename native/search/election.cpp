@@ -12,12 +12,12 @@ constexpr float kContender = 10;       // past this, degeneracy does not change 
 
 // These come from regressions of the outcome on quiet, struck and wrongly modelled surface codes. Where the priors are
 // right and faults are rare, the cost says nearly all. Elsewhere the votes and the earlier tiers' gaps take over.
-constexpr float kRareFault = 5.2f;     // a mean cost from which the costs get their full weight
+constexpr float kRareFault = 5;     // a mean cost from which the costs get their full weight
 constexpr float kSurprise = 4;         // nats of excess faults at which they get half of it
 constexpr float kLeastTrust = 0.25f;   // below this, the degeneracy is not worth counting
 constexpr float kLeastShare = 0.1f;    // of the votes, for a class that has none
 constexpr float kVoteWeight = 1.8f;    // all votes against none are then worth 4.3 nats
-constexpr float kBeliefWeight = 0.22f, kMatchingWeight = 0.3f;
+constexpr float kGapWeight = 0.3f;
 
 }  // namespace
 
@@ -74,6 +74,12 @@ void Election::add(const Error& member, bool is_witness) {
   for (Candidate& nominee : nominees_) nominate(std::move(nominee));
 }
 
+std::vector<Error> Election::cheapest_of_each_class() const {
+  std::vector<Error> errors;
+  for (const Candidate& candidate : candidates_) errors.push_back(candidate.error);
+  return errors;
+}
+
 void Election::share_with_cheapest(const Candidate& rival) {
   const Error& cheapest = candidates_[0].error;
   shared_.clear();
@@ -101,12 +107,12 @@ int Election::votes(const Candidate& candidate) const {
 }
 
 // Perturbed members land in a class about as often as it is likely.
-float Election::support(const Candidate& candidate, float trust) const {
+float Election::support(const Candidate& candidate) const {
   const float vote = std::log(votes(candidate) / std::max<float>(witnesses_.size(), 1) + kLeastShare);
   if (!backing_) return kVoteWeight * vote;
+  const float belief_gap = backing_->belief_gap * !candidate.key;
   const float matching_gap = backing_->matching_gap * (candidate.key == backing_->matching_key);
-  return kBeliefWeight * backing_->belief_gap * !candidate.key +
-         (1 - trust) * (kVoteWeight * vote + kMatchingWeight * matching_gap);
+  return kVoteWeight * vote + kGapWeight * (belief_gap + matching_gap);
 }
 
 // The cheapest error need not be in the likeliest class, so each class also counts the errors that are nearly as cheap.
@@ -124,7 +130,7 @@ Verdict Election::count() {
       share_with_cheapest(rival);
       lead += degeneracy_.entropy(rival.error, shared_) - degeneracy_.entropy(cheapest.error, shared_);
     }
-    lead = trust * lead + support(rival, trust) - support(cheapest, trust);
+    lead = trust * lead + (backing_ ? 1 - trust : 1) * (support(rival) - support(cheapest));
     margin = lead > best ? lead - best : std::min(margin, best - lead);
     if (lead > best) best = lead, winner = &rival;
   }

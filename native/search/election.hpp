@@ -27,6 +27,7 @@ class Election {
   void open(const SplitModel& model, const float* costs, const Error& first, const Backing* backing);
   // A witness was decoded without regard to the others, and so has a vote.
   void add(const Error& member, bool is_witness);
+  std::vector<Error> cheapest_of_each_class() const;
   Verdict count();
 
  private:
@@ -44,7 +45,7 @@ class Election {
   void share_with_cheapest(const Candidate& rival);
   float trust_in_costs();
   int votes(const Candidate& candidate) const;
-  float support(const Candidate& candidate, float trust) const;
+  float support(const Candidate& candidate) const;
 
   const SplitModel* model_ = nullptr;
   const float* costs_ = nullptr;

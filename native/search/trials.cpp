@@ -40,10 +40,9 @@ Verdict Search::run(const SplitModel& model, const SearchOptions& options, const
   price(chances);
   read_syndrome(candidates[0]);
   election_.open(model, costs_.data(), candidates[0], &backing);
-  for (const Error& candidate : candidates) {
-    election_.add(candidate, false);
-    if (model.sides() > 1 && model.sectors[0].edges && model.sectors[1].edges) rematch(candidate);
-  }
+  for (const Error& candidate : candidates) election_.add(candidate, false);
+  if (model.sides() > 1 && model.sectors[0].edges && model.sectors[1].edges)
+    for (const Error& candidate : election_.cheapest_of_each_class()) rematch(candidate);
   int iterations = options.iterations;
   for (int done = 0;; ++done) {
     if (done % kMembersBetweenCounts == 0 || done == options.trials) {
