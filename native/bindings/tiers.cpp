@@ -46,6 +46,8 @@ void bind_bp(const SplitModel& model, Strided<const bool> syndromes, Strided<con
                        threads);
 }
 
+int bind_distance(const SplitModel& model) { return model.sectors[0].edges ? model.sectors[0].edges->distance() : 0; }
+
 // Each trial is the rising places of its ones in [shots, mechanisms].
 void bind_elect(const SplitModel& model, std::vector<Vector<const int64_t>> trials, Matrix<const float> costs,
                 Matrix<bool> corrections, int threads) {
@@ -96,9 +98,10 @@ class Batch {
             "arrays do not fit the model");
     for (int64_t i = 0; i < count; ++i)
       require(chosen(i) > (i ? chosen(i - 1) : -1) && chosen(i) < shots_.count, "the shots must rise within the batch");
+    const Beliefs beliefs{
+        count, chosen.data(), {ratios[0].data(), ratios.back().data()}, {costs[0].data(), costs.back().data()}};
     decide_shots(model_, {reach, doubt, unrest, horizon, {trials, iterations, jitter, reach, enough}}, shots_,
-                 {count, chosen.data(), {ratios[0].data(), ratios.back().data()}, {costs[0].data(), costs.back().data()}},
-                 opinions_.data(), threads);
+                 beliefs, opinions_.data(), threads);
   }
 
  private:
@@ -119,7 +122,7 @@ void add_tiers(nb::module_& module) {
       .def("__init__", make_model, Unlocked())
       .def("bp", bind_bp, Unlocked())
       .def("elect", bind_elect, Unlocked())
-      .def("distance", [](const SplitModel& model) { return model.sectors[0].edges ? model.sectors[0].edges->distance() : 0; });
+      .def("distance", bind_distance, Unlocked());
   nb::class_<PriceList>(module, "PriceList").def(nb::init<>());
   nb::class_<Batch>(module, "Batch")
       .def(nb::init<const SplitModel&, Matrix<const bool>, Strided<const float>, Matrix<bool>,

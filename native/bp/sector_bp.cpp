@@ -3,8 +3,9 @@
 namespace qptorch {
 namespace {
 
-constexpr int kMessagesAhead = 48;
-constexpr float kPosteriorShare = 0.25f;  // of a column's cost; as in qptorch/solvers/kernels/interface.py
+constexpr int kMessagesAhead = 48;  // 3 kB of the widest vectors, which covers the latency of memory
+// Of a column's cost, as in qptorch/solvers/kernels/interface.py. More repeats BP's mistakes; less widens the search.
+constexpr float kPosteriorShare = 0.25f;
 
 // The weights of even and odd parity of some bits, up to a common factor. A link has few likely mechanisms, so these
 // stay in range without being normalised; should they not, the clamp in `odds` turns NaN into its lower bound.

@@ -12,8 +12,8 @@ namespace {
 // exp(30), exp(80) and the largest mean: the limits in qptorch/solvers/kernels/interface.py.
 constexpr float kMaxMessage = 1.0686475e13f, kMaxPosterior = 5.5406224e34f;
 constexpr float kMaxMean = 1 - 1e-6f;
-constexpr int kPrefetchDistance = 48;
-constexpr int kTransposeTile = 64;
+constexpr int kPrefetchDistance = 48;  // messages; 3 kB of the widest vectors, which covers the latency of memory
+constexpr int kTransposeTile = 64;     // variables whose lanes stay in the first cache
 
 Floats limit_posterior(Floats odds) { return clamp(odds, 1 / kMaxPosterior, kMaxPosterior); }
 Floats limit_message(Floats odds) { return clamp(odds, 1 / kMaxMessage, kMaxMessage); }

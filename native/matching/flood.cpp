@@ -1,4 +1,4 @@
-// How regions spread over the nodes. A shrinking region is not followed: a node that it has left shows a negative depth.
+// How regions spread. A shrinking region is not followed: a node that it has left has a negative depth.
 #include "matching/matcher.hpp"
 
 namespace qptorch {
@@ -33,7 +33,7 @@ void Matcher::visit(int32_t at) {
       wait = (wait - other.depth) >> (own.slope & other.slope);
       if (!wait) return touch(nodes_[arc.to].source, add_step(arc.column, node.step, nodes_[arc.to].step));
     } else {
-      // A defect keeps its own node. It shrinks to nothing at the moment when that could be taken, and then grows again.
+      // A defect keeps its own node. It shrinks to nothing just when that could be taken, and then grows again.
       if (!own.slope || (other.clock != kNone && !nodes_[arc.to].distance)) continue;
       if (shore_radius >= 0 && shore_->distances[arc.to] - shore_radius <= wait) continue;
       if (!wait) {

@@ -6,7 +6,10 @@ void Weights::assign(const float* costs, int columns) {
   ticks.resize(columns);
   present.clear();
   int negatives = 0;
-  for (int column = 0; column < columns; ++column) ticks[column] = weight_of(costs[column]), negatives += costs[column] < 0;
+  for (int column = 0; column < columns; ++column) {
+    ticks[column] = weight_of(costs[column]);
+    negatives += costs[column] < 0;
+  }
   for (int column = 0; negatives; ++column)
     if (costs[column] < 0) present.push_back(column), --negatives;
 }
@@ -36,10 +39,10 @@ float GraphDecoder::challenge(float nats, const Survey* survey) {
   const EdgeGraph& graph = *sector_->edges;
   const Ticks limit = ticks_of(nats);
   Ticks gap = limit;
-  if (graph.has_inner_cycles) {
-    // A cycle that meets no region has its full weight as its slack.
+  if (graph.has_inner_loops) {
+    // A loop that meets no region has its full weight as its slack.
     const bool needs_seam = !survey || survey->girth < limit || graph.seam.size() < fired_.size();
-    if ((gap = cycles_.find(*sector_, matcher_, needs_seam ? graph.seam : fired_, limit, rival_)) < limit)
+    if ((gap = loops_.find(*sector_, matcher_, needs_seam ? graph.seam : fired_, limit, rival_)) < limit)
       toggle(chosen_, rival_);
   }
   for (size_t i = 0; i < graph.probes.size(); ++i) {
@@ -78,10 +81,10 @@ Survey GraphDecoder::survey(const Sector& sector, const Weights& weights, float 
   Survey survey{std::vector<Shore>(graph.probes.size())};
   for (size_t i = 0; i < graph.probes.size(); ++i)
     survey.shores[i].survey(graph, weights.ticks.data(), graph.probes[i], ticks_of(limit), agenda_);
-  if (graph.has_inner_cycles) {
+  if (graph.has_inner_loops) {
     is_matched_ = false;
     matcher_.solve(graph, weights.ticks.data(), {}, nullptr);
-    survey.girth = cycles_.find(sector, matcher_, graph.seam, ticks_of(limit), scratch_);
+    survey.girth = loops_.find(sector, matcher_, graph.seam, ticks_of(limit), scratch_);
   }
   return survey;
 }

@@ -1,7 +1,7 @@
 // The cheapest error of a sector that is a graph, and a sound gap: never more than another class really costs.
 #pragma once
 
-#include "matching/slack_cycles.hpp"
+#include "matching/slack_loops.hpp"
 #include "model/index_set.hpp"
 
 namespace qptorch {
@@ -17,7 +17,7 @@ struct Weights {
 // What a gap up to some limit needs of the weights alone. Shots that share the weights can share this.
 struct Survey {
   std::vector<Shore> shores;  // for each probe
-  Ticks girth = 0;            // with inner cycles: no logical error is lighter, whatever the shot; zero if unknown
+  Ticks girth = 0;            // with inner loops: no logical error is lighter, whatever the shot; zero if unknown
 };
 
 class GraphDecoder {
@@ -43,7 +43,7 @@ class GraphDecoder {
   Matcher matcher_;
   const Probe* matched_for_ = nullptr;
   bool is_matched_ = false;  // the matcher holds the answer, and no challenge has changed it
-  SlackCycles cycles_;
+  SlackLoops loops_;
   Agenda agenda_;
   Shore shore_;
   IndexSet fired_, chosen_, rival_, frozen_, scratch_;

@@ -1,6 +1,6 @@
 // Minimum-weight matching by Edmonds' blossoms, grown on the graph itself as in sparse blossom (arXiv 2303.15933).
 //
-// A defect is a fired check. A region is a defect or an odd cycle of regions, and covers the nodes within its radius.
+// A defect is a fired check. A region is a defect or an odd loop of regions, and covers the nodes within its radius.
 // Regions never overlap, so their radii are a feasible dual solution; a link joins two that touch. The work follows
 // the defects and what they cover, not the graph.
 //

@@ -19,7 +19,8 @@ void Shore::survey(const EdgeGraph& graph, const Ticks* weights, const Probe& pr
   }
   crossing = kNever;
   for (const Exit sink : probe.sinks)
-    if (const Ticks cost = distances[sink.node] + weights[sink.column]; cost < crossing) crossing = cost, landing = sink;
+    if (const Ticks cost = distances[sink.node] + weights[sink.column]; cost < crossing)
+      crossing = cost, landing = sink;
 }
 
 }  // namespace qptorch

@@ -128,7 +128,7 @@ void Matcher::collapse(int32_t index) {
   if (!old.children)  // its parent and its match now touch through it
     return form_blossom({old.match.to, old.up.to, add_step(kNone, old.match.path, old.up.path)});
 
-  // One way round the cycle, from the tree's entry to the match, has an even length. It stays in the tree.
+  // One way round the loop, from the tree's entry to the match, has an even length. It stays in the tree.
   const int entry = child_holding(index, old.up.from), size = old.children;
   const int ahead = (child_holding(index, old.match.from) - entry + size) % size;
   const bool forwards = ahead % 2 == 0;

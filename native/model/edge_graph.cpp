@@ -6,7 +6,7 @@
 namespace qptorch {
 namespace {
 
-// Adding a node's potential to the keys of its edges changes no cycle's key. These clear those of a spanning forest.
+// Adding a node's potential to the keys of its edges changes no loop's key. These clear those of a spanning forest.
 struct Gauge {
   Gauge(const EdgeGraph& graph, const std::vector<uint64_t>& keys)
       : potentials(graph.nodes()), components(graph.nodes(), -1) {
@@ -120,7 +120,7 @@ EdgeGraph::EdgeGraph(const Graph& graph, const std::vector<Tense>& tenses, std::
   for (int node = 0; node < nodes(); ++node) {
     for (const auto [to, column] : arcs_of(node)) {
       if (to == kBoundary || keys[column] == (gauge.potentials[node] ^ gauge.potentials[to])) continue;
-      has_inner_cycles = true;
+      has_inner_loops = true;
       if (tenses[column] != Tense::kCommitted || is_on_seam[node] || is_on_seam[to]) continue;
       is_on_seam[node] = true;
       seam.push_back(node);
@@ -130,7 +130,7 @@ EdgeGraph::EdgeGraph(const Graph& graph, const std::vector<Tense>& tenses, std::
     const std::vector<uint64_t> nearest = nearest_boundaries(*this, gauge, keys);
     for (const auto [node, column] : open_exits) keys[column] = nearest[node] ^ gauge.potentials[node];
   }
-  if (has_inner_cycles) return;
+  if (has_inner_loops) return;
   open_exits.insert(open_exits.begin(), exits.begin(), exits.end());
   probes = make_probes(open_exits, gauge, tenses, keys);
 }

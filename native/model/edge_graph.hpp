@@ -52,7 +52,7 @@ struct EdgeGraph {
   std::vector<Probe> probes;
 
   // Otherwise there are no probes. Each logical error then passes an exit or a node of the seam.
-  bool has_inner_cycles = false;
+  bool has_inner_loops = false;
   std::vector<Exit> exits;  // without the open ones
   std::vector<int32_t> seam;
 };

@@ -42,7 +42,8 @@ std::vector<Region> RegionFinder::find(const SplitModel& model, const std::vecto
     return regions;
   }
   std::vector<std::vector<Place>> places(seeds_.label(region_of_seed_));
-  std::sort(near_.begin(), near_.end(), [](Place a, Place b) { return std::pair(a.side, a.check) < std::pair(b.side, b.check); });
+  std::sort(near_.begin(), near_.end(),
+            [](Place a, Place b) { return std::pair(a.side, a.check) < std::pair(b.side, b.check); });
   for (Place place : near_) places[region_of_seed_[seed_of_[place.side][place.check]]].push_back(place);
   for (size_t index = 0; index < places.size(); ++index) regions.push_back(cut_out(index, places[index]));
   return regions;

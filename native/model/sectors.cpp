@@ -77,9 +77,10 @@ uint64_t SplitModel::key_of(const IndexSet& mechanisms) const {
 }
 
 bool SplitModel::is_committed(int mechanism) const {
-  for (int side = 0; side < sides(); ++side)
-    if (const int column = columns_of[mechanism][side]; column >= 0 && sectors[side].tenses[column] == Tense::kCommitted)
-      return true;
+  for (int side = 0; side < sides(); ++side) {
+    const int column = columns_of[mechanism][side];
+    if (column >= 0 && sectors[side].tenses[column] == Tense::kCommitted) return true;
+  }
   return false;
 }
 
@@ -87,7 +88,8 @@ bool SplitModel::read_syndrome(const bool* syndrome, IndexSet (&fired)[2]) const
   uint64_t signatures[2] = {};
   for (IndexSet& own : fired) own.clear();
   const bool* const end = syndrome + checks;
-  for (const bool* bit = syndrome; bit < end && (bit = static_cast<const bool*>(std::memchr(bit, 1, end - bit))); ++bit) {
+  for (const bool* bit = syndrome; bit < end; ++bit) {
+    if (!(bit = static_cast<const bool*>(std::memchr(bit, 1, end - bit)))) break;
     const auto [side, check] = places[bit - syndrome];
     fired[side].push_back(check);
     signatures[side] ^= sectors[side].null_signatures[check];

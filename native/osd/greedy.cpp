@@ -5,8 +5,8 @@
 namespace qptorch {
 namespace {
 
-// Under heavy noise every column is within reach. Eight cycles for a check were no more accurate than three.
-constexpr int kLeastCycles = 100, kCyclesForACheck = 3;
+// Under heavy noise every column is within reach. Eight loops for a check were no more accurate than three.
+constexpr int kLeastLoops = 100, kLoopsForACheck = 3;
 
 }  // namespace
 
@@ -36,8 +36,8 @@ bool GreedyOsd::solve(const Graph& graph, const bool* fired, const float* ratios
 
 void GreedyOsd::read(IndexSet& chosen) const {
   chosen.clear();
-  for (const Cycle& cycle : cycles_)
-    if (cycle.is_flipped) chosen.push_back(cycle.column);
+  for (const Loop& loop : loops_)
+    if (loop.is_flipped) chosen.push_back(loop.column);
   solution_.for_each([&](int row) { chosen.push_back(basis_.column_at(row)); });
 }
 
@@ -45,9 +45,9 @@ void GreedyOsd::descend(const float* costs) {
   costs_ = costs;
   price_rows();
   gains_.clear();
-  for (Cycle& cycle : cycles_) {
-    const bool may_gain = cycle.is_flipped || costs[cycle.column] < 0 || rows_of(cycle).meets(savers_);
-    if (may_gain && (cycle.change = change_of(cycle)) < -kLeastGain) gains_.push_back(&cycle);
+  for (Loop& loop : loops_) {
+    const bool may_gain = loop.is_flipped || costs[loop.column] < 0 || rows_of(loop).meets(savers_);
+    if (may_gain && (loop.change = change_of(loop)) < -kLeastGain) gains_.push_back(&loop);
   }
   flips_.clear();
   take_gains();
@@ -57,16 +57,16 @@ void GreedyOsd::descend(const float* costs) {
 // Columns are ranked in bands of their ratio, so that few of them are sorted.
 void GreedyOsd::eliminate(const bool* fired, float reach) {
   basis_.reset(*graph_, fired);
-  cycles_.clear();
+  loops_.clear();
   blocks_.clear();
   is_offered_.assign(graph_->variables, false);
-  const size_t most_cycles = kLeastCycles + kCyclesForACheck * graph_->checks;
-  if (static_cast<size_t>(graph_->variables) <= most_cycles) reach = INFINITY;  // a small model can afford them all
+  const size_t most_loops = kLeastLoops + kLoopsForACheck * graph_->checks;
+  if (static_cast<size_t>(graph_->variables) <= most_loops) reach = INFINITY;  // a small model can afford them all
   float low = -INFINITY;
   for (float high : {reach, reach + 2, reach + 6, INFINITY}) {
     ranking_.sort_coarsely(ratios_, graph_->variables, low, high);
     for (int rank = 0; rank < ranking_.size(); ++rank) {
-      if ((high > reach || cycles_.size() > most_cycles) && basis_.spans_syndrome()) return;
+      if ((high > reach || loops_.size() > most_loops) && basis_.spans_syndrome()) return;
       offer(ranking_[rank]);
     }
     if (basis_.spans_syndrome()) return;
@@ -74,13 +74,13 @@ void GreedyOsd::eliminate(const bool* fired, float reach) {
   }
 }
 
-// The column joins the basis, or else closes a cycle, which later pivots do not change.
+// The column joins the basis, or else closes a loop, which later pivots do not change.
 void GreedyOsd::offer(int column) {
   is_offered_[column] = true;
   if (basis_.add(column)) return;
   basis_.reduce(column, reduced_);
   if (reduced_.range.last - reduced_.range.first != 1) reduced_.trim();
-  cycles_.push_back({reduced_.range, column, static_cast<int32_t>(blocks_.size()), 0, false});
+  loops_.push_back({reduced_.range, column, static_cast<int32_t>(blocks_.size()), 0, false});
   for (int b = reduced_.range.first; b < reduced_.range.last; ++b) blocks_.push_back(reduced_.blocks[b]);
 }
 
@@ -108,21 +108,21 @@ void GreedyOsd::price_rows() {
   }
 }
 
-void GreedyOsd::sort_by_change(std::vector<Cycle*>& cycles, size_t count) {
-  std::partial_sort(cycles.begin(), cycles.begin() + count, cycles.end(),
+void GreedyOsd::sort_by_change(std::vector<Loop*>& loops, size_t count) {
+  std::partial_sort(loops.begin(), loops.begin() + count, loops.end(),
                     [](auto* a, auto* b) { return std::pair(a->change, a) < std::pair(b->change, b); });
 }
 
-float GreedyOsd::change_of(const Cycle& cycle) const {
-  return (cycle.is_flipped ? -1 : 1) * costs_[cycle.column] + rows_of(cycle).weighted_sum(row_changes_.data());
+float GreedyOsd::change_of(const Loop& loop) const {
+  return (loop.is_flipped ? -1 : 1) * costs_[loop.column] + rows_of(loop).weighted_sum(row_changes_.data());
 }
 
-float GreedyOsd::flip(Cycle& cycle) {
-  const float change = change_of(cycle);
-  cycle.is_flipped ^= true;
-  flips_.push_back(&cycle);
-  fresh_savers_.range.include(cycle.range);
-  rows_of(cycle).for_each([&](int row) {
+float GreedyOsd::flip(Loop& loop) {
+  const float change = change_of(loop);
+  loop.is_flipped ^= true;
+  flips_.push_back(&loop);
+  fresh_savers_.range.include(loop.range);
+  rows_of(loop).for_each([&](int row) {
     solution_.flip(row);
     row_changes_[row] = -row_changes_[row];
     if (row_changes_[row] < 0 && !fresh_savers_.test(row)) fresh_savers_.flip(row);
@@ -134,21 +134,21 @@ float GreedyOsd::flip(Cycle& cycle) {
 float GreedyOsd::take_gains() {
   sort_by_change(gains_, gains_.size());
   float total = 0;
-  for (Cycle* cycle : gains_)
-    if (change_of(*cycle) < -kLeastGain) total += flip(*cycle);
+  for (Loop* loop : gains_)
+    if (change_of(*loop) < -kLeastGain) total += flip(*loop);
   return total;
 }
 
-// Only a cycle through a row that has just begun to save can have become a gain. Returns the change in cost.
+// Only a loop through a row that has just begun to save can have become a gain. Returns the change in cost.
 float GreedyOsd::settle(bool keep_class) {
   float total = 0;
   while (fresh_savers_.range.first < fresh_savers_.range.last) {
     std::swap(touched_, fresh_savers_);
     gains_.clear();
-    for (Cycle& cycle : cycles_) {
-      if (!cycle.range.overlaps(touched_.range) || !rows_of(cycle).meets(touched_)) continue;
-      if ((cycle.change = change_of(cycle)) < -kLeastGain && !(keep_class && key_of_cycle(cycle)))
-        gains_.push_back(&cycle);
+    for (Loop& loop : loops_) {
+      if (!loop.range.overlaps(touched_.range) || !rows_of(loop).meets(touched_)) continue;
+      if ((loop.change = change_of(loop)) < -kLeastGain && !(keep_class && key_of_loop(loop)))
+        gains_.push_back(&loop);
     }
     touched_.clear();
     total += take_gains();

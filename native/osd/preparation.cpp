@@ -7,6 +7,9 @@ namespace {
 
 // The first rounds of a long run show its distance as well as all do, and keep the elimination small.
 constexpr int kSampledChecks = 1024;
+// A basis offers only the logical errors with one column outside it, so several are tried.
+constexpr int kOrders = 12;
+constexpr size_t kKeptLogicals = 12;  // every shot prices them
 
 void find_null_signatures(Sector& sector) {
   Basis basis;
@@ -21,19 +24,26 @@ void find_null_signatures(Sector& sector) {
 // The rivals of the empty error, when every column costs the same.
 void find_light_logicals(Sector& sector) {
   const Graph& graph = sector.graph;
-  std::vector<float> order(graph.variables, INFINITY);
   const std::vector<float> costs(graph.variables, 1);
-  float reach = 1;
-  for (int column = 0; column < graph.variables; ++column) {
-    const IndexSpan checks = graph.checks_of[column];
-    if (checks.size() && checks.end()[-1] >= kSampledChecks) continue;
-    order[column] = checks.size();
-    reach = std::max(reach, order[column] + 1);
-  }
+  std::vector<float> order(graph.variables);
+  std::vector<IndexSet> found, more;
   GreedyOsd osd;
-  osd.solve(sector, {}, order.data(), costs.data(), reach);
-  std::vector<IndexSet> found;
-  osd.challenge(INFINITY, found);
+  for (int attempt = 0; attempt < kOrders; ++attempt) {
+    // From 0 to 16: light columns first, and more at random in each attempt.
+    for (int column = 0; column < graph.variables; ++column) {
+      const IndexSpan checks = graph.checks_of[column];
+      const float noise = key_of(uint64_t(attempt) << 32 | column) % 1024 / 1024.0f * attempt / kOrders;
+      const bool is_sampled = !checks.size() || checks.end()[-1] < kSampledChecks;
+      order[column] = is_sampled ? std::min(checks.size(), 8) + 8 * noise : INFINITY;
+    }
+    osd.solve(sector, {}, order.data(), costs.data(), 16);
+    osd.challenge(INFINITY, more);
+    found.insert(found.end(), more.begin(), more.end());
+  }
+  std::sort(found.begin(), found.end(),
+            [](auto& a, auto& b) { return a.size() != b.size() ? a.size() < b.size() : a < b; });
+  found.erase(std::unique(found.begin(), found.end()), found.end());
+  found.resize(std::min(found.size(), kKeptLogicals));
   sector.light_logicals = std::move(found);
 }
 

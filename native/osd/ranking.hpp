@@ -55,8 +55,10 @@ class Ranking {
   int operator[](int rank) const { return static_cast<uint32_t>(entries_[rank]); }
 
  private:
+  // Steps far finer than BP's own error, over the 16 nats below a band's top. All that is likelier still is tied.
   static constexpr int kSteps = 256;
   static constexpr float kStepsInUnit = 16;
+  // Fewer entries than this do not repay clearing the buckets. Three digits cover a float, and stay in the first cache.
   static constexpr size_t kRadixThreshold = 200;
   static constexpr int kDigitBits = 11, kDigits = 3, kBuckets = 1 << kDigitBits;
 

@@ -1,24 +1,25 @@
-// The other answers that greedy OSD's cycles offer. Their gap is an upper bound on the true one, and no proof.
+// The other answers that greedy OSD's loops offer. Their gap is an upper bound on the true one, and no proof.
 #include "osd/greedy.hpp"
 
 namespace qptorch {
 namespace {
 
 constexpr float kDearestRival = 40;   // before the rest has settled around it, which seldom halves that
-// Settling a rival costs a pass over the cycles, so only the cheapest are tried: a dozen, and more in a long run.
+// Settling a rival costs a pass over the loops, so only the cheapest are tried: a dozen, and more in a long run.
 constexpr int kTries = 12, kChecksForATry = 200;
 
 }  // namespace
 
-uint64_t GreedyOsd::key_of_cycle(const Cycle& cycle) const {
-  uint64_t key = sector_->keys[cycle.column];
-  rows_of(cycle).for_each_shared_with(keyed_, [&](int row) { key ^= sector_->keys[basis_.column_at(row)]; });
+uint64_t GreedyOsd::key_of_loop(const Loop& loop) const {
+  uint64_t key = sector_->keys[loop.column];
+  rows_of(loop).for_each_shared_with(keyed_, [&](int row) { key ^= sector_->keys[basis_.column_at(row)]; });
   return key;
 }
 
-bool GreedyOsd::is_committed(const Cycle& cycle) const {
-  bool found = sector_->tenses[cycle.column] == Tense::kCommitted;
-  if (!found) rows_of(cycle).for_each([&](int row) { found |= sector_->tenses[basis_.column_at(row)] == Tense::kCommitted; });
+bool GreedyOsd::is_committed(const Loop& loop) const {
+  bool found = sector_->tenses[loop.column] == Tense::kCommitted;
+  if (!found)
+    rows_of(loop).for_each([&](int row) { found |= sector_->tenses[basis_.column_at(row)] == Tense::kCommitted; });
   return found;
 }
 
@@ -27,9 +28,9 @@ void GreedyOsd::rank_rivals(size_t most) {
   for (int row = 0; row < graph_->checks; ++row)
     if (const int column = basis_.column_at(row); column >= 0 && sector_->keys[column]) keyed_.flip(row);
   rivals_.clear();
-  for (Cycle& cycle : cycles_)
-    if ((cycle.change = change_of(cycle)) < kDearestRival && key_of_cycle(cycle) && is_committed(cycle))
-      rivals_.push_back(&cycle);
+  for (Loop& loop : loops_)
+    if ((loop.change = change_of(loop)) < kDearestRival && key_of_loop(loop) && is_committed(loop))
+      rivals_.push_back(&loop);
   sort_by_change(rivals_, most = std::min(most, rivals_.size()));
   rivals_.resize(most);
 }
@@ -54,9 +55,9 @@ float GreedyOsd::challenge(float doubt, std::vector<IndexSet>& changes) {
     least = std::min(least, gap);
     if (gap < doubt) {
       IndexSet& columns = changes.emplace_back();
-      for (const Cycle* cycle : flips_) {
-        columns.push_back(cycle->column);
-        rows_of(*cycle).for_each([&](int row) { columns.push_back(basis_.column_at(row)); });
+      for (const Loop* loop : flips_) {
+        columns.push_back(loop->column);
+        rows_of(*loop).for_each([&](int row) { columns.push_back(basis_.column_at(row)); });
       }
       cancel_pairs(columns);
     }

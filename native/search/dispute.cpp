@@ -8,6 +8,8 @@ namespace {
 
 constexpr float kDeviations = 2;        // of a Poisson count
 constexpr float kLargestRaised = 0.3f;  // a raised prior stays clear of 1/2, where a mechanism would be free
+// Matching needs no shaking loose. Where the priors hold, a few copies with less noise vote nearer the likeliest class.
+constexpr float kGraphJitter = 0.6f;
 
 }  // namespace
 
@@ -62,16 +64,17 @@ void Dispute::settle(const SearchOptions& options, float belief_limit, Error& er
 }
 
 // A region may hold far more faults than its priors allow, beyond those that the candidates disagree on. Its priors are
-// then raised to the least rate that the count permits, or BP would take chance coincidences for proof.
-void Dispute::allow_for_excess(float expected_faults) {
+// then raised to the least rate that the count permits, or BP would take chance coincidences for proof. True if so.
+bool Dispute::allow_for_excess(float expected_faults) {
   float faults = 0;
   for (int32_t mechanism : candidates_[0]) {
     const auto holds = [&](const Error& each) { return std::binary_search(each.begin(), each.end(), mechanism); };
     faults += std::all_of(candidates_.begin(), candidates_.end(), holds);
   }
   const float factor = (faults - kDeviations * std::sqrt(faults)) / std::max(expected_faults, kLeastChance);
-  if (factor <= 1) return;
+  if (factor <= 1) return false;
   for (float& chance : chances_) chance = std::clamp(chance * factor, chance, std::max(chance, kLargestRaised));
+  return true;
 }
 
 Verdict Dispute::search(const Region& region, const SearchOptions& options, float belief_limit, Error& error) {
@@ -101,8 +104,9 @@ Verdict Dispute::search(const Region& region, const SearchOptions& options, floa
   for (Error& candidate : candidates_) cancel_pairs(candidate);
   for (int32_t mechanism : region.mechanisms) local_of_[mechanism] = -1;
 
-  allow_for_excess(backing.expected_faults);
-  const Verdict verdict = search_.run(region.model ? *region.model : *model_, options, chances_, candidates_, backing);
+  SearchOptions own = options;
+  if (!allow_for_excess(backing.expected_faults) && model_->sectors[0].edges) own.jitter *= kGraphJitter;
+  const Verdict verdict = search_.run(region.model ? *region.model : *model_, own, chances_, candidates_, backing);
   for (int32_t local : *verdict.error) error.push_back(region.mechanisms[local]);
   return verdict;
 }

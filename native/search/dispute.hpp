@@ -25,7 +25,7 @@ class Dispute {
   void settle(const SearchOptions& options, float belief_limit, Error& error);
 
  private:
-  void allow_for_excess(float expected_faults);
+  bool allow_for_excess(float expected_faults);
   Verdict search(const Region& region, const SearchOptions& options, float belief_limit, Error& error);
 
   const SplitModel* model_ = nullptr;

@@ -5,7 +5,7 @@
 namespace qptorch {
 namespace {
 
-constexpr size_t kCandidates = 6;      // classes that are followed up; with many observables, later ones never won
+constexpr size_t kCandidates = 6;      // classes that are followed up; each costs a comparison at every count
 constexpr float kLeastSaving = 1e-3f;  // smaller ones may be rounding
 constexpr float kHopeless = 25;        // a class that costs this much more is not followed up
 constexpr float kContender = 10;       // past this, degeneracy does not change the order, and is dear to count

@@ -8,7 +8,7 @@ namespace qptorch {
 namespace {
 
 // A search may prefer more faults than half the distance to fewer, for their likelihood or their number. Up to this
-// margin the fewer stand, so the code keeps its distance. That cost no failure in three million shots at distance 5.
+// margin the fewer stand, so the code keeps its distance. At distance 5, 187 failures became 186.
 constexpr float kDistanceMargin = 8;
 constexpr float kNearTie = 1;  // a gap within which other weights for the same model would give matching's rival
 

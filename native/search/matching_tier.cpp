@@ -26,7 +26,8 @@ class ColumnCosts {
         Floats tile[kLanes] = {};
         for (int i = 0; i < count; ++i) tile[i] = cost_of(chances_[side][start + i]);
         transpose(tile);
-        for (int lane = 0; lane < lanes; ++lane) store(&costs_[side][size_t{1} * lane * columns + start], tile[lane], count);
+        for (int lane = 0; lane < lanes; ++lane)
+          store(&costs_[side][size_t{1} * lane * columns + start], tile[lane], count);
       }
     }
   }
@@ -140,7 +141,8 @@ std::shared_ptr<const PriceList::Prices> PriceList::of(const SplitModel& model, 
     prices->weights[side].assign(costs.of(side, 0), sector.graph.variables);
     if (side >= model.deciding) continue;
     prices->near[side] = decoder->survey(sector, prices->weights[side], options.doubt);
-    if (options.horizon > options.doubt) prices->far[side] = decoder->survey(sector, prices->weights[side], options.horizon);
+    if (options.horizon > options.doubt)
+      prices->far[side] = decoder->survey(sector, prices->weights[side], options.horizon);
   }
   return last_ = prices;
 }

@@ -6,7 +6,7 @@ namespace {
 constexpr LaneBits kAllLanes = 0xffff;
 constexpr int kRound = 16;  // members that share a BP pass on the widest vectors; narrower ones get the same members
 constexpr int kMembersBetweenCounts = 8;  // a count costs about as much as a member
-constexpr int kMembersForAPolish = 4;      // on a graph; polishing all of them gained nothing
+constexpr int kMembersForAPolish = 4;      // on a graph, where polishing gains under 2% of the failures
 constexpr int kNoiseRows = 1024;          // 64 kB, which stays in the cache
 // Shared by a column's mechanisms, whose own noise would average out. Colour codes did as well with 0.8, and
 // [[144,12,12]] worse with that or with none.
@@ -48,7 +48,8 @@ Verdict Search::run(const SplitModel& model, const SearchOptions& options, const
     if (done % kMembersBetweenCounts == 0 || done == options.trials) {
       const Verdict verdict = election_.count();
       if (done == options.trials || is_conclusive(verdict)) return verdict;
-      if (done % kRound == 0) iterations = options.iterations * (kWitnesses * verdict.witnesses < done ? kLongerWhenLost : 1);
+      const bool is_lost = kWitnesses * verdict.witnesses < done;
+      if (done % kRound == 0) iterations = options.iterations * (is_lost ? kLongerWhenLost : 1);
     }
     if (done % kLanes == 0) believe(done, iterations);
     decode_member(done);

@@ -5,8 +5,8 @@
 namespace qptorch {
 namespace {
 
-// On colour and bicycle circuits near their thresholds, nine in ten right answers overrule less than this, and nine in
-// ten wrong ones without a near rival overrule more.
+// On colour and bicycle circuits near their thresholds, nine in ten right answers overrule less than this, and most
+// wrong ones without a near rival overrule more.
 constexpr float kUsualForAFault = 0.5f, kLeastUsual = 8, kMostUsual = 30;
 
 }  // namespace

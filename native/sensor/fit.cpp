@@ -6,8 +6,9 @@
 namespace qptorch {
 namespace {
 
+// As in qptorch/sensors/network.py; the shipped weights were trained with these.
 constexpr float kRateUnit = 1e-3f, kLeastInformation = 0.05f, kLeastLogRate = -16, kLargestLogRate = 1.5f;
-constexpr int kTileQubits = 12;
+constexpr int kTileQubits = 12;  // neighbours that are pooled together, while their inputs are in the cache
 constexpr int kWideTile = kLanes == 16 ? 24 : 12;  // as many sums as the registers hold
 
 template <int kTile>

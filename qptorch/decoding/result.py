@@ -11,7 +11,7 @@ class Result:
     """What `Decoder.decode_detailed` returns. Tensors are on the device of the detections.
 
     `predictions` is bool [shots, observables], and `corrections` is bool [shots, mechanisms].
-    `converged`, bool [shots], says that BP alone sufficed in every window.
+    `converged`, bool [shots], says that BP or matching alone sufficed in every window.
     `confidence`, float32 [shots], is the log-odds that the prediction is right; only `tiered` and `deep` give it.
     `density`, float32 [shots, cycles, qubits], is the quasiparticle density, from the decoders that sense.
     `noise` maps the other kinds that they sense to error probabilities of the same shape.

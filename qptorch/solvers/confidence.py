@@ -11,8 +11,9 @@ from qptorch.solvers.kernels.interface import Evidence
 HORIZON = 20.0  # nats; a wider gap is not measured, as no run is long enough to check what it would promise
 _FARTHEST_RIVAL = 30.0  # off a graph; failures with a rival this far away are as common as those with none
 _WIDEST_MARGIN = 15.0  # the same for a search
-# Off a graph nothing is proved. On [[72,12,6]] at a rate of 0.4%, the surest shots still fail once in 15,000.
-_CEILING_OFF_GRAPH = 9.5
+# Off a graph nothing is proved. A gap there is one rival's of many, and on [[72,12,6]] at a rate of 0.4% even the
+# surest shots fail once in 15,000.
+_TRUSTED_SHARE, _CEILING = 0.6, 9.5
 
 
 def features_of(evidence: Evidence) -> dict[str, tuple[np.ndarray, dict[str, np.ndarray]]]:
@@ -41,10 +42,11 @@ def confidence_of(evidence: Evidence) -> np.ndarray:
     confidence = np.zeros(len(evidence.margin), np.float32)
     for route, (took, features) in features_of(evidence).items():
         confidence[took] = sum(_weights()[route][name] * values for name, values in features.items())
+    on_graph = ~np.isnan(evidence.first_gap)
     last = np.where(np.isnan(evidence.second_gap), evidence.first_gap, evidence.second_gap)
-    won_by = np.where(np.isnan(evidence.margin), last, evidence.margin + last.clip(min=0))
-    ceiling = np.where(np.isnan(evidence.first_gap), np.float32(_CEILING_OFF_GRAPH), np.float32(np.inf))
-    return np.fmin(confidence, won_by).clip(0, ceiling)
+    last = np.where(on_graph, last, _TRUSTED_SHARE * last)
+    bound = np.where(np.isnan(evidence.margin), last, evidence.margin + last.clip(min=0))
+    return np.fmin(confidence, np.where(on_graph, bound, bound.clip(max=_CEILING))).clip(min=0)
 
 
 @functools.cache

@@ -10,7 +10,7 @@ import scipy.sparse.csgraph
 _SEARCHED_WEIGHT = 8  # the search for a sum doubles with each detector; heavier mechanisms are only checked after it
 _SEARCH_BLOCK = 1 << 20  # subsets that are looked up at once
 _BACKTRACKS = 5000  # without reaching a new check; enough to try both sides for every check of two distance-3 rounds
-_LARGE_SHARE, _MOST_LARGE = 0.1, 32  # components that are placed one at a time
+_LARGE_SHARE, _MOST_LARGE = 0.1, 32  # components that are placed one at a time; each costs a pass over the matrix
 _LEAST_PAIRED_SHARE = 0.1  # of the mechanisms; with fewer, the cycles that they make do BP little harm
 
 

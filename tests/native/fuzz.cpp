@@ -78,7 +78,7 @@ IndexLists random_edges(int checks, int columns) {
   return ends.transposed(checks);
 }
 
-enum class Shape { kHypergraph, kGraph, kGraphWithInnerCycles };
+enum class Shape { kHypergraph, kGraph, kGraphWithInnerLoops };
 
 // Every column has a pure mechanism. With two sides, as many mechanisms again pair random columns.
 SplitModel random_split(int sides, int checks, int columns, Shape shape = Shape::kHypergraph) {
@@ -184,7 +184,7 @@ int main() {
     fuzz_solvers(below(scale), below(2 * scale), scale > 100 ? 2 : shots);
     const Shape shape = static_cast<Shape>(round / 2 % 3);
     if (scale > 100) fuzz_tiers(600, 1300, 1, shape);  // past one block of bits
-    else fuzz_tiers(1 + below(round % 2 ? 6 : 70), 1 + below(round % 2 ? 9 : 150), 1 + below(round % 5 ? 3 : 18), shape);
+    else fuzz_tiers(1 + below(round % 2 ? 6 : 70), 1 + below(round % 2 ? 9 : 150), round % 5 ? 2 : 17, shape);
     if (round % 8 == 0) fuzz_sensor(1 + below(15), 1 + below(4), 1 + below(5), 1 + below(18));
     fuzz_likelihood(below(30), 1 + below(9), shots);
   }

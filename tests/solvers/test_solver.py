@@ -15,7 +15,7 @@ from qptorch.solvers.kernels.cpp_sectors import NativeTiers
 from qptorch.solvers.problem import Problem
 
 BACKENDS = ["torch", *["native"][: len(native.instruction_sets())]]
-SOLVERS = ["paper", "strong", {"post": "osd0"}, {"post": "osd_e", "osd_order": 5}, {"rule": "min-sum"}]
+SOLVERS = ["paper", "strong", "tiered", {"post": "osd0"}, {"post": "osd_e", "osd_order": 5}, {"rule": "min-sum"}]
 
 
 @needs_native

@@ -60,7 +60,7 @@ class FactoredGraph:
 
     @functools.cached_property
     def groups(self) -> list[list[CheckGroup]]:
-        return [check_groups(self.graph, layer) for layer in self.layers]
+        return [check_groups(self.graph, layer) if self.graph.variables else [] for layer in self.layers]
 
     def inputs(self, syndromes: Tensor, priors: Tensor) -> tuple[Tensor, Tensor]:
         """Which checks fired, and the variables' ratios, with shots last."""

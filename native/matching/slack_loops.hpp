@@ -7,19 +7,19 @@
 
 namespace qptorch {
 
-class SlackCycles {
+class SlackLoops {
  public:
-  // Looks at the cycles through an exit or one of the `roots`. Returns the least slack, and leaves that cycle's
-  // columns in `cycle`, or returns `limit`.
+  // Looks at the loops through an exit or one of the `roots`. Returns the least slack, and leaves that loop's
+  // columns in `loop`, or returns `limit`.
   Ticks find(const Sector& sector, const Matcher& matcher, const std::vector<int32_t>& roots, Ticks limit,
-             std::vector<int32_t>& cycle);
+             std::vector<int32_t>& loop);
 
  private:
   struct Label {
     Ticks distance = kNever;
     Arc way_back;
     uint64_t key;
-    bool is_final = false, is_spent = false;  // a spent root's cycles have all been seen
+    bool is_final = false, is_spent = false;  // a spent root's loops have all been seen
   };
 
   void reach(int32_t node, Ticks distance, Arc way_back, uint64_t key);
@@ -28,7 +28,7 @@ class SlackCycles {
 
   const Sector* sector_ = nullptr;
   const Matcher* matcher_ = nullptr;
-  std::vector<int32_t>* cycle_ = nullptr;
+  std::vector<int32_t>* loop_ = nullptr;
   Ticks least_ = 0;
   Agenda agenda_;
   std::vector<Label> labels_;

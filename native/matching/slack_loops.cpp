@@ -1,12 +1,12 @@
-#include "matching/slack_cycles.hpp"
+#include "matching/slack_loops.hpp"
 
 #include <utility>
 
 namespace qptorch {
 
-Ticks SlackCycles::find(const Sector& sector, const Matcher& matcher, const std::vector<int32_t>& roots, Ticks limit,
-                        std::vector<int32_t>& cycle) {
-  sector_ = &sector, matcher_ = &matcher, cycle_ = &cycle, least_ = limit;
+Ticks SlackLoops::find(const Sector& sector, const Matcher& matcher, const std::vector<int32_t>& roots, Ticks limit,
+                        std::vector<int32_t>& loop) {
+  sector_ = &sector, matcher_ = &matcher, loop_ = &loop, least_ = limit;
   if (static_cast<int>(labels_.size()) < sector.graph.checks) labels_.resize(sector.graph.checks);
   agenda_.restart();
   for (const auto [node, column] : sector.edges->exits)
@@ -21,7 +21,7 @@ Ticks SlackCycles::find(const Sector& sector, const Matcher& matcher, const std:
   return least_;
 }
 
-void SlackCycles::reach(int32_t node, Ticks distance, Arc way_back, uint64_t key) {
+void SlackLoops::reach(int32_t node, Ticks distance, Arc way_back, uint64_t key) {
   Label& label = labels_[node];
   if (distance >= label.distance || label.is_spent || 2 * distance >= least_) return;
   if (label.distance == kNever) reached_.push_back(node);
@@ -29,8 +29,8 @@ void SlackCycles::reach(int32_t node, Ticks distance, Arc way_back, uint64_t key
   agenda_.push(distance, node);
 }
 
-// The shortest logical cycle through a root is two shortest paths and one edge, so half its length is far enough.
-void SlackCycles::spread(bool from_exits) {
+// The shortest logical loop through a root is two shortest paths and one edge, so half its length is far enough.
+void SlackLoops::spread(bool from_exits) {
   for (int32_t node; agenda_.pop((least_ + 1) / 2, node);) {
     Label& label = labels_[node];
     if (std::exchange(label.is_final, true)) continue;
@@ -51,13 +51,13 @@ void SlackCycles::spread(bool from_exits) {
   agenda_.restart();
 }
 
-void SlackCycles::close(int32_t node, Arc arc, Ticks slack) {
+void SlackLoops::close(int32_t node, Arc arc, Ticks slack) {
   if (slack >= least_) return;
   least_ = slack;
-  cycle_->assign(1, arc.column);
+  loop_->assign(1, arc.column);
   for (int32_t end : {node, arc.to})
     for (; end != kBoundary && labels_[end].way_back.column >= 0; end = labels_[end].way_back.to)
-      cycle_->push_back(labels_[end].way_back.column);
+      loop_->push_back(labels_[end].way_back.column);
 }
 
 }  // namespace qptorch
