@@ -147,7 +147,7 @@ def distances(*runs: str) -> None:
         circuit = stim_memory("surface_code:rotated_memory_x", int(distance), float(noise))
         dem, sampler = circuit.detector_error_model(decompose_errors=True), circuit.compile_detector_sampler(seed=2026)
         peer = pymatching.Matching.from_detector_error_model(dem, enable_correlations=True)
-        entrants = functools.partial(peer.decode_batch, enable_correlations=True), ours(dem, "static")
+        entrants: list[Callable] = [functools.partial(peer.decode_batch, enable_correlations=True), ours(dem, "static")]
         failures, seconds = np.zeros(2, int), np.zeros(2)
         for predict in entrants:
             predict(sampler.sample(32))  # builds the graphs

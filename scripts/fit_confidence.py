@@ -26,7 +26,7 @@ app = cyclopts.App(help=__doc__)
 WEIGHTS = Path(confidence.__file__).with_suffix(".toml")
 BINS = np.array([0, 1, 2, 3, 4.5, 6, 7.5, 9, np.inf])
 SHOTS_PER_BURST = 200
-Batches = Iterator[tuple[qptorch.Decoder, np.ndarray, np.ndarray]]
+Batches = Iterator[tuple[qptorch.Decoder, Any]]  # each with its detections and observables
 
 
 def quiet(runs: list[tuple[stim.Circuit, int]], seed: int, share: float, **options: Any) -> Batches:
@@ -34,10 +34,8 @@ def quiet(runs: list[tuple[stim.Circuit, int]], seed: int, share: float, **optio
         decoder = qptorch.Decoder(
             circuit if options else circuit.detector_error_model(), "static", threads=1, **options
         )
-        yield (
-            decoder,
-            *circuit.compile_detector_sampler(seed=seed).sample(int(shots * share), separate_observables=True),
-        )
+        sampler = circuit.compile_detector_sampler(seed=seed)
+        yield decoder, sampler.sample(int(shots * share), separate_observables=True)
 
 
 def sensed(runs: list[tuple[stim.Circuit, int]], seed: int, share: float, name: str = "adaptive") -> Batches:
@@ -46,7 +44,7 @@ def sensed(runs: list[tuple[stim.Circuit, int]], seed: int, share: float, name: 
         model = decoder.model
         for index in range(1000 * seed, 1000 * seed + int(shots * share) // SHOTS_PER_BURST):
             field = wild_burst(WILD_KINDS[index % len(WILD_KINDS)], index, model.t_us, model.xy_mm)
-            yield decoder, *map(np.asarray, qptorch.sample(model, field, shots=SHOTS_PER_BURST, seed=index))
+            yield decoder, qptorch.sample(model, field, shots=SHOTS_PER_BURST, seed=index)
 
 
 def families(with_windows: bool) -> dict[str, Callable[[int, float], Batches]]:
@@ -69,7 +67,7 @@ def families(with_windows: bool) -> dict[str, Callable[[int, float], Batches]]:
         (bicycle(cycles=6, noise=0.002, noise_model="si1000"), 50_000),
         (bicycle("144,12,12", cycles=6, noise=0.005), 10_000),
     ]
-    named = {
+    named: dict[str, Callable[[int, float], Batches]] = {
         "surface": functools.partial(quiet, surface),
         "repetition": functools.partial(quiet, [(stim_memory("repetition_code:memory", 9, 0.025), 100_000)]),
         "colour": functools.partial(
@@ -90,7 +88,7 @@ def families(with_windows: bool) -> dict[str, Callable[[int, float], Batches]]:
 def decoded(batches: Batches) -> tuple[np.ndarray, np.ndarray]:
     """Each shot's confidence, and whether it failed."""
     parts = []
-    for decoder, detections, observables in batches:
+    for decoder, (detections, observables) in batches:
         result = decoder.decode_detailed(detections, corrections=False, density=False)
         parts.append((np.asarray(result.confidence), np.asarray(result.predictions != observables).any(1)))
     sure, failed = map(np.concatenate, zip(*parts, strict=True))

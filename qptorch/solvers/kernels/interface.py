@@ -62,7 +62,8 @@ class Answers(NamedTuple):
     def blank(cls, shots: int, observables: int, mechanisms: int | None) -> Self:
         corrections = None if mechanisms is None else np.zeros((shots, mechanisms), bool)
         evidence = np.full((shots, len(Evidence._fields)), np.nan, np.float32)
-        return cls(np.zeros((shots, observables), bool), corrections, *np.zeros((2, shots), bool), evidence)
+        converged, solved = np.zeros((2, shots), bool)
+        return cls(np.zeros((shots, observables), bool), corrections, converged, solved, evidence)
 
 
 class TierOptions(NamedTuple):
