@@ -92,7 +92,8 @@ Region RegionFinder::cut_out(int index, const std::vector<Place>& places) {
           local_column_[side][column] = kept[side].size();
           kept[side].push_back(column);
           keys.push_back(whole.keys[column]);
-          tenses.push_back(whole.tenses[column]);
+          // An open column keeps the key that the whole window gave it.
+          tenses.push_back(std::min(whole.tenses[column], Tense::kPending));
         }
         if (local_column_[side][column] >= 0) columns_of_check.items.push_back(local_column_[side][column]);
       }
