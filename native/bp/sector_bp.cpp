@@ -9,11 +9,11 @@ constexpr float kPosteriorShare = 0.25f;
 
 // The weights of even and odd parity of some bits, up to a common factor. A link has few likely mechanisms, so these
 // stay in range without being normalised; should they not, the clamp in `odds` turns NaN into its lower bound.
-struct Parity {
+struct EvenOrOdd {
   Floats even, odd;
 
-  Parity with(Floats odds) const { return {even + odd * odds, odd + even * odds}; }
-  Parity with(Parity other) const {
+  EvenOrOdd with(Floats odds) const { return {even + odd * odds, odd + even * odds}; }
+  EvenOrOdd with(EvenOrOdd other) const {
     return {even * other.even + odd * other.odd, even * other.odd + odd * other.even};
   }
   Floats odds() const { return clamp(odd * rough_reciprocal(even), 1 / kMaxOdds, kMaxOdds); }
@@ -42,7 +42,7 @@ void SectorBp::take_priors() {
     grow(own.messages, sector.graph.variables_of.items.size());
     int degree = sector.graph.max_check_degree;
     for (int column = 0; column < columns; ++column) {
-      Parity pure{splat(1), splat(0)};
+      EvenOrOdd pure{splat(1), splat(0)};
       for (int32_t mechanism : sector.pure[column]) pure = pure.with(priors_[mechanism]);
       own.pure[column] = pure.odds();
       degree = std::max(degree, sector.pairs[column].size());
@@ -57,7 +57,7 @@ void SectorBp::gather_links(int side) {
   Side& own = sides_[side];
   const Floats* const heard = kFirst && side == model_->sides() - 1 ? pair_priors_.data() : pair_odds_.data();
   for (int column = 0; column < sector.graph.variables; ++column) {
-    Parity weights{splat(1), own.pure[column]};
+    EvenOrOdd weights{splat(1), own.pure[column]};
     for (int32_t pair : sector.pairs[column]) weights = weights.with(heard[pair]);
     Floats &posterior = own.posteriors[column], &link = own.columns[column].link;
     const Floats renewed = weights.odds();
@@ -112,13 +112,14 @@ void SectorBp::scatter_links(int side, bool is_heard) {
     state.mean = kFirst ? posterior * scale : state.mean + posterior * scale;
     const IndexSpan pairs = sector.pairs[column];
     if (!is_heard || !pairs.size()) continue;
-    Parity before = Parity{state.link * scale, posterior * scale}.with(own.pure[column]), after{splat(1), splat(0)};
+    EvenOrOdd before = EvenOrOdd{state.link * scale, posterior * scale}.with(own.pure[column]);
+    EvenOrOdd after{splat(1), splat(0)};
     for (int i = 0; i < pairs.size(); ++i) {
       edges[i] = {heard[pairs[i]], before.even, before.odd};
       before = before.with(edges[i].odds);
     }
     for (int i = pairs.size() - 1; i >= 0; --i) {
-      odds[pairs[i]] = priors[pairs[i]] * after.with(Parity{edges[i].first, edges[i].second}).odds();
+      odds[pairs[i]] = priors[pairs[i]] * after.with(EvenOrOdd{edges[i].first, edges[i].second}).odds();
       after = after.with(edges[i].odds);
     }
   }

@@ -38,14 +38,14 @@ def features_of(evidence: Evidence) -> dict[str, tuple[np.ndarray, dict[str, np.
 
 
 def confidence_of(evidence: Evidence) -> np.ndarray:
-    """float32 [shots]. It is never above the answer's last gap, plus the margin of any search."""
+    """float32 [shots]. It is never above a search's margin, plus the last gap where that is proved."""
     confidence = np.zeros(len(evidence.margin), np.float32)
     for route, (took, features) in features_of(evidence).items():
         confidence[took] = sum(_weights()[route][name] * values for name, values in features.items())
     on_graph = ~np.isnan(evidence.first_gap)
     last = np.where(np.isnan(evidence.second_gap), evidence.first_gap, evidence.second_gap)
     last = np.where(on_graph, last, _TRUSTED_SHARE * last)
-    bound = np.where(np.isnan(evidence.margin), last, evidence.margin + last.clip(min=0))
+    bound = np.where(np.isnan(evidence.margin), last, evidence.margin + np.where(on_graph, last.clip(min=0), 0))
     return np.fmin(confidence, np.where(on_graph, bound, bound.clip(max=_CEILING))).clip(min=0)
 
 

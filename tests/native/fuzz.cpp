@@ -126,7 +126,8 @@ void fuzz_tiers(int checks, int columns, int count, Shape shape) {
                     nullptr,         corrections.get(), converged.get(),
                     solved.get(),    evidence.data()};
   PriceList prices;
-  if (shape != Shape::kHypergraph)
+  const bool matches = model.sectors[0].edges && model.sectors[model.deciding - 1].edges;
+  if (matches)
     match_shots(model, {1.0f * below(12), 20.0f * below(2)}, shots, prices, opinions.data(), 1 + below(2));
 
   for (int side : {0, 1}) ratios[side].resize(count * columns), costs[side].resize(count * columns);
@@ -136,7 +137,7 @@ void fuzz_tiers(int checks, int columns, int count, Shape shape) {
                        1 + below(2));
   const TierOptions options{8, 4, 1, 20.0f * below(2), {1 + below(18), 2, 1, 6, 7}};
   for (int64_t shot = 0; shot < count; ++shot) {
-    if (shape != Shape::kHypergraph && opinions[shot].answers.empty()) continue;
+    if (matches && opinions[shot].answers.empty()) continue;
     const int64_t row = shot * columns;
     decide_shots(model, options, shots,
                  {1, &shot, {&ratios[0][row], &ratios[1][row]}, {&costs[0][row], &costs[1][row]}}, opinions.data(), 1);
