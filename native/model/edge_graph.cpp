@@ -6,22 +6,26 @@
 namespace qptorch {
 namespace {
 
+// Breadth first. `enter(from, arc)` says whether the node at the arc's end is new, and so is walked from in turn.
+template <class Enter>
+void walk(const EdgeGraph& graph, std::vector<int32_t> reached, Enter enter) {
+  for (size_t i = 0; i < reached.size(); ++i)
+    for (const Arc arc : graph.arcs_of(reached[i]))
+      if (arc.to != kBoundary && enter(reached[i], arc)) reached.push_back(arc.to);
+}
+
 // Adding a node's potential to the keys of its edges changes no loop's key. These clear those of a spanning forest.
 struct Gauge {
   Gauge(const EdgeGraph& graph, const std::vector<uint64_t>& keys)
       : potentials(graph.nodes()), components(graph.nodes(), -1) {
-    std::vector<int32_t> reached;
     for (int root = 0; root < graph.nodes(); ++root) {
       if (components[root] >= 0) continue;
       components[root] = root;
-      reached.assign(1, root);
-      for (size_t i = 0; i < reached.size(); ++i) {
-        for (const auto [to, column] : graph.arcs_of(reached[i])) {
-          if (to == kBoundary || components[to] >= 0) continue;
-          components[to] = root, potentials[to] = potentials[reached[i]] ^ keys[column];
-          reached.push_back(to);
-        }
-      }
+      walk(graph, {root}, [&](int from, Arc arc) {
+        if (components[arc.to] >= 0) return false;
+        components[arc.to] = root, potentials[arc.to] = potentials[from] ^ keys[arc.column];
+        return true;
+      });
     }
   }
 
@@ -29,19 +33,21 @@ struct Gauge {
   std::vector<int32_t> components;
 };
 
-// For each node, the gauged key of the exit that is fewest edges away.
-std::vector<uint64_t> nearest_boundaries(const EdgeGraph& graph, const Gauge& gauge,
-                                         const std::vector<uint64_t>& keys) {
-  std::vector<uint64_t> nearest(graph.nodes());
-  std::vector<uint8_t> is_reached(graph.nodes());
-  std::vector<int32_t> reached;
-  const auto reach = [&](int node, uint64_t key) {
-    if (!is_reached[node]) is_reached[node] = true, nearest[node] = key, reached.push_back(node);
-  };
-  for (const auto [node, column] : graph.exits) reach(node, keys[column] ^ gauge.potentials[node]);
-  for (size_t i = 0; i < reached.size(); ++i)
-    for (const Arc arc : graph.arcs_of(reached[i]))
-      if (arc.to != kBoundary) reach(arc.to, nearest[reached[i]]);
+struct NearestExit {
+  int edges = 0;  // with the exit's own; zero if there is no way to one
+  Exit exit;
+};
+
+std::vector<NearestExit> nearest_exits(const EdgeGraph& graph, const std::vector<Exit>& exits) {
+  std::vector<NearestExit> nearest(graph.nodes());
+  std::vector<int32_t> starts;
+  for (const Exit exit : exits)
+    if (!nearest[exit.node].edges) nearest[exit.node] = {1, exit}, starts.push_back(exit.node);
+  walk(graph, std::move(starts), [&](int from, Arc arc) {
+    if (nearest[arc.to].edges) return false;
+    nearest[arc.to] = {nearest[from].edges + 1, nearest[from].exit};
+    return true;
+  });
   return nearest;
 }
 
@@ -87,16 +93,9 @@ bool EdgeGraph::fits(const Graph& graph) {
 int EdgeGraph::distance() const {
   int least = 0;
   for (const Probe& probe : probes) {
-    std::vector<int32_t> edges_to(nodes()), reached;
-    const auto reach = [&](int node, int edges) {
-      if (!edges_to[node]) edges_to[node] = edges, reached.push_back(node);
-    };
-    for (const Exit source : probe.sources) reach(source.node, 1);
-    for (size_t i = 0; i < reached.size(); ++i)
-      for (const Arc arc : arcs_of(reached[i]))
-        if (arc.to != kBoundary) reach(arc.to, edges_to[reached[i]] + 1);
+    const std::vector<NearestExit> nearest = nearest_exits(*this, probe.sources);
     for (const Exit sink : probe.sinks)
-      if (edges_to[sink.node] && (!least || edges_to[sink.node] < least)) least = edges_to[sink.node] + 1;
+      if (const int edges = nearest[sink.node].edges; edges && (!least || edges < least)) least = edges + 1;
   }
   return least;
 }
@@ -127,8 +126,11 @@ EdgeGraph::EdgeGraph(const Graph& graph, const std::vector<Tense>& tenses, std::
     }
   }
   if (!open_exits.empty()) {
-    const std::vector<uint64_t> nearest = nearest_boundaries(*this, gauge, keys);
-    for (const auto [node, column] : open_exits) keys[column] = nearest[node] ^ gauge.potentials[node];
+    const std::vector<NearestExit> nearest = nearest_exits(*this, exits);
+    for (const auto [node, column] : open_exits) {
+      const auto [edges, exit] = nearest[node];
+      keys[column] = (edges ? keys[exit.column] ^ gauge.potentials[exit.node] : 0) ^ gauge.potentials[node];
+    }
   }
   if (has_inner_loops) return;
   open_exits.insert(open_exits.begin(), exits.begin(), exits.end());

@@ -4,7 +4,7 @@
 namespace qptorch {
 namespace {
 
-constexpr float kDearestRival = 40;   // before the rest has settled around it, which seldom halves that
+constexpr float kDearestRival = 40;  // before the rest has settled around it, which seldom halves that
 // Settling a rival costs a pass over the loops, so only the cheapest are tried: a dozen, and more in a long run.
 constexpr int kTries = 12, kChecksForATry = 200;
 

@@ -12,7 +12,7 @@ constexpr float kContender = 10;       // past this, degeneracy does not change 
 
 // These come from regressions of the outcome on quiet, struck and wrongly modelled surface codes. Where the priors are
 // right and faults are rare, the cost says nearly all. Elsewhere the votes and the earlier tiers' gaps take over.
-constexpr float kRareFault = 5;     // a mean cost from which the costs get their full weight
+constexpr float kRareFault = 5;        // a mean cost from which the costs get their full weight
 constexpr float kSurprise = 4;         // nats of excess faults at which they get half of it
 constexpr float kLeastTrust = 0.25f;   // below this, the degeneracy is not worth counting
 constexpr float kLeastShare = 0.1f;    // of the votes, for a class that has none

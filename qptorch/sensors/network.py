@@ -1,6 +1,6 @@
 """The trained part of the adaptive sensor: from pooled evidence at a site to the rate of each kind of noise there.
 
-native/sensor/fit.cpp fuses the same steps for the CPU. Arrays are [qubits, blocks of cycles, channels, shots].
+native/sensor/ fuses the same steps for the CPU. Arrays are [qubits, blocks of cycles, channels, shots].
 """
 
 import itertools

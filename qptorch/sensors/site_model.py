@@ -21,14 +21,16 @@ from qptorch.solvers.kernels.selection import sector_kernel
 from qptorch.solvers.sectors import SplitModel
 
 BLOCK_CYCLES = 2  # that share one estimate
-_BP_ITERATIONS = 3
+_BP_ITERATIONS = 3  # the shipped weights were trained with so many
 PLAIN_ROUNDS = 1  # are enough for quasiparticles alone; more are needed to tell kinds apart
 _MIXED_SHARE = 1.0  # of the faults of relaxation, past which the other kinds count
+# The rates below which an estimate is mostly haze. A gate's reaches more mechanisms, so less of it does the same harm.
 _HAZE = Constant(np.array([[0.004 if reaches_partners(name) else 0.02] for name in SENSED_KINDS]))
 # Where relaxation leads over the whole shot, most of what a site ascribes to other kinds is relaxation too.
 _PLAIN_WEIGHTS = Constant(np.array([[1.3]] + [[0.3]] * len(SENSED_KINDS[1:])))
 _LEAST_EXPOSURE = 1e-4  # or one stray detection would outweigh all other evidence
 _SETTLED_SHARE = 0.03  # of the background; a site whose estimate falls below it is not fitted again
+_USUAL_LEVEL = 0.01  # of the background, as a rate; a site's context is relative to it
 
 
 def _cleared(rates: Tensor) -> Tensor:
@@ -56,6 +58,24 @@ def in_blocks(exposures: list[scipy.sparse.csr_array], qubits: int) -> scipy.spa
     return scipy.sparse.csr_array(scipy.sparse.hstack(exposures) @ merge)
 
 
+def _sectors_apart(checks: Any) -> tuple[SplitModel, scipy.sparse.csr_array]:
+    """One model of both sectors' columns with no link between them, and [columns, mechanisms]: what makes up each."""
+    split = SplitModel(TannerGraph(checks))
+    order = np.argsort(np.concatenate([sector.rows for sector in split.sectors]))
+    apart = scipy.sparse.block_diag([sector.graph.matrix for sector in split.sectors], "csr")[order]
+    mechanisms, sides = np.nonzero(split.columns >= 0)
+    columns = split.columns[mechanisms, sides] + sides * split.sectors[0].graph.variables
+    members = scipy.sparse.csr_array((np.ones(len(sides)), (columns, mechanisms)), (apart.shape[1], checks.shape[1]))
+    return SplitModel(TannerGraph(apart), whole=True), members
+
+
+def _context(level: np.ndarray) -> np.ndarray:
+    """[qubits, blocks, contexts, 1]: the background, and how far the longer filters in time have had room to fill."""
+    block, (middle, longest) = np.arange(level.shape[1]), MEMORIES[1:]
+    features = np.log(level / _USUAL_LEVEL), middle**block, middle ** block[::-1], longest ** len(block)
+    return np.stack(np.broadcast_arrays(*features), axis=2)[..., None]
+
+
 class SiteModel:
     """The sectors are taken as independent, which makes their BP a third as dear and loses little evidence.
 
@@ -63,27 +83,20 @@ class SiteModel:
     """
 
     def __init__(self, checks: Any, background: np.ndarray, reach: Any, pools: SparseOperator) -> None:
-        split, self.pools = SplitModel(TannerGraph(checks)), pools
-        self.shape = pools.columns, reach.shape[1] // pools.columns // len(BurstNetwork.kinds), len(BurstNetwork.kinds)
-        order = np.argsort(np.concatenate([sector.rows for sector in split.sectors]))
-        apart = scipy.sparse.block_diag([sector.graph.matrix for sector in split.sectors], "csr")[order]
-        self.sectors = SplitModel(TannerGraph(apart), whole=True)
-        mechanisms, sides = np.nonzero(split.columns >= 0)
-        columns = split.columns[mechanisms, sides] + sides * split.sectors[0].graph.variables
-        members = scipy.sparse.csr_array(
-            (np.ones(len(sides)), (columns, mechanisms)), (apart.shape[1], len(background))
-        )
+        (self.sectors, members), self.pools, kinds = _sectors_apart(checks), pools, len(BurstNetwork.kinds)
+        self.shape = pools.columns, reach.shape[1] // pools.columns // kinds, kinds
         self.reach = SparseOperator(members @ reach)
         self.squared_reach = SparseOperator(self.reach.matrix.power(2).T)
         self.background = Constant((members @ background).clip(min=_LEAST_EXPOSURE)[:, None])
-        # The rate that would do as much harm at a site as the background does.
-        harm = (self.reach.matrix.T @ self.background.array).reshape(self.shape).sum(2)
-        self.level = Constant((harm + 1e-6) / (self.squared_reach.matrix.sum(1).reshape(self.shape).sum(2) + 1e-3))
-        is_other = np.arange(self.reach.columns) % self.shape[2] > 0
+        self.level = Constant(self._background_level())
+        self.context = Constant(_context(self.level.array))
+        is_other = np.arange(self.reach.columns) % kinds > 0
         self.harm = SparseOperator(np.stack([~is_other, is_other]) * self.reach.matrix.sum(0))
-        block, blocks = np.arange(self.shape[1]), self.shape[1]
-        context = np.log(self.level.array / 0.01), np.exp(-block / 6), np.exp(-block[::-1] / 6), np.exp(-blocks / 24)
-        self.context = Constant(np.stack(np.broadcast_arrays(*context), axis=2)[..., None])
+
+    def _background_level(self) -> np.ndarray:
+        """[qubits, blocks]: the rate that would do as much harm as the background. An idle site gets 1e-3."""
+        harm = (self.reach.matrix.T @ self.background.array).reshape(self.shape).sum(2)
+        return (harm + 1e-6) / (self.squared_reach.matrix.sum(1).reshape(self.shape).sum(2) + 1e-3)
 
     def rates(self, network: BurstNetwork, detections: Tensor, rounds: int, backend: str, fused: bool) -> Tensor:
         """float32 [qubits, blocks, kinds, shots] from bool [shots, detectors]."""
