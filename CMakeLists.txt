@@ -16,6 +16,8 @@ function(add_kernels isa)
   target_include_directories(${isa} PRIVATE native)
   target_compile_definitions(${isa} PRIVATE QPTORCH_ISA=${isa})
   target_compile_options(${isa} PRIVATE -O3 -fno-math-errno -Wall -Wextra -Wno-psabi ${ARGN})
+  # GCC takes the empty optionals of nanobind's casters for uninitialised.
+  target_compile_options(${isa} PRIVATE $<$<CXX_COMPILER_ID:GNU>:-Wno-maybe-uninitialized>)
   target_link_libraries(${isa} PRIVATE Threads::Threads)
   # Outside the qptorch package, so that a source checkout on sys.path cannot hide them.
   install(TARGETS ${isa} LIBRARY DESTINATION qptorch_native)

@@ -1,12 +1,10 @@
 // Bit vectors that remember which of their blocks can be non-zero. Elimination on a graph that is
-// local in time keeps that range short, so cost and resident memory follow the band and not the run.
+// local in time keeps that range short, so cost and memory follow the band and not the run.
 #pragma once
 
 #include <algorithm>
 #include <cstdint>
-#include <cstdlib>
 #include <memory>
-#include <new>
 #include <vector>
 
 #include "base/simd.hpp"
@@ -137,39 +135,29 @@ struct BitSpan {
   }
 };
 
-// A square bit matrix. It is stored block by block, so the pages far from the diagonal are never touched.
+// A square bit matrix, in square tiles. Only those that are written to take memory, so a band takes linear memory.
 class BitRows {
  public:
   void assign_zeros(int size) {
     for (size_t row = 0; row < ranges_.size(); ++row)
       for (int b = ranges_[row].first; b < ranges_[row].last; ++b) block(row, b) = Block{};
     ranges_.assign(size, {});
-    stride_ = size | 1;  // odd, to spread a row's blocks over the cache's sets
-    const size_t needed = stride_ * ((size + kBlockBits - 1) / kBlockBits);
-    if (needed <= capacity_) return;
-    capacity_ = 0;
-    size_t bytes = (needed + 1) * sizeof(Block);
-    memory_.reset(std::calloc(bytes, 1));
-    void* start = memory_.get();
-    if (!start) throw std::bad_alloc();
-    blocks_ = static_cast<Block*>(std::align(sizeof(Block), needed * sizeof(Block), start, bytes));
-    capacity_ = needed;
+    width_ = (size + kBlockBits - 1) / kBlockBits, used_tiles_ = 1;
+    if (tiles_.empty()) tiles_.push_back(std::make_unique<Tile>());
+    tile_at_.assign(width_ * width_, tiles_[0].get());
   }
 
   void flip(int row, int bit) {
+    widen(row, {bit / kBlockBits, bit / kBlockBits + 1});
     block(row, bit / kBlockBits).flip(bit % kBlockBits);
-    ranges_[row].include({bit / kBlockBits, bit / kBlockBits + 1});
   }
 
   bool test(int row, int bit) const { return block(row, bit / kBlockBits).test(bit % kBlockBits); }
 
   void add_to_row(int row, const BitVector& vector) {
     const BlockRange range = vector.range;
-    const Block* source = vector.blocks.data();
-    Block* target = blocks_ + row;
-    const size_t stride = stride_;
-    for (int b = range.first; b < range.last; ++b) target[b * stride] ^= source[b];
-    ranges_[row].include(range);
+    if (range.first < ranges_[row].first || range.last > ranges_[row].last) widen(row, range);
+    for (int b = range.first; b < range.last; ++b) block(row, b) ^= vector.blocks[b];
   }
 
   // sum = the XOR of the given rows.
@@ -186,15 +174,25 @@ class BitRows {
   }
 
  private:
-  struct Free {
-    void operator()(void* memory) const { std::free(memory); }
+  struct Tile {
+    Block rows[kBlockBits + 1] = {};  // odd, to spread a row's blocks over the cache's sets
   };
 
-  Block& block(size_t row, int b) const { return blocks_[b * stride_ + row]; }
+  Block& block(size_t row, int b) const { return tile_at_[row / kBlockBits * width_ + b]->rows[row % kBlockBits]; }
 
-  std::unique_ptr<void, Free> memory_;
-  Block* blocks_ = nullptr;
-  size_t stride_ = 0, capacity_ = 0;
+  void widen(size_t row, BlockRange range) {
+    ranges_[row].include(range);
+    for (int b = ranges_[row].first; b < ranges_[row].last; ++b) {
+      Tile*& tile = tile_at_[row / kBlockBits * width_ + b];
+      if (tile != tiles_[0].get()) continue;
+      if (used_tiles_ == tiles_.size()) tiles_.push_back(std::make_unique<Tile>());
+      tile = tiles_[used_tiles_++].get();
+    }
+  }
+
+  std::vector<std::unique_ptr<Tile>> tiles_;  // the first stays zero, and stands for all that were never written to
+  std::vector<Tile*> tile_at_;
+  size_t width_ = 0, used_tiles_ = 0;
   std::vector<BlockRange> ranges_;
 };
 

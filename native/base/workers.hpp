@@ -5,8 +5,10 @@
 #include <atomic>
 #include <cstdint>
 #include <future>
+#include <map>
 #include <memory>
 #include <mutex>
+#include <typeindex>
 #include <utility>
 #include <vector>
 
@@ -21,27 +23,47 @@ void run_on_threads(int64_t threads, const Work& work) {
   for (auto& other : others) other.get();
 }
 
-// Borrows a Scratch from a shared pool: faulting in fresh pages costs as much as a BP iteration or two.
+// Scratch that no thread is using. It is kept, as faulting in fresh pages costs as much as a BP iteration or two.
+class IdleScratch {
+ public:
+  template <class Scratch>
+  static std::shared_ptr<Scratch> take() {
+    std::lock_guard<std::mutex> lock(mutex_);
+    auto& idle = by_type_[typeid(Scratch)];
+    if (idle.empty()) return std::make_shared<Scratch>();
+    auto scratch = std::static_pointer_cast<Scratch>(idle.back());
+    idle.pop_back();
+    return scratch;
+  }
+
+  template <class Scratch>
+  static void give(std::shared_ptr<Scratch> scratch) {
+    std::lock_guard<std::mutex> lock(mutex_);
+    by_type_[typeid(Scratch)].push_back(std::move(scratch));
+  }
+
+  static void release() {
+    std::lock_guard<std::mutex> lock(mutex_);
+    by_type_.clear();
+  }
+
+ private:
+  static inline std::mutex mutex_;
+  static inline std::map<std::type_index, std::vector<std::shared_ptr<void>>> by_type_;
+};
+
 template <class Scratch>
 class Borrowed {
  public:
-  Borrowed() {
-    std::lock_guard<std::mutex> lock(mutex_);
-    if (idle_.empty()) idle_.push_back(std::make_unique<Scratch>());
-    scratch_ = std::move(idle_.back());
-    idle_.pop_back();
-  }
+  // Scratch whose work an exception cut short may not be as its next user expects.
   ~Borrowed() {
-    std::lock_guard<std::mutex> lock(mutex_);
-    idle_.push_back(std::move(scratch_));
+    if (!std::uncaught_exceptions()) IdleScratch::give(std::move(scratch_));
   }
   Scratch& operator*() { return *scratch_; }
   Scratch* operator->() { return scratch_.get(); }
 
  private:
-  static inline std::mutex mutex_;
-  static inline std::vector<std::unique_ptr<Scratch>> idle_;
-  std::unique_ptr<Scratch> scratch_;
+  std::shared_ptr<Scratch> scratch_ = IdleScratch::take<Scratch>();
 };
 
 // Calls work(scratch, shot) for every shot. Each thread has its own scratch.

@@ -2,9 +2,14 @@
 #include "bindings/arrays.hpp"
 
 #include "base/sparse.hpp"
+#include "base/workers.hpp"
 #include "bp/whole_bp.hpp"
 #include "osd/osd.hpp"
 #include "sensor/likelihood.hpp"
+
+#ifdef __GLIBC__
+#include <malloc.h>
+#endif
 
 using namespace qptorch;
 
@@ -21,6 +26,13 @@ std::vector<std::string> supported_instruction_sets() {
 #endif
   names.push_back("baseline");
   return names;
+}
+
+void release_memory() {
+  IdleScratch::release();
+#ifdef __GLIBC__
+  malloc_trim(0);
+#endif
 }
 
 void bind_bp(const Graph& graph, Strided<const bool> syndromes, Strided<const float> priors, int iterations,
@@ -91,6 +103,7 @@ void bind_cross_entropy(const NoiseModel& model, Matrix<const float> log_density
 QPTORCH_MODULE(QPTORCH_ISA, m) {
   nb::set_leak_warnings(false);
   m.def("supported_instruction_sets", supported_instruction_sets);
+  m.def("release_memory", release_memory, Unlocked());
 
   nb::enum_<Summary>(m, "Summary")
       .value("last", Summary::kLast)
@@ -112,6 +125,7 @@ QPTORCH_MODULE(QPTORCH_ISA, m) {
 
   add_tiers(m);
   add_sensor(m);
+  add_runs(m);
 
   nb::class_<SparseMatrix>(m, "SparseMatrix")
       .def("__init__", [](SparseMatrix* self, Indices starts, Indices columns, Values values, int column_count) {

@@ -1,5 +1,7 @@
 // The Python face of the adaptive sensor.
 #include "bindings/arrays.hpp"
+#include "base/workers.hpp"
+#include "sensor/alarm.hpp"
 #include "sensor/fit.hpp"
 
 namespace qptorch {
@@ -28,10 +30,26 @@ void bind_fit(const SiteModel& model, std::vector<Stack<const float>> layers, in
   fit_rates(model, network, {first, last}, detections.data(), shots, rates.data());
 }
 
+void make_alarm(Alarm* self, Indices homes, Values weights, const SparseMatrix& heights, int cycles, int onset_cycles,
+                Values fades, Indices ends, Values thresholds) {
+  new (self) Alarm({copy_of(homes), copy_of(weights), heights, cycles, onset_cycles, copy_of(fades), copy_of(ends),
+                    copy_of(thresholds)});
+}
+
+void bind_test(const Alarm& alarm, Detections detections, Vector<bool> raised) {
+  const Syndromes syndromes = syndromes_of(detections, raised.size(), alarm.detectors());
+  Borrowed<Alarm::Scratch> scratch;
+  for (size_t shot = 0; shot < raised.size(); ++shot) raised(shot) = alarm.is_raised(syndromes, shot, *scratch);
+}
+
 }  // namespace
 
 void add_sensor(nb::module_& module) {
   nb::class_<SiteModel>(module, "SiteModel").def("__init__", make_sites).def("fit", bind_fit, Unlocked());
+  nb::class_<Alarm>(module, "Alarm")
+      .def("__init__", make_alarm, Unlocked())
+      .def_prop_ro("detectors", &Alarm::detectors)
+      .def("test", bind_test, nb::arg(), output(), Unlocked());
 }
 
 }  // namespace qptorch

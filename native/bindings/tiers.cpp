@@ -1,13 +1,17 @@
 // The Python face of the tiered solver.
 #include "bindings/arrays.hpp"
+#include "bindings/fixed_solver.hpp"
 #include "osd/preparation.hpp"
-#include "search/later_tiers.hpp"
-#include "search/matching_tier.hpp"
 
 namespace qptorch {
 namespace {
 
-constexpr size_t kEvidenceSize = sizeof(Evidence) / sizeof(float);
+void make_options(TierOptions* self, float matching_doubt, int iterations, float reach, float doubt, float unrest,
+                  float horizon, int trials, int trial_iterations, float jitter, float enough) {
+  require(iterations > 0 && trials > 0 && trial_iterations > 0, "the tiers need an iteration and a trial");
+  new (self) TierOptions{
+      matching_doubt, iterations, reach, doubt, unrest, horizon, {trials, trial_iterations, jitter, reach, enough}};
+}
 
 void make_sector(Sector* self, const Graph& graph, Indices rows, Vector<const uint64_t> keys,
                  Vector<const uint8_t> tenses) {
@@ -34,19 +38,17 @@ bool fits_columns(const SplitModel& model, const std::vector<Array>& arrays, siz
   return fits;
 }
 
-void bind_bp(const SplitModel& model, Strided<const bool> syndromes, Strided<const float> priors, int iterations,
+void bind_bp(const SplitModel& model, Detections syndromes, Strided<const float> priors, int iterations,
              std::vector<Matrix<float>> ratios, std::vector<Matrix<float>> costs, int threads) {
   const size_t shots = syndromes.shape(0);
-  require(has_shape(syndromes, shots, model.checks) && has_shape(priors, shots, model.mechanisms()) &&
-              fits_columns(model, ratios, shots) && fits_columns(model, costs, shots) && iterations > 0,
+  require(has_shape(priors, shots, model.mechanisms()) && fits_columns(model, ratios, shots) &&
+              fits_columns(model, costs, shots) && iterations > 0,
           "arrays do not fit the model");
   propagate_in_sectors(model, iterations,
-                       {static_cast<int64_t>(shots), shot_array(syndromes), shot_array(priors),
+                       {static_cast<int64_t>(shots), syndromes_of(syndromes, shots, model.checks), shot_array(priors),
                         {ratios[0].data(), ratios.back().data()}, {costs[0].data(), costs.back().data()}},
                        threads);
 }
-
-int bind_distance(const SplitModel& model) { return model.sectors[0].edges ? model.sectors[0].edges->distance() : 0; }
 
 // Each trial is the rising places of its ones in [shots, mechanisms].
 void bind_elect(const SplitModel& model, std::vector<Vector<const int64_t>> trials, Matrix<const float> costs,
@@ -62,75 +64,103 @@ void bind_elect(const SplitModel& model, std::vector<Vector<const int64_t>> tria
   elect_among(model, places, {costs.data(), shared_costs ? 0 : mechanisms, 1}, shots, corrections.data(), threads);
 }
 
+// The arrays that the tiers fill in, as `Answers` in qptorch/solvers/kernels/interface.py.
+struct Answers {
+  Shots for_shots(const SplitModel& model, const Detections& syndromes, ShotArray<const float> priors) const {
+    const size_t count = solved.size();
+    require(has_shape(flips, count, model.observables) && converged.size() == count &&
+                (!corrections || has_shape(*corrections, count, model.mechanisms())) &&
+                has_shape(evidence, count, kEvidenceSize),
+            "arrays do not fit the model");
+    return {static_cast<int64_t>(count), syndromes_of(syndromes, count, model.checks), priors, flips.data(),
+            corrections ? corrections->data() : nullptr, nullptr, converged.data(), solved.data(),
+            reinterpret_cast<Evidence*>(evidence.data())};
+  }
+
+  Matrix<bool> flips;
+  std::optional<Matrix<bool>> corrections;
+  Vector<bool> converged, solved;
+  Matrix<float> evidence;
+};
+
+void make_fixed(FixedSolver* self, const SplitModel& model, const TierOptions& options, Values priors) {
+  require(priors.size() == static_cast<size_t>(model.mechanisms()), "the priors do not fit the model");
+  new (self) FixedSolver(model, options, copy_of(priors));
+}
+
+void bind_solve(const FixedSolver& solver, Detections syndromes, const Answers& answers,
+                std::optional<Vector<const bool>> skipped) {
+  const Shots shots = answers.for_shots(solver.model, syndromes, {solver.prices.priors.data(), 0, 1});
+  require(!skipped || skipped->size() == answers.solved.size(), "arrays do not fit the batch");
+  solve_shots(solver.task(), shots, skipped ? skipped->data() : nullptr, 1);
+}
+
 // A batch on its way through the tiers. It keeps its arrays alive, and Python keeps its model alive.
 class Batch {
  public:
-  Batch(const SplitModel& model, Matrix<const bool> syndromes, Strided<const float> priors, Matrix<bool> flips,
-        std::optional<Matrix<bool>> corrections, Vector<bool> converged, Vector<bool> solved, Matrix<float> evidence)
-      : model_(model), opinions_(solved.size()),
-        arrays_(syndromes, priors, flips, corrections, converged, solved, evidence) {
-    const size_t count = solved.size(), mechanisms = model.mechanisms();
-    const bool shared_priors = has_shape(priors, 1, mechanisms);
-    require(has_shape(syndromes, count, model.checks) && (shared_priors || has_shape(priors, count, mechanisms)) &&
-                has_shape(flips, count, model.observables) &&
-                (!corrections || has_shape(*corrections, count, mechanisms)) && converged.size() == count &&
-                has_shape(evidence, count, kEvidenceSize),
-            "arrays do not fit the model");
-    shots_ = {static_cast<int64_t>(count), syndromes.data(), shot_array(priors), flips.data(),
-              corrections ? corrections->data() : nullptr, converged.data(), solved.data(),
-              reinterpret_cast<Evidence*>(evidence.data())};
-    if (shared_priors) shots_.priors.shot_stride = 0;
-    std::fill_n(shots_.evidence, count, Evidence{});
+  Batch(const SplitModel& model, const TierOptions& options, PriceList& price_list, Detections syndromes,
+        Strided<const float> priors, const Answers& answers, int threads)
+      : model_(model), options_(options), threads_(threads), arrays_(syndromes, priors, answers),
+        shots_(answers.for_shots(model, syndromes, shot_array(priors))) {
+    const bool shares_priors = has_shape(priors, 1, model.mechanisms());
+    require(shares_priors || has_shape(priors, shots_.count, model.mechanisms()), "the priors do not fit the model");
+    if (!shares_priors) return;
+    shots_.priors.shot_stride = 0;
+    if (model.starts_with_matching())
+      prices_ = price_list.of(model, shots_.priors, options.matching_doubt, options.horizon);
   }
 
-  void match(PriceList& prices, float doubt, float horizon, Vector<bool> in_doubt, int threads) {
-    require(in_doubt.size() == opinions_.size(), "arrays do not fit the batch");
-    for (int side = 0; side < model_.deciding; ++side) require(!!model_.sectors[side].edges, "a sector is no graph");
-    match_shots(model_, {doubt, horizon}, shots_, prices, opinions_.data(), threads);
-    for (size_t shot = 0; shot < opinions_.size(); ++shot) in_doubt(shot) = !opinions_[shot].answers.empty();
+  void solve() { solve_shots(task(), shots_, nullptr, threads_); }
+
+  void start(Vector<bool> in_doubt) {
+    require(static_cast<int64_t>(in_doubt.size()) == shots_.count, "arrays do not fit the batch");
+    opinions_ = start_shots(task(), shots_, threads_);
+    for (const Opinion& opinion : opinions_) in_doubt(opinion.shot) = true;
   }
 
-  void decide(Vector<const int64_t> chosen, std::vector<Matrix<const float>> ratios,
-              std::vector<Matrix<const float>> costs, float reach, float doubt, float unrest, float horizon, int trials,
-              int iterations, float jitter, float enough, int threads) {
-    const int64_t count = chosen.size();
-    require(fits_columns(model_, ratios, count) && fits_columns(model_, costs, count) && trials > 0 && iterations > 0,
-            "arrays do not fit the model");
-    for (int64_t i = 0; i < count; ++i)
-      require(chosen(i) > (i ? chosen(i - 1) : -1) && chosen(i) < shots_.count, "the shots must rise within the batch");
-    const Beliefs beliefs{
-        count, chosen.data(), {ratios[0].data(), ratios.back().data()}, {costs[0].data(), costs.back().data()}};
-    decide_shots(model_, {reach, doubt, unrest, horizon, {trials, iterations, jitter, reach, enough}}, shots_,
-                 beliefs, opinions_.data(), threads);
+  void finish(std::vector<Matrix<const float>> ratios, std::vector<Matrix<const float>> costs) {
+    require(fits_columns(model_, ratios, opinions_.size()) && fits_columns(model_, costs, opinions_.size()),
+            "the beliefs do not fit the shots in doubt");
+    const Beliefs first{{ratios[0].data(), ratios.back().data()}, {costs[0].data(), costs.back().data()}};
+    finish_shots(task(), shots_, opinions_, first, threads_);
   }
 
  private:
+  Task task() const { return {model_, options_, prices_.get()}; }
+
   const SplitModel& model_;
-  Shots shots_{};
+  const TierOptions options_;
+  const int threads_;
+  const std::tuple<Detections, Strided<const float>, Answers> arrays_;
+  Shots shots_;
+  std::shared_ptr<const Prices> prices_;
   std::vector<Opinion> opinions_;
-  std::tuple<Matrix<const bool>, Strided<const float>, Matrix<bool>, std::optional<Matrix<bool>>, Vector<bool>,
-             Vector<bool>, Matrix<float>>
-      arrays_;
 };
 
 }  // namespace
 
 void add_tiers(nb::module_& module) {
-  const auto output = nb::arg().noconvert();
+  nb::class_<TierOptions>(module, "TierOptions").def("__init__", make_options);
   nb::class_<Sector>(module, "Sector").def("__init__", make_sector, Unlocked());
   nb::class_<SplitModel>(module, "SplitModel")
       .def("__init__", make_model, Unlocked())
       .def("bp", bind_bp, Unlocked())
       .def("elect", bind_elect, Unlocked())
-      .def("distance", bind_distance, Unlocked());
+      .def_ro("distance", &SplitModel::distance);
+  nb::class_<Answers>(module, "Answers")
+      .def(nb::init<Matrix<bool>, std::optional<Matrix<bool>>, Vector<bool>, Vector<bool>, Matrix<float>>(), output(),
+           output().none(), output(), output(), output());
+  nb::class_<FixedSolver>(module, "FixedSolver")
+      .def("__init__", make_fixed, nb::keep_alive<1, 2>(), Unlocked())
+      .def("solve", bind_solve, nb::arg(), nb::arg(), nb::arg().none(), Unlocked());
   nb::class_<PriceList>(module, "PriceList").def(nb::init<>());
   nb::class_<Batch>(module, "Batch")
-      .def(nb::init<const SplitModel&, Matrix<const bool>, Strided<const float>, Matrix<bool>,
-                    std::optional<Matrix<bool>>, Vector<bool>, Vector<bool>, Matrix<float>>(),
-           nb::arg(), nb::arg(), nb::arg(), output, nb::arg().noconvert().none(), output, output, output,
+      .def(nb::init<const SplitModel&, const TierOptions&, PriceList&, Detections, Strided<const float>,
+                    const Answers&, int>(),
            nb::keep_alive<1, 2>())
-      .def("match", &Batch::match, Unlocked())
-      .def("decide", &Batch::decide, Unlocked());
+      .def("solve", &Batch::solve, Unlocked())
+      .def("start", &Batch::start, output(), Unlocked())
+      .def("finish", &Batch::finish, Unlocked());
 }
 
 }  // namespace qptorch

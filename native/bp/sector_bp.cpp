@@ -51,6 +51,12 @@ void SectorBp::take_priors() {
   }
 }
 
+void SectorBp::take_priors(const SplitModel& model, ShotArray<const float> priors, const Lanes& lanes) {
+  Floats* const odds = prior_odds(model);
+  gather_lanes(priors, lanes, model.mechanisms(), [=](int i, Floats chance) { odds[i] = odds_of(chance); });
+  take_priors();
+}
+
 template <bool kFirst>
 void SectorBp::gather_links(int side) {
   const Sector& sector = model_->sectors[side];
@@ -142,6 +148,13 @@ void SectorBp::run(const LaneBits* fired, int iterations) {
   for (int iteration = 1; iteration < iterations; ++iteration) iterate<false>(fired, iteration + 1 == iterations);
 }
 
+void SectorBp::run(const Syndromes& syndromes, const Lanes& lanes, int iterations) {
+  fired_.assign(model_->checks, 0);
+  for (int lane = 0; lane < lanes.count; ++lane)
+    syndromes.for_fired(lanes.shots[lane], model_->checks, [&](int row) { fired_[row] |= 1 << lane; });
+  run(fired_.data(), iterations);
+}
+
 void SectorBp::report(int side, int lanes, float* ratios, float* costs) const {
   const int64_t columns = model_->sectors[side].graph.variables;
   const float share = model_->sides() > 1 ? kPosteriorShare : 0;
@@ -169,22 +182,14 @@ void propagate_in_sectors(const SplitModel& model, int iterations, const SectorB
   std::atomic<int64_t> next_shot{0};
   run_on_threads(std::min<int64_t>(threads, (batch.shots + kLanes - 1) / kLanes), [&] {
     Borrowed<SectorBp> bp;
-    std::vector<LaneBits> fired(model.checks);
     bool has_priors = false;
     for (int64_t first; (first = next_shot.fetch_add(kLanes)) < batch.shots;) {
-      const int lanes = std::min<int64_t>(kLanes, batch.shots - first);
-      if (!std::exchange(has_priors, batch.priors.shot_stride == 0)) {
-        Floats* const odds = bp->prior_odds(model);
-        gather_lanes(batch.priors, first, lanes, model.mechanisms(), [=](int i, Floats x) { odds[i] = odds_of(x); });
-        bp->take_priors();
-      }
-      std::fill(fired.begin(), fired.end(), 0);
-      for (int lane = 0; lane < lanes; ++lane)
-        for (int row = 0; row < model.checks; ++row) fired[row] |= batch.syndromes(first + lane, row) << lane;
-      bp->run(fired.data(), iterations);
+      const Lanes lanes = Lanes::from(first, batch.shots);
+      if (!std::exchange(has_priors, batch.priors.shot_stride == 0)) bp->take_priors(model, batch.priors, lanes);
+      bp->run(batch.syndromes, lanes, iterations);
       for (int side = 0; side < model.sides(); ++side) {
         const int64_t offset = first * model.sectors[side].graph.variables;
-        bp->report(side, lanes, batch.ratios[side] + offset, batch.costs[side] + offset);
+        bp->report(side, lanes.count, batch.ratios[side] + offset, batch.costs[side] + offset);
       }
     }
   });

@@ -22,8 +22,12 @@ class SectorBp {
   Floats* prior_odds(const SplitModel& model);
   void take_priors();
 
+  // Both of those, from the callers' priors.
+  void take_priors(const SplitModel& model, ShotArray<const float> priors, const Lanes& lanes);
+
   // Bit i of fired[row] is lane i's detection.
   void run(const LaneBits* fired, int iterations);
+  void run(const Syndromes& syndromes, const Lanes& lanes, int iterations);
 
   Floats mean(int side, int column) const { return sides_[side].columns[column].mean * (1.0f / iterations_); }
   // For the first `lanes` lanes, rows [lanes, columns]: ratios that order the columns, and what each costs.
@@ -57,11 +61,12 @@ class SectorBp {
   HugeVector<Floats> pair_odds_;  // a paired mechanism's prior times the message of the sector that spoke last
   Side sides_[2];
   std::vector<Edge> edges_;
+  std::vector<LaneBits> fired_;
 };
 
 struct SectorBpBatch {
   int64_t shots;
-  ShotArray<const bool> syndromes;
+  Syndromes syndromes;
   ShotArray<const float> priors;
   float *ratios[2], *costs[2];  // [shots, columns]
 };

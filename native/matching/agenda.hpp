@@ -26,7 +26,9 @@ class Agenda {
   bool pop(Ticks limit, int32_t& subject) {
     while (used_words_) {
       const int bucket = next_bucket();
-      if ((now_ += (bucket - now_) & (kBuckets - 1)) >= limit) return false;
+      const Ticks time = now_ + ((bucket - now_) & (kBuckets - 1));
+      if (time >= limit) return false;
+      now_ = time;
       const int32_t index = heads_[bucket];
       if ((heads_[bucket] = entries_[index].next) < 0 && !(used_[bucket / 64] &= ~bit(bucket % 64)))
         used_words_ &= ~bit(bucket / 64);

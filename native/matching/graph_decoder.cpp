@@ -1,5 +1,7 @@
 #include "matching/graph_decoder.hpp"
 
+#include <utility>
+
 namespace qptorch {
 
 void Weights::assign(const float* costs, int columns) {
@@ -35,10 +37,12 @@ void GraphDecoder::gather(IndexSet& columns) {
   cancel_pairs(columns);
 }
 
-float GraphDecoder::challenge(float nats, const Survey* survey) {
+float GraphDecoder::challenge(float nats, const Survey* survey, bool everywhere) {
   const EdgeGraph& graph = *sector_->edges;
   const Ticks limit = ticks_of(nats);
   Ticks gap = limit;
+  everywhere &= !sector_->cells.empty();
+  cells_in_doubt_.clear();
   if (graph.has_inner_loops) {
     // A loop that meets no region has its full weight as its slack.
     const bool needs_seam = !survey || survey->girth < limit || graph.seam.size() < fired_.size();
@@ -47,7 +51,8 @@ float GraphDecoder::challenge(float nats, const Survey* survey) {
   }
   for (size_t i = 0; i < graph.probes.size(); ++i) {
     if (!survey) shore_.survey(graph, weights_->ticks.data(), graph.probes[i], limit, agenda_);
-    gap = ask(graph.probes[i], survey ? survey->shores[i] : shore_, gap);
+    const Ticks own = ask(graph.probes[i], survey ? survey->shores[i] : shore_, everywhere ? limit : gap, everywhere);
+    if (own < gap) gap = own, rival_.swap(probed_);
   }
   for (int32_t column : graph.silent) {
     if (weights_->ticks[column] >= gap) continue;
@@ -57,23 +62,51 @@ float GraphDecoder::challenge(float nats, const Survey* survey) {
   return gap < limit ? nats_of(gap) : INFINITY;
 }
 
-// Closed exits keep their values, so those in use become part of the syndrome.
-Ticks GraphDecoder::ask(const Probe& probe, const Shore& shore, Ticks limit) {
-  frozen_.clear();
-  if (!is_matched_ || matched_for_ != &probe) {
-    toggle(weights_->present, scratch_ = chosen_);
-    for (int32_t column : scratch_)
-      if (probe.roles[column] == Role::kClosed) frozen_.push_back(column);
-    toggle_checks(sector_->graph, frozen_, scratch_ = fired_);
-    match(&probe, scratch_);
-  }
+// Leaves the probe's own answer in `probed_`. Closed exits keep their values, so those in use join the syndrome.
+void GraphDecoder::match_for(const Probe& probe) {
+  toggle(weights_->present, scratch_ = chosen_);
+  probed_.clear();
+  for (int32_t column : scratch_)
+    if (probe.roles[column] == Role::kClosed) probed_.push_back(column);
+  toggle_checks(sector_->graph, probed_, scratch_ = fired_);
+  match(&probe, scratch_);
+  probed_.insert(probed_.end(), weights_->present.begin(), weights_->present.end());
+  matcher_.collect(probed_);
+}
+
+// Leaves the rival in `probed_`, if there is one.
+Ticks GraphDecoder::ask(const Probe& probe, const Shore& shore, Ticks limit, bool everywhere) {
+  if (is_matched_ && matched_for_ == &probe) probed_ = chosen_;
+  else match_for(probe);
   is_matched_ = false;
-  const Ticks gap = matcher_.challenge(shore, limit);
-  if (gap < limit) {
-    (rival_ = frozen_).insert(rival_.end(), weights_->present.begin(), weights_->present.end());
-    gather(rival_);
-  }
+  matcher_.challenge(shore, limit);
+  path_.clear();
+  const Ticks gap = matcher_.next_rival(path_);
+  if (gap >= limit) return gap;
+  if (everywhere) is_sealed_.assign(sector_->checks_in_cell.size(), false);
+  do {
+    if (!everywhere || seal_around(path_)) probed_.insert(probed_.end(), path_.begin(), path_.end());
+    path_.clear();
+  } while (everywhere && matcher_.next_rival(path_) < limit);
+  cancel_pairs(probed_);
   return gap;
+}
+
+// Seals the path's cells, and one more on each side. False if it passed a sealed cell: with an earlier path, it might
+// then sum to no logical error.
+bool GraphDecoder::seal_around(const IndexSet& path) {
+  const int cells = is_sealed_.size();
+  int first = cells, last = 0;
+  for (int32_t column : path)
+    for (int32_t check : sector_->graph.checks_of[column])
+      first = std::min(first, sector_->cells[check]), last = std::max(last, sector_->cells[check]);
+  const bool is_apart = std::none_of(&is_sealed_[first], &is_sealed_[last] + 1, [](bool sealed) { return sealed; });
+  for (int cell = std::max(first - 1, 0); cell < std::min(last + 2, cells); ++cell) {
+    if (std::exchange(is_sealed_[cell], true)) continue;
+    cells_in_doubt_.push_back(cell);
+    for (int32_t check : sector_->checks_in_cell[cell]) matcher_.seal(check);
+  }
+  return is_apart;
 }
 
 Survey GraphDecoder::survey(const Sector& sector, const Weights& weights, float limit) {

@@ -27,16 +27,21 @@ class GraphDecoder {
   const IndexSet& chosen() const { return chosen_; }
 
   // Where every logical error joins two boundaries, the gap is exact. Past the limit it is infinite, with no rival.
-  // Without a survey, this makes one.
-  float challenge(float limit, const Survey* survey = nullptr);
+  // Without a survey, this makes one. In a sector with cells, `everywhere` goes on to the other places in doubt.
+  float challenge(float limit, const Survey* survey = nullptr, bool everywhere = false);
+
+  // Differs from the answer by the nearest rival's logical error, and by one more for each other place in doubt.
   const IndexSet& rival() const { return rival_; }
+  const IndexSet& cells_in_doubt() const { return cells_in_doubt_; }  // in no order, and with repeats
 
   Survey survey(const Sector& sector, const Weights& weights, float limit);
 
  private:
   bool match(const Probe* probe, const IndexSet& fired);
   void gather(IndexSet& columns);
-  Ticks ask(const Probe& probe, const Shore& shore, Ticks limit);
+  void match_for(const Probe& probe);
+  Ticks ask(const Probe& probe, const Shore& shore, Ticks limit, bool everywhere);
+  bool seal_around(const IndexSet& path);
 
   const Sector* sector_ = nullptr;
   const Weights* weights_ = nullptr;
@@ -46,7 +51,9 @@ class GraphDecoder {
   SlackLoops loops_;
   Agenda agenda_;
   Shore shore_;
-  IndexSet fired_, chosen_, rival_, frozen_, scratch_;
+  IndexSet fired_, chosen_, rival_, probed_, path_, scratch_;
+  IndexSet cells_in_doubt_;
+  std::vector<uint8_t> is_sealed_;  // by cell
 };
 
 }  // namespace qptorch

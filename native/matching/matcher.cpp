@@ -22,7 +22,7 @@ void Matcher::reset() {
   agenda_.restart();
   steps_.clear(), clocks_.clear(), defects_.clear(), regions_.clear(), children_.clear();
   tree_entries_.clear(), tree_heads_.clear();
-  open_trees_ = 0, shore_ = nullptr, origin_ = kNone;
+  open_trees_ = 0, shore_ = nullptr, seal_ = kNone;
 }
 
 int32_t Matcher::add_defect(int32_t node) {
@@ -69,36 +69,6 @@ void Matcher::run(Ticks limit) {
   }
 }
 
-// One tree grows from the origin. Its dual objective rises with the time, so the time of the augmentation is its cost.
-Ticks Matcher::challenge(const Shore& shore, Ticks limit) {
-  const Ticks end = std::min(limit, shore.crossing);
-  agenda_.restart();
-  shore_ = &shore;
-  for (const Step& step : steps_)
-    if (step.node != kNone) nodes_[step.node].alarm = kNever;
-  for (const Step& step : steps_) {
-    if (step.node == kNone || shore.distances[step.node] == kNever) continue;
-    const Cover own = cover(nodes_[step.node]);
-    if (own.depth >= 0 && wait_for_shore(step.node, own) < end) wake(step.node, wait_for_shore(step.node, own));
-  }
-  const int32_t first_child = children_.size();
-  children_.push_back({shore_defect_, {}});
-  for (int32_t index = 0; index < static_cast<int32_t>(regions_.size()); ++index) {
-    const Region& region = regions_[index];
-    if (region.parent != kNone || region.match.path == kNone || region.match.to != kBoundary) continue;
-    if (probe_->roles[steps_[region.match.path].column] == Role::kSource) children_.push_back({index, region.match});
-  }
-  origin_ = enclose(first_child, shore_defect_);
-  open_trees_ = 1;
-  run(end);
-  if (!open_trees_) return agenda_.now();
-  if (end < limit) {
-    const int32_t path = add_step(kFromShore, kNone, kNone, shore.landing.node);
-    augment({shore_defect_, kBoundary, add_step(shore.landing.column, path, kNone)});
-  }
-  return end;
-}
-
 void Matcher::collect(std::vector<int32_t>& columns) {
   links_.clear();
   for (int32_t index = 0; index < static_cast<int32_t>(regions_.size()); ++index) {
@@ -123,10 +93,9 @@ void Matcher::unfold(int32_t defect, int32_t outermost) {
     const int place = child_holding(parent, inner);
     for (int i = 1; i < size; ++i) {
       const auto& [region, link] = children[(place + i) % size];
-      if (link.path == kNone) continue;
       links_.push_back(link);
       folded_.emplace_back(link.from, region);
-      if (parent != origin_) folded_.emplace_back(link.to, children[(place + ++i) % size].region);
+      folded_.emplace_back(link.to, children[(place + ++i) % size].region);
     }
   }
 }

@@ -4,7 +4,8 @@
 // Regions never overlap, so their radii are a feasible dual solution; a link joins two that touch. The work follows
 // the defects and what they cover, not the graph.
 //
-// flood.cpp moves the regions, trees.cpp rearranges them when they meet, and matcher.cpp starts and ends a run.
+// flood.cpp moves the regions, trees.cpp rearranges them when they meet, matcher.cpp starts and ends a run, and
+// challenge.cpp goes on from there to the rivals.
 #pragma once
 
 #include "matching/shore.hpp"
@@ -19,9 +20,14 @@ class Matcher {
   // Appends the answer's columns. One that comes twice cancels.
   void collect(std::vector<int32_t>& columns);
 
-  // One more augmentation, from the probe's sources to its sinks. Returns its exact cost, or `limit` if it is no less.
-  // Afterwards `collect` gives the rival in the first case, and may not be called in the second.
-  Ticks challenge(const Shore& shore, Ticks limit);
+  // Starts to look for rivals: paths that would augment the answer from the probe's sources to its sinks.
+  // Afterwards `collect` may not be called.
+  void challenge(const Shore& shore, Ticks limit);
+
+  // The exact cost of the cheapest rival that passes no sealed node, or the limit if it is no less.
+  // In the first case its columns are appended, and its nodes must be sealed before the next call.
+  Ticks next_rival(std::vector<int32_t>& columns);
+  void seal(int32_t node);
 
   // What the radii leave of an edge's weight. Any other answer costs more by at least the slack of its own edges.
   Ticks slack(int32_t node, Arc arc) const;
@@ -88,6 +94,12 @@ class Matcher {
   void unfold(int32_t defect, int32_t region);
   void trace(int32_t path, std::vector<int32_t>& columns);
 
+  // challenge.cpp
+  bool lands(Link link);
+  bool is_sealed(int32_t node) const { return nodes_[node].alarm < 0; }
+  void trace_landing(std::vector<int32_t>& columns);
+  void cross_blossom(int32_t from, int32_t to);
+
   // flood.cpp
   Cover cover(const Node& node) const {
     if (node.source == kNone) return {-1, 0, kNone};
@@ -136,12 +148,16 @@ class Matcher {
   // In a challenge, the sources are one more defect. The origin holds it and every region that was matched to them.
   const Shore* shore_ = nullptr;
   int32_t shore_defect_ = kNone, origin_ = kNone;
+  int32_t seal_ = kNone;  // a defect that covers nothing, and to which sealed nodes belong
+  Ticks limit_ = 0;
+  size_t next_crossing_ = 0;
+  Link landing_;  // by which the origin's tree has reached a sink
 
   std::vector<int32_t> nearest_;
   std::vector<Child> branches_[2];
   std::vector<uint8_t> is_on_branch_;
   std::vector<Link> links_;
-  std::vector<std::pair<int32_t, int32_t>> folded_;
+  std::vector<std::pair<int32_t, int32_t>> folded_;  // work that `collect` or `trace_landing` has yet to do
   std::vector<int32_t> untraced_;
 };
 

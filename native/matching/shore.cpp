@@ -17,10 +17,10 @@ void Shore::survey(const EdgeGraph& graph, const Ticks* weights, const Probe& pr
     for (const auto [to, column] : graph.arcs_of(node))
       if (to != kBoundary) reach(to, agenda.now() + weights[column], {node, column});
   }
-  crossing = kNever;
+  crossings.clear();
   for (const Exit sink : probe.sinks)
-    if (const Ticks cost = distances[sink.node] + weights[sink.column]; cost < crossing)
-      crossing = cost, landing = sink;
+    if (const Ticks cost = distances[sink.node] + weights[sink.column]; cost < limit) crossings.push_back({cost, sink});
+  std::stable_sort(crossings.begin(), crossings.end(), [](Crossing a, Crossing b) { return a.cost < b.cost; });
 }
 
 }  // namespace qptorch

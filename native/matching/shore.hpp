@@ -6,14 +6,19 @@
 
 namespace qptorch {
 
+// The cheapest path from the sources to one sink.
+struct Crossing {
+  Ticks cost;
+  Exit sink;
+};
+
 struct Shore {
   // Distances below `limit` are exact, and so are those over one more edge. The others are kNever.
   void survey(const EdgeGraph& graph, const Ticks* weights, const Probe& probe, Ticks limit, Agenda& agenda);
 
   std::vector<Ticks> distances;
   std::vector<Arc> ways_back;
-  Ticks crossing;  // the cost of the cheapest path to a sink
-  Exit landing;    // where that path ends
+  std::vector<Crossing> crossings;  // those below the limit, cheapest first
 };
 
 }  // namespace qptorch

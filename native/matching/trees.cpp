@@ -14,6 +14,7 @@ void Matcher::enlist(int32_t region, int32_t tree, int slope) {
 // Two regions have touched, or one has touched the boundary. At least one of them is growing.
 void Matcher::meet(Link link) {
   if (!slope_of(top(link.from))) link = link.reversed();
+  if (shore_ && lands(link)) return;
   const int32_t tree = regions_[top(link.from)].tree;
   if (link.to != kBoundary) {
     Region& other = regions_[top(link.to)];

@@ -27,26 +27,51 @@ void RegionFinder::for_neighbours(Place place, Visit visit) {
   }
 }
 
-std::vector<Region> RegionFinder::find(const SplitModel& model, const std::vector<int32_t>& disputed, bool spans_code) {
+void RegionFinder::open(const SplitModel& model) {
   model_ = &model;
+  const auto extend = [](auto& values, size_t size, int blank) { values.resize(std::max(values.size(), size), blank); };
   for (int side = 0; side < model.sides(); ++side) {
     const Graph& graph = model.sectors[side].graph;
-    seed_of_[side].assign(graph.checks, -1);
-    is_walked_[side].assign(graph.variables, false);
-    local_column_[side].resize(std::max<size_t>(local_column_[side].size(), graph.variables), -1);
+    extend(seed_of_[side], graph.checks, -1), extend(is_inside_[side], graph.checks, false);
+    extend(is_walked_[side], graph.variables, false), extend(local_column_[side], graph.variables, -1);
   }
+}
+
+std::vector<Region> RegionFinder::find(const SplitModel& model, const std::vector<int32_t>& disputed, bool spans_code) {
+  open(model);
   std::vector<Region> regions;
-  if (!grow(disputed, spans_code)) {
+  if (grow(disputed, spans_code)) {
+    std::vector<std::vector<Place>> places(seeds_.label(region_of_seed_));
+    std::sort(near_.begin(), near_.end(),
+              [](Place a, Place b) { return std::pair(a.side, a.check) < std::pair(b.side, b.check); });
+    for (Place place : near_) places[region_of_seed_[seed_of_[place.side][place.check]]].push_back(place);
+    for (const std::vector<Place>& own : places) regions.push_back(cut_out(own));
+  } else {
     regions.push_back({std::nullopt, std::vector<int32_t>(model.mechanisms())});
     std::iota(regions[0].mechanisms.begin(), regions[0].mechanisms.end(), 0);
-    return regions;
   }
-  std::vector<std::vector<Place>> places(seeds_.label(region_of_seed_));
-  std::sort(near_.begin(), near_.end(),
-            [](Place a, Place b) { return std::pair(a.side, a.check) < std::pair(b.side, b.check); });
-  for (Place place : near_) places[region_of_seed_[seed_of_[place.side][place.check]]].push_back(place);
-  for (size_t index = 0; index < places.size(); ++index) regions.push_back(cut_out(index, places[index]));
+  for (const auto [side, check] : near_) {
+    seed_of_[side][check] = -1;
+    for (int32_t column : model.sectors[side].graph.variables_of[check]) is_walked_[side][column] = false;
+  }
   return regions;
+}
+
+Region RegionFinder::slab(const SplitModel& model, int first, int last) {
+  open(model);
+  std::vector<Place> places;
+  std::vector<int32_t> cells[2];
+  for (int side = 0; side < model.sides(); ++side) {
+    const Sector& sector = model.sectors[side];
+    IndexSet checks;
+    for (int cell = first; cell < std::min(last, sector.checks_in_cell.size()); ++cell)
+      checks.insert(checks.end(), sector.checks_in_cell[cell].begin(), sector.checks_in_cell[cell].end());
+    std::sort(checks.begin(), checks.end());
+    for (int32_t check : checks) places.push_back({side, check}), cells[side].push_back(sector.cells[check] - first);
+  }
+  Region region = cut_out(places);
+  for (int side = 0; side < model.sides(); ++side) region.model->sectors[side].assign_cells(std::move(cells[side]));
+  return region;
 }
 
 // Each disputed row is a seed, and seeds that reach the same check join. False once they hold most of the model.
@@ -71,16 +96,16 @@ bool RegionFinder::grow(const std::vector<int32_t>& disputed, bool spans_code) {
   return false;
 }
 
-Region RegionFinder::cut_out(int index, const std::vector<Place>& places) {
+// The places are in rising order.
+Region RegionFinder::cut_out(const std::vector<Place>& places) {
+  for (const auto [side, check] : places) is_inside_[side][check] = true;
   Region region;
   std::vector<Sector> sectors;
   std::vector<int32_t> kept[2];
   int rows = 0;
   for (int side = 0; side < model_->sides(); ++side) {
     const Sector& whole = model_->sectors[side];
-    const auto is_inside = [&](int check) {
-      return seed_of_[side][check] >= 0 && region_of_seed_[seed_of_[side][check]] == index;
-    };
+    const auto is_inside = [&](int check) { return is_inside_[side][check]; };
     IndexLists columns_of_check;
     std::vector<uint64_t> keys;
     std::vector<Tense> tenses;
@@ -120,6 +145,7 @@ Region RegionFinder::cut_out(int index, const std::vector<Place>& places) {
     for (int32_t pair : model_->sectors[0].pairs[column]) keep(model_->paired[pair]);
   for (int side = 0; side < model_->sides(); ++side)
     for (int32_t column : kept[side]) local_column_[side][column] = -1;
+  for (const auto [side, check] : places) is_inside_[side][check] = false;
   region.model.emplace(std::move(sectors), std::move(columns_of));
   return region;
 }

@@ -1,6 +1,5 @@
 #include "model/sectors.hpp"
 
-#include <cstring>
 #include <stdexcept>
 
 namespace qptorch {
@@ -27,11 +26,19 @@ uint64_t Sector::key_of(const IndexSet& columns) const {
   return key;
 }
 
+void Sector::assign_cells(std::vector<int32_t> cell_of_check) {
+  cells = std::move(cell_of_check);
+  IndexLists cell_of;
+  for (int32_t cell : cells) cell_of.items.push_back(cell), cell_of.end_list();
+  checks_in_cell = cell_of.transposed(cells.empty() ? 0 : *std::max_element(cells.begin(), cells.end()) + 1);
+}
+
 SplitModel::SplitModel(std::vector<Sector> its_sectors, std::vector<ColumnPair> mechanism_columns)
     : sectors(std::move(its_sectors)), columns_of(std::move(mechanism_columns)) {
   require_model(sides() == 1 || sides() == 2);
   for (const Sector& sector : sectors) checks += sector.graph.checks;
   places.assign(checks, {-1, -1});
+  null_signatures.assign(checks, 0);
   for (int mechanism = 0; mechanism < mechanisms(); ++mechanism) {
     const auto [first, second] = columns_of[mechanism];
     require_model((first >= 0 || second >= 0) && (second < 0 || sides() == 2));
@@ -82,19 +89,6 @@ bool SplitModel::is_committed(int mechanism) const {
     if (column >= 0 && sectors[side].tenses[column] == Tense::kCommitted) return true;
   }
   return false;
-}
-
-bool SplitModel::read_syndrome(const bool* syndrome, IndexSet (&fired)[2]) const {
-  uint64_t signatures[2] = {};
-  for (IndexSet& own : fired) own.clear();
-  const bool* const end = syndrome + checks;
-  for (const bool* bit = syndrome; bit < end; ++bit) {
-    if (!(bit = static_cast<const bool*>(std::memchr(bit, 1, end - bit)))) break;
-    const auto [side, check] = places[bit - syndrome];
-    fired[side].push_back(check);
-    signatures[side] ^= sectors[side].null_signatures[check];
-  }
-  return !signatures[0] && !signatures[1];
 }
 
 }  // namespace qptorch

@@ -4,6 +4,7 @@
 #include <array>
 #include <optional>
 
+#include "base/syndromes.hpp"
 #include "model/edge_graph.hpp"
 #include "model/index_set.hpp"
 
@@ -15,6 +16,7 @@ struct Sector {
          std::vector<Tense> column_tenses);
 
   uint64_t key_of(const IndexSet& columns) const;
+  void assign_cells(std::vector<int32_t> cell_of_check);
 
   Graph graph;
   std::vector<int32_t> rows;   // each check's place in the syndrome
@@ -23,8 +25,11 @@ struct Sector {
   std::optional<EdgeGraph> edges;  // if the sector is a graph
   IndexLists pure;                 // for each column, the mechanisms that touch this sector alone; never empty
   IndexLists pairs;                // and those that touch both, as indices into SplitModel::paired
-  std::vector<uint64_t> null_signatures;  // of the checks; their XOR over a syndrome is zero if some error gives it
-  std::vector<IndexSet> light_logicals;   // off a graph: a few logical errors of few columns
+  std::vector<IndexSet> light_logicals;  // off a graph: a few logical errors of few columns
+
+  // A long run is cut into cells, such that a mechanism reaches two at most. A short one has none.
+  std::vector<int32_t> cells;  // of the checks
+  IndexLists checks_in_cell;
 };
 
 using ColumnPair = std::array<int32_t, 2>;  // a mechanism's column in each sector, or -1
@@ -38,12 +43,21 @@ struct SplitModel {
 
   int sides() const { return static_cast<int>(sectors.size()); }
   int mechanisms() const { return static_cast<int>(columns_of.size()); }
+  bool starts_with_matching() const { return has_keys && sectors[0].edges && sectors[deciding - 1].edges; }
   uint64_t key_of_mechanism(int mechanism) const;
   uint64_t key_of(const IndexSet& mechanisms) const;
   bool is_committed(int mechanism) const;
 
   // Lists each sector's fired checks. False if no error gives them.
-  bool read_syndrome(const bool* syndrome, IndexSet (&fired)[2]) const;
+  bool read_syndrome(const Syndromes& syndromes, int64_t shot, IndexSet (&fired)[2]) const {
+    uint64_t signature = 0;
+    for (IndexSet& own : fired) own.clear();
+    syndromes.for_fired(shot, checks, [&](int row) {
+      fired[places[row].side].push_back(places[row].check);
+      signature ^= null_signatures[row];
+    });
+    return !signature;
+  }
 
   // Calls visit(row) for each check that the mechanism flips.
   template <class Visit>
@@ -59,6 +73,7 @@ struct SplitModel {
   std::vector<ColumnPair> columns_of;
   std::vector<int32_t> paired;  // the mechanisms that touch both sectors
   std::vector<Place> places;    // of the rows
+  std::vector<uint64_t> null_signatures;  // of the rows; their XOR over a syndrome is zero if some error gives it
   int checks = 0;
   bool has_keys = false;
   int deciding = 0;  // the first so many sectors hold the observables; all, if there are none
@@ -66,6 +81,7 @@ struct SplitModel {
   // Only a whole model has these, and not a region of one.
   IndexLists observables_of;  // for each mechanism
   int observables = 0;
+  int distance = 0;  // in edges, between two boundaries of the first sector; zero if it is not known
 };
 
 }  // namespace qptorch

@@ -1,5 +1,6 @@
 #include "osd/preparation.hpp"
 
+#include "base/disjoint_sets.hpp"
 #include "osd/greedy.hpp"
 
 namespace qptorch {
@@ -10,15 +11,48 @@ constexpr int kSampledChecks = 1024;
 // A basis offers only the logical errors with one column outside it, so several are tried.
 constexpr int kOrders = 12;
 constexpr size_t kKeptLogicals = 12;  // every shot prices them
+// A shorter run, in distances, seldom has two places in doubt that do not touch.
+constexpr int kLongRun = 3;
 
-void find_null_signatures(Sector& sector) {
+// On a graph, each component without an exit must have an even number of fired checks.
+std::vector<uint64_t> null_signatures_of_graph(const Graph& graph) {
+  DisjointSets components;
+  components.reset(graph.checks + 1);
+  for (int column = 0; column < graph.variables; ++column)
+    if (const IndexSpan ends = graph.checks_of[column]; ends.size())
+      components.join(ends[0], ends.size() == 2 ? ends[1] : graph.checks);
+  std::vector<uint64_t> signatures(graph.checks);
+  for (int check = 0; check < graph.checks; ++check)
+    if (components.root(check) != components.root(graph.checks)) signatures[check] = key_of(components.root(check));
+  return signatures;
+}
+
+std::vector<uint64_t> null_signatures_of(const Graph& graph) {
   Basis basis;
-  basis.reset(sector.graph, std::make_unique<bool[]>(sector.graph.checks).get());
+  basis.reset(graph, std::make_unique<bool[]>(graph.checks).get());
   // Light columns first: they keep the images short.
   for (int weight : {1, 2, 3, INT32_MAX})
-    for (int column = 0; column < sector.graph.variables; ++column)
-      if (sector.graph.checks_of[column].size() <= weight) basis.add(column);
-  for (int check = 0; check < sector.graph.checks; ++check) sector.null_signatures.push_back(basis.signature(check));
+    for (int column = 0; column < graph.variables; ++column)
+      if (graph.checks_of[column].size() <= weight) basis.add(column);
+  std::vector<uint64_t> signatures(graph.checks);
+  for (int check = 0; check < graph.checks; ++check) signatures[check] = basis.signature(check);
+  return signatures;
+}
+
+// Rows are in order of time, so a cell is as many of them as the widest mechanism spans.
+void cut_into_cells(SplitModel& model) {
+  int band = 1;
+  for (int mechanism = 0; mechanism < model.mechanisms(); ++mechanism) {
+    int first = model.checks, last = 0;
+    model.for_rows(mechanism, [&](int row) { first = std::min(first, row), last = std::max(last, row); });
+    band = std::max(band, last - first);
+  }
+  if (model.checks / band < kLongRun * model.distance) return;
+  for (Sector& sector : model.sectors) {
+    std::vector<int32_t> cells = sector.rows;
+    for (int32_t& cell : cells) cell /= band;
+    sector.assign_cells(std::move(cells));
+  }
 }
 
 // The rivals of the empty error, when every column costs the same.
@@ -51,9 +85,16 @@ void find_light_logicals(Sector& sector) {
 
 void prepare(SplitModel& model) {
   for (int side = 0; side < model.sides(); ++side) {
-    find_null_signatures(model.sectors[side]);
-    if (model.has_keys && side < model.deciding && !model.sectors[side].edges) find_light_logicals(model.sectors[side]);
+    Sector& sector = model.sectors[side];
+    const auto signatures = sector.edges ? null_signatures_of_graph(sector.graph) : null_signatures_of(sector.graph);
+    // The rotation keeps the two sectors' keys from cancelling.
+    for (int check = 0; check < sector.graph.checks; ++check)
+      model.null_signatures[sector.rows[check]] = side ? signatures[check] << 1 | signatures[check] >> 63
+                                                       : signatures[check];
+    if (model.has_keys && side < model.deciding && !sector.edges) find_light_logicals(sector);
   }
+  if (model.sectors[0].edges) model.distance = model.sectors[0].edges->distance();
+  if (model.distance) cut_into_cells(model);
 }
 
 }  // namespace qptorch

@@ -1,11 +1,11 @@
-// What elimination finds once for a whole model.
+// What is found once for a whole model.
 #pragma once
 
 #include "model/sectors.hpp"
 
 namespace qptorch {
 
-// Fills each sector's `null_signatures` and `light_logicals`.
+// Fills its null signatures and its distance, and each sector's light logical errors and cells.
 void prepare(SplitModel& model);
 
 }  // namespace qptorch

@@ -1,39 +1,48 @@
 // The first tier, where the observables' sectors are graphs: matching on the priors settles a shot whose gap is wide.
 #pragma once
 
-#include <memory>
-#include <mutex>
-
-#include "matching/graph_decoder.hpp"
+#include "osd/greedy.hpp"
+#include "search/options.hpp"
+#include "search/prices.hpp"
 #include "search/shots.hpp"
 
 namespace qptorch {
 
-struct MatchingOptions {
-  float doubt;    // a narrower gap sends the shot on
-  float horizon;  // a settled shot's gap is measured up to this, if that is more
-};
-
-// The weights and surveys of the priors that all shots of the last batch shared.
-class PriceList {
+class MatchingTier {
  public:
-  struct Prices {
-    std::vector<float> priors;
-    MatchingOptions options;
-    std::vector<float> costs[2];
-    Weights weights[2];
-    Survey near[2], far[2];  // up to the doubt, and to the horizon
-  };
+  // `shared` is null unless the shots share their priors.
+  void open(const SplitModel& model, const TierOptions& options, const Shots& shots, const Prices* shared);
 
-  std::shared_ptr<const Prices> of(const SplitModel& model, const MatchingOptions& options, const Shots& shots);
+  // Turns to these shots. `match` then takes each by its lane.
+  void price(const Lanes& lanes);
+
+  // Answers the shot and returns true, or leaves it in doubt.
+  bool match(int lane);
+
+  // Of the shot that is in doubt.
+  Opinion& opinion() { return opinion_; }
+  const IndexSet& cells_in_doubt() const { return cells_in_doubt_; }  // empty unless all doubt lies in cells
+  Error& error();                                                     // matching's answer, in both sectors
 
  private:
-  std::mutex mutex_;
-  std::shared_ptr<const Prices> last_;
-};
+  float match_and_challenge(int side);
+  void match_side(int side);
 
-// Answers the shots that it settles. Each of the others gets an opinion that is not empty.
-void match_shots(const SplitModel& model, const MatchingOptions& options, const Shots& shots, PriceList& prices,
-                 Opinion* opinions, int threads);
+  const SplitModel* model_ = nullptr;
+  const TierOptions* options_ = nullptr;
+  const Shots* shots_ = nullptr;
+  const Prices* shared_ = nullptr;
+  Lanes lanes_;
+  int lane_ = 0;
+  bool was_in_doubt_ = false;
+  ColumnCosts costs_;
+  Weights weights_;
+  GraphDecoder decoder_;
+  GreedyOsd osd_;
+  Lifter lifter_;
+  IndexSet fired_[2], cells_in_doubt_;
+  Opinion opinion_;
+  Error error_;
+};
 
 }  // namespace qptorch

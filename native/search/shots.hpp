@@ -19,22 +19,30 @@ struct Evidence {
 
 struct Shots {
   int64_t count;
-  const bool* syndromes;          // [shots, checks]
+  Syndromes syndromes;
   ShotArray<const float> priors;  // none above 1/2
 
-  bool* flips;        // [shots, observables]; zero at first
-  bool* corrections;  // [shots, mechanisms]; zero at first, or null if only the flips are wanted
+  // Each of the first three is blank at first, or null if it is not wanted.
+  bool* flips;        // [shots, observables]
+  bool* corrections;  // [shots, mechanisms]
+  Error* errors;      // the same corrections, as lists
   bool* converged;    // neither OSD nor a search changed the first answer
   bool* solved;       // some error gives the syndrome
   Evidence* evidence;
 
+  bool needs_errors() const { return corrections || errors; }
+
+  // Only a model without an open end can be answered so, as the keys of others do not name their observables.
   void flip(const SplitModel& model, int64_t shot, int side, const IndexSet& columns) const {
-    for (int32_t column : columns) flip_for(model, shot, model.sectors[side].pure[column][0]);
+    const Sector& sector = model.sectors[side];
+    for (int32_t column : columns)
+      if (sector.keys[column]) flip_for(model, shot, sector.pure[column][0]);
   }
 
   void answer(const SplitModel& model, int64_t shot, const Error& error) const {
+    if (errors) errors[shot] = error;
     for (int32_t mechanism : error) {
-      flip_for(model, shot, mechanism);
+      if (flips) flip_for(model, shot, mechanism);
       if (corrections) corrections[shot * model.mechanisms() + mechanism] = true;
     }
   }
@@ -56,6 +64,7 @@ struct Opinion {
     IndexSet columns;
     bool is_rival;
   };
+  int64_t shot;
   std::vector<Answer> answers;
 };
 

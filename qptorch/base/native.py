@@ -4,6 +4,7 @@ import functools
 import importlib
 import os
 import warnings
+import weakref
 from types import ModuleType
 
 from qptorch.base.errors import unknown_choice
@@ -38,6 +39,12 @@ def kernels() -> ModuleType | None:
     if wanted not in available:
         raise unknown_choice("QPTORCH_ISA", wanted, [*available, "none"])
     return load(wanted)
+
+
+def release_memory_with(owner: object) -> None:
+    """The kernels keep their scratch memory from call to call. What is idle goes back when the owner is dropped."""
+    if module := kernels():
+        weakref.finalize(owner, module.release_memory).atexit = False
 
 
 def instruction_set() -> str | None:

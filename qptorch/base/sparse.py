@@ -27,6 +27,14 @@ def to_torch(matrix: Any, dtype: torch.dtype = torch.float32, device: torch.devi
         )  # fmt: skip
 
 
+def column_hashes(matrix: scipy.sparse.csc_array, row_hashes: np.ndarray) -> np.ndarray:
+    """uint64 [columns]: the XOR of the hashes of each column's rows."""
+    running = np.zeros(matrix.nnz + 1, np.uint64)
+    np.bitwise_xor.accumulate(row_hashes[matrix.indices], out=running[1:])
+    ends = running[matrix.indptr]
+    return ends[1:] ^ ends[:-1]
+
+
 class SparseOperator:
     """Maps [..., columns, shots] to [..., rows, shots], on the input's device.
 

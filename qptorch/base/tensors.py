@@ -57,25 +57,11 @@ def as_bits(values: Any, width: int | None, name: str) -> Tensor:
     bits = as_tensor(values, name)
     if bits.ndim != 2 or width not in (None, bits.shape[1]):
         raise InputError(f"{name} must have shape [shots, {width or 'bits'}], not {list(bits.shape)}")
+    if bits.dtype == torch.uint8 and bits.device == CPU and bits.numpy().max(initial=0) <= 1:
+        return bits.view(torch.bool)
     if bits.dtype != torch.bool and ((bits != 0) & (bits != 1)).any():
         raise InputError(f"{name} must hold only 0 and 1; for packed shots, use bit_packed_shots=True")
     return bits.bool()
-
-
-def unpacked_bits(values: Any, width: int, name: str) -> Tensor:
-    """From uint8 [shots, bytes], with the lowest bit first, as Stim packs them."""
-    packed = as_tensor(values, name)
-    if packed.dtype != torch.uint8 or packed.ndim != 2 or packed.shape[1] != (width + 7) // 8:
-        shape = f"[shots, {(width + 7) // 8}], not {packed.dtype} {list(packed.shape)}"
-        raise InputError(f"bit-packed {name} must be uint8 of shape {shape}")
-    places = torch.arange(8, dtype=torch.uint8, device=packed.device)
-    return (packed[..., None] >> places & 1).flatten(1)[:, :width].bool()
-
-
-def packed_bits(bits: Tensor) -> Tensor:
-    places = torch.arange(8, dtype=torch.uint8, device=bits.device)
-    padded = torch.nn.functional.pad(bits.to(torch.uint8), (0, -bits.shape[1] % 8))
-    return (padded.view(len(bits), padded.shape[1] // 8, 8) << places).sum(2, dtype=torch.uint8)
 
 
 def rows_on_host(values: Tensor, rows: np.ndarray | None = None) -> np.ndarray:

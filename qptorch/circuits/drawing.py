@@ -1,16 +1,22 @@
 """Shots drawn straight from the fault model, on any device. A new strike needs no new circuit."""
 
-from typing import NamedTuple
+import functools
+from collections.abc import Iterator
+from typing import Any, NamedTuple
 
 import numpy as np
+import scipy.sparse
 import torch
 from torch import Tensor
 
+from qptorch.base import native
+from qptorch.base.bits import ShotBits
 from qptorch.base.tensors import CPU, Constant
 from qptorch.circuits.faults import Faults
 from qptorch.physics.kinds import LARGEST_RATE
 
 _PIECE_FLIPS = 1 << 23  # cells, and flips of them, that are held at a time
+_RARE = 32  # with so many mechanisms to an event, a draw for each event is far cheaper than one for each mechanism
 
 
 class Shots(NamedTuple):
@@ -18,11 +24,34 @@ class Shots(NamedTuple):
     observables: Tensor  # bool [shots, observables]
 
 
-class MechanismSampler:
-    """A Poisson number of events with mean -log(1 - 2p) / 2 is odd with probability p.
+class Rates:
+    """A Poisson number of events with mean -log(1 - 2p) / 2 is odd with probability p."""
 
-    The host draws each mechanism's events in all shots together. The device deals them out among the shots, by a hash
-    of their number, so a seed gives the same shots on every device.
+    def __init__(self, priors: np.ndarray, effects: scipy.sparse.csc_array) -> None:
+        with np.errstate(divide="ignore"):
+            self.means = np.minimum(-np.log1p(-2 * np.minimum(priors, 1 - priors)), LARGEST_RATE) / 2
+        self.total = float(self.means.sum())
+        self.piece_shots = max(1, int(_PIECE_FLIPS / max(self.means @ np.diff(effects.indptr), effects.shape[0], 1)))
+        self.inverted = effects @ likely.astype(int) % 2 == 1 if (likely := priors > 0.5).any() else None
+
+    @functools.cached_property
+    def _bounds(self) -> np.ndarray:
+        return self.means.cumsum()[:-1]
+
+    def pieces(self, shots: int, rng: np.random.Generator) -> Iterator[tuple[slice, np.ndarray, int]]:
+        """For some shots at a time: the mechanism of each event in them, and a seed to deal those out with."""
+        for first in range(0, max(shots, 1), self.piece_shots):
+            size = min(self.piece_shots, shots - first)
+            if _RARE * self.total * size < len(self.means):
+                events = self._bounds.searchsorted(self.total * rng.random(rng.poisson(self.total * size)), "right")
+            else:
+                events = np.arange(len(self.means)).repeat(rng.poisson(self.means * size))
+            yield slice(first, first + size), events, int(rng.integers(1 << 62))
+
+
+class MechanismSampler:
+    """The host draws the events of all shots together. They are dealt out among the shots by a hash of their number,
+    so a seed gives the same shots on every device.
     """
 
     def __init__(self, faults: Faults) -> None:
@@ -31,20 +60,30 @@ class MechanismSampler:
         self.weights = np.diff(self.effects.indptr)
 
     def __call__(self, priors: np.ndarray, shots: int, rng: np.random.Generator, device: torch.device = CPU) -> Shots:
-        with np.errstate(divide="ignore"):
-            means = np.minimum(-np.log1p(-2 * np.minimum(priors, 1 - priors)), LARGEST_RATE) / 2
-        piece = max(1, int(_PIECE_FLIPS / max(means @ self.weights, self.effects.shape[0], 1)))
-        sizes = [min(piece, shots - first) for first in range(0, max(shots, 1), piece)]
-        flips = torch.cat([self._piece(means, size, rng, device) for size in sizes])
-        if (likely := priors > 0.5).any():
-            flips ^= torch.from_numpy(self.effects @ likely.astype(int) % 2 == 1).to(device)
-        return Shots(flips[:, : self.detectors].contiguous(), flips[:, self.detectors :].contiguous())
+        bits = ShotBits(self.draw(Rates(priors, self.effects), shots, rng, device), self.effects.shape[0])
+        return Shots(*(part.contiguous() for part in bits.dense().tensor_split([self.detectors], dim=1)))
 
-    def _piece(self, means: np.ndarray, shots: int, rng: np.random.Generator, device: torch.device) -> Tensor:
-        counts, width = rng.poisson(means * shots), self.effects.shape[0]
-        events, flips = int(counts.sum()), int(counts @ self.weights)  # known here, so the host never waits
-        mechanisms = torch.repeat_interleave(torch.from_numpy(counts).to(device), output_size=events)
-        owners = _uniform_bits(torch.arange(events, device=device) + int(rng.integers(1 << 62))) % max(shots, 1)
+    def draw(self, rates: Rates, shots: int, rng: np.random.Generator, device: torch.device) -> Tensor:
+        """The values of `ShotBits`, with the observables after the detectors. The native kernels pack them."""
+        if device != CPU or not (kernels := native.kernels()):
+            flips = torch.cat([self._dealt(*piece, device) for piece in rates.pieces(shots, rng)])
+            return flips if rates.inverted is None else flips ^ torch.from_numpy(rates.inverted).to(device)
+        packed = np.zeros((shots, -(-self.effects.shape[0] // 8)), np.uint8)
+        for part, events, seed in rates.pieces(shots, rng):
+            kernels.deal_events(self._compiled, events, seed, packed[part])
+        if rates.inverted is not None:
+            packed ^= np.packbits(rates.inverted, bitorder="little")
+        return torch.from_numpy(packed)
+
+    @functools.cached_property
+    def _compiled(self) -> Any:
+        kernels, rows = native.kernels(), self.effects.tocsr()
+        return kernels and kernels.Graph(rows.indptr.astype(np.int32), rows.indices.astype(np.int32), rows.shape[1])
+
+    def _dealt(self, part: slice, events: np.ndarray, seed: int, device: torch.device) -> Tensor:
+        shots, width, mechanisms = part.stop - part.start, self.effects.shape[0], torch.from_numpy(events).to(device)
+        flips = int(self.weights[events].sum())  # known here, so the host never waits
+        owners = _uniform_bits(torch.arange(len(events), device=device) + seed) % max(shots, 1)
         firsts, ends = (self.starts.on(device).index_select(0, mechanisms + step) for step in (0, 1))
         event = torch.repeat_interleave(ends - firsts, output_size=flips)
         entries = torch.arange(flips, device=device) + (ends - (ends - firsts).cumsum(0)).index_select(0, event)

@@ -2,7 +2,7 @@
 
 import functools
 import warnings
-from collections.abc import Mapping
+from collections.abc import Mapping, Sequence
 from typing import Any, Self
 
 import numpy as np
@@ -12,11 +12,11 @@ from torch import Tensor
 
 from qptorch.base.errors import InputError
 from qptorch.base.sparse import to_torch
-from qptorch.circuits.error_models import circuit_error_model
-from qptorch.circuits.faults import Faults
-from qptorch.circuits.loading import require_decodable_size
+from qptorch.circuits.faults import Faults, Origin
+from qptorch.circuits.folding import Folded
 from qptorch.circuits.schedule import GateTimes, Positions, Schedule
 from qptorch.circuits.standalone import stored_values
+from qptorch.circuits.steps import is_noisy
 from qptorch.physics.coherence import Transmon
 from qptorch.physics.field import Field
 
@@ -25,6 +25,7 @@ class FaultModel:
     """Derived once from a circuit, and good for every strike. Build it with one of the `from_` methods.
 
     Mechanisms are merged on detectors and observables together, and ordered by the first cycle in which they show.
+    Long REPEAT blocks stay folded, until a matrix or the priors of the whole run are asked for.
 
     >>> from qptorch import surface_code
     >>> model = FaultModel.from_stim_circuit(surface_code(3, cycles=5))
@@ -57,43 +58,44 @@ class FaultModel:
         stored_times, stored_constants = (
             {k: v for k, v in stored.items() if k in kind.model_fields} for kind in (GateTimes, Transmon)
         )
-        schedule = Schedule(
-            circuit, GateTimes.parse({**stored_times, **(gate_times or {})}, "gate_times"), positions, pitch_mm
-        )
+        times = GateTimes.parse({**stored_times, **(gate_times or {})}, "gate_times")
         constants = Transmon.parse({**stored_constants, **(transmon or {})}, "transmon")
-        if (dem is not None or schedule.noisy) and "baseline_t1_us" in (transmon or {}):
-            warnings.warn("baseline_t1_us does not apply, since the circuit's noise is the background", stacklevel=2)
-        if dem is not None or schedule.noisy:
+        if dem is not None or is_noisy(circuit):
+            if "baseline_t1_us" in (transmon or {}):
+                message = "baseline_t1_us does not apply, since the circuit's noise is the background"
+                warnings.warn(message, stacklevel=2)
             constants = constants.model_copy(update={"baseline_t1_us": None})
-        noise = circuit_error_model(circuit if dem is None else circuit.without_noise())
-        if dem is not None:
-            require_decodable_size(dem)
-            if dem.num_detectors != circuit.num_detectors or dem.num_observables > circuit.num_observables:
-                raise InputError(
-                    f"the error model has {dem.num_detectors} detectors and {dem.num_observables} observables, "
-                    f"but the circuit has {circuit.num_detectors} and {circuit.num_observables}"
-                )
-        return cls(noise if dem is None else dem, circuit, schedule, constants, own_noise=dem is None)
+        if dem is not None and (
+            dem.num_detectors != circuit.num_detectors or dem.num_observables > circuit.num_observables
+        ):
+            raise InputError(
+                f"the error model has {dem.num_detectors} detectors and {dem.num_observables} observables, "
+                f"but the circuit has {circuit.num_detectors} and {circuit.num_observables}"
+            )
+        schedule_of = functools.partial(
+            Schedule, times=times, positions=positions and dict(positions), pitch_mm=pitch_mm
+        )
+        return cls(Folded(Origin(circuit.copy(), dem and dem.copy(), constants), schedule_of))
 
     @classmethod
     def from_detector_error_model(cls, dem: stim.DetectorErrorModel) -> Self:
-        """Background noise alone, in a single cycle: enough for `static`, but not for sensing."""
+        """Background noise alone: enough for `static`, but not for sensing.
+
+        Its cycles are the values of its detectors' time coordinate. Without coordinates it has one.
+        """
         if not isinstance(dem, stim.DetectorErrorModel):
             raise InputError(f"expected a stim.DetectorErrorModel, not {type(dem).__name__}")
-        require_decodable_size(dem)
-        return cls(dem, None, None, Transmon(baseline_t1_us=None), own_noise=False)
+        return cls(Folded(Origin(None, dem.copy(), Transmon(baseline_t1_us=None)), None))
 
-    def __init__(
-        self,
-        noise: stim.DetectorErrorModel,
-        circuit: stim.Circuit | None,
-        schedule: Schedule | None,
-        transmon: Transmon,
-        own_noise: bool,
-    ) -> None:
-        self._faults = faults = Faults(noise, circuit, schedule, transmon, own_noise)
-        self.num_detectors, self.num_observables = faults.num_detectors, faults.num_observables
-        self.num_cycles, self.num_mechanisms = faults.num_cycles, faults.num_mechanisms
+    def __init__(self, folded: Folded) -> None:
+        self._folded, self.num_observables = folded, folded.short.num_observables
+        self.num_cycles, self.num_detectors, self.num_mechanisms = map(
+            folded.total, ("cycles", "detectors", "mechanisms")
+        )
+
+    @property
+    def _faults(self) -> Faults:
+        return self._folded.whole
 
     def __repr__(self) -> str:
         sizes = f"{self.num_detectors} detectors, {self.num_observables} observables, {self.num_mechanisms} mechanisms"
@@ -121,18 +123,20 @@ class FaultModel:
     @property
     def t_us(self) -> np.ndarray:
         """float64 [cycles]: when each cycle starts."""
-        return self._faults.timed_schedule().t_us
+        return self._folded.t_us
 
     @property
     def xy_mm(self) -> np.ndarray:
         """float64 [qubits, 2], for the qubits that gates act on, by rising index."""
-        return self._faults.timed_schedule().xy_mm
+        return self._folded.short.timed_schedule().xy_mm
 
     def priors(self, field: Field | None = None, *, parity: bool = False) -> Tensor:
         """float64 [mechanisms] under a field, or under the background alone.
 
         The paper sums fault probabilities, capped at 1/2. `parity` gives the exact chance of an odd number of faults.
         """
+        if field is None and not self._faults.durations_us:
+            return torch.from_numpy(self._faults.background.copy())
         log_density = self._faults.log_density(field).reshape(-1, 1)
         priors = (self._faults.prior_map.parity if parity else self._faults.prior_map)(log_density)[:, 0]
         return (
@@ -143,8 +147,20 @@ class FaultModel:
 
 
 def faults_of(model: FaultModel) -> Faults:
-    """The package's own way in."""
+    """The package's own way in. It unrolls the run."""
     return model._faults
+
+
+def folded_of(model: FaultModel) -> Folded:
+    return model._folded
+
+
+def stand_in(model: FaultModel, more: Sequence[int]) -> FaultModel:
+    """The same run, with only so many more of each period than its folded form has."""
+    folded = folded_of(model)
+    if list(more) == [period.spare for period in folded.periods]:
+        return model
+    return FaultModel(folded.cut_to(more))
 
 
 def as_fault_model(source: FaultModel | stim.Circuit | stim.DetectorErrorModel) -> FaultModel:

@@ -93,10 +93,10 @@ def positions_are_in_mm(path: PathLike) -> bool:
     return bool(re.search(r"(?i)\b[xy][\W_]{0,3}mm\b", head))
 
 
-def unrolled_size(program: stim.Circuit | stim.DetectorErrorModel) -> int:
+def unrolled_size(circuit: stim.Circuit) -> int:
     """Words of text with every repeat unrolled, counted without unrolling."""
     repeats, size = [1], 0
-    for line in without_tags(str(program)).split("\n"):
+    for line in without_tags(str(circuit)).split("\n"):
         words = line.split()
         if line.endswith("{"):
             repeats.append(repeats[-1] * int(words[-2]))
@@ -109,9 +109,10 @@ def unrolled_size(program: stim.Circuit | stim.DetectorErrorModel) -> int:
 
 
 def require_decodable_size(program: stim.Circuit | stim.DetectorErrorModel) -> None:
-    cure = "lower its REPEAT count, or split the run"
-    limits.require_within("the unrolled number of operations", unrolled_size(program), limits.OPERATIONS, cure)
+    """For unrolling. An error model's operations are counted as it is read."""
+    cure = "only a run whose REPEAT blocks settle into a period can be longer, and only in windows"
     if isinstance(program, stim.Circuit):
+        limits.require_within("the unrolled number of operations", unrolled_size(program), limits.OPERATIONS, cure)
         limits.require_within("the largest qubit index", program.num_qubits - 1, limits.QUBIT_INDEX, "renumber them")
     else:
         limits.require_within("the number of errors", program.num_errors, limits.MECHANISMS, cure)

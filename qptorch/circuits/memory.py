@@ -27,7 +27,8 @@ def memory_circuit(layout: CssLayout, cycles: int, basis: str, levels: NoiseMode
     if basis not in ("X", "Z"):
         raise unknown_choice("basis", basis, ["X", "Z"])
     ancillas, data = sorted([*layout.checks["X"], *layout.checks["Z"]]), layout.data
-    limits.require_within("the number of detectors", cycles * len(ancillas), limits.DETECTORS, "use fewer cycles")
+    detectors = cycles * len(ancillas)
+    limits.require_within("the number of detectors", detectors, limits.FOLDED_DETECTORS, "use fewer cycles")
     ancilla_record = {ancilla: index - len(ancillas) for index, ancilla in enumerate(ancillas)}
     data_record = {qubit: index - len(data) for index, qubit in enumerate(data)}
 

@@ -12,7 +12,7 @@ from qptorch.base.errors import InputError, require_count
 from qptorch.base.predictions import as_predictions
 from qptorch.base.tensors import CPU
 from qptorch.circuits.drawing import MechanismSampler, Shots
-from qptorch.circuits.fault_model import FaultModel, as_fault_model, faults_of
+from qptorch.circuits.fault_model import FaultModel, as_fault_model, faults_of, folded_of
 from qptorch.physics.field import Field
 
 _PIECE_BITS = 1 << 25
@@ -49,12 +49,13 @@ def compile_sampler(
 ) -> Callable[[int], tuple[np.ndarray, np.ndarray]]:
     if seed is not None and require_count("seed", seed, 0) >= 1 << 64:
         raise InputError(f"the seed must be below 2^64, not {seed}")
-    circuit = extra = None
-    if faults_of(model).circuit is not None or field is not None:
-        circuit = noisy_circuit(model, field).compile_detector_sampler(seed=seed)
-    if (extra_noise := faults_of(model).extra_noise) is not None:
-        extra = extra_noise.compile_sampler(seed=None if seed is None else seed ^ _SECOND_STREAM)
-    other_noise, rng = faults_of(model).other_noise(field), np.random.default_rng(seed)
+    circuit, extra, _ = folded_of(model).origin
+    circuit = (
+        None if circuit is None and field is None else noisy_circuit(model, field).compile_detector_sampler(seed=seed)
+    )
+    extra = None if extra is None else extra.compile_sampler(seed=None if seed is None else seed ^ _SECOND_STREAM)
+    other_noise = faults_of(model).other_noise(field) if field and field.noise else np.zeros(0)
+    rng = np.random.default_rng(seed)
 
     def draw(shots: int) -> tuple[np.ndarray, np.ndarray]:
         detections = np.zeros((shots, model.num_detectors), bool)
@@ -88,21 +89,23 @@ def sampler_of(model: FaultModel) -> MechanismSampler:
 
 def noisy_circuit(model: FaultModel, field: Field | None) -> stim.Circuit:
     """The circuit with a Pauli channel on every qubit at the end of every layer, for the density alone."""
-    log_density = faults_of(model).log_density(field)
-    circuit, schedule = faults_of(model).circuit, faults_of(model).schedule
-    assert circuit is not None and schedule is not None
-    if faults_of(model).extra_noise is not None:
-        circuit = circuit.without_noise()
-    if not faults_of(model).durations_us or (field is None and not faults_of(model).transmon.baseline_rate):
+    folded = folded_of(model)
+    circuit, error_model, transmon = folded.origin
+    if field is not None:
+        folded.short.timed_schedule()
+    assert circuit is not None
+    circuit = circuit if error_model is None else circuit.without_noise()
+    if not folded.short.durations_us or (field is None and not transmon.baseline_rate):
         return circuit
+    faults = faults_of(model)
+    schedule, durations = faults.timed_schedule(), faults.durations_us
     # Text is by far the fastest way into Stim. It rounds the circuit's own noise to six digits.
-    durations = np.array(faults_of(model).durations_us)
-    paulis = faults_of(model).transmon.pauli_probabilities(log_density[:, None], torch.from_numpy(durations[:, None]))
+    paulis = transmon.pauli_probabilities(faults.log_density(field)[:, None], torch.from_numpy(np.c_[durations]))
     line = "PAULI_CHANNEL_1({0:.9g},{0:.9g},{1:.9g}) {2}\n".format
     channels = {
         (cycle, dt_us): "".join(map(line, p_x, p_z, schedule.qubits))
         for cycle, by_duration in enumerate(zip(*(p.tolist() for p in paulis), strict=True))
-        for dt_us, p_x, p_z in zip(faults_of(model).durations_us, *by_duration, strict=True)
+        for dt_us, p_x, p_z in zip(durations, *by_duration, strict=True)
     }
     layers = zip(schedule.layer_cycles.tolist(), schedule.layer_us.tolist(), strict=True)
     return stim.Circuit(_TICK.sub(lambda tick: channels.get(next(layers), "") + tick[0], str(circuit.flattened())))

@@ -35,12 +35,12 @@ class Schedule:
         require_decodable_size(circuit)
         self.steps = flat_steps(circuit)
         distinct = {id(step): step for step in self.steps}.values()
-        self.noisy = any(step.noisy for step in distinct)
         self.qubits = sorted(frozenset().union(*(step.qubits for step in distinct)))
         locations = len(self.qubits) * circuit.num_ticks
         limits.require_within("qubits x layers", locations, limits.FAULT_LOCATIONS, "use fewer cycles")
 
         self.layer_us, first_records = _layers(self.steps, times)
+        self.durations_us: list[float] = np.unique(self.layer_us[self.layer_us > 0]).tolist()
         record_cycles = _record_cycles(self.steps)
         self.cycles = (record_cycles[-1] if record_cycles else 0) + 1
         # A layer works towards the next measurement, so it belongs to that measurement's cycle.

@@ -8,6 +8,7 @@ import stim
 
 _NO_EFFECT = {"I", "II", "X", "Y", "Z", "I_ERROR", "II_ERROR", "QUBIT_COORDS", "SHIFT_COORDS"}
 _RECORDS_ONLY = {"MPAD", "HERALDED_ERASE", "HERALDED_PAULI_CHANNEL_1"}
+_NOISY = {name for name, gate in stim.gate_data().items() if gate.is_noisy_gate} - _NO_EFFECT | _RECORDS_ONLY
 
 
 class Step(NamedTuple):
@@ -20,8 +21,17 @@ class Step(NamedTuple):
     measured: tuple[Hashable, ...] = ()  # what each new record measures; None if it measures nothing
     lookbacks: tuple[int, ...] = ()
     observable: int = 0
-    noisy: bool = False
     pairs: tuple[tuple[int, int], ...] = ()  # the qubits of its two-qubit gates
+
+
+def is_noisy(circuit: stim.Circuit) -> bool:
+    for item in circuit:
+        if isinstance(item, stim.CircuitRepeatBlock):
+            if is_noisy(item.body_copy()):
+                return True
+        elif item.name in _NOISY and any(item.gate_args_copy()):
+            return True
+    return False
 
 
 def flat_steps(circuit: stim.Circuit, known: dict[str, Step] | None = None) -> list[Step]:
@@ -50,12 +60,11 @@ def _step(instruction: stim.CircuitInstruction) -> Step:
         return Step(name, primitives=paulis, lookbacks=lookbacks, observable=int(arguments[0]))
 
     data = stim.gate_data(name)
-    noisy = data.is_noisy_gate and any(arguments) and name not in _NO_EFFECT
     if name in _RECORDS_ONLY:
         padding = (("PAD", targets),)
-        return Step(name, primitives=padding, measured=(None,) * len(targets), noisy=any(arguments))
+        return Step(name, primitives=padding, measured=(None,) * len(targets))
     if not (data.is_unitary or data.produces_measurements or data.is_reset):
-        return Step(name, noisy=noisy)
+        return Step(name)
 
     groups = [[t for t in group if t.qubit_value is not None] for group in instruction.target_groups()]
     gate = "two_qubit" if any(len(group) > 1 for group in groups) else "one_qubit"
@@ -72,7 +81,7 @@ def _step(instruction: stim.CircuitInstruction) -> Step:
     qubits = frozenset(target.value for group in groups for target in group)
     primitives = () if name in _NO_EFFECT else _primitives(name, instruction.target_groups())
     pairs = tuple((group[0].value, group[1].value) for group in groups if gate == "two_qubit" and len(group) == 2)
-    return Step(name, gate if qubits else None, qubits, primitives, measured, noisy=noisy, pairs=pairs)
+    return Step(name, gate if qubits else None, qubits, primitives, measured, pairs=pairs)
 
 
 def _primitives(name: str, groups: list[list[stim.GateTarget]]) -> tuple[tuple[str, list], ...]:

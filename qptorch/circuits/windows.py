@@ -28,14 +28,14 @@ class Window(NamedTuple):
 class Windows:
     def __init__(self, model: FaultModel) -> None:
         self.model, self.cycles = model, model.num_cycles
-        self.detector_order = np.argsort(faults_of(model).detector_cycles, kind="stable")
-        edges = np.arange(self.cycles + 1)
-        self.first_rows: list[int] = np.searchsorted(
-            faults_of(model).detector_cycles[self.detector_order], edges
-        ).tolist()
-        self.first_columns: list[int] = np.searchsorted(faults_of(model).first_cycles, edges).tolist()
-        self._detectors = faults_of(model).effects[self.detector_order].sorted_indices()
-        self._observables = faults_of(model).effects[model.num_detectors :]
+        faults, edges = faults_of(model), np.arange(self.cycles + 1)
+        self.detector_order = np.argsort(faults.detector_cycles, kind="stable")
+        self.is_in_order = not (np.diff(self.detector_order) < 0).any()
+        self.first_rows: list[int] = np.searchsorted(faults.detector_cycles[self.detector_order], edges).tolist()
+        self.first_columns: list[int] = np.searchsorted(faults.first_cycles, edges).tolist()
+        rows = slice(model.num_detectors) if self.is_in_order else self.detector_order
+        self._detectors, self._observables = faults.effects[rows], faults.effects[model.num_detectors :]
+        self._detectors.sort_indices()
         self._by_place: dict[tuple[str, int, int], Any] = {}
         self._by_content: dict[bytes, Any] = {}
 
@@ -53,19 +53,25 @@ class Windows:
     def edges(self, window: Window) -> int:
         return int(self._detectors.indptr[window.columns.stop] - self._detectors.indptr[window.columns.start])
 
+    def largest(self, cycles: int) -> Window:
+        """The window of that length with the most edges."""
+        edges = self._detectors.indptr[self.first_columns]
+        start = int((edges[cycles:] - edges[:-cycles]).argmax())
+        return self.window(start, start + cycles)
+
     def shared(self, kind: str, window: Window, parts: Callable[[], tuple], build: Callable[..., Any]) -> Any:
         """build(*parts()), made once for all windows whose parts are equal."""
         place = kind, window.start, window.end
         if place not in self._by_place:
             arguments = parts()
-            content = _digest(kind, *arguments)
+            content = kind.encode() if window.end - window.start == self.cycles else _digest(kind, *arguments)
             if content not in self._by_content:
                 self._by_content.setdefault(content, build(*arguments))  # threads may race; the first wins
             self._by_place[place] = self._by_content[content]
         return self._by_place[place]
 
     def checks(self, window: Window) -> scipy.sparse.csc_array:
-        return self._detectors[:, window.columns][window.rows]
+        return self._detectors[window.rows, window.columns]
 
     def observables(self, window: Window) -> scipy.sparse.csc_array:
         return self._observables[:, window.columns]

@@ -60,7 +60,7 @@ def decode(
         field_out: Saves each shot's estimates of every kind of noise as .npz.
         bursts_out: Saves each shot's burst, with its kind, place and strength, as CSV.
         heatmap_out: Draws the most strongly struck shot's estimates.
-        window: Cycles in a window, or `all`.
+        window: Cycles in a window, or `all`. A run that is too long for one gets windows by itself.
         stride: Cycles committed from each window.
         solver: tiered (the default of static and adaptive), deep, strong or paper.
         backend: auto, native, triton or torch.
@@ -81,6 +81,7 @@ def decode(
     from qptorch.cli.decode_outputs import Recorder
     from qptorch.cli.shot_input import ShotInput
     from qptorch.decoding.decoder import pipeline_of
+    from qptorch.decoding.pipeline import Wanted
     from qptorch.files.shots import output_format_of, read_all_shots, read_shots, shot_format_of, shot_writer
 
     cycles = int(window) if window and window.lstrip("-").isdecimal() else window
@@ -99,10 +100,12 @@ def decode(
         record = Recorder(stack, chosen, *extras.values())
         progress = stack.enter_context(progress_bar("shots decoded", total))
         for piece, appended in source:
-            if actual is not None and shots + len(piece) > len(actual):
+            if actual is not None and shots + piece.shots > len(actual):
                 raise InputError(f"{in_} has more shots than the {len(actual)} of {obs_in}")
             truth = appended if actual is None else actual[shots:]
-            for chunk in pipeline_of(chosen).chunks(piece, False, record.needs_estimates, shots, bool(confidence_out)):
+            for chunk in pipeline_of(chosen).chunks(
+                piece, Wanted(False, record.needs_estimates, bool(confidence_out)), shots
+            ):
                 write(predictions := chunk.predictions.numpy())
                 record(chunk)
                 if truth.shape[1]:
@@ -131,8 +134,10 @@ def _decoder(files: ModelFiles, config: Path | None, field: Path | None, flags: 
     name, is_windowed = chosen.config["decoder"], chosen.config["window"] != "all"
     if not is_genie:
         warn_unused(f"to `{name}`, since only genie may see it", field=field)
-    if not files.circuit:
-        warn_unused("with --dem alone, which has no cycles", window=flags["window"], stride=flags["stride"])
+    if not files.circuit and chosen.model.num_cycles == 1:
+        warn_unused(
+            "with --dem alone, whose detectors have no time coordinate", window=flags["window"], stride=flags["stride"]
+        )
     elif not is_windowed:
         warn_unused("when the window is the whole run", stride=flags["stride"])
     if files.circuit and name in ("static", "uniform"):

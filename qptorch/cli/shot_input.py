@@ -6,6 +6,7 @@ from pathlib import Path
 
 import numpy as np
 
+from qptorch.base.bits import ShotBits
 from qptorch.files.shots import count_shots, read_shots, shot_format_of
 
 
@@ -22,9 +23,10 @@ class ShotInput:
         """For progress. It takes a pass over a text file."""
         return count_shots(self.path, self.format, self.bits)
 
-    def __iter__(self) -> Iterator[list[np.ndarray]]:
+    def __iter__(self) -> Iterator[tuple[ShotBits, np.ndarray]]:
+        detectors = self.sizes["detectors"]
         for piece in read_shots(self.path, self.format, kind="both" if self.appended else "detectors", **self.sizes):
-            yield np.split(piece, [self.sizes["detectors"]], axis=1)
+            yield piece.leading(detectors), piece.dense(slice(detectors, None)).numpy()
 
     def detections(self) -> Iterator[np.ndarray]:
-        return (detections for detections, _ in self)
+        return (detections.dense().numpy() for detections, _ in self)

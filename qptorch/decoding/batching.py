@@ -15,7 +15,7 @@ from qptorch.base.errors import InputError
 from qptorch.base.tensors import CPU, SHOT_MULTIPLE, no_autocast
 
 Output = TypeVar("Output")
-_CPU_BATCH_BYTES = 96 << 20  # larger batches are no faster on a CPU, and report progress less often
+CPU_BATCH_BYTES = 96 << 20  # larger batches are no faster on a CPU, and report progress less often
 _CPU_BATCH_SHOTS = 2048
 _GPU_BATCH_SHOTS = 1 << 16
 _GPU_SHARE = 0.8
@@ -27,6 +27,7 @@ class Plan:
     workers: int
     kernel_threads: int = 1
     device: torch.device = CPU
+    multiple: int = SHOT_MULTIPLE  # of the shots that a worker takes; long runs need none
 
     @classmethod
     def fit(cls, device: torch.device, threads: int, shot_bytes: int, thread_bytes: int) -> Self:
@@ -37,7 +38,7 @@ class Plan:
             free = (torch.cuda.mem_get_info(device)[0] + cached) * _GPU_SHARE
             shots = min(int(free / 2), 4 * limits.WORKING_BYTES) // shot_bytes
             return cls(_whole_vectors(min(shots, _GPU_BATCH_SHOTS)), 2, threads, device)
-        shots = _whole_vectors(min(_CPU_BATCH_BYTES // shot_bytes, _CPU_BATCH_SHOTS))
+        shots = _whole_vectors(min(CPU_BATCH_BYTES // shot_bytes, _CPU_BATCH_SHOTS))
         budget = limits.WORKING_BYTES * max(1, threads // 4)
         shots = max(1, min(shots, (budget - thread_bytes) // shot_bytes))
         return cls(shots, max(1, min(threads, budget // (shots * shot_bytes + thread_bytes))))
@@ -70,14 +71,14 @@ def map_batches(work: Callable[[slice], Output], shots: int, plan: Plan) -> Iter
         return halving(slice(part.start, middle)) + halving(slice(middle, part.stop))
 
     def parts() -> Iterator[slice]:
-        first, share = 0, _whole_vectors(-(-shots // plan.workers) + SHOT_MULTIPLE - 1)
+        first, share = 0, -(-shots // (plan.workers * plan.multiple)) * plan.multiple
         while first < shots:
             yield (part := slice(first, min(first + min(plan.batch_shots, share), shots)))
             first = part.stop
 
     inference = torch.is_inference_mode_enabled()
     stream = None if plan.device == CPU else torch.cuda.current_stream(plan.device)
-    if plan.workers == 1 or shots <= min(SHOT_MULTIPLE, plan.batch_shots):
+    if plan.workers == 1 or shots <= min(plan.multiple, plan.batch_shots):
         for part in parts():
             with one_torch_thread():
                 outputs = halving(part)

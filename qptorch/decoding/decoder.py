@@ -8,12 +8,15 @@ import stim
 import torch
 from torch import Tensor
 
+from qptorch.base import native
+from qptorch.base.bits import ShotBits, packed_bits
 from qptorch.base.errors import InputError, require_count
 from qptorch.base.predictions import as_predictions
-from qptorch.base.tensors import as_tensor, checked_device, checked_threads, packed_bits, unpacked_bits
-from qptorch.circuits.fault_model import FaultModel, as_fault_model, faults_of
+from qptorch.base.tensors import as_tensor, checked_device, checked_threads
+from qptorch.circuits.fault_model import FaultModel, as_fault_model, faults_of, folded_of
 from qptorch.decoding.config import read_decoder_config
-from qptorch.decoding.pipeline import Pipeline
+from qptorch.decoding.long_runs import automatic_windows
+from qptorch.decoding.pipeline import Pipeline, Wanted
 from qptorch.decoding.presets import WindowChoice, code_family, default_decoder, make_recipe
 from qptorch.decoding.result import Result, mapped
 from qptorch.decoding.stream import Stream
@@ -31,7 +34,8 @@ class Decoder:
 
     The preset is `adaptive`, or `static` for an error model alone. `window` (cycles, or "all") and `stride` replace
     the preset's. `solver` is "tiered", "deep", "strong", "paper" or a mapping of settings, and `sensor` is a mapping
-    of settings. Only `genie` takes a `field`. docs/decoders.md lists them all.
+    of settings. Only `genie` takes a `field`. docs/decoders.md lists them all. A run that is too long for one window
+    gets windows, with a warning that names them.
 
     Detections may be a tensor, any NumPy array or nested lists, of 0 and 1. Results are tensors on their device, and
     predictions compare elementwise with NumPy arrays too.
@@ -63,13 +67,16 @@ class Decoder:
         recipe = make_recipe(code_family(self.model), decoder, window, stride, solver, sensor)
         if field is not None and recipe.name != "genie":
             raise InputError(f"only `genie` may see the true field, and this decoder is `{decoder}`")
+        if window is None and recipe.window is None and (windows := automatic_windows(self.model)):
+            recipe = recipe._replace(window=windows[0], stride=windows[1])
         self._pipeline = Pipeline(self.model, recipe, field, *hardware)
+        native.release_memory_with(self)
 
     @classmethod
     def from_stim_circuit(cls, circuit: stim.Circuit, decoder: str | None = None, **options: Any) -> Self:
         """As in PyMatching. `options` are the constructor's. A circuit that cannot be sensed gets `static`."""
         model = FaultModel.from_stim_circuit(circuit)
-        return cls(model, decoder or (None if faults_of(model).can_be_struck else "static"), **options)
+        return cls(model, decoder or (None if folded_of(model).short.can_be_struck else "static"), **options)
 
     @classmethod
     def from_detector_error_model(
@@ -115,21 +122,22 @@ class Decoder:
 
         Either side may be bit-packed as Stim does it: uint8 [shots, bytes], with the lowest bit first.
         """
-        if bit_packed_shots:
-            detections = unpacked_bits(detections, self.model.num_detectors, "detections")
-        predictions = self._pipeline.gather(detections, corrections=False, density=False, confidence=False).predictions
+        predictions = self._pipeline.gather(self._bits(detections, bit_packed_shots), Wanted()).predictions
         return as_predictions(packed_bits(predictions) if bit_packed_predictions else predictions)
 
     def decode_detailed(self, detections: Any, *, corrections: bool = True, density: bool = True) -> Result:
         """Corrections and estimates are large. Leave out what you do not need, or use `decode_chunks`."""
-        return _for_users(self._pipeline.gather(detections, corrections, density))
+        return _for_users(self._pipeline.gather(self._bits(detections), Wanted(corrections, density, True)))
 
     def decode_chunks(self, detections: Any, *, corrections: bool = False, density: bool = False) -> Iterator[Result]:
         """The results of consecutive batches, so that memory does not grow with the number of shots."""
-        return map(_for_users, self._pipeline.chunks(detections, corrections, density, 0))
+        return map(_for_users, self._pipeline.chunks(self._bits(detections), Wanted(corrections, density, True)))
+
+    def _bits(self, detections: Any, packed: bool = False) -> ShotBits:
+        return ShotBits.checked(detections, self.model.num_detectors, "detections", packed)
 
     def stream(self, shots: int = 1) -> Stream:
-        """Decodes `shots` runs side by side, one cycle at a time: `push` takes the stream's `next_detectors`."""
+        """Decodes `shots` runs side by side, as the cycles come: `push` takes one or more of them at a time."""
         return self._pipeline.stream(require_count("shots", shots))
 
     def bursts(self, result: Result) -> list[Burst]:

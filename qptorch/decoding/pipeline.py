@@ -1,27 +1,45 @@
 """A recipe at work on a fault model: batches, the window loop, and a retry for windows that end without a solution."""
 
 import copy
+import dataclasses
+import functools
 from collections.abc import Iterator
-from typing import Any, Self
+from typing import NamedTuple, Self
 
 import numpy as np
 import torch
 from torch import Tensor
 
+from qptorch.base import limits
+from qptorch.base.bits import ShotBits
 from qptorch.base.errors import InputError
-from qptorch.base.tensors import Constant, as_bits
+from qptorch.base.tensors import CPU, SHOT_MULTIPLE
 from qptorch.circuits.fault_model import FaultModel
-from qptorch.circuits.windows import Windows
-from qptorch.decoding.batching import Plan, map_batches
-from qptorch.decoding.presets import Recipe, make_recipe, make_sensor
+from qptorch.circuits.timeline import Timeline
+from qptorch.decoding.batching import CPU_BATCH_BYTES, Plan, map_batches
+from qptorch.decoding.long_runs import warn_of_long_detectors
+from qptorch.decoding.presets import Recipe, make_recipe, make_sensor, timeline_for
+from qptorch.decoding.quiet import QuietRoute
 from qptorch.decoding.result import Result, mapped, tensors_of
 from qptorch.decoding.solver import require_explained
 from qptorch.decoding.stream import Stream
 from qptorch.decoding.window_loop import WindowLoop
+from qptorch.physics.coherence import QUIET_DENSITY
 from qptorch.physics.field import Field
+from qptorch.solvers.confidence import confidence_of
 from qptorch.solvers.engine import Engine
+from qptorch.solvers.kernels.interface import Evidence
 from qptorch.solvers.kernels.selection import resolve_backend
 from qptorch.solvers.settings import TieredSettings
+
+_PIECE_DETECTORS = 1 << 17  # of a long run, that are unpacked at a time; a shot of more is a batch of its own
+_SAMPLED_SHOTS = 64  # whose alarms tell how dear a batch will be
+
+
+class Wanted(NamedTuple):
+    corrections: bool = False
+    density: bool = False
+    confidence: bool = False
 
 
 class Pipeline:
@@ -29,105 +47,164 @@ class Pipeline:
         self, model: FaultModel, recipe: Recipe, field: Field | None, device: torch.device, threads: int, backend: str
     ) -> None:
         self.model, self.recipe, self.device, self.threads = model, recipe, device, threads
-        self.engine, self.windows = Engine(recipe.solver, resolve_backend(backend, device)), Windows(model)
+        self.engine = Engine(recipe.solver, resolve_backend(backend, device))
         cycles = min(recipe.window or model.num_cycles, model.num_cycles)
-        spans = (self.windows.window(start, start + cycles) for start in range(model.num_cycles - cycles + 1))
-        self._largest = max(spans, key=self.windows.edges)
+        self._is_whole = cycles == model.num_cycles
+        if self._is_whole:
+            self.engine.require_fit(model.num_detectors)  # before it is unrolled
+        self.timeline = timeline_for(recipe, model)
+        self._largest = self.timeline.windows.largest(cycles)
         self.engine.require_fit(self._largest.rows.stop - self._largest.rows.start)
-        self.sensor = make_sensor(recipe, self.windows, field)
+        warn_of_long_detectors(self.timeline, cycles)
         self.gives_confidence = isinstance(recipe.solver, TieredSettings)
-        order = self.windows.detector_order
-        self._order = Constant(order) if (np.diff(order) < 0).any() else None
+        self._sense(field)
+
+    def _sense(self, field: Field | None) -> None:
+        self.sensor = make_sensor(self.recipe, self.timeline, field)
+        self._quiet = QuietRoute.if_open(self.timeline.windows, self.sensor, self.engine, self.device)
 
     def stream(self, shots: int) -> Stream:
-        engine = self.engine._replace(threads=self.threads)
-        return Stream(self._loop(engine, shots, True, True))
+        return Stream(self._loop(self.engine._replace(threads=self.threads), shots, Wanted(True, True), self._quiet))
 
     def under(self, field: Field | None) -> Self:
         """The genie for another strike, with the graphs that are already built."""
         other = copy.copy(self)
-        other.sensor = make_sensor(self.recipe, self.windows, field)
+        other._sense(field)
         return other
 
     def require_alarm(self) -> None:
         if not self.recipe.name.startswith("adaptive"):
             raise InputError(f"`{self.recipe.name}` does not decide whether a strike happened; use `adaptive`")
 
-    def _loop(self, engine: Engine, shots: int, corrections: bool, estimates: bool) -> WindowLoop:
-        lengths = self.recipe.window, self.recipe.stride
-        return WindowLoop(self.windows, self.sensor, engine, *lengths, shots, self.device, corrections, estimates)
-
-    def _blank(self, like: Tensor, corrections: bool, density: bool, confidence: bool) -> Result:
-        model, shots = self.model, len(like)
-        sites = (shots, model.num_cycles, len(model.xy_mm)) if density and self.sensor.kinds else None
-        return Result(
-            predictions=like.new_zeros(shots, model.num_observables),
-            converged=like.new_zeros(shots),
-            corrections=like.new_zeros(shots, model.num_mechanisms) if corrections else None,
-            density=like.new_zeros(sites, dtype=torch.float32) if sites else None,
-            confidence=like.new_zeros(shots, dtype=torch.float32) if confidence and self.gives_confidence else None,
-            noise={kind: like.new_zeros(sites, dtype=torch.float32) for kind in self.sensor.kinds[1:] if sites},
-        )
-
-    def gather(self, detections: Any, corrections: bool, density: bool, confidence: bool = True) -> Result:
-        bits = as_bits(detections, self.model.num_detectors, "detections")
-        whole, first = self._blank(bits, corrections, density, confidence), 0
-        for chunk in self.chunks(bits, corrections, density, 0, confidence):
+    def gather(self, bits: ShotBits, wanted: Wanted) -> Result:
+        whole, first = None, 0
+        for chunk in self.chunks(bits, wanted):
+            if len(chunk.converged) == bits.shots:
+                return chunk
+            whole = whole or self._blank(bits.shots, bits.values.device, wanted)
             _copy_into(whole, slice(first, first := first + len(chunk.converged)), chunk)
-        return whole
+        return whole or self._blank(0, bits.values.device, wanted)
 
-    def chunks(
-        self, values: Any, corrections: bool, density: bool, first_shot: int, confidence: bool = True
-    ) -> Iterator[Result]:
-        bits = as_bits(values, self.model.num_detectors, "detections")
-        window, model = self._largest, self.model
-        sizes = window.columns.stop - window.columns.start, self.windows.edges(window)
-        outputs = sum(part.nbytes for _, part in tensors_of(self._blank(bits[:1], corrections, density, confidence)))
-        shot_bytes = (
-            self.engine.bytes_per_shot(*sizes) + self.sensor.bytes_per_shot(window, self.engine.backend) + 3 * outputs
-        )
-        plan = Plan.fit(
-            self.device, self.threads, shot_bytes + model.num_detectors, self.engine.bytes_per_thread(*sizes)
-        )
-        engine = self.engine._replace(threads=plan.kernel_threads, gives_confidence=confidence)
+    def chunks(self, bits: ShotBits, wanted: Wanted, first_shot: int = 0) -> Iterator[Result]:
+        wanted = wanted._replace(confidence=wanted.confidence and self.gives_confidence)
+        plan, decode = self._plan(wanted), self._decode
+        engine = self.engine._replace(threads=plan.kernel_threads, gives_confidence=wanted.confidence)
+        if self._quiet and self._is_whole:
+            decode = functools.partial(self._decode_quiet_first, self._quiet, plan.batch_shots)
+            plan = dataclasses.replace(plan, batch_shots=self._quiet_batch(self._quiet, bits, wanted, plan))
 
         def work(part: slice) -> Result:
-            detections = bits[part].to(self.device)
-            if self._order is not None:
-                detections = detections[:, self._order.on(self.device)]
-            result = self._blank(detections, corrections, density, confidence)
-            explained = self._run(engine, detections, result)
-            if engine.settings.post != "none" and not explained.all():
-                self._retry_whole(engine, detections, result, explained)
+            own = bits.rows(part)
+            result, explained = decode(engine, own._replace(values=own.values.to(self.device)), wanted)
+            if engine.settings.post != "none":
                 require_explained(explained, first_shot + part.start)
-            return mapped(result, lambda values: values.to(bits.device))
+            return result if self.device == bits.values.device else mapped(result, lambda x: x.to(bits.values.device))
 
-        return map_batches(work, len(bits), plan)
+        return map_batches(work, bits.shots, plan)
 
-    def _run(self, engine: Engine, detections: Tensor, result: Result) -> Tensor:
-        kept = result.corrections is not None, result.density is not None
-        loop = self._loop(engine, len(detections), *kept)
-        for commit in loop.run(detections):
-            shots = slice(None) if len(commit.shots) == len(detections) else commit.shots
-            if result.corrections is not None:
-                result.corrections[shots, commit.mechanisms] = commit.corrections
-            if result.density is not None and commit.density is not None:
-                result.density[shots, commit.cycles] = commit.density
-            for kind, values in commit.noise.items():
-                result.noise[kind][shots, commit.cycles] = values
+    def _plan(self, wanted: Wanted) -> Plan:
+        window, engine, detectors = self._largest, self.engine, self.model.num_detectors
+        sizes = window.columns.stop - window.columns.start, self.timeline.windows.edges(window)
+        working = engine.bytes_per_shot(*sizes) + self.sensor.bytes_per_shot(window, engine.backend)
+        working += 3 * self._output_bytes(wanted) + min(detectors, 4 * _PIECE_DETECTORS)
+        plan = Plan.fit(self.device, self.threads, working, engine.bytes_per_thread(*sizes))
+        return dataclasses.replace(plan, multiple=1 if detectors > _PIECE_DETECTORS else SHOT_MULTIPLE)
+
+    def _output_bytes(self, wanted: Wanted) -> int:
+        model, kinds = self.model, len(self.sensor.kinds) * wanted.density
+        estimates = 4 * kinds * model.num_cycles * len(model.xy_mm) if kinds else 0
+        size = model.num_observables + wanted.corrections * model.num_mechanisms + estimates + 5
+        limits.require_within(
+            "the byte size of one shot's results",
+            size,
+            limits.ARRAY_BYTES,
+            "leave out the corrections and the density, or use a stream",
+        )
+        return size
+
+    def _blank(self, shots: int, device: torch.device, wanted: Wanted) -> Result:
+        model, flags = self.model, torch.zeros(shots, dtype=torch.bool, device=device)
+        sites = (shots, model.num_cycles, len(model.xy_mm)) if wanted.density and self.sensor.kinds else None
+        gives_confidence = wanted.confidence and self.gives_confidence
+        return Result(
+            predictions=flags.new_zeros(shots, model.num_observables),
+            converged=flags,
+            corrections=flags.new_zeros(shots, model.num_mechanisms) if wanted.corrections else None,
+            density=flags.new_full(sites, QUIET_DENSITY, dtype=torch.float32) if sites else None,
+            confidence=flags.new_zeros(shots, dtype=torch.float32) if gives_confidence else None,
+            noise={kind: flags.new_zeros(sites, dtype=torch.float32) for kind in self.sensor.kinds[1:] if sites},
+        )
+
+    def _in_order(self, bits: ShotBits) -> ShotBits:
+        if self.timeline.windows.is_in_order:
+            return bits
+        return bits._replace(values=bits.dense(self.timeline.windows.detector_order))
+
+    def _quiet_batch(self, route: QuietRoute, bits: ShotBits, wanted: Wanted, plan: Plan) -> int:
+        """As many shots as hold about one of the plan's batches of struck ones."""
+        if bits.shots <= plan.batch_shots:
+            return plan.batch_shots
+        struck = route.struck(self._in_order(bits.rows(slice(None, None, -(-bits.shots // _SAMPLED_SHOTS)))).on_host())
+        held = self._output_bytes(wanted) + (0 if self.timeline.windows.is_in_order else 2 * bits.width)
+        shots = max(min(route.batch_shots(self._largest), CPU_BATCH_BYTES // held), plan.batch_shots)
+        return shots if struck is None else min(shots, plan.batch_shots * len(struck) // int(struck.sum()))
+
+    def _decode_quiet_first(
+        self, route: QuietRoute, batch_shots: int, engine: Engine, bits: ShotBits, wanted: Wanted
+    ) -> tuple[Result, Tensor]:
+        """A whole run. Only the shots that raise the alarm are unpacked."""
+        result, detections = self._blank(bits.shots, CPU, wanted), self._in_order(bits).on_host()
+        explained, struck = torch.zeros_like(result.converged), route.struck(detections)
+        if struck is None or not struck.all():
+            evidence = np.zeros((bits.shots, len(Evidence._fields)), np.float32)
+            outputs = (
+                each if each is None else each.numpy()
+                for each in (result.predictions, result.corrections, result.converged, explained)
+            )
+            solver = route.solver(self._largest, None, wanted.confidence)
+            solver.solve(
+                detections, route.module.Answers(*outputs, evidence), None if struck is None else struck.numpy()
+            )
+            if result.confidence is not None:
+                result.confidence[:] = torch.from_numpy(confidence_of(Evidence(*evidence.T)))
+        for shots in () if struck is None else struck.nonzero()[:, 0].split(batch_shots):
+            part, explained[shots] = self._decode(engine, bits.rows(shots), wanted)
+            _copy_into(result, shots, part)
+        return result, explained
+
+    def _loop(self, engine: Engine, shots: int, wanted: Wanted, route: QuietRoute | None) -> WindowLoop:
+        lengths = self.recipe.window, self.recipe.stride
+        return WindowLoop(self.timeline, self.sensor, engine, *lengths, shots, self.device, *wanted[:2], route)
+
+    def _decode(self, engine: Engine, bits: ShotBits, wanted: Wanted) -> tuple[Result, Tensor]:
+        result, timeline = self._blank(bits.shots, self.device, wanted), self.timeline
+        loop = self._loop(engine, bits.shots, wanted, None if self._is_whole else self._quiet)
+        piece = max(timeline.cycles * _PIECE_DETECTORS // max(bits.width, 1), 1)
+        for start in range(0, timeline.cycles, piece):
+            end = min(start + piece, timeline.cycles)
+            for commit in loop.advance(bits.dense(timeline.detectors(start, end)), end - start):
+                shots = slice(None) if len(commit.shots) == bits.shots else commit.shots
+                if result.corrections is not None:
+                    result.corrections[shots, commit.mechanisms] = commit.corrections
+                if result.density is not None and commit.density is not None:
+                    result.density[shots, commit.cycles] = commit.density
+                for kind, values in commit.noise.items():
+                    result.noise[kind][shots, commit.cycles] = values
         result.predictions[:], result.converged[:] = loop.predictions, loop.converged
         if result.confidence is not None:
             result.confidence[:] = loop.confidence
-        return loop.explained
+        if engine.settings.post != "none" and not self._is_whole and not loop.explained.all():
+            self._retry_whole(engine, bits, result, loop.explained)
+        return result, loop.explained
 
-    def _retry_whole(self, engine: Engine, detections: Tensor, result: Result, explained: Tensor) -> None:
+    def _retry_whole(self, engine: Engine, bits: ShotBits, result: Result, explained: Tensor) -> None:
         """A commit can leave a later window with no solution. Such shots are solved in one window, without sensing."""
-        if (self.recipe.window or self.model.num_cycles) >= self.model.num_cycles:
+        if bits.width > limits.WINDOW_DETECTORS:
             return
-        engine.require_fit(self.model.num_detectors)
-        stuck, background = ~explained, make_sensor(make_recipe("surface", "static"), self.windows, None)
-        loop = WindowLoop(self.windows, background, engine, None, None, int(stuck.sum()), self.device)
-        (commit,) = loop.run(detections[stuck])
+        stuck, timeline = ~explained, Timeline(self.model, self.model.num_cycles)
+        background = make_sensor(make_recipe("surface", "static"), timeline, None)
+        loop = WindowLoop(timeline, background, engine, None, None, int(stuck.sum()), self.device)
+        (commit,) = loop.advance(bits.rows(stuck).dense(timeline.detectors(0, timeline.cycles)), timeline.cycles)
         result.predictions[stuck], explained[stuck] = loop.predictions, loop.explained
         if result.corrections is not None:
             result.corrections[stuck] = commit.corrections
@@ -135,6 +212,6 @@ class Pipeline:
             result.confidence[stuck] = loop.confidence
 
 
-def _copy_into(whole: Result, shots: slice, part: Result) -> None:
+def _copy_into(whole: Result, shots: slice | Tensor, part: Result) -> None:
     for (_, target), (_, values) in zip(tensors_of(whole), tensors_of(part), strict=True):
         target[shots] = values

@@ -6,8 +6,8 @@ from typing import Any, Literal, NamedTuple
 
 from qptorch.base.errors import InputError, choose, require_count
 from qptorch.base.settings import Settings
-from qptorch.circuits.fault_model import FaultModel, faults_of
-from qptorch.circuits.windows import Windows
+from qptorch.circuits.fault_model import FaultModel, folded_of
+from qptorch.circuits.timeline import Timeline
 from qptorch.files.configs import read_config
 from qptorch.physics.field import Field
 from qptorch.sensors.adaptive import AdaptiveSensor, AdaptiveSettings
@@ -62,12 +62,13 @@ class Recipe(NamedTuple):
 
 def default_decoder(model: FaultModel) -> str:
     """An error model alone has no qubits to sense."""
-    return "static" if faults_of(model).circuit is None else DEFAULT_DECODER
+    return "static" if folded_of(model).origin.circuit is None else DEFAULT_DECODER
 
 
 def code_family(model: FaultModel) -> Family:
-    detector_flips = (faults_of(model).effects.indices < model.num_detectors).sum()
-    return "bicycle" if detector_flips > _BICYCLE_WEIGHT * model.num_mechanisms else "surface"
+    faults = folded_of(model).short
+    detector_flips = (faults.effects.indices < faults.num_detectors).sum()
+    return "bicycle" if detector_flips > _BICYCLE_WEIGHT * faults.num_mechanisms else "surface"
 
 
 def make_recipe(
@@ -98,8 +99,16 @@ def _sensor_defaults(decoder: str, family: Family) -> dict[str, Any]:
     return read_config(str(files[0]))["sensor"] if files else {}
 
 
-def make_sensor(recipe: Recipe, windows: Windows, field: Field | None) -> Sensor:
-    model, settings = windows.model, recipe.sensor
+def timeline_for(recipe: Recipe, model: FaultModel) -> Timeline:
+    """The genie's priors differ from cycle to cycle, so its run is unrolled."""
+    if recipe.window is None or recipe.name == "genie":
+        return Timeline(model, model.num_cycles)
+    return Timeline(model, max(recipe.window, getattr(recipe.sensor, "history", 0)) + 1)
+
+
+def make_sensor(recipe: Recipe, timeline: Timeline, field: Field | None) -> Sensor:
+    windows, settings, cycles = timeline.windows, recipe.sensor, timeline.cycles
+    model = windows.model
     if recipe.name == "genie" and field is None:
         raise InputError("`genie` decodes with the true field; give one with --field")
     if recipe.name == "genie":
@@ -109,6 +118,6 @@ def make_sensor(recipe: Recipe, windows: Windows, field: Field | None) -> Sensor
     if isinstance(settings, EkfSettings):
         return EkfSensor(windows, settings)
     if isinstance(settings, AdaptiveSettings):
-        looks = -(-model.num_cycles // (recipe.stride or model.num_cycles))
-        return AdaptiveSensor(windows, settings, recipe.window or model.num_cycles, looks)
+        looks = -(-cycles // (recipe.stride or cycles))
+        return AdaptiveSensor(windows, settings, recipe.window or cycles, looks)
     return FixedSensor.uniform(model) if recipe.name == "uniform" else FixedSensor.background(model)

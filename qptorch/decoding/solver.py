@@ -5,9 +5,10 @@ from typing import Any, NamedTuple
 import torch
 from torch import Tensor
 
+from qptorch.base import native
 from qptorch.base.errors import InputError
 from qptorch.base.predictions import as_predictions
-from qptorch.base.tensors import as_bits, as_tensor, checked_device, checked_threads
+from qptorch.base.tensors import CPU, as_bits, as_tensor, checked_device, checked_threads
 from qptorch.decoding.batching import Plan, map_batches
 from qptorch.solvers.engine import Engine
 from qptorch.solvers.kernels.selection import resolve_backend
@@ -46,6 +47,7 @@ class Solver:
         self._threads = checked_threads(threads)
         self._engine = Engine(solver_settings(solver, "paper"), resolve_backend(backend, self._device))
         self._engine.require_fit(self._graph.checks)
+        native.release_memory_with(self)
 
     def __repr__(self) -> str:
         sizes = f"{self._graph.checks} checks, {self._graph.variables} variables"
@@ -105,6 +107,6 @@ class Solver:
 
 
 def require_explained(explained: Tensor, first_shot: int) -> None:
-    if not explained.all():
+    if not (explained.numpy() if explained.device == CPU else explained).all():
         shot = first_shot + int((~explained).nonzero()[0])
         raise InputError(f"no error in the model explains shot {shot} (counted from 0); check that the data fit it")

@@ -5,7 +5,7 @@ from typing import Any, NamedTuple
 import torch
 from torch import Tensor
 
-from qptorch.base.errors import InputError
+from qptorch.base.errors import InputError, require_count
 from qptorch.base.predictions import as_predictions
 from qptorch.base.tensors import as_bits, no_autocast
 from qptorch.decoding.batching import one_torch_thread
@@ -14,7 +14,7 @@ from qptorch.decoding.window_loop import Commit, WindowLoop
 
 
 class Update(NamedTuple):
-    commits: list[Commit]  # empty between two windows
+    commits: list[Commit]  # empty between two windows; quiet windows of one push share one
     predictions: Tensor  # bool [shots, observables], from all that is committed
     committed_cycles: Tensor  # int64 [shots]
     density: Tensor | None  # float32 [shots, qubits] in the newest cycle decoded; NaN before a shot's first window
@@ -24,39 +24,60 @@ class Stream:
     """Made by `Decoder.stream`. Its memory is bounded by the window and the sensor's history."""
 
     def __init__(self, loop: WindowLoop) -> None:
-        self._loop, self._cycle, self._ends = loop, 0, set(loop.ends)
-        self._waiting: list[Tensor] = []
+        self._loop, self._timeline = loop, loop.timeline
 
     def __repr__(self) -> str:
         loop = self._loop
-        return f"<qptorch stream of {len(loop.frontiers)} shots, at cycle {self._cycle} of {loop.windows.cycles}>"
+        return f"<qptorch stream of {len(loop.frontiers)} shots, at cycle {loop.seen} of {self._timeline.cycles}>"
 
     @property
     def finished(self) -> bool:
-        return self._cycle == self._loop.windows.cycles
+        return self._loop.seen == self._timeline.cycles
 
     @property
     def next_detectors(self) -> list[int]:
-        """The indices of the detectors that `push` takes next."""
-        if self.finished:
-            raise InputError(f"the stream has had all {self._cycle} cycles of its circuit; start another")
-        windows = self._loop.windows
-        return windows.detector_order[windows.window(self._cycle, self._cycle + 1).rows].tolist()
+        """The indices of the detectors of the next cycle."""
+        return self.detectors_of_next(1)
+
+    def detectors_of_next(self, cycles: int) -> list[int]:
+        """The indices of the detectors of so many cycles, or of all that are left, in the order that `push` takes."""
+        start, end = self._next_cycle(), self._timeline.cycles
+        detectors = self._timeline.detectors(start, min(start + require_count("cycles", cycles), end))
+        return list(range(detectors.start, detectors.stop)) if isinstance(detectors, slice) else detectors.tolist()
 
     def push(self, detections: Any) -> Update:
-        """Takes one cycle, [shots, len(next_detectors)]. The last cycle commits everything."""
-        loop, commits = self._loop, []
-        bits = as_bits(detections, len(self.next_detectors), f"the detections of cycle {self._cycle}")
+        """Takes any number of whole cycles, [shots, their detectors]. The last cycle commits everything."""
+        loop = self._loop
+        bits = as_bits(detections, None, f"the detections of cycle {self._next_cycle()}")
+        cycles = self._cycles_in(bits.shape[1])
         if len(bits) != len(loop.frontiers):
             raise InputError(f"the stream has {len(loop.frontiers)} shots, but {len(bits)} were pushed")
-        self._waiting.append(bits.to(loop.predictions.device, copy=True))
-        self._cycle += 1
-        if self._cycle in self._ends:
-            with one_torch_thread(), torch.no_grad(), no_autocast():
-                commits, self._waiting = loop.advance(torch.cat(self._waiting, dim=1), self._cycle), []
-            if loop.engine.settings.post != "none":
-                require_explained(loop.explained, 0)
+        with one_torch_thread(), torch.no_grad(), no_autocast():
+            commits = loop.advance(bits.to(loop.predictions.device), cycles)
+        if commits and loop.engine.settings.post != "none":
+            require_explained(loop.explained, 0)
         density = None if loop.latest_density is None else loop.latest_density.clone()
         return Update(
             commits, as_predictions(loop.predictions.clone()), loop.everyone.new_tensor(loop.frontiers), density
+        )
+
+    def _next_cycle(self) -> int:
+        if self.finished:
+            raise InputError(f"the stream has had all {self._loop.seen} cycles of its circuit; start another")
+        return self._loop.seen
+
+    def _cycles_in(self, detectors: int) -> int:
+        timeline, start = self._timeline, self._loop.seen
+        first = timeline.first_row(start)
+        end = (
+            start + 1
+            if timeline.first_row(start + 1) == first + detectors
+            else timeline.cycles_within(first + detectors)
+        )
+        if end > start and timeline.first_row(end) == first + detectors:
+            return end - start
+        fits = [each for each in (end, end + 1) if start < each <= timeline.cycles]
+        shapes = " or ".join(f"[shots, {timeline.first_row(each) - first}] for {each - start}" for each in fits)
+        raise InputError(
+            f"the detections of cycle {start} and on must be whole cycles, such as {shapes}, not [shots, {detectors}]"
         )

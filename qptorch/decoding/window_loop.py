@@ -2,18 +2,26 @@
 
 import functools
 import types
-from collections.abc import Iterator, Mapping
+from collections.abc import Callable, Mapping
 from typing import NamedTuple
 
+import numpy as np
 import torch
 from torch import Tensor
 
-from qptorch.circuits.windows import Window, Windows
-from qptorch.sensors.base import Sensor, View
+from qptorch.circuits.timeline import Shift, Timeline
+from qptorch.circuits.windows import Window
+from qptorch.decoding.quiet import QuietRoute, effects_of, problem_of
+from qptorch.decoding.rolling import RollingRows
+from qptorch.sensors.base import Sensor, View, quiet_strengths
+from qptorch.solvers.confidence import confidence_of
 from qptorch.solvers.engine import Engine
 from qptorch.solvers.graph import TannerGraph
+from qptorch.solvers.kernels.interface import Evidence
 from qptorch.solvers.kernels.selection import parities
-from qptorch.solvers.problem import Problem
+
+# Windows that go to the quiet route at once. The number doubles while no alarm cuts them short.
+_FIRST_QUIET_RUN, _LONGEST_QUIET_RUN = 8, 256
 
 
 class _Commit(NamedTuple):
@@ -31,11 +39,14 @@ class Commit(_Commit):
 
 
 class WindowLoop:
-    """The state of one batch. It holds only the detections that are not yet committed."""
+    """The state of one batch. It holds only the detections that are not yet committed, and the sensor's history.
+
+    Its own cycles are the run's. Windows, and all that the sensor sees, are those of the timeline's stand-in.
+    """
 
     def __init__(
         self,
-        windows: Windows,
+        timeline: Timeline,
         sensor: Sensor,
         engine: Engine,
         window: int | None,
@@ -44,43 +55,95 @@ class WindowLoop:
         device: torch.device,
         keeps_corrections: bool = True,
         keeps_estimates: bool = True,
+        quiet_route: QuietRoute | None = None,
     ) -> None:
-        self.keeps_corrections, self.keeps_estimates, self.kinds = keeps_corrections, keeps_estimates, sensor.kinds
-        self.windows, self.engine, self.tracker = windows, engine, sensor.track(shots, device)
-        window = window or windows.cycles
-        stride = stride or window
-        self.hold = window - stride
+        self.keeps_corrections, self.keeps_estimates, self.quiet_route = keeps_corrections, keeps_estimates, quiet_route
+        self.timeline, self.sensor, self.engine, self.tracker = timeline, sensor, engine, sensor.track(shots, device)
+        window = window or timeline.cycles
+        self.stride = stride or window
+        self.hold = window - self.stride
         self.quiet_hold = min(sensor.quiet_hold or self.hold, self.hold)
-        self.ends = [*range(self.quiet_hold + stride, windows.cycles, stride), windows.cycles]
 
         self.everyone = torch.arange(shots, device=device)
-        self.predictions = torch.zeros(shots, windows.model.num_observables, dtype=torch.bool, device=device)
+        self.predictions = torch.zeros(shots, timeline.model.num_observables, dtype=torch.bool, device=device)
         self.converged, self.explained = self.predictions.new_ones(shots), self.predictions.new_ones(shots)
         self.confidence = torch.full((shots,), torch.inf, dtype=torch.float32, device=device)
         self.frontiers = [0] * shots  # each shot's first uncommitted cycle
         self.latest_density: Tensor | None = None
-        self._residual, self._first_row, self._seen = self.predictions.new_zeros(shots, 0), 0, 0
+        self.seen = 0  # cycles
+        self._residual, self._history = RollingRows(shots, device), RollingRows(shots, device)
+        self._decoded = 0  # the end of the last window
+        self._quiet_run = _FIRST_QUIET_RUN  # the windows to try on the quiet route; none after an alarm
 
-    def run(self, detections: Tensor) -> Iterator[Commit]:
-        """Takes a whole run, with detectors in order of cycle."""
-        for end in self.ends:
-            yield from self.advance(detections[:, self.windows.window(self._seen, end).rows], end)
-
-    def advance(self, detections: Tensor, end: int) -> list[Commit]:
-        """Takes the detections from the last of `ends` up to this one."""
-        self._flip(self.windows.first_rows[self._seen], detections, None)
-        self._seen = end
-        groups = self._groups(end, self.tracker.observe(detections, end))
-        commits = [
-            self._decode(self.windows.window(start, end), upto, shots) for (start, upto), shots in groups.items()
-        ]
-        oldest = self.windows.first_rows[min(self.frontiers, default=0)]
-        self._residual, self._first_row = self._residual[:, oldest - self._first_row :], oldest
+    def advance(self, detections: Tensor, cycles: int) -> list[Commit]:
+        """Takes the detections of the next cycles, in order of cycle, and decodes each window that they complete."""
+        timeline, commits = self.timeline, []
+        self._residual.flip(first := timeline.first_row(self.seen), detections)
+        if self.sensor.history:
+            self._history.flip(first, detections)
+        self.seen += cycles
+        while ends := self._ends(max(self._quiet_run, 1)):
+            commits += self._commit_quiet(ends) or self._commit(ends[0])
+        self._residual.forget_before(timeline.first_row(min(self.frontiers, default=0)))
+        if self.sensor.history:
+            self._history.forget_before(timeline.first_row(max(self._decoded - self.sensor.history, 0)))
         return commits
+
+    def _ends(self, most: int) -> list[int]:
+        """Of the next windows that are complete."""
+        first, cycles = (self._decoded or self.quiet_hold) + self.stride, self.timeline.cycles
+        ends = list(range(first, min(self.seen + 1, cycles), self.stride)[:most])
+        return ends + [cycles] * (self._decoded < self.seen == cycles and len(ends) < most)
+
+    def _commit_quiet(self, ends: list[int]) -> list[Commit]:
+        """As many of these windows as raise no alarm in any shot, as one commit."""
+        timeline, route, start = self.timeline, self.quiet_route, min(self.frontiers, default=0)
+        if route is None or not self._quiet_run or start != max(self.frontiers, default=0):
+            return []
+        frontiers = [start, *(end if end == timeline.cycles else end - self.quiet_hold for end in ends)]
+        steps, rows = route.steps(timeline, frontiers, ends, self.engine.gives_confidence)
+        first_row, first_column, shots = timeline.first_row(start), timeline.first_column(start), len(self.frontiers)
+        columns = timeline.first_column(frontiers[-1]) - first_column
+        corrections = np.zeros((shots, columns), bool) if self.keeps_corrections else None
+        evidence = np.full((len(ends) * shots, len(Evidence._fields)), np.nan, np.float32)
+        done = route.module.run_quiet_windows(
+            steps, self._history.values.numpy(), first_row - self._history.first,
+            self._residual.between(first_row, first_row + rows).numpy(), self.predictions.numpy(), corrections,
+            self.converged.numpy(), self.explained.numpy(), evidence, self.engine.threads,
+        )  # fmt: skip
+        self._quiet_run = min(2 * self._quiet_run, _LONGEST_QUIET_RUN) if done == len(ends) else 0
+        if not done:
+            return []
+        if self.engine.gives_confidence:
+            for each in torch.from_numpy(confidence_of(Evidence(*evidence[: done * shots].T))).view(done, shots):
+                self.confidence = _joint_confidence(self.confidence, each)
+        upto, self._decoded, self.frontiers = frontiers[done], ends[done - 1], [frontiers[done]] * shots
+        mechanisms = slice(first_column, timeline.first_column(upto))
+        kept = self.predictions[:, :0] if corrections is None else torch.from_numpy(corrections)
+        commit = Commit(self.everyone, slice(start, upto), mechanisms, kept[:, : mechanisms.stop - first_column], None)
+        if not self.sensor.kinds:
+            return [commit]
+        shape = upto - start, len(self.sensor.kinds), len(timeline.model.xy_mm)
+        return [self._with_estimates(commit, lambda: quiet_strengths(self.everyone, *shape), slice(None))]
+
+    def _commit(self, end: int) -> list[Commit]:
+        timeline, shift, self._decoded = self.timeline, self.timeline.shift(end), end
+        rows = (
+            timeline.first_row(cycle) if self.sensor.history else 0
+            for cycle in (max(end - self.sensor.history, 0), end)
+        )
+        quiet = self.tracker.observe(self._history.between(*rows), end - shift.cycles)
+        self._quiet_run = _FIRST_QUIET_RUN if self.quiet_route and (quiet is None or quiet.all()) else 0
+        return [
+            self._decode(
+                timeline.windows.window(start - shift.cycles, end - shift.cycles), upto - shift.cycles, shift, shots
+            )
+            for (start, upto), shots in self._groups(end, quiet).items()
+        ]
 
     def _groups(self, end: int, quiet: Tensor | None) -> dict[tuple[int, int], Tensor | None]:
         """The shots that commit each range of cycles. A quiet shot holds less back."""
-        shots, last = len(self.frontiers), end == self.windows.cycles
+        shots, last = len(self.frontiers), end == self.timeline.cycles
         if quiet is None or self.quiet_hold == self.hold:
             start, upto = min(self.frontiers, default=0), end if last else end - self.hold
             self.frontiers = [upto] * shots
@@ -93,10 +156,10 @@ class WindowLoop:
                 self.frontiers[shot] = upto
         return {key: self.everyone.new_tensor(group) if len(group) < shots else None for key, group in groups.items()}
 
-    def _decode(self, window: Window, upto: int, members: Tensor | None) -> Commit:
-        windows, chosen = self.windows, slice(None) if members is None else members
-        problem = windows.shared("problem", window, lambda: windows.problem_parts(window), Problem)
-        syndromes = self._residual[chosen, window.rows.start - self._first_row : window.rows.stop - self._first_row]
+    def _decode(self, window: Window, upto: int, shift: Shift, members: Tensor | None) -> Commit:
+        windows, chosen = self.timeline.windows, slice(None) if members is None else members
+        problem, first_row = problem_of(windows, window), window.rows.start + shift.rows
+        syndromes = self._residual.between(first_row, window.rows.stop + shift.rows)[chosen]
         view = View(
             window, upto, members, syndromes, functools.partial(self._ratios, problem.graph), self.engine.backend
         )
@@ -111,35 +174,34 @@ class WindowLoop:
         corrections, flips = syndromes[:, :0], outcome.flips
         if outcome.corrections is not None:
             corrections = outcome.corrections[:, :committed]
-            effects = windows.shared("effects", final, lambda: (windows.effects(final),), TannerGraph)
-            flips, detections = parities(effects, corrections).tensor_split([self.predictions.shape[1]], dim=1)
-            self._flip(window.rows.start, detections, members)
+            effects = parities(effects_of(windows, final), corrections)
+            flips, detections = effects.tensor_split([self.predictions.shape[1]], dim=1)
+            self._residual.flip(first_row, detections, members)
         assert flips is not None
         self.predictions[chosen] ^= flips
         self.converged[chosen] &= outcome.converged
         self.explained[chosen] &= outcome.explained
         if outcome.confidence is not None:
             self.confidence[chosen] = _joint_confidence(self.confidence[chosen], outcome.confidence)
-        parts = self.everyone[chosen], slice(window.start, upto), final.columns, corrections
-        if strengths is None or not self.keeps_estimates:
-            return Commit(*parts, None)
+        cycles = slice(window.start + shift.cycles, upto + shift.cycles)
+        mechanisms = slice(final.columns.start + shift.columns, final.columns.stop + shift.columns)
+        commit = Commit(self.everyone[chosen], cycles, mechanisms, corrections, None)
+        return commit if strengths is None else self._with_estimates(commit, strengths, chosen)
+
+    def _with_estimates(self, commit: Commit, strengths: Callable[[], Tensor], chosen: slice | Tensor) -> Commit:
+        if not self.keeps_estimates:
+            return commit
         estimates = strengths().permute(1, 3, 0, 2)
         if self.latest_density is None:
             self.latest_density = estimates.new_full((len(self.frontiers), estimates.shape[3]), torch.nan)
         self.latest_density[chosen] = estimates[0, :, -1]
-        density, *others = estimates[:, :, : upto - window.start]
-        commit = Commit(*parts, density)
-        commit.noise = dict(zip(self.kinds[1:], others, strict=True))
+        density, *others = estimates[:, :, : commit.cycles.stop - commit.cycles.start]
+        commit = Commit(*commit[:-1], density)
+        commit.noise = dict(zip(self.sensor.kinds[1:], others, strict=True))
         return commit
 
     def _ratios(self, graph: TannerGraph, syndromes: Tensor, priors: Tensor) -> Tensor:
         return self.engine.believe(graph, syndromes, priors).llrs
-
-    def _flip(self, first_row: int, bits: Tensor, members: Tensor | None) -> None:
-        first = first_row - self._first_row
-        if (missing := first + bits.shape[1] - self._residual.shape[1]) > 0:
-            self._residual = torch.cat([self._residual, self._residual.new_zeros(len(self._residual), missing)], dim=1)
-        self._residual[slice(None) if members is None else members, first : first + bits.shape[1]] ^= bits
 
 
 def _joint_confidence(first: Tensor, second: Tensor) -> Tensor:

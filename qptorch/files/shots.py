@@ -10,7 +10,10 @@ from pathlib import Path
 
 import numpy as np
 import stim
+import torch
 
+from qptorch.base import limits
+from qptorch.base.bits import ShotBits
 from qptorch.base.errors import InputError, choose, first_line
 from qptorch.files.atomic import PathLike, atomic_output
 from qptorch.files.sniffing import APPENDED_HINT, BINARY_FORMATS, require_plausible
@@ -19,7 +22,7 @@ from qptorch.files.titles import is_prose, note_title
 
 SHOT_FORMATS = ("01", "b8", "r8", "ptb64", "hits", "dets")
 _LINES = {"01": re.compile(r"[01]*"), "dets": re.compile(r"shot( [DLM]\d+)*"), "hits": re.compile(r"[\d,]*")}
-_PIECE_BITS = 1 << 24
+_PIECE_BITS, _LARGEST_PIECE_BITS = 1 << 24, 1 << 27  # of a piece; the second holds where 64 shots are more
 _TRANSPOSED_SHOTS = 64
 
 
@@ -36,7 +39,7 @@ def _reads_as_01(path: PathLike, bits: int) -> bool:
         return True
     try:
         with warnings.catch_warnings(action="ignore"):
-            lines = list(itertools.islice(_shot_lines(path, "01", bits, ""), 256))
+            lines = list(itertools.islice(_shot_lines(path, "01", bits, ""), min(_PIECE_BITS // max(bits, 1) + 1, 256)))
     except InputError:
         return False
     return bool(lines) and not "".join(lines).strip("01")
@@ -57,8 +60,8 @@ def count_shots(path: PathLike, shot_format: str, bits: int) -> int | None:
 
 def read_shots(
     path: PathLike, shot_format: str, *, detectors: int = 0, observables: int = 0, kind: str = "detectors"
-) -> Iterator[np.ndarray]:
-    """Yields bool [shots, bits] for one `kind`, or for `both` in a row. A `dets` file may always name both."""
+) -> Iterator[ShotBits]:
+    """Yields packed shots of one `kind`, or of `both` in a row. A `dets` file may always name both."""
     shot_format = choose("shot format", shot_format, SHOT_FORMATS)
     counts = {
         "num_detectors": detectors * (kind != "observables"),
@@ -78,14 +81,19 @@ def read_shots(
                 require_plausible(path, piece, shot_format, bits, appended, misfit)
             scratch.write_bytes(piece)
             try:
-                shots = stim.read_shot_data_file(path=str(scratch), format=shot_format, **counts)
+                shots = stim.read_shot_data_file(path=str(scratch), format=shot_format, bit_packed=True, **counts)
             except (ValueError, RuntimeError, IndexError) as error:
                 raise InputError(f"{misfit}: {first_line(error)}") from None
-            yield shots[:, first_bit : first_bit + bits]
+            read = ShotBits(torch.from_numpy(shots), first_bit + bits)
+            yield ShotBits(read.dense(slice(first_bit, None)), bits) if first_bit else read.leading(bits)
 
 
 def _pieces(path: PathLike, shot_format: str, bits: int, misfit: str, appended: int) -> Iterator[bytes]:
     shots = max(1, _PIECE_BITS // max(bits, 1) // _TRANSPOSED_SHOTS) * _TRANSPOSED_SHOTS
+    if shot_format != "ptb64":
+        shots = max(1, min(shots, _LARGEST_PIECE_BITS // max(bits, 1)))
+    held = (bits + 7) // 8 if shot_format in ("b8", "r8") else bits * 8 if shot_format == "ptb64" else bits
+    limits.require_within(f"the byte size of one record of {path}", held, limits.ARRAY_BYTES, "use b8, or a stream")
     if shot_format == "r8":
         yield from _run_length_pieces(path, bits, shots)
     elif shot_format in ("b8", "ptb64"):
@@ -164,8 +172,8 @@ def _run_length_pieces(path: PathLike, bits: int, shots: int) -> Iterator[bytes]
         yield rest
 
 
-def read_all_shots(pieces: Iterable[np.ndarray], bits: int) -> np.ndarray:
-    return np.concatenate([np.zeros((0, bits), bool), *pieces])
+def read_all_shots(pieces: Iterable[ShotBits], bits: int) -> np.ndarray:
+    return np.concatenate([np.zeros((0, bits), bool), *(piece.dense().numpy() for piece in pieces)])
 
 
 @contextlib.contextmanager

@@ -12,8 +12,7 @@ from qptorch.base import limits
 from qptorch.base.settings import Settings
 from qptorch.base.tensors import CPU
 from qptorch.circuits.windows import Window, Windows
-from qptorch.physics.coherence import QUIET_DENSITY
-from qptorch.sensors.base import Tracker, View
+from qptorch.sensors.base import Tracker, View, quiet_strengths
 from qptorch.sensors.checkpoints import read_checkpoint
 from qptorch.sensors.fixed import FixedSensor
 from qptorch.sensors.network import BurstNetwork
@@ -49,6 +48,7 @@ class AdaptiveSensor:
         self._weights = {CPU: sensor_weights(settings.checkpoint).requires_grad_(False)}
         self.fit: Any = (AtomFit if isinstance(self._weights[CPU], BurstPrior) else NetworkFit)(windows)
         self.kinds: tuple[str, ...] = self.fit.kinds
+        self._has_plain_alarm = isinstance(self.fit, NetworkFit) and not (self.fit.noise > 0.5).any()
 
     def __getstate__(self) -> dict[str, Any]:
         return {**vars(self), "_weights": {CPU: self._weights[CPU]}}
@@ -60,11 +60,19 @@ class AdaptiveSensor:
     def track(self, shots: int, device: torch.device) -> Tracker:
         return _AdaptiveTracker(self)
 
-    def is_struck(self, span: Any, detections: Tensor) -> Tensor:
-        """Spans that differ only in their place share an alarm."""
+    def span(self, end: int) -> Any:
+        return self.fit.span(max(end - self.history, 0), end)
+
+    def alarm(self, span: Any) -> Any:
+        """Spans that differ only in their place share one."""
         fit, rate = self.fit, self.false_alarm_rate
-        alarm = self.windows.shared(f"alarm {rate}", span.window, lambda: span[1:], lambda *_: fit.alarm(span, rate))
-        return alarm(fit.alarm_input(span, detections))
+        return self.windows.shared(f"alarm {rate}", span.window, lambda: span[1:], lambda *_: fit.alarm(span, rate))
+
+    def quiet_priors(self, window: Window) -> Tensor | None:
+        return self.background.quiet_priors(window) if self._has_plain_alarm else None
+
+    def compiled_alarm(self, end: int) -> Any:
+        return self.alarm(self.span(end)).compiled
 
     def weights(self, device: torch.device) -> torch.nn.Module:
         if device not in self._weights:
@@ -75,14 +83,11 @@ class AdaptiveSensor:
 class _AdaptiveTracker(Tracker):
     def __init__(self, sensor: AdaptiveSensor) -> None:
         self.sensor = sensor
-        self.recent: list[Tensor] = []
 
     def observe(self, detections: Tensor, end: int) -> Tensor:
         sensor = self.sensor
-        self.span = sensor.fit.span(max(end - sensor.history, 0), end)
-        seen, rows = torch.cat([*self.recent, detections], dim=1), self.span.window.rows
-        self.recent = [seen[:, seen.shape[1] - (rows.stop - rows.start) :]]
-        self.struck = sensor.is_struck(self.span, self.recent[0])
+        self.span, self.recent = sensor.span(end), detections
+        self.struck = sensor.alarm(self.span)(sensor.fit.alarm_input(self.span, detections))
         return ~self.struck
 
     def priors(self, view: View) -> Tensor:
@@ -91,7 +96,7 @@ class _AdaptiveTracker(Tracker):
         background = sensor.background.priors(view)
         if not len(chosen):
             return background
-        inputs = self.span, self.recent[0][members][chosen], view._replace(syndromes=view.syndromes[chosen])
+        inputs = self.span, self.recent[members][chosen], view._replace(syndromes=view.syndromes[chosen])
         fitted, self.strengths = sensor.fit.sense(sensor.weights(background.device), *inputs, sensor.settings.refine)
         if len(chosen) == len(view.syndromes):
             return fitted.T[: len(chosen)]
@@ -99,11 +104,10 @@ class _AdaptiveTracker(Tracker):
 
     def conclude(self, view: View, ratios: Callable[[], Tensor]) -> Callable[[], Tensor]:
         def strengths() -> Tensor:
-            shape = view.window.end - view.window.start, len(self.sensor.kinds), self.sensor.qubits, len(view.syndromes)
-            values = view.syndromes.new_zeros(shape, dtype=torch.float32)
-            values[:, 0] = QUIET_DENSITY
+            cycles = view.window.end - view.window.start
+            values = quiet_strengths(view.syndromes, cycles, len(self.sensor.kinds), self.sensor.qubits)
             if len(self.chosen):
-                values.index_copy_(3, self.chosen, self.strengths()[-shape[0] :, ..., : len(self.chosen)])
+                values.index_copy_(3, self.chosen, self.strengths()[-cycles:, ..., : len(self.chosen)])
             return values
 
         return strengths

@@ -57,7 +57,9 @@ class Atoms:
         self.blobs, self.cycles = blobs, len(t_us)
         onsets = np.arange(0, len(t_us), onset_cycles)
         self.shape = len(decays_us), len(onsets), blobs.heights.columns
-        self.courses = SparseOperator(scipy.sparse.hstack([_courses(t_us, onsets, decay) for decay in decays_us]))
+        self.ends = np.searchsorted(t_us, t_us[onsets] + _REACH_DECAYS * np.array(decays_us)[:, None])
+        courses = [_courses(t_us, onsets, *each) for each in zip(self.ends, decays_us, strict=True)]
+        self.courses = SparseOperator(scipy.sparse.hstack(courses))
         beside = scipy.sparse.diags_array([0.5, 1.0, 0.5], offsets=[-1, 0, 1], shape=(len(onsets) + 1,) * 2).tocsr()
         self._nearby = SparseOperator(scipy.sparse.hstack([beside[:-1, :-1]] * len(decays_us)))
 
@@ -79,8 +81,7 @@ class Atoms:
         return self._nearby(self.blobs.total(values).flatten(0, 2))[:, None]
 
 
-def _courses(t_us: np.ndarray, onsets: np.ndarray, decay_us: float) -> scipy.sparse.coo_array:
-    ends = np.searchsorted(t_us, t_us[onsets] + _REACH_DECAYS * decay_us)
+def _courses(t_us: np.ndarray, onsets: np.ndarray, ends: np.ndarray, decay_us: float) -> scipy.sparse.coo_array:
     cycles = np.concatenate([np.arange(onset, end) for onset, end in zip(onsets, ends, strict=True)])
     owners = np.repeat(np.arange(len(onsets)), ends - onsets)
     heights = np.exp((t_us[onsets][owners] - t_us[cycles]) / decay_us)

@@ -1,13 +1,14 @@
 """What the window loop asks of a sensor."""
 
 from collections.abc import Callable
-from typing import NamedTuple, Protocol
+from typing import Any, NamedTuple, Protocol, runtime_checkable
 
 import torch
 from torch import Tensor
 
 from qptorch.base.tensors import pad_shots
 from qptorch.circuits.windows import Window
+from qptorch.physics.coherence import QUIET_DENSITY
 
 Believe = Callable[[Tensor, Tensor], Tensor]  # BP: syndromes and priors to log-likelihood ratios, shots first
 
@@ -27,7 +28,7 @@ class Tracker:
     """A sensor's state for one batch. Each shot has its own, and none sees another's data."""
 
     def observe(self, detections: Tensor, end: int) -> Tensor | None:
-        """Takes the detections up to cycle `end` that it has not seen. May return which shots are quiet."""
+        """Takes the detections of the sensor's `history` cycles before `end`. May return which shots are quiet."""
         return None
 
     def priors(self, view: View) -> Tensor:
@@ -42,10 +43,29 @@ class Tracker:
 class Sensor(Protocol):
     kinds: tuple[str, ...]  # of noise that it estimates; the density is the first
     quiet_hold: int  # cycles that a quiet shot leaves uncommitted; zero treats all shots alike
+    history: int  # cycles of detections that it observes
 
     def bytes_per_shot(self, window: Window, backend: str) -> int: ...
 
     def track(self, shots: int, device: torch.device) -> Tracker: ...
+
+
+@runtime_checkable
+class QuietSensor(Protocol):
+    """A sensor whose priors are fixed for every shot that raises no alarm."""
+
+    def quiet_priors(self, window: Window) -> Tensor | None:
+        """[1, mechanisms] on the CPU, or None if the native kernels cannot tell which shots those are."""
+
+    def compiled_alarm(self, end: int) -> Any:
+        """For the history before that cycle, as in native/sensor/alarm.hpp. None if no shot can raise one."""
+
+
+def quiet_strengths(like: Tensor, cycles: int, kinds: int, qubits: int) -> Tensor:
+    """[cycles, kinds, qubits, shots], for the shots of `like`."""
+    values = like.new_zeros(cycles, kinds, qubits, len(like), dtype=torch.float32)
+    values[:, 0] = QUIET_DENSITY
+    return values
 
 
 def posteriors_of(llrs: Tensor) -> Tensor:

@@ -65,7 +65,7 @@ class _Step(NamedTuple):
 
 class EkfSensor:
     kinds: tuple[str, ...] = (RELAXATION,)
-    quiet_hold = 0
+    quiet_hold = history = 0
 
     def __init__(self, windows: Windows, settings: EkfSettings) -> None:
         self.windows, self.settings, self.dynamics = windows, settings, Dynamics(windows, settings)

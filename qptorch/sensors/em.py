@@ -41,7 +41,7 @@ def learning_rate(settings: EmSettings, step: int) -> float:
 
 class EmSensor:
     kinds: tuple[str, ...] = (RELAXATION,)
-    quiet_hold = 0
+    quiet_hold = history = 0
 
     def __init__(self, windows: Windows, settings: EmSettings) -> None:
         self.windows, self.settings, self.dynamics = windows, settings, Dynamics(windows, settings)

@@ -7,7 +7,7 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from qptorch.base.tensors import Constant
+from qptorch.base.tensors import CPU, Constant
 from qptorch.circuits.fault_model import FaultModel, faults_of
 from qptorch.circuits.windows import Window
 from qptorch.physics.coherence import QUIET_DENSITY
@@ -16,7 +16,7 @@ from qptorch.sensors.base import Tracker, View
 
 class FixedSensor(Tracker):
     kinds: tuple[str, ...] = ()
-    quiet_hold = 0
+    quiet_hold = history = 0
 
     def __init__(self, priors: Tensor) -> None:
         self._priors = Constant(priors.numpy().astype(np.float32).reshape(1, -1))
@@ -35,6 +35,12 @@ class FixedSensor(Tracker):
 
     def track(self, shots: int, device: torch.device) -> Tracker:
         return self
+
+    def quiet_priors(self, window: Window) -> Tensor:
+        return self._priors.on(CPU)[:, window.columns]
+
+    def compiled_alarm(self, end: int) -> None:
+        return None
 
     def priors(self, view: View) -> Tensor:
         return self._priors.on(view.syndromes.device)[:, view.window.columns]

@@ -9,12 +9,13 @@ import scipy.sparse
 import torch
 from torch import Tensor
 
+from qptorch.base.sparse import SparseOperator
 from qptorch.base.tensors import Constant, pad_shots
 from qptorch.circuits.fault_model import faults_of
 from qptorch.circuits.windows import Window, Windows
 from qptorch.physics.coherence import QUIET_DENSITY
 from qptorch.physics.kinds import KINDS, SENSED_KINDS, reaches_partners
-from qptorch.sensors.alarm import Alarm, detector_alarm
+from qptorch.sensors.alarm import DetectorAlarm
 from qptorch.sensors.base import View
 from qptorch.sensors.network import FEATURES, ROUNDS, BurstNetwork
 from qptorch.sensors.parity_bits import ParityBits
@@ -24,24 +25,22 @@ from qptorch.sensors.site_model import BLOCK_CYCLES, SiteModel, in_blocks, spati
 class SpanModel:
     """What windows with equal matrices share. Each part is built when it is first needed; quiet shots need few."""
 
-    def __init__(self, fit: "NetworkFit", checks: Any, noise: np.ndarray, t_us: np.ndarray, *exposures: Any) -> None:
-        self.fit, self.checks, self.t_us, self.exposures = (
-            fit,
-            scipy.sparse.csr_array(checks, dtype=float),
-            t_us,
-            exposures,
-        )
+    def __init__(
+        self, pools: SparseOperator, checks: Any, noise: np.ndarray, t_us: np.ndarray, *exposures: Any
+    ) -> None:
+        self.pools, self.t_us, self.exposures = pools, t_us, exposures
+        self.checks = scipy.sparse.csr_array(checks, dtype=float)
         self.background, self.likely = -np.log(np.abs(1 - 2 * noise).clip(min=1e-12)), noise > 0.5
         self.inverted = Constant(self.checks @ self.likely % 2 == 1)
         self._mechanisms: dict[int, ParityBits] = {}
 
     @functools.cached_property
     def reach(self) -> scipy.sparse.csr_array:
-        return in_blocks(list(self.exposures), len(self.fit.xy_mm))
+        return in_blocks(list(self.exposures), self.pools.columns)
 
     @functools.cached_property
     def sites(self) -> SiteModel:
-        return SiteModel(self.checks, self.background, self.reach, self.fit.pools)
+        return SiteModel(self.checks, self.background, self.reach, self.pools)
 
     def upright(self, detections: Tensor) -> Tensor:
         """Without the skipped detectors, or the flips of mechanisms that are likelier than not."""
@@ -83,14 +82,14 @@ class NetworkFit:
             t_us = windows.model.t_us[window.site_start : end]
             exposures = (windows.local(exposure, window).astype(np.float32) for exposure in self.exposures)
             noise = self.noise[window.columns].astype(np.float32)
-            return self, windows.checks(window)[skipped:], noise, (t_us - t_us[0]).round(6), *exposures
+            return self.pools, windows.checks(window)[skipped:], noise, (t_us - t_us[0]).round(6), *exposures
 
         return Span(window, windows.shared("span", window, parts, SpanModel))
 
-    def alarm(self, span: Span, false_alarm_rate: float) -> Alarm:
+    def alarm(self, span: Span, false_alarm_rate: float) -> DetectorAlarm:
         model = span.model
         reach = sum(x for x, kind in zip(model.exposures, self.kinds, strict=True) if not reaches_partners(kind))
-        return detector_alarm(model.checks, model.background, reach, model.t_us, self.xy_mm, false_alarm_rate)
+        return DetectorAlarm(model.checks, model.background, reach, model.t_us, self.xy_mm, false_alarm_rate)
 
     def alarm_input(self, span: Span, detections: Tensor) -> Tensor:
         return span.model.upright(detections)

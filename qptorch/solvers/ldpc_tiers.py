@@ -11,7 +11,7 @@ import scipy.special
 
 from qptorch.solvers.ensemble import joined, trial_noise
 from qptorch.solvers.graph import TannerGraph
-from qptorch.solvers.kernels.interface import Answers, Evidence, TierOptions
+from qptorch.solvers.kernels.interface import Answers, Evidence
 from qptorch.solvers.ldpc_osd import ldpc_osd, table_bytes
 from qptorch.solvers.sectors import SplitModel
 from qptorch.solvers.settings import SolverSettings
@@ -24,21 +24,17 @@ _SMALL_MODEL = 64, 128  # checks and mechanisms, as in native/search/cheapest.hp
 
 
 class LdpcBatch:
-    distance = 0
-
     def __init__(self, model: SplitModel, syndromes: np.ndarray, priors: np.ndarray, answers: Answers) -> None:
         self.model, self.syndromes, self.answers = model, syndromes, answers
         self.priors = priors.astype(float).clip(1e-30, 0.5)
 
-    def match(self, doubt: float, horizon: float) -> np.ndarray:
+    def start(self) -> np.ndarray:
         return np.arange(len(self.syndromes))
 
-    def decide(
-        self, shots: np.ndarray, ratios: list[np.ndarray], costs: list[np.ndarray], options: TierOptions
-    ) -> None:
+    def finish(self, ratios: list[np.ndarray], costs: list[np.ndarray]) -> None:
         model, answers, evidence = self.model, self.answers, Evidence(*self.answers.evidence.T)
         answers.converged[:], evidence.second_gap[:], evidence.unrest[:] = True, np.inf, 0
-        corrections = np.zeros((len(shots), model.graph.variables), bool)
+        corrections = np.zeros((len(self.syndromes), model.graph.variables), bool)
         for side, sector in enumerate(model.sectors):
             chosen, gaps = self._solve(side, ratios[side], costs[side])
             if model.is_graphlike and sector.keys.any():

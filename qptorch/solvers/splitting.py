@@ -7,6 +7,8 @@ import numpy as np
 import scipy.sparse
 import scipy.sparse.csgraph
 
+from qptorch.base.sparse import column_hashes
+
 _SEARCHED_WEIGHT = 8  # the search for a sum doubles with each detector; heavier mechanisms are only checked after it
 _SEARCH_BLOCK = 1 << 20  # subsets that are looked up at once
 _BACKTRACKS = 5000  # without reaching a new check; enough to try both sides for every check of two distance-3 rounds
@@ -31,15 +33,10 @@ class _HashSet:
         return found
 
 
-def _column_hashes(matrix: scipy.sparse.csc_array, row_hashes: np.ndarray) -> np.ndarray:
-    running = np.bitwise_xor.accumulate(np.append(np.uint64(0), row_hashes[matrix.indices]))
-    return running[matrix.indptr[1:]] ^ running[matrix.indptr[:-1]]
-
-
 def find_split(matrix: scipy.sparse.csc_array, keys: np.ndarray) -> tuple[np.ndarray, np.ndarray] | None:
     """Each check's side and each mechanism's columns, or None if the model does not split."""
     row_hashes = np.random.default_rng(1).integers(1, 1 << 63, matrix.shape[0], np.uint64)
-    hashes = _column_hashes(matrix, row_hashes)
+    hashes = column_hashes(matrix, row_hashes)
     known = _HashSet(hashes)
     simple = matrix[:, _not_sums(matrix, row_hashes, hashes, known)].astype(bool)
     components = scipy.sparse.csgraph.connected_components(simple @ simple.T, directed=False)[1]
@@ -53,8 +50,8 @@ def _columns(
     matrix: scipy.sparse.csc_array, keys: np.ndarray, row_hashes: np.ndarray, known: _HashSet, sides: np.ndarray
 ) -> tuple[np.ndarray, np.ndarray] | None:
     """None unless each part of a mechanism is a mechanism too, with observables that add up."""
-    hashes = _column_hashes(matrix, row_hashes)
-    first = _column_hashes(matrix, row_hashes * (sides == 0))
+    hashes = column_hashes(matrix, row_hashes)
+    first = column_hashes(matrix, row_hashes * (sides == 0))
     second, effects = hashes ^ first, _HashSet(hashes ^ keys)
     paired = (first != 0) & (second != 0)
     own = effects.find(hashes ^ keys)
@@ -136,7 +133,7 @@ def _place(
     for turn in [*large, *[slice(None)] * 3]:
         if (sides >= 0).all():
             break
-        first, second, rest = (_column_hashes(matrix, row_hashes * (sides[components] == side)) for side in (0, 1, -1))
+        first, second, rest = (column_hashes(matrix, row_hashes * (sides[components] == side)) for side in (0, 1, -1))
         speaks = ((sides < 0) @ touches == 1) & (first | second != 0)
         scores = []
         for ours, theirs in ((first ^ rest, second), (second ^ rest, first)):

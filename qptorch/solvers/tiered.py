@@ -1,7 +1,7 @@
 """The tiered solver: matching, BP and a search, each for the shots that the one before leaves in doubt."""
 
 import math
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 import torch
@@ -9,6 +9,7 @@ from torch import Tensor
 
 from qptorch.base.tensors import CPU, rows_on_host
 from qptorch.solvers.confidence import HORIZON, confidence_of
+from qptorch.solvers.kernels.cpp_sectors import NativeBatch, NativeTiers
 from qptorch.solvers.kernels.interface import Answers, Evidence, TierOptions
 from qptorch.solvers.kernels.selection import host_batch, native_osd_module, sector_kernel
 from qptorch.solvers.problem import Outcome, Problem
@@ -51,20 +52,27 @@ class Tiers(NamedTuple):
         return Answers.blank(shots, model.observables.checks, None if self.committed is None else model.graph.variables)
 
     def _answer(self, model: SplitModel, syndromes: Tensor, priors: Tensor, on_host: Tensor) -> Answers:
-        answers, module = self._blank(model, len(syndromes)), native_osd_module(self.backend, syndromes.device)
-        committed = None if model.open_end is None else self.committed
-        host = host_batch(model, module, self.threads, committed, rows_on_host(syndromes), on_host.numpy(), answers)
-        options, in_doubt = self._options(model, host.distance), np.arange(len(syndromes))
-        if model.is_graphlike and model.has_keys:
-            in_doubt = host.match(self._doubt(_MATCHING_DOUBT, host.distance), options.horizon)
-        if len(in_doubt):
+        answers, tiers = self._blank(model, len(syndromes)), self._native(model, syndromes.device)
+        options = self._options(model, tiers.distance if tiers else 0)
+        host = host_batch(model, tiers, options, rows_on_host(syndromes), on_host.numpy(), answers)
+        if isinstance(host, NativeBatch) and self.backend == "native":
+            host.solve()
+        elif len(in_doubt := host.start()):
             inputs = _rows(syndromes, in_doubt), _rows(priors, in_doubt)
-            beliefs = sector_kernel(model, self.backend, self.threads)(
-                *inputs, _iterations(model, self.settings.iterations)
-            )
-            ratios, costs = ([rows_on_host(values) for values in each] for each in zip(*beliefs, strict=True))
-            host.decide(in_doubt, ratios, costs, options)
+            beliefs = sector_kernel(model, self.backend, self.threads)(*inputs, options.iterations)
+            host.finish(*([rows_on_host(values) for values in each] for each in zip(*beliefs, strict=True)))
         return answers
+
+    def fixed(self, problem: Problem, priors: Tensor) -> Any:
+        """The native solver of all shots that share priors [1, variables], of which none is above 1/2."""
+        model = problem.split if problem.split.suits(priors).all() else problem.whole
+        tiers = self._native(model, CPU)
+        assert tiers is not None
+        return tiers.fixed(self._options(model, tiers.distance), priors[0].contiguous().numpy())
+
+    def _native(self, model: SplitModel, device: torch.device) -> NativeTiers | None:
+        module, committed = native_osd_module(self.backend, device), None if model.open_end is None else self.committed
+        return None if module is None else NativeTiers(model, module, self.threads, committed)
 
     def _doubt(self, rule: tuple[float, float], distance: int) -> float:
         return self.settings.doubt * (rule[0] + rule[1] * distance)
@@ -72,6 +80,8 @@ class Tiers(NamedTuple):
     def _options(self, model: SplitModel, distance: int) -> TierOptions:
         settings = self.settings
         return TierOptions(
+            matching_doubt=self._doubt(_MATCHING_DOUBT, distance),
+            iterations=_iterations(model, settings.iterations),
             reach=settings.reach,
             doubt=self._doubt(_BELIEF_DOUBT, distance) if model.is_graphlike else settings.doubt * _HYPERGRAPH_DOUBT,
             unrest=_UNREST_TIMES_DOUBT / settings.doubt if settings.doubt else math.inf,

@@ -47,8 +47,10 @@ def run_job(job: Job, **hardware: Any) -> list[sinter.AnonTaskStats]:
             decoder, started = _decoder(task, groups[0].strike, hardware), time.monotonic()
             scores, sizes = score(decoder, groups), list(map(len, part))
             seconds = (time.monotonic() - started) / sum(sizes)
-            for shots, *own in zip(part, *(values.split(sizes) for values in scores.values()), strict=True):
-                rows.append(_counts(task, shots, dict(zip(scores, own, strict=True)), seconds * len(shots)))
+            arrays = {name: values.numpy() for name, values in scores.items()}
+            for shots, end in zip(part, itertools.accumulate(sizes), strict=True):
+                own = {name: values[end - len(shots) : end] for name, values in arrays.items()}
+                rows.append(_counts(task, shots, own, seconds * len(shots)))
     return rows
 
 
@@ -69,8 +71,10 @@ def _remember(cache: dict[str, Any], key: str, value: Any, most: int) -> None:
 def _strike_counts(task: Task, shots: range) -> collections.Counter[int]:
     """Strikes take turns, `shots_per_strike` at a time, through the whole chunk in which these shots lie."""
     size, run = task.sampling["chunk_shots"], task.sampling["shots_per_strike"]
-    first = shots.start // size * size
-    return collections.Counter(shot // run % task.ensemble.size for shot in range(first, first + size))
+    first, counts = shots.start // size * size, collections.Counter[int]()
+    for turn in range(first // run, -(-(first + size) // run)):
+        counts[turn % task.ensemble.size] += min(first + size, (turn + 1) * run) - max(first, turn * run)
+    return counts
 
 
 def _draw(task: Task, device: torch.device, chunks: tuple[range, ...]) -> list[StruckShots]:
@@ -85,23 +89,21 @@ def _draw(task: Task, device: torch.device, chunks: tuple[range, ...]) -> list[S
             if (strike := _strikes.get(key := f"{identity} {index}")) is None:
                 strike = strike_on(model, task.ensemble.field(index, model))
                 _remember(_strikes, key, strike, _KEPT_STRIKES)
-            drawn = sampler_of(model)(
-                strike.priors, count, np.random.default_rng([int(identity, 16), chunk, index]), device
-            )
-            groups.append(StruckShots(strike, *(bits[part] for bits in drawn)))
+            rng = np.random.default_rng([int(identity, 16), chunk, index])
+            groups.append(StruckShots(strike, sampler_of(model).draw(strike.rates, count, rng, device)[part]))
     return groups
 
 
-def _counts(task: Task, shots: range, scores: dict[str, torch.Tensor], seconds: float) -> sinter.AnonTaskStats:
+def _counts(task: Task, shots: range, scores: dict[str, np.ndarray], seconds: float) -> sinter.AnonTaskStats:
     failed, counts = scores.pop("failed"), collections.Counter({"chunks": 1})
     if "confidence" in scores:
-        bins = scores.pop("confidence").clamp(0, CONFIDENCE_BINS - 1).long()
-        counts.update(f"sure_{level}" for level in bins.tolist())
-        counts.update(f"wrong_{level}" for level in bins[failed].tolist())
+        bins = scores.pop("confidence").clip(0, CONFIDENCE_BINS - 1).astype(int)
+        for name, own in (("sure", bins), ("wrong", bins[failed])):
+            counts.update({f"{name}_{level}": n for level, n in enumerate(np.bincount(own).tolist()) if n})
     counts.update({f"{name}_micro": round(MICRO * float(values.sum())) for name, values in scores.items()})
     if task.ensemble.settings.importance:
         run = task.sampling["shots_per_strike"]
-        for index, own in enumerate(failed.split(run), shots.start // run):
+        for index, own in enumerate(np.split(failed, range(run, len(failed), run)), shots.start // run):
             share = task.ensemble.weight(index, task.code.model()) * int(own.sum()) / run
             counts.update(strikes=1, weighted_femto=round(FEMTO * share), weighted_square_femto=round(FEMTO * share**2))
     return sinter.AnonTaskStats(shots=len(shots), errors=int(failed.sum()), seconds=seconds, custom_counts=+counts)

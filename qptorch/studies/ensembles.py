@@ -12,7 +12,7 @@ import pydantic
 
 from qptorch.base.errors import InputError, choose
 from qptorch.base.settings import Settings
-from qptorch.circuits.fault_model import FaultModel, faults_of
+from qptorch.circuits.fault_model import FaultModel, folded_of
 from qptorch.physics.bursts import SHAPES, synthetic_burst
 from qptorch.physics.chip import chip_around
 from qptorch.physics.coherence import QUIET_DENSITY
@@ -127,7 +127,7 @@ class Ensemble(NamedTuple):
 
 
 def quiet_field(model: FaultModel) -> Field | None:
-    if not faults_of(model).can_be_struck:
+    if not folded_of(model).short.can_be_struck:
         return None
     t_us = np.unique(model.t_us)
     return Field(np.full((len(t_us), len(model.xy_mm)), QUIET_DENSITY), t_us=t_us, xy_mm=model.xy_mm)

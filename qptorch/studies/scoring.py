@@ -8,8 +8,11 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from qptorch.circuits.fault_model import FaultModel
+from qptorch.base.bits import ShotBits
+from qptorch.circuits.drawing import Rates
+from qptorch.circuits.fault_model import FaultModel, faults_of
 from qptorch.decoding.decoder import Decoder, pipeline_of
+from qptorch.decoding.pipeline import Wanted
 from qptorch.decoding.presets import make_recipe
 from qptorch.decoding.result import Result
 from qptorch.physics.field import Field
@@ -19,22 +22,25 @@ from qptorch.studies.metrics import density_errors
 class Strike(NamedTuple):
     field: Field | None  # at the model's own sites
     density: Tensor | None  # [cycles, qubits]
-    priors: np.ndarray
+    rates: Rates
 
 
 class StruckShots(NamedTuple):
     strike: Strike
-    detections: Tensor
-    observables: Tensor
+    bits: Tensor  # as `MechanismSampler.draw` gives them
 
 
 def strike_on(model: FaultModel, field: Field | None) -> Strike:
     if field is None:
-        return Strike(None, None, model.priors(parity=True).numpy())
+        return Strike(None, None, _rates(model, None))
     t_us, cycles = np.unique(model.t_us, return_inverse=True)
     noise = {kind: field.at(t_us, model.xy_mm, kind) for kind in field.noise}
     local = Field(field.at(t_us, model.xy_mm), t_us=t_us, xy_mm=model.xy_mm, noise=noise)
-    return Strike(local, torch.from_numpy(local.density[cycles]).float(), model.priors(local, parity=True).numpy())
+    return Strike(local, torch.from_numpy(local.density[cycles]).float(), _rates(model, local))
+
+
+def _rates(model: FaultModel, field: Field | None) -> Rates:
+    return Rates(model.priors(field, parity=True).numpy(), faults_of(model).effects)
 
 
 def decoder_for(model: FaultModel, options: dict[str, Any], field: Field | None, **hardware: Any) -> Decoder:
@@ -49,14 +55,18 @@ def decoder_for(model: FaultModel, options: dict[str, Any], field: Field | None,
 
 def score(decoder: Decoder, groups: list[StruckShots]) -> dict[str, Tensor]:
     """For each shot, on the host: `failed`, and the confidence and the density's errors if the decoder has them."""
-    pipeline, observables = pipeline_of(decoder), torch.cat([group.observables for group in groups])
+    pipeline, detectors = pipeline_of(decoder), decoder.model.num_detectors
+    drawn = ShotBits(torch.cat([group.bits for group in groups]), detectors + decoder.model.num_observables)
+    observables, wanted = drawn.dense(slice(detectors, None)), Wanted(density=True, confidence=True)
     if pipeline.recipe.name == "genie":  # its batches keep apart, strike by strike
         results: Iterator[Result] = (
-            pipeline.under(group.strike.field).gather(group.detections, False, False) for group in groups
+            pipeline.under(group.strike.field).gather(drawn._replace(values=group.bits).leading(detectors), wanted)
+            for group in groups
         )
     else:
-        results = pipeline.chunks(torch.cat([group.detections for group in groups]), False, True, 0)
-    truths: list = [group.strike.density for group in groups for _ in range(len(group.detections))]
+        results = pipeline.chunks(drawn.leading(detectors), wanted)
+    sensed = groups if pipeline.sensor.kinds else []
+    truths: list = [group.strike.density for group in sensed for _ in range(len(group.bits))]
     parts: dict[str, list[Tensor]] = collections.defaultdict(list)
     first = 0
     for result in results:

@@ -15,7 +15,7 @@ from optuna.trial import TrialState
 
 from qptorch.base.errors import InputError, first_line
 from qptorch.base.tensors import CPU, SHOT_MULTIPLE, checked_device, checked_threads
-from qptorch.circuits.sampling import sample, sample_mechanisms
+from qptorch.circuits.sampling import sample, sampler_of
 from qptorch.decoding.config import as_version_1
 from qptorch.decoding.decoder import Decoder
 from qptorch.files.configs import write_config
@@ -61,11 +61,12 @@ def run_tuning(
 
     def draw(index: int) -> StruckShots:
         field, seed = ensemble.field(index, model), int(digest_of([settings.seed, index])[:16], 16)
+        strike = strike_on(model, field)
         if is_version_1:  # its trials were scored on Stim's shots, and later ones must compare with them
-            return StruckShots(strike_on(model, field), *sample(model, field, shots=shots, seed=seed))
-        return StruckShots(
-            strike_on(model, field), *sample_mechanisms(model, field, shots, np.random.default_rng(seed), device)
-        )
+            return StruckShots(
+                strike, torch.cat(sample(model, field, shots=shots, seed=seed), dim=1).as_subclass(torch.Tensor)
+            )
+        return StruckShots(strike, sampler_of(model).draw(strike.rates, shots, np.random.default_rng(seed), device))
 
     groups = list(map(draw, range(ensemble.size)))
     step = max(SHOT_MULTIPLE // shots, 1)  # strikes between two chances to prune, on any hardware

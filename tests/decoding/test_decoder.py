@@ -63,7 +63,7 @@ def test_interior_windows_share_one_graph():
     for cycles in (10, 30):
         decoder = Decoder(model_of("surface3", cycles), "ekf")
         decoder.decode_batch(np.zeros((1, decoder.model.num_detectors)))
-        sizes.append(len(decoder._pipeline.windows._by_content))
+        sizes.append(len(decoder._pipeline.timeline.windows._by_content))
     assert sizes[0] == sizes[1]
 
 

@@ -37,4 +37,4 @@ def test_delay_is_at_most_twenty_cycles_and_ten_when_quiet():
     stream, updates = push_all(Decoder(model, "adaptive-stream"), mixed)
     delays = torch.stack([cycle + 2 - update.committed_cycles for cycle, update in enumerate(updates)]).amax(0)
     assert delays.tolist() == [20] * 6 + [10] * 4
-    assert stream._loop._residual.shape[1] == 0 and stream._loop.tracker.recent[0].shape[1] < model.num_detectors
+    assert stream._loop._residual.values.shape[1] == 0 and stream._loop._history.values.shape[1] < model.num_detectors

@@ -74,7 +74,7 @@ def test_shot_files_agree_with_stim_across_pieces(tmp_path, monkeypatch, shot_fo
 
 def test_padding_bits_are_not_detectors(tmp_path):
     (tmp_path / "shots").write_bytes(bytes([0b11111010]))
-    assert next(read_shots(tmp_path / "shots", "b8", detectors=3)).tolist() == [[False, True, False]]
+    assert next(read_shots(tmp_path / "shots", "b8", detectors=3)).dense().tolist() == [[False, True, False]]
 
 
 def test_a_failed_write_keeps_the_old_file_and_text_stays_text(tmp_path):

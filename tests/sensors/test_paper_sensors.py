@@ -21,7 +21,9 @@ def test_the_gradients_of_algorithm_1_check():
     targets = torch.rand(model.num_mechanisms, 1, dtype=torch.float64, generator=generator)
 
     def loss(logs, kappa):
-        dynamics = decoder._pipeline.sensor.dynamics_loss(logs, kappa, decoder._pipeline.windows.window(0, 2)).sum()
+        dynamics = decoder._pipeline.sensor.dynamics_loss(
+            logs, kappa, decoder._pipeline.timeline.windows.window(0, 2)
+        ).sum()
         return dynamics + faults_of(model).prior_map.cross_entropy(logs[1:].flatten(0, 1), targets)
 
     assert torch.autograd.gradcheck(loss, (logs, torch.tensor(0.4, dtype=torch.float64, requires_grad=True)))

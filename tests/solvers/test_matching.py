@@ -10,11 +10,11 @@ from problems import all_errors, needs_native
 from qptorch.base import native
 from qptorch.solvers.graph import TannerGraph
 from qptorch.solvers.kernels.cpp_sectors import NativeBatch, NativeTiers
-from qptorch.solvers.kernels.interface import Answers
+from qptorch.solvers.kernels.interface import Answers, TierOptions
 from qptorch.solvers.sectors import SplitModel
 
 pytestmark = needs_native
-HORIZON = 200.0
+SETTLING = TierOptions(0, 1, 0, 0, 0, horizon=200.0, trials=1, trial_iterations=1, jitter=0, enough=0)
 
 
 def matched(checks, observables, costs, syndromes, instruction_set=None):
@@ -23,7 +23,7 @@ def matched(checks, observables, costs, syndromes, instruction_set=None):
     answers = Answers.blank(len(syndromes), model.observables.checks, model.graph.variables)
     tiers = NativeTiers(model, native.load(instruction_set) if instruction_set else native.kernels())
     priors = scipy.special.expit(-np.atleast_2d(costs)).astype(np.float32)
-    assert not len(NativeBatch(tiers, np.ascontiguousarray(syndromes), priors, answers).match(0, HORIZON))
+    assert not len(NativeBatch(tiers, SETTLING, np.ascontiguousarray(syndromes), priors, answers).start())
     assert answers.solved.all() and model.graph.explains(answers.corrections, syndromes).all()
     return answers.corrections, answers.evidence[:, 0]
 

@@ -21,8 +21,9 @@ class NativeTiers:
             sectors = [self._compile(side, committed) for side in range(len(model.sectors))]
             observables = NativeKernels(model.observables, module).compiled()
             compiled = module.SplitModel(sectors, model.columns, observables)
-            model.compiled[key] = compiled, module.PriceList(), compiled.distance()
-        self.compiled, self.prices, self.distance = model.compiled[key]
+            model.compiled[key] = compiled, module.PriceList()
+        self.compiled, self.prices = model.compiled[key]
+        self.distance: int = self.compiled.distance
 
     def _compile(self, side: int, committed: int | None) -> Any:
         graph, rows, keys = self.model.sectors[side]
@@ -34,7 +35,7 @@ class NativeTiers:
         shots = len(syndromes)
         outputs = [np.empty((2, shots, sector.graph.variables), np.float32) for sector in self.model.sectors]
         chances = priors.float().expand(shots, -1).numpy()
-        self.compiled.bp(syndromes.numpy(), chances, iterations, *zip(*outputs, strict=True), self.threads)
+        self.compiled.bp(syndromes.contiguous().numpy(), chances, iterations, *zip(*outputs, strict=True), self.threads)
         return [SectorBeliefs(*torch.from_numpy(both)) for both in outputs]
 
     def elect(self, trials: list[np.ndarray], costs: np.ndarray, shots: int) -> np.ndarray:
@@ -43,18 +44,27 @@ class NativeTiers:
         self.compiled.elect(trials, np.ascontiguousarray(costs), corrections, self.threads)
         return corrections
 
+    def fixed(self, options: TierOptions, priors: np.ndarray) -> Any:
+        """All the tiers, for shots that share these priors: native/bindings/fixed_solver.hpp."""
+        return self.module.FixedSolver(self.compiled, self.module.TierOptions(*options), priors)
+
 
 class NativeBatch:
-    def __init__(self, tiers: NativeTiers, syndromes: np.ndarray, priors: np.ndarray, answers: Answers) -> None:
-        self.tiers, self.shots, self.distance = tiers, len(syndromes), tiers.distance
-        self.compiled = tiers.module.Batch(tiers.compiled, syndromes, priors, *answers)
+    def __init__(
+        self, tiers: NativeTiers, options: TierOptions, syndromes: np.ndarray, priors: np.ndarray, answers: Answers
+    ) -> None:
+        module, self.shots = tiers.module, len(syndromes)
+        inputs = module.TierOptions(*options), tiers.prices, syndromes, priors
+        self.compiled = module.Batch(tiers.compiled, *inputs, module.Answers(*answers), tiers.threads)
 
-    def match(self, doubt: float, horizon: float) -> np.ndarray:
-        in_doubt = np.empty(self.shots, bool)
-        self.compiled.match(self.tiers.prices, doubt, horizon, in_doubt, self.tiers.threads)
+    def solve(self) -> None:
+        """Both halves, with the host's own BP between them."""
+        self.compiled.solve()
+
+    def start(self) -> np.ndarray:
+        in_doubt = np.zeros(self.shots, bool)
+        self.compiled.start(in_doubt)
         return np.flatnonzero(in_doubt)
 
-    def decide(
-        self, shots: np.ndarray, ratios: list[np.ndarray], costs: list[np.ndarray], options: TierOptions
-    ) -> None:
-        self.compiled.decide(shots, ratios, costs, *options, self.tiers.threads)
+    def finish(self, ratios: list[np.ndarray], costs: list[np.ndarray]) -> None:
+        self.compiled.finish(ratios, costs)

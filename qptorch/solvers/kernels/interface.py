@@ -67,8 +67,10 @@ class Answers(NamedTuple):
 
 
 class TierOptions(NamedTuple):
-    """As in native/search/later_tiers.hpp and trials.hpp."""
+    """As in native/search/options.hpp and trials.hpp."""
 
+    matching_doubt: float
+    iterations: int
     reach: float
     doubt: float
     unrest: float
@@ -82,15 +84,11 @@ class TierOptions(NamedTuple):
 class HostBatch(Protocol):
     """A batch of shots on its way through the host's tiers."""
 
-    distance: int  # in edges, between two boundaries of a graph; zero if it is not known
+    def start(self) -> np.ndarray:
+        """Answers the shots that need no BP on the whole model, and returns the indices of the others."""
 
-    def match(self, doubt: float, horizon: float) -> np.ndarray:
-        """Answers the shots whose matching has a gap of `doubt` or more, and returns the indices of the others."""
-
-    def decide(
-        self, shots: np.ndarray, ratios: list[np.ndarray], costs: list[np.ndarray], options: TierOptions
-    ) -> None:
-        """Answers these shots, given BP's results for them in each sector."""
+    def finish(self, ratios: list[np.ndarray], costs: list[np.ndarray]) -> None:
+        """Answers those others, given BP's results for them in each sector."""
 
 
 class SectorKernel(Protocol):

@@ -18,7 +18,7 @@ from qptorch.solvers.graph import TannerGraph
 from qptorch.solvers.kernels.cpp import NativeKernels
 from qptorch.solvers.kernels.cpp_sectors import NativeBatch, NativeTiers
 from qptorch.solvers.kernels.factored import TorchSectorBp
-from qptorch.solvers.kernels.interface import BpKernel, BpOptions, HostBatch, SectorKernel, Summary
+from qptorch.solvers.kernels.interface import BpKernel, BpOptions, HostBatch, SectorKernel, Summary, TierOptions
 from qptorch.solvers.kernels.portable import TorchBp
 from qptorch.solvers.ldpc_tiers import LdpcBatch
 from qptorch.solvers.sectors import SplitModel
@@ -62,13 +62,9 @@ def sector_kernel(model: SplitModel, backend: str, threads: int = 1) -> SectorKe
     return TorchSectorBp(model)
 
 
-def host_batch(
-    model: SplitModel, module: ModuleType | None, threads: int, committed: int | None, *arrays: Any
-) -> HostBatch:
+def host_batch(model: SplitModel, tiers: NativeTiers | None, options: TierOptions, *arrays: Any) -> HostBatch:
     """`arrays` are the syndromes, the priors and the answers."""
-    if module is None:
-        return LdpcBatch(model, *arrays)
-    return NativeBatch(NativeTiers(model, module, threads, committed), *arrays)
+    return LdpcBatch(model, *arrays) if tiers is None else NativeBatch(tiers, options, *arrays)
 
 
 def native_osd_module(backend: str, device: torch.device) -> ModuleType | None:

@@ -1,0 +1,128 @@
+#include "search/arbiter.hpp"
+
+namespace qptorch {
+namespace {
+
+// A search may prefer more faults than half the distance to fewer, for their likelihood or their number. Up to this
+// margin the fewer stand, so the code keeps its distance. At distance 5, 187 failures became 186.
+constexpr float kDistanceMargin = 8;
+constexpr float kNearTie = 1;  // a gap within which other weights for the same model would give matching's rival
+
+}  // namespace
+
+void Arbiter::decide(const SplitModel& model, const TierOptions& options, const Shots& shots, const Opinion& opinion,
+                     const Beliefs& beliefs) {
+  model_ = &model, options_ = &options, shots_ = &shots, beliefs_ = beliefs, shot_ = opinion.shot;
+  evidence_ = &shots.evidence[shot_];
+  if (opinion.answers.empty()) *evidence_ = {};
+  if (!(shots.solved[shot_] = model.read_syndrome(shots.syndromes, shot_, fired_))) return;
+  dispute_.open(model, shots, shot_);
+  rivals_.clear();
+  evidence_->second_gap = INFINITY, shots.converged[shot_] = true;
+  for (int side = 0; side < model.deciding; ++side) {
+    solve(side);
+    find_rivals(side);
+    compare_with_bp(side);
+  }
+  const bool is_matchings = agrees_with(opinion);
+  const bool is_contested = !dispute_.is_empty() || !rivals_.empty() || !is_matchings;
+  if (!is_contested && !shots.needs_errors()) {
+    for (int side = 0; side < model.deciding; ++side) shots.flip(model, shot_, side, lifter_.chosen[side]);
+    return;
+  }
+  if (model.deciding < model.sides()) solve(1);
+  lifter_.lift(model, shots.costs(shot_), error_);
+  if (!find_cheapest() && is_contested) contest(opinion, is_matchings);
+  shots.answer(model, shot_, error_);
+}
+
+void Arbiter::solve(int side) {
+  decoder_.solve(model_->sectors[side], fired_[side], beliefs_.ratios[side], beliefs_.costs[side], options_->reach);
+  decoder_.read(lifter_.chosen[side]);
+}
+
+void Arbiter::find_rivals(int side) {
+  if (!model_->has_keys) return;
+  const float gap = decoder_.challenge(options_->doubt, options_->horizon, changes_);
+  evidence_->second_gap = std::min(evidence_->second_gap, gap);
+  decoder_.read(lifter_.chosen[side]);
+  for (IndexSet& change : changes_) {
+    toggle(lifter_.chosen[side], change);
+    rivals_.push_back({side, std::move(change), true});
+  }
+}
+
+// Matching's gap is a proof, and OSD's is not. Without observables, any departure may hide a cheaper error.
+void Arbiter::compare_with_bp(int side) {
+  const Sector& sector = model_->sectors[side];
+  const float* const ratios = beliefs_.ratios[side];
+  departures_.clear();
+  for (int first = 0; first < sector.graph.variables; first += kLanes) {
+    const Floats own = load(ratios + first, std::min(kLanes, sector.graph.variables - first));
+    for (unsigned lanes = lanes_above(-own, 0); lanes; lanes &= lanes - 1)
+      departures_.push_back(first + __builtin_ctz(lanes));
+  }
+  toggle(lifter_.chosen[side], departures_);
+  shots_->converged[shot_] &= departures_.empty();
+  if (sector.edges && model_->has_keys) return;
+  for (const Disturbance& place : unrest_.find(sector.graph, ratios, departures_, lifter_.chosen[side])) {
+    evidence_->unrest = std::max(evidence_->unrest, place.unrest());
+    if (!model_->has_keys || place.unrest() > options_->unrest) dispute_.add_columns(side, place.columns);
+  }
+}
+
+bool Arbiter::agrees_with(const Opinion& opinion) const {
+  return std::all_of(opinion.answers.begin(), opinion.answers.end(), [&](const Opinion::Answer& answer) {
+    const Sector& sector = model_->sectors[answer.side];
+    return answer.is_rival || sector.key_of(answer.columns) == sector.key_of(lifter_.chosen[answer.side]);
+  });
+}
+
+bool Arbiter::find_cheapest() {
+  if (model_->has_keys || !CheapestError::fits(*model_)) return false;
+  costs_.resize(model_->mechanisms());
+  for (int mechanism = 0; mechanism < model_->mechanisms(); ++mechanism)
+    costs_[mechanism] = shots_->costs(shot_)(mechanism);
+  return cheapest_.improve(*model_, costs_, error_);
+}
+
+// BP's near rivals are searched whatever they cost. The first tier's answers are if the priors put them near ours.
+void Arbiter::contest(const Opinion& opinion, bool is_matchings) {
+  for (const Opinion::Answer& rival : rivals_) dispute_.propose(error_, lifted(rival), INFINITY, false);
+  favourites_.clear();
+  for (const Opinion::Answer& answer : opinion.answers) {
+    const bool is_favourite = !answer.is_rival || evidence_->first_gap < kNearTie;
+    const Error& other = lifted(answer);
+    const bool is_light = is_favourite && dispute_.is_light(error_, other);
+    dispute_.propose(error_, other, is_light ? INFINITY : options_->doubt, !answer.is_rival);
+    if (is_favourite) favourites_.push_back(other);
+  }
+  if (!dispute_.is_empty()) {
+    const uint64_t before = model_->key_of(error_);
+    search();
+    if (model_->key_of(error_) != before) evidence_->second_gap *= -1;
+    is_matchings = is_matchings == (model_->key_of(error_) == before);
+  }
+  if (!is_matchings) evidence_->first_gap *= -1;
+}
+
+void Arbiter::search() {
+  dispute_.settle(options_->search, options_->doubt, error_);
+  shots_->converged[shot_] = false;
+  if (evidence_->margin > kDistanceMargin) return;
+  for (const Error& favourite : favourites_) {
+    if (!dispute_.is_light(error_, favourite)) continue;
+    error_ = favourite, evidence_->margin *= -1;
+    break;
+  }
+}
+
+// With our own choice in the other sector.
+const Error& Arbiter::lifted(const Opinion::Answer& answer) {
+  IndexSet ours = std::exchange(lifter_.chosen[answer.side], answer.columns);
+  lifter_.lift(*model_, shots_->costs(shot_), other_);
+  lifter_.chosen[answer.side] = std::move(ours);
+  return other_;
+}
+
+}  // namespace qptorch

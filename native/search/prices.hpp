@@ -1,0 +1,46 @@
+// What matching needs of the priors: each column's cost, for one shot or shared by many.
+#pragma once
+
+#include <memory>
+#include <mutex>
+
+#include "base/memory.hpp"
+#include "base/shot_array.hpp"
+#include "matching/graph_decoder.hpp"
+
+namespace qptorch {
+
+// The cost of each column's being odd, for a vector of shots at a time.
+class ColumnCosts {
+ public:
+  void compute(const SplitModel& model, ShotArray<const float> priors, const Lanes& lanes, int sides);
+  const float* of(int side, int lane) const { return costs_[side].data() + size_t{1} * lane * columns_[side]; }
+
+ private:
+  HugeVector<Floats> chances_[2];
+  std::vector<float> costs_[2];
+  int columns_[2] = {};
+};
+
+// The weights and surveys of priors that shots share.
+struct Prices {
+  Prices(const SplitModel& model, std::vector<float> shared_priors, float near_limit, float far_limit);
+
+  std::vector<float> priors;
+  float doubt, horizon;
+  std::vector<float> costs[2];
+  Weights weights[2];
+  Survey near[2], far[2];  // up to the doubt, and to the horizon
+};
+
+// Remembers the last prices that it was asked for.
+class PriceList {
+ public:
+  std::shared_ptr<const Prices> of(const SplitModel& model, ShotArray<const float> priors, float doubt, float horizon);
+
+ private:
+  std::mutex mutex_;
+  std::shared_ptr<const Prices> last_;
+};
+
+}  // namespace qptorch

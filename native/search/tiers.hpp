@@ -1,0 +1,55 @@
+// The tiers in order. A shot's answer is the same on each of these routes, and among any other shots.
+#pragma once
+
+#include "search/arbiter.hpp"
+#include "search/matching_tier.hpp"
+
+namespace qptorch {
+
+// What all shots of a batch share. `prices` is null unless that includes their priors.
+struct Task {
+  const SplitModel& model;
+  const TierOptions& options;
+  const Prices* prices;
+};
+
+// One thread's tiers.
+class Tiers {
+ public:
+  void open(const Task& task, const Shots& shots);
+
+  // Answers the shots that need no BP on the whole model, and adds the others to `waiting`.
+  void start(const Lanes& lanes);
+
+  // Answers the waiting shots, a vector at a time. Unless `all` are asked for, those that fill no vector wait on.
+  void finish(bool all);
+
+  // All of those steps, for all shots.
+  void solve(const Task& task, const Shots& shots);
+
+  std::vector<Opinion> waiting;
+
+ private:
+  bool decide_in_slabs(int64_t shot);
+  void decide_slab(const Region& slab, int64_t shot, Error& error, bool is_first);
+
+  const Task* task_ = nullptr;
+  const Shots* shots_ = nullptr;
+  MatchingTier matching_;
+  SectorBp bp_;
+  bool has_priors_ = false;
+  std::vector<float> ratios_[2], costs_[2];
+  Arbiter arbiter_;
+  RegionFinder finder_;
+  std::unique_ptr<Tiers> inner_;  // for slabs
+};
+
+// `skipped` marks the shots to leave alone, or is null.
+void solve_shots(const Task& task, const Shots& shots, const bool* skipped, int threads);
+
+// The same in two halves, for BP on a device between them. The opinions are in the order of their shots.
+std::vector<Opinion> start_shots(const Task& task, const Shots& shots, int threads);
+void finish_shots(const Task& task, const Shots& shots, const std::vector<Opinion>& opinions,
+                  const Beliefs& first_beliefs, int threads);
+
+}  // namespace qptorch

@@ -1,0 +1,44 @@
+// The adaptive sensor's alarm, from a shot's detections as they are stored. qptorch/sensors/alarm.py says what it tests.
+#pragma once
+
+#include "base/memory.hpp"
+#include "base/simd.hpp"
+#include "base/sparse.hpp"
+#include "base/syndromes.hpp"
+
+namespace qptorch {
+
+// An atom is a blob, an onset and a decay.
+struct AtomTable {
+  std::vector<int32_t> homes;     // [detectors]: cycle x qubits + qubit
+  std::vector<float> weights;     // [detectors]
+  SparseMatrix heights;           // [qubits, blobs]
+  int cycles, onset_cycles;       // an onset comes once in so many
+  std::vector<float> fades;       // [decays, cycles]: what is left of an atom in the next cycle
+  std::vector<int32_t> ends;      // [decays, onsets]: the cycle at which it is cut off
+  std::vector<float> thresholds;  // [decays, onsets, blobs]
+};
+
+class Alarm {
+ public:
+  struct Scratch {
+    std::vector<int32_t> fired;
+    HugeVector<Floats> totals, counts, sums;  // [groups], [groups, cycles] and [cycles + 1]
+  };
+
+  explicit Alarm(AtomTable atoms);
+
+  int detectors() const { return static_cast<int>(atoms_.homes.size()); }
+  bool is_raised(const Syndromes& detections, int64_t shot, Scratch& scratch) const;
+
+ private:
+  bool is_group_raised(int group, const Floats* counts, Floats* sums) const;
+
+  AtomTable atoms_;
+  int decays_, onsets_, groups_;      // a group is a vector of blobs
+  HugeVector<Floats> thresholds_;     // [groups, decays, onsets]
+  HugeVector<Floats> least_;          // [groups]: a blob whose count over the whole span is lower raises nothing
+  std::vector<float> remainders_;     // [decays, onsets]: what is left of an atom where it is cut off
+};
+
+}  // namespace qptorch
