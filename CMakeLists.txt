@@ -8,6 +8,8 @@ find_package(nanobind CONFIG REQUIRED)
 find_package(Threads REQUIRED)
 
 file(GLOB_RECURSE sources CONFIGURE_DEPENDS native/*.cpp)
+# Its loops are over a dozen scattered nodes, which vectors only slow down.
+set_source_files_properties(native/matching/flood.cpp PROPERTIES COMPILE_OPTIONS -fno-tree-vectorize)
 
 # One extension module for each instruction set. Separate modules keep the linker from
 # handing an AVX-512 copy of some inline function to a processor that lacks it.

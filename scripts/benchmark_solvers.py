@@ -20,7 +20,8 @@ import qptorch
 from qptorch.base.statistics import rate_text
 from qptorch.bench.entrants import Problem
 from qptorch.bench.memories import stim_memory
-from qptorch.solvers.kernels.cpp_sectors import NativeTiers
+from qptorch.decoding.quiet import QuietRoute
+from qptorch.solvers.kernels.cpp_sectors import NativeBatch, NativeTiers
 
 app = cyclopts.App(help=__doc__)
 
@@ -52,6 +53,7 @@ def load(folder: Path, name: str = "circuit.stim", pitch_mm: float = 1) -> tuple
 
 @contextlib.contextmanager
 def first_tier_bp_seconds() -> Iterator[list[float]]:
+    """Decoders that are made within take a device's route, on which BP is a step of its own."""
     spent, propagate = [0.0], NativeTiers.__call__
 
     def watched(*arguments: Any) -> Any:
@@ -60,7 +62,11 @@ def first_tier_bp_seconds() -> Iterator[list[float]]:
         spent[0] += time.process_time()
         return beliefs
 
-    with mock.patch.object(NativeTiers, "__call__", watched):
+    with (
+        mock.patch.object(NativeTiers, "__call__", watched),
+        mock.patch.object(NativeBatch, "runs_bp", False),
+        mock.patch.object(QuietRoute, "if_open", lambda *_: None),
+    ):
         yield spent
 
 
@@ -73,10 +79,11 @@ def cases(*folders: Path, only: str = "genie:tiered,genie:deep,static,adaptive,a
         unit_ms = unit_ms or timed("correlated PyMatching", Problem(model, field, "cpu", 1).pymatching(True), shots)[1]
         for row in only.split(","):
             name, _, solver = row.partition(":")
-            predict = ours(model, name, solver=solver or None, field=field if name == "genie" else None)
-            with first_tier_bp_seconds() as spent:
-                each_ms = timed(f"{folder.name}, {row}", predict, shots, unit_ms)[1]
-            if name == "genie" and spent[0]:
+            options = {"solver": solver or None, "field": field if name == "genie" else None}
+            timed(f"{folder.name}, {row}", ours(model, name, **options), shots, unit_ms)
+            if name == "genie":
+                with first_tier_bp_seconds() as spent:
+                    each_ms = timed("  by a device's route", ours(model, name, **options), shots)[1]
                 host_ms = each_ms - 1e3 * spent[0] / (len(shots[0]) + 32)
                 print(f"  left on the host: {host_ms / unit_ms:.3g} times the peer")
 
@@ -125,18 +132,6 @@ def circuits(*paths: Path, shots: int = 20_000, only: str = "tiered,deep,strong"
             each_ms = 1e3 * (time.process_time() - started) / done
             ratios = ", ".join(f"{each_ms / own:,.0f} times {name}" for name, own in times.items())
             print(f"{path.stem}, Tesseract: {each_ms:.4g} ms over {done} shots; {ratios}", flush=True)
-
-
-@app.command
-def quiet(*, shots: int = 40_000) -> None:
-    """Distance 5 for 50 cycles, with no strike."""
-    model = qptorch.FaultModel.from_stim_circuit(qptorch.surface_code(5, cycles=50))
-    detections, observables = (part.numpy() for part in qptorch.sample(model, shots=shots, seed=2026))
-    unit_ms = timed(
-        "correlated PyMatching", Problem(model, None, "cpu", 1).pymatching(True), (detections, observables)
-    )[1]
-    for name in ("static", "adaptive"):
-        timed(name, ours(model, name), (detections, observables), unit_ms)
 
 
 @app.command

@@ -154,10 +154,12 @@ class BitRows {
 
   bool test(int row, int bit) const { return block(row, bit / kBlockBits).test(bit % kBlockBits); }
 
-  void add_to_row(int row, const BitVector& vector) {
+  void add_to_row(size_t row, const BitVector& vector) {
     const BlockRange range = vector.range;
     if (range.first < ranges_[row].first || range.last > ranges_[row].last) widen(row, range);
-    for (int b = range.first; b < range.last; ++b) block(row, b) ^= vector.blocks[b];
+    Tile* const* const tiles = &tile_at_[row / kBlockBits * width_];
+    const Block* const source = vector.blocks.data();
+    for (int b = range.first; b < range.last; ++b) tiles[b]->rows[row % kBlockBits] ^= source[b];
   }
 
   // sum = the XOR of the given rows.

@@ -5,7 +5,7 @@ namespace qptorch {
 
 void Matcher::wake(int32_t node, Ticks wait) {
   const Ticks time = agenda_.now() + wait;
-  if (time < nodes_[node].alarm) agenda_.push(nodes_[node].alarm = time, node);
+  if (time < std::min(nodes_[node].alarm, limit_)) agenda_.push(nodes_[node].alarm = time, node);
 }
 
 // Does what is due along the node's edges, and sets its alarm for the next thing.
@@ -22,26 +22,40 @@ void Matcher::visit(int32_t at) {
   else if (shore_ && !(least = wait_for_shore(at, own)))
     return touch(shore_defect_, add_step(kFromShore, node.step, kNone, at));
 
-  for (const Arc arc : graph_->arcs_of(at)) {
-    Ticks wait = weights_[arc.column] - own.depth;
-    if (arc.to == kBoundary) {
-      const Role role = probe_ ? probe_->roles[arc.column] : Role::kSink;
-      if (!own.slope || role == Role::kClosed || (shore_ && role == Role::kSource)) continue;
-      if (!wait) return touch(kBoundary, add_step(arc.column, node.step, kNone));
-    } else if (const Cover other = cover(nodes_[arc.to]); other.depth >= 0 && other.slope >= 0) {
-      if (other.clock == own.clock || !(own.slope | other.slope)) continue;
-      wait = (wait - other.depth) >> (own.slope & other.slope);
-      if (!wait) return touch(nodes_[arc.to].source, add_step(arc.column, node.step, nodes_[arc.to].step));
-    } else {
-      // A defect keeps its own node. It shrinks to nothing just when that could be taken, and then grows again.
-      if (!own.slope || (other.clock != kNone && !nodes_[arc.to].distance)) continue;
-      if (shore_radius >= 0 && shore_->distances[arc.to] - shore_radius <= wait) continue;
-      if (!wait) {
-        claim(node, arc);
-        continue;
-      }
+  // Whether a neighbour was ever claimed cannot be predicted, so the free ones are sorted out without a branch.
+  const Span<Arc> all = graph_->arcs_of(at);
+  for (const Arc* arcs = all.begin(); arcs < all.end(); arcs += 32) {
+    uint32_t eventful = 0;
+    Ticks lightest = kNever;
+    for (int i = 0, count = std::min<int>(all.end() - arcs, 32); i < count; ++i) {
+      const Ticks weight = weights_[arcs[i].column];
+      const bool is_plain = is_free(arcs[i].to) & (weight > own.depth);
+      eventful |= uint32_t{!is_plain} << i;
+      lightest = std::min(lightest, weight | (is_plain ? 0 : kNever));
     }
-    least = std::min(least, wait);
+    if (own.slope && lightest < kNever) least = std::min(least, lightest - own.depth);
+    for (; eventful; eventful &= eventful - 1) {
+      const Arc arc = arcs[__builtin_ctz(eventful)];
+      Ticks wait = weights_[arc.column] - own.depth;
+      if (arc.to == kBoundary) {
+        const Role role = probe_ ? probe_->roles[arc.column] : Role::kSink;
+        if (!own.slope || role == Role::kClosed || (shore_ && role == Role::kSource)) continue;
+        if (!wait) return touch(kBoundary, add_step(arc.column, node.step, kNone));
+      } else if (const Cover other = cover(nodes_[arc.to]); other.depth >= 0 && other.slope >= 0) {
+        if (other.clock == own.clock || !(own.slope | other.slope)) continue;
+        wait = (wait - other.depth) >> (own.slope & other.slope);
+        if (!wait) return touch(nodes_[arc.to].source, add_step(arc.column, node.step, nodes_[arc.to].step));
+      } else {
+        // A defect keeps its own node. It shrinks to nothing just when that could be taken, and then grows again.
+        if (!own.slope || (other.clock != kNone && !nodes_[arc.to].distance)) continue;
+        if (shore_radius >= 0 && shore_->distances[arc.to] - shore_radius <= wait) continue;
+        if (!wait) {
+          claim(node, arc);
+          continue;
+        }
+      }
+      least = std::min(least, wait);
+    }
   }
   if (least < kNever) wake(at, least);
 }

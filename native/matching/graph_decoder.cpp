@@ -3,6 +3,12 @@
 #include <utility>
 
 namespace qptorch {
+namespace {
+
+// About half a burst. A rival for every few cells of one took 30% longer to search, and gained nothing.
+constexpr int kFarCells = 24;
+
+}  // namespace
 
 void Weights::assign(const float* costs, int columns) {
   ticks.resize(columns);
@@ -37,11 +43,11 @@ void GraphDecoder::gather(IndexSet& columns) {
   cancel_pairs(columns);
 }
 
-float GraphDecoder::challenge(float nats, const Survey* survey, bool everywhere) {
+float GraphDecoder::challenge(float nats, const Survey* survey, int fine_cells) {
   const EdgeGraph& graph = *sector_->edges;
   const Ticks limit = ticks_of(nats);
   Ticks gap = limit;
-  everywhere &= !sector_->cells.empty();
+  fine_cells_ = sector_->cells.empty() ? kNearestOnly : fine_cells;
   cells_in_doubt_.clear();
   if (graph.has_inner_loops) {
     // A loop that meets no region has its full weight as its slack.
@@ -51,7 +57,7 @@ float GraphDecoder::challenge(float nats, const Survey* survey, bool everywhere)
   }
   for (size_t i = 0; i < graph.probes.size(); ++i) {
     if (!survey) shore_.survey(graph, weights_->ticks.data(), graph.probes[i], limit, agenda_);
-    const Ticks own = ask(graph.probes[i], survey ? survey->shores[i] : shore_, everywhere ? limit : gap, everywhere);
+    const Ticks own = ask(graph.probes[i], survey ? survey->shores[i] : shore_, fine_cells_ < 0 ? gap : limit);
     if (own < gap) gap = own, rival_.swap(probed_);
   }
   for (int32_t column : graph.silent) {
@@ -75,7 +81,7 @@ void GraphDecoder::match_for(const Probe& probe) {
 }
 
 // Leaves the rival in `probed_`, if there is one.
-Ticks GraphDecoder::ask(const Probe& probe, const Shore& shore, Ticks limit, bool everywhere) {
+Ticks GraphDecoder::ask(const Probe& probe, const Shore& shore, Ticks limit) {
   if (is_matched_ && matched_for_ == &probe) probed_ = chosen_;
   else match_for(probe);
   is_matched_ = false;
@@ -83,6 +89,7 @@ Ticks GraphDecoder::ask(const Probe& probe, const Shore& shore, Ticks limit, boo
   path_.clear();
   const Ticks gap = matcher_.next_rival(path_);
   if (gap >= limit) return gap;
+  const bool everywhere = fine_cells_ != kNearestOnly;
   if (everywhere) is_sealed_.assign(sector_->checks_in_cell.size(), false);
   do {
     if (!everywhere || seal_around(path_)) probed_.insert(probed_.end(), path_.begin(), path_.end());
@@ -92,8 +99,8 @@ Ticks GraphDecoder::ask(const Probe& probe, const Shore& shore, Ticks limit, boo
   return gap;
 }
 
-// Seals the path's cells, and one more on each side. False if it passed a sealed cell: with an earlier path, it might
-// then sum to no logical error.
+// Seals the path's cells and those around. False if it passed a sealed cell: with an earlier path, it might then
+// sum to no logical error.
 bool GraphDecoder::seal_around(const IndexSet& path) {
   const int cells = is_sealed_.size();
   int first = cells, last = 0;
@@ -101,7 +108,8 @@ bool GraphDecoder::seal_around(const IndexSet& path) {
     for (int32_t check : sector_->graph.checks_of[column])
       first = std::min(first, sector_->cells[check]), last = std::max(last, sector_->cells[check]);
   const bool is_apart = std::none_of(&is_sealed_[first], &is_sealed_[last] + 1, [](bool sealed) { return sealed; });
-  for (int cell = std::max(first - 1, 0); cell < std::min(last + 2, cells); ++cell) {
+  const int margin = static_cast<int>(cells_in_doubt_.size()) < fine_cells_ ? 1 : kFarCells;
+  for (int cell = std::max(first - margin, 0); cell < std::min(last + margin + 1, cells); ++cell) {
     if (std::exchange(is_sealed_[cell], true)) continue;
     cells_in_doubt_.push_back(cell);
     for (int32_t check : sector_->checks_in_cell[cell]) matcher_.seal(check);

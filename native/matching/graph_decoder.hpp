@@ -22,13 +22,16 @@ struct Survey {
 
 class GraphDecoder {
  public:
+  static constexpr int kNearestOnly = -1;
+
   // `fired` are the sector's checks. False if no error gives them.
   bool solve(const Sector& sector, const Weights& weights, const IndexSet& fired);
   const IndexSet& chosen() const { return chosen_; }
 
   // Where every logical error joins two boundaries, the gap is exact. Past the limit it is infinite, with no rival.
-  // Without a survey, this makes one. In a sector with cells, `everywhere` goes on to the other places in doubt.
-  float challenge(float limit, const Survey* survey = nullptr, bool everywhere = false);
+  // Without a survey, this makes one. In a sector with cells it goes on to the other places in doubt: finely, until
+  // `fine_cells` are in doubt, and then only to those far from every earlier one.
+  float challenge(float limit, const Survey* survey = nullptr, int fine_cells = kNearestOnly);
 
   // Differs from the answer by the nearest rival's logical error, and by one more for each other place in doubt.
   const IndexSet& rival() const { return rival_; }
@@ -40,7 +43,7 @@ class GraphDecoder {
   bool match(const Probe* probe, const IndexSet& fired);
   void gather(IndexSet& columns);
   void match_for(const Probe& probe);
-  Ticks ask(const Probe& probe, const Shore& shore, Ticks limit, bool everywhere);
+  Ticks ask(const Probe& probe, const Shore& shore, Ticks limit);
   bool seal_around(const IndexSet& path);
 
   const Sector* sector_ = nullptr;
@@ -52,6 +55,7 @@ class GraphDecoder {
   Agenda agenda_;
   Shore shore_;
   IndexSet fired_, chosen_, rival_, probed_, path_, scratch_;
+  int fine_cells_ = kNearestOnly;
   IndexSet cells_in_doubt_;
   std::vector<uint8_t> is_sealed_;  // by cell
 };

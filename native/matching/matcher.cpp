@@ -22,7 +22,7 @@ void Matcher::reset() {
   agenda_.restart();
   steps_.clear(), clocks_.clear(), defects_.clear(), regions_.clear(), children_.clear();
   tree_entries_.clear(), tree_heads_.clear();
-  open_trees_ = 0, shore_ = nullptr, seal_ = kNone;
+  open_trees_ = 0, shore_ = nullptr, seal_ = kNone, limit_ = kNever;
 }
 
 int32_t Matcher::add_defect(int32_t node) {

@@ -107,6 +107,7 @@ class Matcher {
     const Clock& clock = clocks_[defect.clock];
     return {defect.offset + clock.at(agenda_.now()) - node.distance, clock.slope, defect.clock};
   }
+  bool is_free(int32_t node) const { return (node != kBoundary) & (nodes_[std::max(node, 0)].source == kNone); }
   int32_t add_step(int32_t column, int32_t first, int32_t second, int32_t node = kNone, int32_t next = kNone) {
     steps_.push_back({column, first, second, node, next});
     return steps_.size() - 1;

@@ -11,7 +11,8 @@ int count_quiet(const std::vector<const QuietWindow*>& windows, const QuietRun& 
     for (int index = 0; index < quiet; first_row += windows[index++]->committed_rows) {
       const QuietWindow& window = *windows[index];
       if (!window.alarm) continue;
-      if (!window.alarm->is_raised({&run.detections(shot, first_row + window.alarm_first_row), 0}, 0, scratch)) continue;
+      const Syndromes span{&run.detections(shot, first_row + window.alarm_first_row), 0};
+      if (!window.alarm->is_raised(span, 0, scratch)) continue;
       for (int known = quiet; index < known && !quiet.compare_exchange_weak(known, index);) continue;
     }
   });

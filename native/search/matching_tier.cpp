@@ -1,5 +1,7 @@
 #include "search/matching_tier.hpp"
 
+#include "search/slabs.hpp"
+
 namespace qptorch {
 
 void MatchingTier::open(const SplitModel& model, const TierOptions& options, const Shots& shots, const Prices* shared) {
@@ -8,7 +10,7 @@ void MatchingTier::open(const SplitModel& model, const TierOptions& options, con
 
 void MatchingTier::price(const Lanes& lanes) {
   lanes_ = lanes;
-  const bool may_need_error = shots_->needs_errors() || !model_->sectors[0].cells.empty();
+  const bool may_need_error = shots_->needs_errors() || most_cells_in_doubt(*model_);
   if (!shared_) costs_.compute(*model_, shots_->priors, lanes, may_need_error ? model_->sides() : model_->deciding);
 }
 
@@ -16,6 +18,7 @@ bool MatchingTier::match(int lane) {
   const SplitModel& model = *model_;
   const int64_t shot = opinion_.shot = lanes_.shots[lane_ = lane];
   if (!(shots_->solved[shot] = model.read_syndrome(shots_->syndromes, shot, fired_))) return true;
+  if (settle_by_table(shot)) return true;
   opinion_.answers.clear();
   float least = INFINITY;
   for (int side = 0; side < model.deciding; ++side) {
@@ -37,13 +40,25 @@ bool MatchingTier::match(int lane) {
   return true;
 }
 
+// Both find the exact gap, so the table gives what matching would, without the error.
+bool MatchingTier::settle_by_table(int64_t shot) {
+  if (!shared_ || !shared_->table || shots_->needs_errors() || fired_[0].size() > DistanceTable::kMostDefects)
+    return false;
+  const auto [gap, flips] = shared_->table->judge(fired_[0]);
+  if (!gap || nats_of(gap) < options_->matching_doubt) return false;
+  shots_->evidence[shot] = {gap < ticks_of(options_->horizon) ? nats_of(gap) : INFINITY};
+  for (uint64_t left = flips; left; left &= left - 1)
+    shots_->flips[shot * model_->observables + __builtin_ctzll(left)] = true;
+  return shots_->converged[shot] = true;
+}
+
 // Ties fall differently under another limit, so a rival always comes from the nearer one. Which limit is tried
 // first changes no result, and follows the last shot.
 float MatchingTier::match_and_challenge(int side) {
   const float doubt = options_->matching_doubt, horizon = options_->horizon;
   const auto near = [&] {
     match_side(side);
-    return decoder_.challenge(doubt, shared_ ? &shared_->near[side] : nullptr, true);
+    return decoder_.challenge(doubt, shared_ ? &shared_->near[side] : nullptr, most_cells_in_doubt(*model_));
   };
   const auto far = [&] {
     match_side(side);

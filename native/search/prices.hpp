@@ -6,6 +6,7 @@
 
 #include "base/memory.hpp"
 #include "base/shot_array.hpp"
+#include "matching/distance_table.hpp"
 #include "matching/graph_decoder.hpp"
 
 namespace qptorch {
@@ -31,6 +32,7 @@ struct Prices {
   std::vector<float> costs[2];
   Weights weights[2];
   Survey near[2], far[2];  // up to the doubt, and to the horizon
+  std::optional<DistanceTable> table;
 };
 
 // Remembers the last prices that it was asked for.

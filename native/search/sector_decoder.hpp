@@ -30,7 +30,7 @@ class SectorDecoder {
   float challenge(float doubt, float horizon, std::vector<IndexSet>& changes) {
     if (!sector_->edges) return osd_.challenge(doubt, changes);
     changes.clear();
-    const float gap = matching_.challenge(doubt, nullptr, true);
+    const float gap = matching_.challenge(doubt, nullptr, 0);
     if (gap < doubt) toggle(matching_.chosen(), changes.emplace_back(matching_.rival()));
     return gap < doubt || horizon <= doubt ? gap : matching_.challenge(horizon);
   }

@@ -7,13 +7,25 @@ namespace {
 // run comes with fewer others, and may have a larger share: so much for each of its cells, and so much at most.
 constexpr float kShareForACell = 0.001f, kLargestShare = 1.0f / 3;
 
+// A slab's ends keep matching's answer. A better error seldom strays from a rival by more than half the distance.
+int margin_of(const SplitModel& model) { return model.distance / 2 + 1; }
+
+int most_slab_cells(const SplitModel& model) {
+  const int cells = model.sectors[0].checks_in_cell.size();
+  return cells * std::min(kShareForACell * cells, kLargestShare);
+}
+
 }  // namespace
+
+// A slab has no distance, and so is not cut again. A lone place in doubt is about a third of its slab.
+int most_cells_in_doubt(const SplitModel& model) {
+  return model.distance && most_slab_cells(model) > 3 * margin_of(model) ? most_slab_cells(model) / 3 : 0;
+}
 
 std::vector<CellRange> slabs_around(const SplitModel& model, IndexSet cells_in_doubt) {
   std::vector<CellRange> slabs;
-  if (!model.distance) return slabs;  // a slab has none, and is not cut again
-  // A slab's ends keep matching's answer. A better error seldom strays from a rival by more than half the distance.
-  const int margin = model.distance / 2 + 1, cells = model.sectors[0].checks_in_cell.size();
+  if (!most_cells_in_doubt(model)) return slabs;
+  const int margin = margin_of(model);
   std::sort(cells_in_doubt.begin(), cells_in_doubt.end());
   for (int32_t cell : cells_in_doubt) {
     if (slabs.empty() || slabs.back().last < cell - margin) slabs.push_back({std::max(cell - margin, 0), 0});
@@ -21,7 +33,7 @@ std::vector<CellRange> slabs_around(const SplitModel& model, IndexSet cells_in_d
   }
   int covered = 0;
   for (const CellRange& slab : slabs) covered += slab.last - slab.first;
-  if (covered > cells * std::min(kShareForACell * cells, kLargestShare)) slabs.clear();
+  if (covered > most_slab_cells(model)) slabs.clear();
   return slabs;
 }
 

@@ -9,6 +9,8 @@ from types import ModuleType
 
 from qptorch.base.errors import unknown_choice
 
+_SMALL_MODEL = 10_000  # mechanisms, whose few MB of scratch take longer to make again than such a model does
+
 
 @functools.cache
 def instruction_sets() -> tuple[str, ...]:
@@ -41,10 +43,19 @@ def kernels() -> ModuleType | None:
     return load(wanted)
 
 
-def release_memory_with(owner: object) -> None:
-    """The kernels keep their scratch memory from call to call. What is idle goes back when the owner is dropped."""
-    if module := kernels():
-        weakref.finalize(owner, module.release_memory).atexit = False
+class MemoryLease:
+    """The kernels keep their scratch from call to call. What is idle goes back when a lease on a large model ends.
+
+    Make it its owner's last attribute, so that the others are freed first.
+    """
+
+    def __init__(self, mechanisms: int) -> None:
+        self._mechanisms = mechanisms
+        if mechanisms > _SMALL_MODEL and (module := kernels()):
+            weakref.finalize(self, module.release_memory).atexit = False
+
+    def __reduce__(self) -> tuple[type, tuple[int]]:
+        return MemoryLease, (self._mechanisms,)
 
 
 def instruction_set() -> str | None:

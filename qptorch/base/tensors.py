@@ -3,6 +3,7 @@
 import contextlib
 import functools
 import os
+import threading
 from collections.abc import Callable, Iterator
 from typing import Any, ParamSpec, TypeVar
 
@@ -100,6 +101,25 @@ def no_autocast() -> Iterator[None]:
         for kind in filter(torch.is_autocast_enabled, ("cpu", "cuda")):
             stack.enter_context(torch.autocast(kind, enabled=False))
         yield
+
+
+_lock = threading.Lock()
+_saved_threads: list[int] = []
+
+
+@contextlib.contextmanager
+def one_torch_thread() -> Iterator[None]:
+    """Batches are the unit of parallel work. torch's own threads would compete, and move the rounding of a shot."""
+    with _lock:
+        _saved_threads.append(_saved_threads[0] if _saved_threads else torch.get_num_threads())
+        torch.set_num_threads(1)
+    try:
+        yield
+    finally:
+        with _lock:
+            threads = _saved_threads.pop()
+            if not _saved_threads:
+                torch.set_num_threads(threads)
 
 
 class Constant:

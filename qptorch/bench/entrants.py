@@ -12,10 +12,9 @@ import stim
 import torch
 
 from qptorch.base.errors import InputError
-from qptorch.base.tensors import checked_device
+from qptorch.base.tensors import checked_device, one_torch_thread
 from qptorch.circuits.fault_model import FaultModel, faults_of
 from qptorch.circuits.sampling import noisy_circuit
-from qptorch.decoding.batching import one_torch_thread
 from qptorch.decoding.decoder import Decoder
 from qptorch.physics.field import Field
 from qptorch.solvers.graph import TannerGraph

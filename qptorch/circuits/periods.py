@@ -77,7 +77,7 @@ def _moved(values: np.ndarray, step: np.ndarray | int) -> np.ndarray:
 def _counts_before(traced: Trace, schedule: Schedule | None, detector: int) -> Counts:
     cycle = traced.detector_cycles[detector]
     mechanisms = np.searchsorted(traced.first_cycles, cycle)
-    by_cycle = (schedule.layer_cycles, schedule.record_cycles) if schedule else ([], [])
+    by_cycle = (schedule.layer_cycles, schedule.record_cycles) if schedule else (np.zeros(0),) * 2
     layers, records = (np.searchsorted(each, cycle) for each in by_cycle)
     readings, entries = np.searchsorted(traced.readings[:, 0], records), traced.effects.indptr[mechanisms]
     return Counts(*map(int, (cycle, detector, mechanisms, entries, layers, records, readings)))

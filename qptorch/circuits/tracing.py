@@ -32,7 +32,7 @@ def trace(noise: stim.DetectorErrorModel, schedule: Schedule | None, shape: tupl
     effects, probabilities = listed_errors(noise, shape)
     cycles = schedule.detector_cycles if schedule else detector_times(noise)
     last_cycle = schedule.cycles - 1 if schedule else cycles.max(initial=0)
-    table, faults, readings = EffectTable({NOTHING: 0}), np.zeros((0, 3, 0), np.int32), []
+    table, faults, readings = EffectTable({NOTHING: 0}), np.zeros((0, 3, 0), np.int32), list[Reading]()
     if schedule:
         faults, readings = fault_effects(schedule, table)
         effects = scipy.sparse.hstack([effects, _as_matrix(table, effects.shape[0])], "csc")

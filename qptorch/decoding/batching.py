@@ -4,7 +4,6 @@ import collections
 import concurrent.futures
 import contextlib
 import dataclasses
-import threading
 from collections.abc import Callable, Iterator
 from typing import Self, TypeVar
 
@@ -12,7 +11,7 @@ import torch
 
 from qptorch.base import limits
 from qptorch.base.errors import InputError
-from qptorch.base.tensors import CPU, SHOT_MULTIPLE, no_autocast
+from qptorch.base.tensors import CPU, SHOT_MULTIPLE, no_autocast, one_torch_thread
 
 Output = TypeVar("Output")
 CPU_BATCH_BYTES = 96 << 20  # larger batches are no faster on a CPU, and report progress less often
@@ -95,22 +94,3 @@ def map_batches(work: Callable[[slice], Output], shots: int, plan: Plan) -> Iter
                 yield from pending.popleft().result()
         finally:
             pool.shutdown(cancel_futures=True)
-
-
-_lock = threading.Lock()
-_saved_threads: list[int] = []
-
-
-@contextlib.contextmanager
-def one_torch_thread() -> Iterator[None]:
-    """Batches are the unit of parallel work. torch's own threads would compete, and move the rounding of a shot."""
-    with _lock:
-        _saved_threads.append(_saved_threads[0] if _saved_threads else torch.get_num_threads())
-        torch.set_num_threads(1)
-    try:
-        yield
-    finally:
-        with _lock:
-            threads = _saved_threads.pop()
-            if not _saved_threads:
-                torch.set_num_threads(threads)

@@ -70,7 +70,7 @@ class Decoder:
         if window is None and recipe.window is None and (windows := automatic_windows(self.model)):
             recipe = recipe._replace(window=windows[0], stride=windows[1])
         self._pipeline = Pipeline(self.model, recipe, field, *hardware)
-        native.release_memory_with(self)
+        self._lease = native.MemoryLease(self.model.num_mechanisms)
 
     @classmethod
     def from_stim_circuit(cls, circuit: stim.Circuit, decoder: str | None = None, **options: Any) -> Self:

@@ -47,7 +47,7 @@ class Solver:
         self._threads = checked_threads(threads)
         self._engine = Engine(solver_settings(solver, "paper"), resolve_backend(backend, self._device))
         self._engine.require_fit(self._graph.checks)
-        native.release_memory_with(self)
+        self._lease = native.MemoryLease(self._graph.variables)
 
     def __repr__(self) -> str:
         sizes = f"{self._graph.checks} checks, {self._graph.variables} variables"

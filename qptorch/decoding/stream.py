@@ -7,8 +7,7 @@ from torch import Tensor
 
 from qptorch.base.errors import InputError, require_count
 from qptorch.base.predictions import as_predictions
-from qptorch.base.tensors import as_bits, no_autocast
-from qptorch.decoding.batching import one_torch_thread
+from qptorch.base.tensors import as_bits, no_autocast, one_torch_thread
 from qptorch.decoding.solver import require_explained
 from qptorch.decoding.window_loop import Commit, WindowLoop
 

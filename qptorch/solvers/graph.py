@@ -1,6 +1,7 @@
 """The Tanner graph of a check matrix."""
 
 import functools
+import operator
 from typing import Any
 
 import numpy as np
@@ -38,18 +39,19 @@ class TannerGraph:
 
     @functools.cached_property
     def _neighbours(self) -> scipy.sparse.csr_array:
-        pattern = self.matrix.astype(bool)
-        return scipy.sparse.csr_array(pattern @ pattern.T)
+        return self.matrix @ self.by_column.T
 
     @functools.cached_property
     def colours(self) -> np.ndarray:
         """The layered schedule: checks of one colour share no variable, and colours go in rising order."""
-        starts, neighbours = self._neighbours.indptr.tolist(), self._neighbours.indices
-        colours = np.full(self.checks, -1)
+        starts, neighbours = self._neighbours.indptr.tolist(), self._neighbours.indices.tolist()
+        bits = [0] * self.checks  # of the colours
         for check in range(self.checks):
-            taken = set(colours[neighbours[starts[check] : starts[check + 1]]].tolist())
-            colours[check] = next(colour for colour in range(len(taken) + 1) if colour not in taken)
-        return colours
+            taken = functools.reduce(
+                operator.or_, map(bits.__getitem__, neighbours[starts[check] : starts[check + 1]]), 0
+            )
+            bits[check] = ~taken & taken + 1
+        return np.array([bit.bit_length() - 1 for bit in bits], int)
 
     @functools.cached_property
     def serial_order(self) -> np.ndarray:
@@ -57,12 +59,12 @@ class TannerGraph:
 
         Each check goes as late as it can: just before the first neighbour of a higher colour.
         """
-        deadlines = np.arange(self.checks)
-        for colour in range(self.colours.max(initial=0), 0, -1):
-            members = np.flatnonzero(self.colours == colour)
-            pairs = self._neighbours[members].tocoo()
-            earlier = self.colours[pairs.col] < colour
-            np.minimum.at(deadlines, pairs.col[earlier], deadlines[members[pairs.row[earlier]]])
+        deadlines, colours, starts = np.arange(self.checks), self.colours, self._neighbours.indptr
+        later, earlier = deadlines.repeat(np.diff(starts)), self._neighbours.indices
+        pairs = np.flatnonzero(colours[earlier] < colours[later])
+        pairs = pairs[np.argsort(-colours[later[pairs]], kind="stable")]
+        for own in np.split(pairs, np.flatnonzero(np.diff(colours[later[pairs]])) + 1):
+            np.minimum.at(deadlines, earlier[own], deadlines[later[own]])
         return np.lexsort((self.colours, deadlines))
 
 

@@ -17,19 +17,25 @@ _LEAST_PAIRED_SHARE = 0.1  # of the mechanisms; with fewer, the cycles that they
 
 
 class _HashSet:
-    """Membership for 64-bit hashes. A bit table turns most of the absent ones away before the search."""
+    """Open addressing, for all hashes at once. The table is mostly empty, so few need a second look."""
 
     def __init__(self, hashes: np.ndarray) -> None:
-        self.sorted, self.firsts = np.unique(hashes, return_index=True)
-        self.mask = np.uint64((1 << (16 * len(hashes)).bit_length()) - 1)
-        self.table = np.zeros(int(self.mask) + 1, bool)
-        self.table[hashes & self.mask] = True
+        self.hashes, self.mask = hashes, (1 << (8 * len(hashes)).bit_length()) - 1
+        self.table = np.full(self.mask + 1, -1, np.int32)
+        left = np.arange(len(hashes), dtype=np.int32)
+        slots = hashes.view(np.int64) & self.mask
+        while len(left):
+            is_free = self.table[slots] < 0
+            self.table[slots[is_free]] = len(hashes)
+            np.minimum.at(self.table, slots[is_free], left[is_free])
+            is_displaced = hashes[self.table[slots]] != hashes[left]
+            left, slots = left[is_displaced], slots[is_displaced] + 1 & self.mask
 
-    def find(self, hashes: np.ndarray) -> np.ndarray:
+    def find(self, hashes: np.ndarray, probe: int = 0) -> np.ndarray:
         """The first index with each hash, or -1."""
-        found, likely = np.full(hashes.shape, -1), self.table[hashes & self.mask]
-        places = np.searchsorted(self.sorted, hashes[likely]).clip(max=len(self.sorted) - 1)
-        found[likely] = np.where(self.sorted[places] == hashes[likely], self.firsts[places], -1)
+        found = self.table[hashes.view(np.int64) + probe & self.mask]
+        if (is_other := (found >= 0) & (self.hashes[found] != hashes)).any():
+            found[is_other] = self.find(hashes[is_other], probe + 1)
         return found
 
 
@@ -56,14 +62,22 @@ def _columns(
     paired = (first != 0) & (second != 0)
     own = effects.find(hashes ^ keys)
     parts = np.where(((second == 0)[:, None] == [True, False]) & ~paired[:, None], own[:, None], -1)
-    for first_key in (keys, 0 * keys, keys[known.find(first)], keys ^ keys[known.find(second)]):
-        left = np.flatnonzero(paired & (parts < 0).any(1))
-        parts[left, 0] = effects.find((first ^ first_key)[left])
-        parts[left, 1] = effects.find((second ^ keys ^ first_key)[left])
+    left = np.flatnonzero(paired)
+    for guess in range(4):  # the observables are all the first part's, or none, or what either part has alone
+        ours, theirs, both = first[left], second[left], keys[left]
+        key = (
+            (both, 0 * both)[guess]
+            if guess < 2
+            else (keys[known.find(ours)], both ^ keys[known.find(theirs)])[guess - 2]
+        )
+        parts[left] = np.stack([effects.find(ours ^ key), effects.find(theirs ^ both ^ key)], axis=1)
+        left = left[(parts[left] < 0).any(1)]
     if (parts[paired] < 0).any() or paired.mean() < _LEAST_PAIRED_SHARE:
         return None
     for column in parts.T:
-        column[column >= 0] = np.unique(column[column >= 0], return_inverse=True)[1]
+        is_used = np.zeros(len(column) + 1, bool)
+        is_used[column + 1] = True
+        column[:] = np.append(-1, is_used[1:].cumsum() - 1)[column + 1]
     return sides, parts
 
 
@@ -72,7 +86,7 @@ def _not_sums(
 ) -> np.ndarray:
     """The light mechanisms that are not the disjoint sum of two others."""
     weights, found = np.diff(matrix.indptr), [np.zeros(0, int)]
-    for weight in range(2, _SEARCHED_WEIGHT + 1):
+    for weight in range(2, min(weights.max(), _SEARCHED_WEIGHT) + 1):
         alike, step = np.flatnonzero(weights == weight), _SEARCH_BLOCK >> weight
         for block in np.split(alike, range(step, len(alike), step)):
             subsets = np.zeros((len(block), 1), np.uint64)
@@ -133,6 +147,8 @@ def _place(
     for turn in [*large, *[slice(None)] * 3]:
         if (sides >= 0).all():
             break
+        if (is_open := (sides < 0) @ touches > 0).mean() < 0.5:  # the others have nothing more to say
+            matrix, touches = matrix[:, is_open], touches[:, is_open]
         first, second, rest = (column_hashes(matrix, row_hashes * (sides[components] == side)) for side in (0, 1, -1))
         speaks = ((sides < 0) @ touches == 1) & (first | second != 0)
         scores = []

@@ -55,7 +55,7 @@ class Tiers(NamedTuple):
         answers, tiers = self._blank(model, len(syndromes)), self._native(model, syndromes.device)
         options = self._options(model, tiers.distance if tiers else 0)
         host = host_batch(model, tiers, options, rows_on_host(syndromes), on_host.numpy(), answers)
-        if isinstance(host, NativeBatch) and self.backend == "native":
+        if isinstance(host, NativeBatch) and host.runs_bp and self.backend == "native":
             host.solve()
         elif len(in_doubt := host.start()):
             inputs = _rows(syndromes, in_doubt), _rows(priors, in_doubt)

@@ -11,9 +11,8 @@ import numpy as np
 import sinter
 import torch
 
-from qptorch.base.tensors import checked_device
+from qptorch.base.tensors import checked_device, one_torch_thread
 from qptorch.circuits.sampling import sampler_of
-from qptorch.decoding.batching import one_torch_thread
 from qptorch.decoding.decoder import Decoder
 from qptorch.studies.ensembles import digest_of
 from qptorch.studies.scoring import Strike, StruckShots, decoder_for, score, strike_on

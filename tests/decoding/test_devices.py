@@ -13,6 +13,7 @@ from qptorch.base import native
 from qptorch.base.sparse import SparseOperator
 from qptorch.decoding import batching
 from qptorch.decoding.presets import PRESETS
+from qptorch.decoding.quiet import QuietRoute
 from qptorch.solvers import tiered
 from qptorch.solvers.engine import Engine
 from qptorch.solvers.kernels.cpp_sectors import NativeBatch
@@ -27,6 +28,12 @@ def tensor_path(monkeypatch):
     model = model_of.__wrapped__("surface3", 8)
     field = burst(model, peak=5e-5)
     return model, field, *sample(model, field, shots=3, seed=0)
+
+
+def take_the_devices_route(monkeypatch):
+    """The host's tiers stop for BP, and go on with its results."""
+    monkeypatch.setattr(QuietRoute, "if_open", lambda *_: None)
+    monkeypatch.setattr(NativeBatch, "runs_bp", False)
 
 
 class Operations(TorchDispatchMode):
@@ -77,7 +84,7 @@ def test_the_sparse_product_matches_a_dense_one_on_each_device(device):
 @needs_native
 def test_one_batchs_host_tiers_overlap_the_next_batchs_bp(monkeypatch, device):
     model, _, detections, _ = struck("surface3", 12, 64, peak=5e-5)
-    kernel, solve = tiered.sector_kernel, NativeBatch.decide
+    kernel, solve = tiered.sector_kernel, NativeBatch.finish
     first_turn, on_host, overlapped = threading.Lock(), threading.Event(), threading.Event()
 
     def ordered_bp(*arguments):
@@ -92,8 +99,10 @@ def test_one_batchs_host_tiers_overlap_the_next_batchs_bp(monkeypatch, device):
 
     expected = Decoder(model, "static", device=device).decode_batch(detections)
     monkeypatch.setattr(tiered, "sector_kernel", ordered_bp)
-    monkeypatch.setattr(NativeBatch, "decide", slow_host)
+    monkeypatch.setattr(NativeBatch, "finish", slow_host)
+    take_the_devices_route(monkeypatch)
     assert torch.equal(Decoder(model, "static", threads=2, device=device).decode_batch(detections), expected)
+    assert overlapped.is_set()
 
 
 def test_running_out_of_memory_halves_the_batch(monkeypatch, device):

@@ -7,8 +7,7 @@
 #include "bp/whole_bp.hpp"
 #include "osd/preparation.hpp"
 #include "osd/osd.hpp"
-#include "search/later_tiers.hpp"
-#include "search/matching_tier.hpp"
+#include "runs/quiet_windows.hpp"
 #include "sensor/fit.hpp"
 #include "sensor/likelihood.hpp"
 
@@ -113,7 +112,7 @@ void fuzz_tiers(int checks, int columns, int count, Shape shape) {
   const int mechanisms = model.mechanisms();
   auto bits = [&](int each) { return std::make_unique<bool[]>(count * each); };
   auto syndromes = bits(model.checks), corrections = bits(mechanisms), converged = bits(1), solved = bits(1);
-  std::vector<float> priors(count * mechanisms), ratios[2], costs[2];
+  std::vector<float> priors(count * mechanisms);
   const auto flip = [&](int i) {
     model.for_rows(i % mechanisms, [&](int row) { syndromes[i / mechanisms * model.checks + row] ^= true; });
   };
@@ -121,30 +120,83 @@ void fuzz_tiers(int checks, int columns, int count, Shape shape) {
   for (int i = 0; i < count * mechanisms; ++i)
     if (priors[i] = choices[below(8)]; !below(checks > 200 ? 40 : 6)) flip(i);
   std::vector<Evidence> evidence(count);
-  std::vector<Opinion> opinions(count);
-  const Shots shots{count,           syndromes.get(), {priors.data(), below(2) * mechanisms, 1},
-                    nullptr,         corrections.get(), converged.get(),
-                    solved.get(),    evidence.data()};
-  PriceList prices;
-  const bool matches = model.sectors[0].edges && model.sectors[model.deciding - 1].edges;
-  if (matches)
-    match_shots(model, {1.0f * below(12), 20.0f * below(2)}, shots, prices, opinions.data(), 1 + below(2));
-
-  for (int side : {0, 1}) ratios[side].resize(count * columns), costs[side].resize(count * columns);
-  propagate_in_sectors(model, 1 + below(8),
-                       {count, {syndromes.get(), model.checks, 1}, shots.priors,
-                        {ratios[0].data(), ratios[1].data()}, {costs[0].data(), costs[1].data()}},
-                       1 + below(2));
-  const TierOptions options{8, 4, 1, 20.0f * below(2), {1 + below(18), 2, 1, 6, 7}};
-  for (int64_t shot = 0; shot < count; ++shot) {
-    if (matches && opinions[shot].answers.empty()) continue;
-    const int64_t row = shot * columns;
-    decide_shots(model, options, shots,
-                 {1, &shot, {&ratios[0][row], &ratios[1][row]}, {&costs[0][row], &costs[1][row]}}, opinions.data(), 1);
-  }
+  const Shots shots{count,   {syndromes.get(), model.checks}, {priors.data(), below(2) * mechanisms, 1},
+                    nullptr, corrections.get(),               nullptr,
+                    converged.get(), solved.get(), evidence.data()};
+  const TierOptions options{1.0f * below(12), 1 + below(8), 8, 4, 1, 20.0f * below(2), {1 + below(18), 2, 1, 6, 7}};
+  PriceList list;
+  const auto prices =
+      shots.priors.shot_stride ? nullptr : list.of(model, shots.priors, options.matching_doubt, options.horizon);
+  solve_shots({model, options, prices.get()}, shots, nullptr, 1 + below(2));
   for (int i = 0; i < count * mechanisms; ++i)
     if (corrections[i]) flip(i);
   require(std::count(syndromes.get(), syndromes.get() + count * model.checks, true) == 0, "a tier misses");
+}
+
+// A strip between two boundaries, long enough to be cut into cells and slabs. It is one window, and then another.
+void fuzz_long_run(int length, int width) {
+  IndexLists ends, observables_of;
+  std::vector<uint64_t> keys;
+  const auto add = [&](std::initializer_list<int> checks, bool flips) {
+    ends.items.insert(ends.items.end(), checks), ends.end_list();
+    if (flips) observables_of.items.push_back(0);
+    observables_of.end_list(), keys.push_back(flips);
+  };
+  const int checks = length * width;
+  for (int check = 0; check < checks; ++check) {
+    if (check % width == 0) add({check}, true);
+    if ((check + 1) % width) add({check, check + 1}, false);
+    else add({check}, false);
+    if (check + width < checks) add({check, check + width}, false);
+  }
+  const int columns = keys.size();
+  std::vector<int32_t> rows(checks);
+  std::iota(rows.begin(), rows.end(), 0);
+  std::vector<ColumnPair> columns_of;
+  for (int column = 0; column < columns; ++column) columns_of.push_back({column, -1});
+  const Graph graph(ends.transposed(checks), columns);
+  SplitModel model({Sector(graph, rows, keys, std::vector<Tense>(columns))}, columns_of);
+  prepare(model);
+  model.observables_of = observables_of, model.observables = 1;
+
+  IndexLists effects = observables_of.transposed(1);
+  for (int check = 0; check < checks; ++check) {
+    effects.items.insert(effects.items.end(), graph.variables_of[check].begin(), graph.variables_of[check].end());
+    effects.end_list();
+  }
+  std::vector<float> priors(columns);
+  for (float& prior : priors) prior = 0.005f * (1 + below(4));
+  const TierOptions options{6, 3, 8, 4, 1, 20.0f * below(2), {8, 2, 1, 6, 7}};
+  const Prices prices(model, priors, options.matching_doubt, options.horizon);
+  const Graph committed(effects, columns);
+  const QuietWindow window{{model, options, &prices}, committed, checks, nullptr, 0};
+
+  const auto residual = std::make_unique<bool[]>(2 * checks);
+  const int rarity = 15 << below(4);
+  for (int i = 0; i < 2 * columns; ++i)
+    if (!below(rarity))
+      for (int32_t check : graph.checks_of[i % columns]) residual[i / columns * checks + check] ^= true;
+  bool flip = false, converged = true, solved = true;
+  Evidence evidence[2];
+  const QuietRun run{1, {}, {residual.get(), 0, 1}, {&flip, 0, 1}, {}, &converged, &solved, evidence};
+  require(run_quiet_windows({&window, &window}, run, 1) == 2 && solved, "a quiet window is not solved");
+  require(std::count(residual.get(), residual.get() + 2 * checks, true) == 0, "a quiet window misses");
+}
+
+void fuzz_alarm(int qubits, int cycles, int blobs) {
+  const IndexLists rows = random_rows(qubits, blobs);
+  const int detectors = 1 + below(90), courses = 2 * ((cycles + 2) / 3);
+  AtomTable atoms{{}, std::vector<float>(detectors, 1), {rows, std::vector<float>(rows.items.size(), 1), blobs},
+                  cycles, 3, std::vector<float>(2 * cycles, 0.9f), std::vector<int32_t>(courses, cycles),
+                  std::vector<float>(courses * blobs, 1 + below(9))};
+  for (int i = 0; i < detectors; ++i) atoms.homes.push_back(below(qubits * cycles));
+  const Alarm alarm(atoms);
+  Alarm::Scratch scratch;
+  std::vector<uint8_t> packed((detectors + 7) / 8);
+  for (uint8_t& byte : packed) byte = below(256);
+  alarm.is_raised({packed.data(), 0, true}, 0, scratch);
+  std::fill(packed.begin(), packed.end(), 0);
+  require(!alarm.is_raised({packed.data(), 0, true}, 0, scratch), "nothing raises an alarm");
 }
 
 void fuzz_sensor(int qubits, int blocks, int kinds, int shots) {
@@ -187,6 +239,8 @@ int main() {
     if (scale > 100) fuzz_tiers(600, 1300, 1, shape);  // past one block of bits
     else fuzz_tiers(1 + below(round % 2 ? 6 : 70), 1 + below(round % 2 ? 9 : 150), round % 5 ? 2 : 17, shape);
     if (round % 8 == 0) fuzz_sensor(1 + below(15), 1 + below(4), 1 + below(5), 1 + below(18));
+    if (round % 8 == 1) fuzz_long_run(round % 3 ? 20 + below(400) : 4, 2 + below(4));
+    fuzz_alarm(1 + below(9), 1 + below(12), 1 + below(40));
     fuzz_likelihood(below(30), 1 + below(9), shots);
   }
   std::puts("clean");

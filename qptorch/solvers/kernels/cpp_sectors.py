@@ -50,6 +50,8 @@ class NativeTiers:
 
 
 class NativeBatch:
+    runs_bp = True  # where the backend is native; tests and benchmarks clear it to take a device's route
+
     def __init__(
         self, tiers: NativeTiers, options: TierOptions, syndromes: np.ndarray, priors: np.ndarray, answers: Answers
     ) -> None:

@@ -13,7 +13,7 @@ from torch import Tensor
 
 from qptorch.base import native
 from qptorch.base.errors import InputError, choose, first_line
-from qptorch.base.tensors import CPU
+from qptorch.base.tensors import CPU, one_torch_thread
 from qptorch.solvers.graph import TannerGraph
 from qptorch.solvers.kernels.cpp import NativeKernels
 from qptorch.solvers.kernels.cpp_sectors import NativeBatch, NativeTiers
@@ -83,7 +83,8 @@ def parities(graph: TannerGraph, bits: Tensor) -> Tensor:
 def kernel_fault(backend: str, device: torch.device) -> str | None:
     """Runs a backend beside torch on a small problem, once for each device. Returns what went wrong, if anything."""
     try:
-        _compare_with_torch(backend, device)
+        with one_torch_thread():
+            _compare_with_torch(backend, device)
     except Exception as error:  # Triton's compilers and drivers raise many kinds
         fault = f"{type(error).__name__}: {first_line(error)}"
         warnings.warn(
@@ -98,7 +99,9 @@ def _compare_with_torch(backend: str, device: torch.device) -> None:
     graph = TannerGraph(rng.random((5, 9)) < 0.35)
     priors = torch.from_numpy(rng.uniform(0.01, 0.3, (37, 9)).astype(np.float32)).to(device)
     syndromes = parities(graph, torch.from_numpy(rng.random((37, 9)) < 0.2).to(device))
-    for layered, scale, summary in itertools.product((False, True), (0.0, 0.7), get_args(Summary)):
+    variants = list(itertools.product((False, True), (0.0, 0.7), get_args(Summary)))
+    # Triton compiles each variant here. The C++ was compiled all at once, so two speak for it.
+    for layered, scale, summary in variants if backend == "triton" else (variants[0], variants[-1]):
         options = BpOptions(2, layered, scale, summary)
         ours, reference = (bp_kernel(graph, name)(syndromes, priors, options) for name in (backend, "torch"))
         close = torch.allclose(ours.llrs.sigmoid(), reference.llrs.sigmoid(), atol=1e-3)

@@ -1,0 +1,38 @@
+// The exact gap of a small graph with two boundaries, for a few defects, from the distances between all its nodes.
+#pragma once
+
+#include <optional>
+
+#include "matching/agenda.hpp"
+#include "model/sectors.hpp"
+
+namespace qptorch {
+
+class DistanceTable {
+ public:
+  // With more, trying every pairing takes longer than growing blossoms does.
+  static constexpr size_t kMostDefects = 10;
+
+  struct Verdict {
+    Ticks gap;
+    uint64_t flips;  // bit i is observable i, for the cheaper class
+  };
+
+  // Empty if the model's first sector is not such a graph, or does not decide all its observables.
+  static std::optional<DistanceTable> of(const SplitModel& model, const std::vector<Ticks>& weights);
+
+  Verdict judge(const IndexSet& fired) const;
+
+ private:
+  struct Way {
+    Ticks cost;
+    uint64_t flips;
+  };
+
+  int nodes_ = 0;
+  std::vector<Ticks> between_;  // [nodes, nodes]
+  std::vector<Way> to_source_, to_sink_;
+  Way crossing_;
+};
+
+}  // namespace qptorch

@@ -1,0 +1,134 @@
+"""A folded run must be the run that Stim unrolls."""
+
+import pickle
+
+import numpy as np
+import pytest
+import stim
+from problems import effects_of, noisy_circuit
+
+import qptorch
+from qptorch import FaultModel, InputError
+from qptorch.circuits.fault_model import faults_of, folded_of
+
+
+def two_loops(first=50, second=40):
+    circuit = noisy_circuit(rounds=3)
+    place = [item.name for item in circuit].index("REPEAT")
+    body = circuit[place].body_copy()
+    louder = stim.Circuit(str(body).replace("0.01", "0.02"))
+    return (
+        circuit[:place]
+        + body * first
+        + louder * 2
+        + stim.Circuit(f"REPEAT {second // 2} {{\n{body * 2}\n}}")
+        + circuit[place + 1 :]
+    )
+
+
+def yoked(rounds):
+    """The last detector is flipped by a fault in any round."""
+    circuit = noisy_circuit("repetition_code:memory", rounds=rounds)
+    return circuit + stim.Circuit("DETECTOR(0, 0) rec[-1]")
+
+
+RUNS = {
+    "surface": lambda: noisy_circuit(rounds=71),
+    "colour, of period three": lambda: noisy_circuit("color_code:memory_xyz", rounds=64),
+    "noiseless": lambda: qptorch.surface_code(3, cycles=60),
+    "bicycle": lambda: qptorch.bicycle_code("72,12,6", cycles=34, noise=0.001),
+    "two loops, one nested": two_loops,
+}
+
+
+def assert_same(folded, unrolled):
+    assert folded_of(folded).periods and not folded_of(unrolled).periods and repr(folded) == repr(unrolled)
+    ours, theirs = faults_of(folded).traced, faults_of(unrolled).traced
+    assert (ours.effects != theirs.effects).nnz == 0
+    for own, other in zip(ours[1:], theirs[1:], strict=True):
+        np.testing.assert_allclose(own, other, rtol=1e-10)
+
+
+@pytest.mark.parametrize("name", RUNS)
+def test_a_folded_circuit_unrolls_to_the_flattened_ones_model(name):
+    folded, unrolled = (FaultModel.from_stim_circuit(each) for each in (RUNS[name](), RUNS[name]().flattened()))
+    folded = pickle.loads(pickle.dumps(folded))
+    assert_same(folded, unrolled)
+    np.testing.assert_allclose(folded.t_us, unrolled.t_us)
+    assert (faults_of(folded).phi != faults_of(unrolled).phi).nnz == 0
+
+
+@pytest.mark.parametrize("with_circuit", [False, True])
+def test_a_folded_error_model_unrolls_to_stims_errors(with_circuit):
+    circuit = noisy_circuit(rounds=150)
+    dem = circuit.detector_error_model(decompose_errors=True)
+    folded, unrolled = (
+        FaultModel.from_stim_circuit(circuit, dem=each) if with_circuit else FaultModel.from_detector_error_model(each)
+        for each in (dem, dem.flattened())
+    )
+    assert_same(folded, unrolled)
+    np.testing.assert_allclose(sorted(folded.priors().tolist()), sorted(effects_of(dem).values()))
+
+
+def test_nested_blocks_shifts_tags_and_repeated_targets_are_read_as_stim_flattens_them():
+    dem = stim.DetectorErrorModel(
+        """
+        error[D9 {](0.1) D0 L1 ^ D0 D1
+        repeat 3 {
+            error(1e-05) D0 D12
+            repeat 2 {
+                shift_detectors(1, 2) 2
+                error(0.25) D1 L0 L0
+                error(0.125)
+            }
+            repeat 5 {
+                shift_detectors 1
+            }
+            detector(3) D0
+        }
+        logical_observable L2
+        error(0.2) D0 L2
+        """
+    )
+    model = FaultModel.from_detector_error_model(dem)
+    names = [f"D{i}" for i in range(dem.num_detectors)] + ["L0", "L1", "L2"]
+    columns = (frozenset(np.array(names)[column == 1]) for column in faults_of(model).effects.toarray().T)
+    expected = {effect: p for effect, p in effects_of(dem).items() if effect}
+    assert dict(zip(columns, model.priors().tolist(), strict=True)) == pytest.approx(expected)
+
+
+@pytest.mark.parametrize(
+    "circuit", [yoked(80), noisy_circuit(rounds=80) + stim.Circuit("DETECTOR rec[-400] rec[-392]")]
+)
+def test_a_run_whose_end_reaches_into_its_loop_stays_whole(circuit):
+    for model in (
+        FaultModel.from_stim_circuit(circuit),
+        FaultModel.from_detector_error_model(circuit.detector_error_model()),
+    ):
+        assert not folded_of(model).periods
+        assert len(effects_of(circuit.detector_error_model())) == (model.priors() > 0).sum()
+
+
+def test_the_stored_part_does_not_grow_with_the_repeats_and_unrolling_is_refused():
+    circuits = [noisy_circuit(rounds=10**3), noisy_circuit(rounds=10**12)]
+    for sources in (circuits, [each.detector_error_model() for each in circuits]):
+        short, long = (qptorch.Decoder(each, "static", window=8).model for each in sources)
+        assert long.num_detectors == 8 * 10**12 and long.num_cycles - short.num_cycles == 10**12 - 10**3
+        assert len(pickle.dumps(long)) < 1.5 * len(pickle.dumps(short))
+        with pytest.raises(InputError, match="past the limit"):
+            _ = long.check_matrix
+
+
+@pytest.mark.parametrize(
+    ("places", "cycles"),
+    [
+        (["0,0", "1,0", "0,1", "1,1", "0,2", "1,2"], [0, 0, 1, 1, 2, 2]),
+        (["0,0,5,1", "1,3,5,0", "0,0,7.5,1", "1,3,7.5,0", "0,0,9,1", "1,3,9,0"], [0, 0, 1, 1, 2, 2]),
+        (["0,4", "0,2", "1,4", "1,2", "2,4", "2,2"], [0, 0, 1, 1, 2, 2]),
+        (["0,0", "1,0", "0,1", "1,1", "0,2", ""], [0] * 6),
+    ],
+)
+def test_a_bare_models_cycles_are_its_time_coordinate(places, cycles):
+    lines = [f"detector({place}) D{i}\nerror(0.1) D{i}".replace("()", "") for i, place in enumerate(places)]
+    model = FaultModel.from_detector_error_model(stim.DetectorErrorModel("\n".join(lines)))
+    assert faults_of(model).detector_cycles.tolist() == cycles
