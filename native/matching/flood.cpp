@@ -5,7 +5,7 @@ namespace qptorch {
 
 void Matcher::wake(int32_t node, Ticks wait) {
   const Ticks time = agenda_.now() + wait;
-  if (time < std::min(nodes_[node].alarm, limit_)) agenda_.push(nodes_[node].alarm = time, node);
+  if (time < std::min(nodes_[node].alarm, end_)) agenda_.push(nodes_[node].alarm = time, node);
 }
 
 // Does what is due along the node's edges, and sets its alarm for the next thing.
@@ -17,10 +17,13 @@ void Matcher::visit(int32_t at) {
     wake(at, 0);
     meet({node.source, other, path});
   };
-  Ticks least = kNever, shore_radius = -1;
-  if (shore_ && own.clock == defects_[shore_defect_].clock) shore_radius = agenda_.now();
-  else if (shore_ && !(least = wait_for_shore(at, own)))
-    return touch(shore_defect_, add_step(kFromShore, node.step, kNone, at));
+  Ticks least = kNever;
+  const Ticks* own_shore = nullptr;  // if the node's region holds one: the distances from it
+  for (int side = 0; shores_ && side < 2; ++side) {
+    if (own.clock == defects_[shore_defect_ + side].clock) own_shore = shores_->sides[side].distances.data();
+    else if (!(least = std::min(least, wait_for_shore(side, at, own))))
+      return touch(shore_defect_ + side, add_step(kFromShore + side, node.step, kNone, at));
+  }
 
   // Whether a neighbour was ever claimed cannot be predicted, so the free ones are sorted out without a branch.
   const Span<Arc> all = graph_->arcs_of(at);
@@ -38,8 +41,7 @@ void Matcher::visit(int32_t at) {
       const Arc arc = arcs[__builtin_ctz(eventful)];
       Ticks wait = weights_[arc.column] - own.depth;
       if (arc.to == kBoundary) {
-        const Role role = probe_ ? probe_->roles[arc.column] : Role::kSink;
-        if (!own.slope || role == Role::kClosed || (shore_ && role == Role::kSource)) continue;
+        if (!own.slope || shores_ || (probe_ && probe_->roles[arc.column] == Role::kClosed)) continue;
         if (!wait) return touch(kBoundary, add_step(arc.column, node.step, kNone));
       } else if (const Cover other = cover(nodes_[arc.to]); other.depth >= 0 && other.slope >= 0) {
         if (other.clock == own.clock || !(own.slope | other.slope)) continue;
@@ -48,7 +50,7 @@ void Matcher::visit(int32_t at) {
       } else {
         // A defect keeps its own node. It shrinks to nothing just when that could be taken, and then grows again.
         if (!own.slope || (other.clock != kNone && !nodes_[arc.to].distance)) continue;
-        if (shore_radius >= 0 && shore_->distances[arc.to] - shore_radius <= wait) continue;
+        if (own_shore && own_shore[arc.to] - agenda_.now() <= wait) continue;
         if (!wait) {
           claim(node, arc);
           continue;
@@ -68,9 +70,9 @@ void Matcher::claim(const Node& from, Arc arc) {
   wake(arc.to, 0);
 }
 
-// The sources' region is never drawn: it covers the nodes whose distance from the shore is below the time.
-Ticks Matcher::wait_for_shore(int32_t node, Cover own) const {
-  const Ticks distance = shore_->distances[node];
+// A shore's region is never drawn: it covers the nodes whose distance from the shore is below the time.
+Ticks Matcher::wait_for_shore(int side, int32_t node, Cover own) const {
+  const Ticks distance = shores_->sides[side].distances[node];
   return distance == kNever ? kNever : (distance - agenda_.now() - own.depth) >> own.slope;
 }
 

@@ -13,13 +13,13 @@ constexpr int kFarCells = 24;
 void Weights::assign(const float* costs, int columns) {
   ticks.resize(columns);
   present.clear();
-  int negatives = 0;
-  for (int column = 0; column < columns; ++column) {
-    ticks[column] = weight_of(costs[column]);
-    negatives += costs[column] < 0;
+  for (int first = 0; first < columns; first += kLanes) {
+    const int count = std::min(kLanes, columns - first);
+    const Floats own = load(costs + first, count);
+    store(reinterpret_cast<float*>(&ticks[first]), (Floats)weights_of(own), count);
+    for (unsigned lanes = lanes_above(-own, 0); lanes; lanes &= lanes - 1)
+      present.push_back(first + __builtin_ctz(lanes));
   }
-  for (int column = 0; negatives; ++column)
-    if (costs[column] < 0) present.push_back(column), --negatives;
 }
 
 bool GraphDecoder::solve(const Sector& sector, const Weights& weights, const IndexSet& fired) {
@@ -56,8 +56,8 @@ float GraphDecoder::challenge(float nats, const Survey* survey, int fine_cells) 
       toggle(chosen_, rival_);
   }
   for (size_t i = 0; i < graph.probes.size(); ++i) {
-    if (!survey) shore_.survey(graph, weights_->ticks.data(), graph.probes[i], limit, agenda_);
-    const Ticks own = ask(graph.probes[i], survey ? survey->shores[i] : shore_, fine_cells_ < 0 ? gap : limit);
+    if (!survey) shores_.survey(graph, weights_->ticks.data(), graph.probes[i], limit, agenda_);
+    const Ticks own = ask(graph.probes[i], survey ? survey->shores[i] : shores_, fine_cells_ < 0 ? gap : limit);
     if (own < gap) gap = own, rival_.swap(probed_);
   }
   for (int32_t column : graph.silent) {
@@ -81,11 +81,11 @@ void GraphDecoder::match_for(const Probe& probe) {
 }
 
 // Leaves the rival in `probed_`, if there is one.
-Ticks GraphDecoder::ask(const Probe& probe, const Shore& shore, Ticks limit) {
+Ticks GraphDecoder::ask(const Probe& probe, const Shores& shores, Ticks limit) {
   if (is_matched_ && matched_for_ == &probe) probed_ = chosen_;
   else match_for(probe);
   is_matched_ = false;
-  matcher_.challenge(shore, limit);
+  matcher_.challenge(shores, limit);
   path_.clear();
   const Ticks gap = matcher_.next_rival(path_);
   if (gap >= limit) return gap;
@@ -119,7 +119,7 @@ bool GraphDecoder::seal_around(const IndexSet& path) {
 
 Survey GraphDecoder::survey(const Sector& sector, const Weights& weights, float limit) {
   const EdgeGraph& graph = *sector.edges;
-  Survey survey{std::vector<Shore>(graph.probes.size())};
+  Survey survey{std::vector<Shores>(graph.probes.size())};
   for (size_t i = 0; i < graph.probes.size(); ++i)
     survey.shores[i].survey(graph, weights.ticks.data(), graph.probes[i], ticks_of(limit), agenda_);
   if (graph.has_inner_loops) {

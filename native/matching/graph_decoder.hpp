@@ -16,7 +16,7 @@ struct Weights {
 
 // What a gap up to some limit needs of the weights alone. Shots that share the weights can share this.
 struct Survey {
-  std::vector<Shore> shores;  // for each probe
+  std::vector<Shores> shores;  // for each probe
   Ticks girth = 0;            // with inner loops: no logical error is lighter, whatever the shot; zero if unknown
 };
 
@@ -43,7 +43,7 @@ class GraphDecoder {
   bool match(const Probe* probe, const IndexSet& fired);
   void gather(IndexSet& columns);
   void match_for(const Probe& probe);
-  Ticks ask(const Probe& probe, const Shore& shore, Ticks limit);
+  Ticks ask(const Probe& probe, const Shores& shores, Ticks limit);
   bool seal_around(const IndexSet& path);
 
   const Sector* sector_ = nullptr;
@@ -53,7 +53,7 @@ class GraphDecoder {
   bool is_matched_ = false;  // the matcher holds the answer, and no challenge has changed it
   SlackLoops loops_;
   Agenda agenda_;
-  Shore shore_;
+  Shores shores_;
   IndexSet fired_, chosen_, rival_, probed_, path_, scratch_;
   int fine_cells_ = kNearestOnly;
   IndexSet cells_in_doubt_;

@@ -8,7 +8,7 @@ bool Matcher::solve(const EdgeGraph& graph, const Ticks* weights, const std::vec
   graph_ = &graph, weights_ = weights, probe_ = probe;
   if (static_cast<int>(nodes_.size()) < graph.nodes()) nodes_.resize(graph.nodes());
   for (int32_t node : fired) add_defect(node);
-  shore_defect_ = add_defect(kNone);
+  shore_defect_ = add_defect(kNone), add_defect(kNone);
   pair_neighbours(fired);
   for (int32_t defect = 0; defect < shore_defect_; ++defect)
     if (regions_[defect].match.path == kNone) ++open_trees_, enlist(defect, defect, 1);
@@ -22,7 +22,7 @@ void Matcher::reset() {
   agenda_.restart();
   steps_.clear(), clocks_.clear(), defects_.clear(), regions_.clear(), children_.clear();
   tree_entries_.clear(), tree_heads_.clear();
-  open_trees_ = 0, shore_ = nullptr, seal_ = kNone, limit_ = kNever;
+  open_trees_ = 0, shores_ = nullptr, seal_ = kNone, end_ = kNever;
 }
 
 int32_t Matcher::add_defect(int32_t node) {
@@ -105,8 +105,11 @@ void Matcher::trace(int32_t path, std::vector<int32_t>& columns) {
     const Step& step = steps_[untraced_.back()];
     untraced_.pop_back();
     if (step.column >= 0) columns.push_back(step.column);
-    for (int32_t node = step.node; step.column == kFromShore && node != kBoundary; node = shore_->ways_back[node].to)
-      columns.push_back(shore_->ways_back[node].column);
+    if (step.column < kNone) {
+      const std::vector<Arc>& ways_back = shores_->sides[step.column - kFromShore].ways_back;
+      for (int32_t node = step.node; node != kBoundary; node = ways_back[node].to)
+        columns.push_back(ways_back[node].column);
+    }
     for (int32_t part : {step.first, step.second})
       if (part != kNone) untraced_.push_back(part);
   }

@@ -22,7 +22,7 @@ class Matcher {
 
   // Starts to look for rivals: paths that would augment the answer from the probe's sources to its sinks.
   // Afterwards `collect` may not be called.
-  void challenge(const Shore& shore, Ticks limit);
+  void challenge(const Shores& shores, Ticks limit);
 
   // The exact cost of the cheapest rival that passes no sealed node, or the limit if it is no less.
   // In the first case its columns are appended, and its nodes must be sealed before the next call.
@@ -46,7 +46,7 @@ class Matcher {
     int32_t column, first, second;
     int32_t node, next;  // for a step onto a node: that node, and the defect's previous such step
   };
-  static constexpr int32_t kFromShore = -2;  // as a step's column: the shore's path to its node
+  static constexpr int32_t kFromShore = -3;  // plus a side, as a step's column: that shore's path to the step's node
   struct Link {
     int32_t from = kNone, to = kNone;  // defects; a link to the boundary has kBoundary
     int32_t path = kNone;
@@ -95,9 +95,9 @@ class Matcher {
   void trace(int32_t path, std::vector<int32_t>& columns);
 
   // challenge.cpp
-  bool lands(Link link);
   bool is_sealed(int32_t node) const { return nodes_[node].alarm < 0; }
-  void trace_landing(std::vector<int32_t>& columns);
+  void trace_meeting(std::vector<int32_t>& columns);
+  void climb(int32_t entry);
   void cross_blossom(int32_t from, int32_t to);
 
   // flood.cpp
@@ -115,7 +115,7 @@ class Matcher {
   void wake(int32_t node, Ticks wait);
   void visit(int32_t node);
   void claim(const Node& from, Arc arc);
-  Ticks wait_for_shore(int32_t node, Cover own) const;
+  Ticks wait_for_shore(int side, int32_t node, Cover own) const;
   void set_slope(int32_t region, int slope);
   void wake_nodes(int32_t region);
 
@@ -146,19 +146,20 @@ class Matcher {
   std::vector<int32_t> tree_heads_;  // by the defect that was the root
   int open_trees_ = 0;
 
-  // In a challenge, the sources are one more defect. The origin holds it and every region that was matched to them.
-  const Shore* shore_ = nullptr;
-  int32_t shore_defect_ = kNone, origin_ = kNone;
+  // In a challenge, the sources are one more defect, and the sinks the next. Each has an origin, which holds it and
+  // every region that was matched to its exits.
+  const Shores* shores_ = nullptr;
+  int32_t shore_defect_ = kNone, origins_[2] = {};
   int32_t seal_ = kNone;  // a defect that covers nothing, and to which sealed nodes belong
-  Ticks limit_ = 0;
+  Ticks limit_ = 0, end_ = 0;  // of a rival's cost, and of the time
   size_t next_crossing_ = 0;
-  Link landing_;  // by which the origin's tree has reached a sink
+  Link meeting_;  // of the two trees
 
   std::vector<int32_t> nearest_;
   std::vector<Child> branches_[2];
   std::vector<uint8_t> is_on_branch_;
   std::vector<Link> links_;
-  std::vector<std::pair<int32_t, int32_t>> folded_;  // work that `collect` or `trace_landing` has yet to do
+  std::vector<std::pair<int32_t, int32_t>> folded_;  // work that `collect` or `trace_meeting` has yet to do
   std::vector<int32_t> untraced_;
 };
 

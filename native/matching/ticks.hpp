@@ -5,6 +5,8 @@
 #include <cmath>
 #include <cstdint>
 
+#include "base/simd.hpp"
+
 namespace qptorch {
 
 using Ticks = int32_t;
@@ -14,11 +16,13 @@ constexpr float kTicksInANat = 128;  // rounding moves an edge's odds by under 1
 constexpr float kDearestEdge = 70;   // a chance of 1e-30; a path of 100,000 such edges still ends before kNever
 
 // Even, so that two growing regions meet at a whole tick, and never zero, so that a path always leads away.
-inline Ticks weight_of(float cost) {
-  return 2 * std::max(static_cast<Ticks>(std::min(std::abs(cost), kDearestEdge) * (kTicksInANat / 2) + 0.5f), 1);
+inline Ints weights_of(Floats costs) {
+  const Floats halves = clamp(max(costs, -costs) * (kTicksInANat / 2) + 0.5f, 1, kDearestEdge * kTicksInANat / 2);
+  return 2 * __builtin_convertvector(halves, Ints);
 }
 
 inline Ticks ticks_of(float nats) { return std::min(nats * kTicksInANat, kNever / 2.0f); }
+inline Ticks half_of(Ticks limit) { return (limit + 1) / 2; }  // twice a time is below the limit if it is below this
 inline float nats_of(Ticks ticks) { return ticks / kTicksInANat; }
 
 }  // namespace qptorch

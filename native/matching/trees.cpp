@@ -14,7 +14,6 @@ void Matcher::enlist(int32_t region, int32_t tree, int slope) {
 // Two regions have touched, or one has touched the boundary. At least one of them is growing.
 void Matcher::meet(Link link) {
   if (!slope_of(top(link.from))) link = link.reversed();
-  if (shore_ && lands(link)) return;
   const int32_t tree = regions_[top(link.from)].tree;
   if (link.to != kBoundary) {
     Region& other = regions_[top(link.to)];
@@ -23,6 +22,10 @@ void Matcher::meet(Link link) {
       other.up = link.reversed();
       enlist(top(link.to), tree, -1);
       return enlist(top(other.match.to), tree, 1);
+    }
+    if (shores_) {  // the run stops, and leaves the matching as it is
+      meeting_ = link, open_trees_ = 0;
+      return;
     }
     if (other.tree == kNone) other.match = link.reversed();
     else augment(link.reversed());

@@ -3,6 +3,7 @@
 #include <algorithm>
 #include <cmath>
 #include <stdexcept>
+#include <utility>
 
 namespace qptorch {
 
@@ -32,43 +33,49 @@ Alarm::Alarm(AtomTable atoms) : atoms_(std::move(atoms)) {
       least_[group] = min(least_[group], thresholds_[group * courses + course]);
   }
   atoms_.thresholds = {};
+  const IndexLists& blobs_of = atoms_.heights.columns_of;
+  for (int qubit = 0; qubit < blobs_of.size(); groups_of_.end_list(), ++qubit) {
+    for (int entry = blobs_of.starts[qubit], last = -1; entry < blobs_of.starts[qubit + 1]; ++entry) {
+      const int blob = blobs_of.items[entry];
+      if (std::exchange(last, blob / kLanes) != blob / kLanes)
+        groups_of_.items.push_back(last), heights_.push_back(Floats{});
+      heights_.back()[blob % kLanes] = atoms_.heights.values[entry];
+    }
+  }
 }
 
 bool Alarm::is_raised(const Syndromes& detections, int64_t shot, Scratch& scratch) const {
   const int cycles = atoms_.cycles, qubits = atoms_.heights.rows();
   const auto spread = [&](auto add) {
-    const IndexLists& blobs = atoms_.heights.columns_of;
     for (int32_t row : scratch.fired) {
       const int cycle = atoms_.homes[row] / qubits, qubit = atoms_.homes[row] % qubits;
-      for (int entry = blobs.starts[qubit]; entry < blobs.starts[qubit + 1]; ++entry)
-        add(static_cast<unsigned>(blobs.items[entry]), cycle, atoms_.weights[row] * atoms_.heights.values[entry]);
+      for (int entry = groups_of_.starts[qubit]; entry < groups_of_.starts[qubit + 1]; ++entry)
+        add(groups_of_.items[entry], cycle, atoms_.weights[row] * heights_[entry]);
     }
   };
   scratch.fired.clear();
   detections.for_fired(shot, detectors(), [&](int row) { scratch.fired.push_back(row); });
   scratch.totals.assign(groups_, Floats{});
   Floats* const totals = scratch.totals.data();
-  spread([=](unsigned blob, int, float count) { totals[blob / kLanes][blob % kLanes] += count; });
+  spread([=](int group, int, Floats count) { totals[group] += count; });
   const auto may_be_raised = [&](int group) { return lanes_above(totals[group] - least_[group], 0); };
   int group = 0;
   while (group < groups_ && !may_be_raised(group)) ++group;
   if (group == groups_) return false;
 
-  grow(scratch.counts, size_t{1} * groups_ * cycles);  // all zero between two shots
+  [[maybe_unused]] FlushDenormals flush;
+  scratch.counts.assign(size_t{1} * groups_ * cycles, Floats{});
   grow(scratch.sums, cycles + 1);
   Floats* const counts = scratch.counts.data();
-  const auto cell = [=](unsigned blob, int cycle) -> Floats& { return counts[size_t{blob / kLanes} * cycles + cycle]; };
-  spread([=](unsigned blob, int cycle, float count) { cell(blob, cycle)[blob % kLanes] += count; });
-  while (group < groups_ &&
-         !(may_be_raised(group) && is_group_raised(group, &cell(group * kLanes, 0), scratch.sums.data())))
-    ++group;
-  spread([=](unsigned blob, int cycle, float) { cell(blob, cycle) = Floats{}; });
-  return group < groups_;
+  spread([=](size_t own, int cycle, Floats count) { counts[own * cycles + cycle] += count; });
+  for (; group < groups_; ++group)
+    if (may_be_raised(group) && is_group_raised(group, counts + size_t{1} * group * cycles, scratch.sums.data()))
+      return true;
+  return false;
 }
 
 // One pass backwards in time gives the overlap with an atom of every onset.
 bool Alarm::is_group_raised(int group, const Floats* counts, Floats* sums) const {
-  [[maybe_unused]] FlushDenormals flush;
   const int cycles = atoms_.cycles;
   Floats excess = splat(-1);
   for (int decay = 0; decay < decays_; ++decay) {

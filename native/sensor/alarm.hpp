@@ -35,6 +35,8 @@ class Alarm {
   bool is_group_raised(int group, const Floats* counts, Floats* sums) const;
 
   AtomTable atoms_;
+  IndexLists groups_of_;              // for each qubit, the groups in which it has a height
+  HugeVector<Floats> heights_;        // for each of those
   int decays_, onsets_, groups_;      // a group is a vector of blobs
   HugeVector<Floats> thresholds_;     // [groups, decays, onsets]
   HugeVector<Floats> least_;          // [groups]: a blob whose count over the whole span is lower raises nothing

@@ -135,7 +135,7 @@ class FaultModel:
 
         The paper sums fault probabilities, capped at 1/2. `parity` gives the exact chance of an odd number of faults.
         """
-        if field is None and not self._faults.durations_us:
+        if field is None and not (self._faults.durations_us and self._faults.transmon.baseline_rate):
             return torch.from_numpy(self._faults.background.copy())
         log_density = self._faults.log_density(field).reshape(-1, 1)
         priors = (self._faults.prior_map.parity if parity else self._faults.prior_map)(log_density)[:, 0]

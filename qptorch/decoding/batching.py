@@ -55,19 +55,20 @@ def _whole_vectors(shots: int) -> int:
 def map_batches(work: Callable[[slice], Output], shots: int, plan: Plan) -> Iterator[Output]:
     """Yields the outputs in order. A batch that runs out of memory is halved, and so are those after it."""
 
-    def halving(part: slice) -> list[Output]:
-        size = part.stop - part.start
-        try:
-            # Modes belong to a thread, and workers may write to tensors that the caller made.
-            with torch.inference_mode(inference), torch.no_grad(), no_autocast(), _on_stream(stream):
-                return [work(part)]
-        except (torch.OutOfMemoryError, MemoryError):
-            if size == 1:
-                raise InputError("one shot does not fit in memory; use a shorter --window") from None
-        # Outside the handler, whose traceback would keep the failed batch's tensors alive.
-        plan.batch_shots = min(plan.batch_shots, size // 2)
-        middle = part.start + size // 2
-        return halving(slice(part.start, middle)) + halving(slice(middle, part.stop))
+    def halving(whole: slice) -> list[Output]:
+        outputs, left = [], [whole]  # no recursion, whose cycle of references would keep the decoder alive
+        while left:
+            part = left.pop()
+            try:
+                # Modes belong to a thread, and workers may write to tensors that the caller made.
+                with torch.inference_mode(inference), torch.no_grad(), no_autocast(), _on_stream(stream):
+                    outputs.append(work(part))
+            except (torch.OutOfMemoryError, MemoryError):
+                if not (half := (part.stop - part.start) // 2):
+                    raise InputError("one shot does not fit in memory; use a shorter --window") from None
+                plan.batch_shots = min(plan.batch_shots, half)
+                left += [slice(part.start + half, part.stop), slice(part.start, part.start + half)]
+        return outputs
 
     def parts() -> Iterator[slice]:
         first, share = 0, -(-shots // (plan.workers * plan.multiple)) * plan.multiple
