@@ -40,7 +40,7 @@ Prices::Prices(const SplitModel& model, std::vector<float> shared_priors, float 
     near[side] = decoder->survey(sector, weights[side], doubt);
     if (horizon > doubt) far[side] = decoder->survey(sector, weights[side], horizon);
   }
-  table = DistanceTable::of(model, weights[0].ticks);
+  if (model.observables) table = DistanceTable::of(model, weights[0].ticks);
 }
 
 std::shared_ptr<const Prices> PriceList::of(const SplitModel& model, ShotArray<const float> priors, float doubt,

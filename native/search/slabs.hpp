@@ -1,14 +1,16 @@
-// The stretches of a long run that are in doubt, each as a shot of its own.
+// Where little of a long run is in doubt, matching's answer stands outside some slabs of cells. Each slab is then a
+// shot of a smaller model, whose syndrome is that of the answer's part inside. So any solution can replace that part.
 #pragma once
+
+#include <functional>
+#include <map>
 
 #include "model/region.hpp"
 #include "search/shots.hpp"
 
 namespace qptorch {
 
-struct CellRange {
-  int first, last;  // half open
-};
+using CellRange = std::pair<int, int>;  // half open
 
 // With more than so many, a run is seldom cut into slabs; with zero, never.
 int most_cells_in_doubt(const SplitModel& model);
@@ -16,26 +18,29 @@ int most_cells_in_doubt(const SplitModel& model);
 // The cells in doubt and those near them, in rising order. Empty if BP on the whole run is likely to cost less.
 std::vector<CellRange> slabs_around(const SplitModel& model, IndexSet cells_in_doubt);
 
-bool is_less_sure(const Evidence& ours, const Evidence& theirs);
-
-// Its syndrome is that of the part of an error that lies inside, so any answer to it can take that part's place.
-class SlabShot {
+// Gathers the shots that need the same slab, so that they share its model and BP's vectors.
+class SlabQueue {
  public:
-  // Takes that part out of the error.
-  SlabShot(const Region& slab, const Shots& whole, int64_t shot, Error& error);
-  const Shots& shots() const { return shots_; }
-  void put_back(Error& error) const;
+  using Solve = std::function<void(const SplitModel&, const Shots&)>;
 
-  bool converged = false;
-  Evidence evidence;
+  void add(int64_t shot, const Error& error, const std::vector<CellRange>& slabs);
+
+  // Answers all that were added. Outside its slabs, no more is known of a shot's gap than `settled_gap`.
+  void decide(const SplitModel& model, const Shots& shots, float settled_gap, const Solve& solve);
 
  private:
-  const Region& slab_;
-  std::vector<uint8_t> syndrome_;
-  std::vector<float> priors_;
-  Error answer_;
-  bool solved_ = false;
-  Shots shots_;
+  struct Entry {
+    int64_t shot;
+    Error error;
+    bool has_evidence = false;
+  };
+
+  void decide_together(const Region& slab, const Shots& shots, IndexSpan members, const Solve& solve);
+
+  std::vector<Entry> entries_;
+  std::map<CellRange, std::vector<int32_t>> members_;  // of each slab, as indices of the entries
+  RegionFinder finder_;
+  std::vector<int32_t> local_of_;  // each mechanism's place in the slab at hand, or -1
 };
 
 }  // namespace qptorch

@@ -1,7 +1,5 @@
 #include "search/tiers.hpp"
 
-#include "search/slabs.hpp"
-
 namespace qptorch {
 
 void Tiers::open(const Task& task, const Shots& shots) {
@@ -16,8 +14,27 @@ void Tiers::start(const Lanes& lanes) {
     return;
   }
   matching_.price(lanes);
-  for (int lane = 0; lane < lanes.count; ++lane)
-    if (!matching_.match(lane) && !decide_in_slabs(lanes.shots[lane])) waiting.push_back(matching_.opinion());
+  for (int lane = 0; lane < lanes.count; ++lane) {
+    if (matching_.match(lane)) continue;
+    const std::vector<CellRange> slabs = slabs_around(task_->model, matching_.cells_in_doubt());
+    if (slabs.empty()) waiting.push_back(matching_.opinion());
+    else slabs_.add(lanes.shots[lane], matching_.error(), slabs);
+  }
+}
+
+void Tiers::decide_slabs() {
+  slabs_.decide(task_->model, *shots_, task_->options.matching_doubt,
+                [this](const SplitModel& slab, const Shots& shots) { solve_slab(slab, shots); });
+}
+
+void Tiers::solve_slab(const SplitModel& slab, const Shots& shots) {
+  const TierOptions& options = task_->options;
+  std::optional<Prices> prices;
+  if (!shots.priors.shot_stride && shots.count > 1)
+    prices.emplace(slab, std::vector(shots.priors.data, shots.priors.data + slab.mechanisms()), options.matching_doubt,
+                   options.horizon);
+  if (!inner_) inner_ = std::make_unique<Tiers>();
+  inner_->solve({slab, options, prices ? &*prices : nullptr}, shots);
 }
 
 void Tiers::finish(bool all) {
@@ -46,31 +63,7 @@ void Tiers::solve(const Task& task, const Shots& shots) {
     start(Lanes::from(first, shots.count));
     finish(first + kLanes >= shots.count);
   }
-}
-
-// Where little of a long run is in doubt, matching's answer stands outside the slabs around it.
-bool Tiers::decide_in_slabs(int64_t shot) {
-  const SplitModel& model = task_->model;
-  const std::vector<CellRange> slabs = slabs_around(model, matching_.cells_in_doubt());
-  if (slabs.empty()) return false;
-  Error& error = matching_.error();
-  for (const CellRange& cells : slabs)
-    decide_slab(finder_.slab(model, cells.first, cells.last), shot, error, &cells == &slabs[0]);
-  // Of the rest of the run, no more is known than that matching settled it.
-  Evidence& evidence = shots_->evidence[shot];
-  for (float* gap : {&evidence.first_gap, &evidence.second_gap})
-    if (*gap > task_->options.matching_doubt) *gap = task_->options.matching_doubt;
-  shots_->answer(model, shot, error);
-  return true;
-}
-
-void Tiers::decide_slab(const Region& slab, int64_t shot, Error& error, bool is_first) {
-  SlabShot part(slab, *shots_, shot, error);
-  if (!inner_) inner_ = std::make_unique<Tiers>();
-  inner_->solve({*slab.model, task_->options, nullptr}, part.shots());
-  part.put_back(error);
-  shots_->converged[shot] &= part.converged;
-  if (is_first || is_less_sure(part.evidence, shots_->evidence[shot])) shots_->evidence[shot] = part.evidence;
+  decide_slabs();
 }
 
 namespace {
@@ -89,6 +82,7 @@ void start_on_threads(const Task& task, const Shots& shots, const bool* skipped,
       if (lanes.count) tiers->start(lanes);
       work(*tiers, false);
     }
+    tiers->decide_slabs();
     work(*tiers, true);
   });
 }

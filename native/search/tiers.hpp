@@ -3,6 +3,7 @@
 
 #include "search/arbiter.hpp"
 #include "search/matching_tier.hpp"
+#include "search/slabs.hpp"
 
 namespace qptorch {
 
@@ -18,8 +19,11 @@ class Tiers {
  public:
   void open(const Task& task, const Shots& shots);
 
-  // Answers the shots that need no BP on the whole model, and adds the others to `waiting`.
+  // Answers the shots that matching settles. Those that need BP on the whole model join `waiting`.
   void start(const Lanes& lanes);
+
+  // Answers all others that were started.
+  void decide_slabs();
 
   // Answers the waiting shots, a vector at a time. Unless `all` are asked for, those that fill no vector wait on.
   void finish(bool all);
@@ -30,8 +34,7 @@ class Tiers {
   std::vector<Opinion> waiting;
 
  private:
-  bool decide_in_slabs(int64_t shot);
-  void decide_slab(const Region& slab, int64_t shot, Error& error, bool is_first);
+  void solve_slab(const SplitModel& slab, const Shots& shots);
 
   const Task* task_ = nullptr;
   const Shots* shots_ = nullptr;
@@ -40,7 +43,7 @@ class Tiers {
   bool has_priors_ = false;
   std::vector<float> ratios_[2], costs_[2];
   Arbiter arbiter_;
-  RegionFinder finder_;
+  SlabQueue slabs_;
   std::unique_ptr<Tiers> inner_;  // for slabs
 };
 
