@@ -14,7 +14,8 @@ void make_sites(SiteModel* self, const SplitModel& sectors, const SparseMatrix& 
 }
 
 void bind_fit(const SiteModel& model, std::vector<Stack<const float>> layers, int first, int last,
-              Matrix<const bool> detections, Matrix<float> rates) {
+              Matrix<const bool> detections, Matrix<float> rates, std::optional<Matrix<float>> carried,
+              int carried_blocks) {
   const size_t shots = detections.shape(0), rounds = layers.empty() ? 0 : layers[0].shape(0);
   std::vector<Layer> network;
   int inputs = model.features();
@@ -27,7 +28,11 @@ void bind_fit(const SiteModel& model, std::vector<Stack<const float>> layers, in
               has_shape(rates, model.reach.columns, shots),
           "arrays do not fit the sites");
   require(0 <= first && last <= static_cast<int>(rounds), "the network has no such round");
-  fit_rates(model, network, {first, last}, detections.data(), shots, rates.data());
+  require((!carried || has_shape(*carried, model.qubits * model.carried(), shots)) && carried_blocks >= 0 &&
+              carried_blocks <= model.blocks,
+          "what is carried does not fit the sites");
+  fit_rates(model, network, {first, last}, detections.data(), shots, rates.data(),
+            {carried ? carried->data() : nullptr, carried_blocks});
 }
 
 void make_alarm(Alarm* self, Indices homes, Values weights, const SparseMatrix& heights, int cycles, int onset_cycles,
@@ -45,7 +50,10 @@ void bind_test(const Alarm& alarm, Detections detections, Vector<bool> raised) {
 }  // namespace
 
 void add_sensor(nb::module_& module) {
-  nb::class_<SiteModel>(module, "SiteModel").def("__init__", make_sites).def("fit", bind_fit, Unlocked());
+  nb::class_<SiteModel>(module, "SiteModel")
+      .def("__init__", make_sites)
+      .def("fit", bind_fit, nb::arg(), nb::arg(), nb::arg(), nb::arg(), output(), output().none(), nb::arg(),
+           Unlocked());
   nb::class_<Alarm>(module, "Alarm")
       .def("__init__", make_alarm, Unlocked())
       .def_prop_ro("detectors", &Alarm::detectors)

@@ -30,7 +30,8 @@ class Fit {
     }
   }
 
-  HugeVector<Floats> rates;
+  HugeVector<Floats> rates, carried;  // the second is empty if nothing is carried
+  int carried_blocks = 0;
 
  private:
   // Of the log-likelihood, by one site's rate.
@@ -96,7 +97,9 @@ class Fit {
       if (is_open(qubit)) open_qubits_.push_back(qubit);
     pooling_.pool(open_qubits_);
     for (size_t index = 0; index < open_qubits_.size(); ++index) {
-      pooling_.filter(index);
+      Floats* const own = round_ || carried.empty() ? nullptr : &carried[open_qubits_[index] * model_->carried()];
+      pooling_.filter(index, own);
+      if (own && carried_blocks) pooling_.carry(carried_blocks - 1, own);
       for (int block = 0; block < model_->blocks; ++block) refit(open_qubits_[index] * model_->blocks + block, block);
     }
   }
@@ -129,19 +132,23 @@ class Fit {
 }  // namespace
 
 void fit_rates(const SiteModel& model, const std::vector<Layer>& network, Rounds rounds, const bool* detections,
-               int64_t shots, float* rates) {
+               int64_t shots, float* rates, Carry carry) {
   [[maybe_unused]] FlushDenormals flush;
   Borrowed<Fit> fit;
+  fit->rates.resize(model.reach.columns);
+  fit->carried.resize(carry.values ? model.qubits * model.carried() : 0), fit->carried_blocks = carry.blocks;
   const int checks = model.sectors.checks;
   for (int64_t first = 0; first < shots; first += kLanes) {
     const int lanes = std::min<int64_t>(kLanes, shots - first);
     std::vector<LaneBits> fired(checks);
     for (int lane = 0; lane < lanes; ++lane)
       for (int row = 0; row < checks; ++row) fired[row] |= detections[(first + lane) * checks + row] << lane;
-    grow(fit->rates, model.reach.columns);
-    for (int site = 0; site < model.reach.columns; ++site) fit->rates[site] = load(rates + site * shots + first, lanes);
+    const std::pair<HugeVector<Floats>&, float*> arrays[] = {{fit->rates, rates}, {fit->carried, carry.values}};
+    for (auto [ours, theirs] : arrays)
+      for (size_t i = 0; i < ours.size(); ++i) ours[i] = load(theirs + i * shots + first, lanes);
     fit->run(model, network, rounds, fired.data());
-    for (int site = 0; site < model.reach.columns; ++site) store(rates + site * shots + first, fit->rates[site], lanes);
+    for (auto [ours, theirs] : arrays)
+      for (size_t i = 0; i < ours.size(); ++i) store(theirs + i * shots + first, ours[i], lanes);
   }
 }
 

@@ -11,8 +11,14 @@ struct Rounds {
   int first, last;
 };
 
+// The first round's forward filters go on from `values`, and leave there what they hold after so many blocks.
+struct Carry {
+  float* values = nullptr;  // [qubits, carried, shots]
+  int blocks = 0;
+};
+
 // Refits rates[sites, shots], which are zero before round 0, to detections[shots, checks].
 void fit_rates(const SiteModel& model, const std::vector<Layer>& network, Rounds rounds, const bool* detections,
-               int64_t shots, float* rates);
+               int64_t shots, float* rates, Carry carry = {});
 
 }  // namespace qptorch

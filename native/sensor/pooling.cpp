@@ -45,20 +45,27 @@ int Pooling::pool_kinds(int row, const Channels* channels, int first, Channels* 
   return first;
 }
 
-void Pooling::filter(int index) {
+void Pooling::filter(int index, const Floats* carried) {
   const int blocks = model_->blocks, stride = model_->filters() * series_;
   pooled_ = &tile_[size_t{1} * index * blocks * series_];
   for (int filter = 0; filter < model_->filters(); ++filter) {
     const float memory = model_->memories[filter / 2], gain = std::sqrt(1 - memory * memory);
     const int step = filter % 2 ? -1 : 1;
+    const Floats* const start = carried && step > 0 ? carried + filter / 2 * series_ : nullptr;
     for (int done = 0, block = filter % 2 ? blocks - 1 : 0; done < blocks; ++done, block += step) {
       Floats* const sums = &filtered_[size_t{1} * block * stride + filter * series_];
+      const Floats* const before = done ? sums - step * stride : start;
       for (int i = 0; i < series_; ++i) {
         const Floats score = gain * pooled_[block * series_ + i].score;
-        sums[i] = done ? multiply_add(memory, sums[i - step * stride], score) : score;
+        sums[i] = before ? multiply_add(memory, before[i], score) : score;
       }
     }
   }
+}
+
+void Pooling::carry(int block, Floats* carried) const {
+  for (int filter = 0; filter < model_->filters(); filter += 2)
+    carried = std::copy_n(&filtered_[(size_t{1} * block * model_->filters() + filter) * series_], series_, carried);
 }
 
 Floats* Pooling::write_features(int block, Floats* features) const {

@@ -24,7 +24,11 @@ class Pooling {
   void pool(const std::vector<int32_t>& qubits);
 
   // Turns to one of the qubits that were pooled, by its place among them.
-  void filter(int index);
+  // The forward filters start from `carried` [memories, series], unless it is null.
+  void filter(int index, const Floats* carried);
+
+  // Writes what they hold after a block, in that form.
+  void carry(int block, Floats* carried) const;
 
   // Writes that qubit's features in one block, and returns their end.
   Floats* write_features(int block, Floats* features) const;

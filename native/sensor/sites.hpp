@@ -12,6 +12,7 @@ struct SiteModel {
             std::vector<float> context, std::vector<float> settled, std::vector<float> memories, int iterations);
 
   int filters() const { return 2 * static_cast<int>(memories.size()); }  // each memory runs forwards and backwards
+  int carried() const { return filters() / 2 * widths * kinds; }  // what the forward ones hold for a qubit
   int features() const { return kinds * (widths * (2 + filters()) + 1) + contexts; }
 
   SplitModel sectors;

@@ -119,5 +119,5 @@ def make_sensor(recipe: Recipe, timeline: Timeline, field: Field | None) -> Sens
         return EkfSensor(windows, settings)
     if isinstance(settings, AdaptiveSettings):
         looks = -(-cycles // (recipe.stride or cycles))
-        return AdaptiveSensor(windows, settings, recipe.window or cycles, looks)
+        return AdaptiveSensor(windows, settings, recipe.window or cycles, recipe.stride or cycles, looks)
     return FixedSensor.uniform(model) if recipe.name == "uniform" else FixedSensor.background(model)

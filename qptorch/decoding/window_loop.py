@@ -114,6 +114,7 @@ class WindowLoop:
         self._quiet_run = min(2 * self._quiet_run, _LONGEST_QUIET_RUN) if done == len(ends) else 0
         if not done:
             return []
+        self.tracker.skip()
         if self.engine.gives_confidence:
             for each in torch.from_numpy(confidence_of(Evidence(*evidence[: done * shots].T))).view(done, shots):
                 self.confidence = _joint_confidence(self.confidence, each)

@@ -1,6 +1,7 @@
 """The adaptive sensor: an alarm, and then a fit for the shots that raised it."""
 
 import copy
+import math
 from collections.abc import Callable
 from typing import Any
 
@@ -10,17 +11,21 @@ from torch import Tensor
 
 from qptorch.base import limits
 from qptorch.base.settings import Settings
-from qptorch.base.tensors import CPU
+from qptorch.base.tensors import CPU, pad_shots
 from qptorch.circuits.windows import Window, Windows
 from qptorch.sensors.base import Tracker, View, quiet_strengths
 from qptorch.sensors.checkpoints import read_checkpoint
 from qptorch.sensors.fixed import FixedSensor
-from qptorch.sensors.network import BurstNetwork
+from qptorch.sensors.network import BurstNetwork, Carry
 from qptorch.sensors.network_fit import NetworkFit
+from qptorch.sensors.site_model import BLOCK_CYCLES
 from qptorch.sensors.version_1.atom_fit import AtomFit
 from qptorch.sensors.version_1.burst_prior import BurstPrior
 
 VERSION_1_WEIGHTS = "version-1"  # as a checkpoint, names those that ship for the earlier fit
+# Cycles that a fit covers before its window. The oldest cycles are the ones committed, and with no lead a readout burst
+# took a third more failures.
+_LEAD = 12
 
 
 class AdaptiveSettings(Settings):
@@ -38,27 +43,34 @@ def sensor_weights(checkpoint: str) -> BurstNetwork | BurstPrior:
 
 
 class AdaptiveSensor:
-    def __init__(self, windows: Windows, settings: AdaptiveSettings, window_cycles: int, looks: int) -> None:
+    def __init__(self, windows: Windows, settings: AdaptiveSettings, window: int, stride: int, looks: int) -> None:
         """`looks` is how many windows a run has; they share the false-alarm rate."""
         self.windows, self.settings, self.qubits = windows, settings, len(windows.model.xy_mm)
         limits.require_within("the number of qubits to sense", self.qubits, limits.SENSED_QUBITS, "use `static`")
-        self.history, self.quiet_hold = max(settings.history, window_cycles), settings.quiet_hold
+        self.history, self.quiet_hold = max(settings.history, window), settings.quiet_hold
         self.false_alarm_rate = settings.false_alarm_rate / looks
         self.background = FixedSensor.background(windows.model)
         self._weights = {CPU: sensor_weights(settings.checkpoint).requires_grad_(False)}
         self.fit: Any = (AtomFit if isinstance(self._weights[CPU], BurstPrior) else NetworkFit)(windows)
         self.kinds: tuple[str, ...] = self.fit.kinds
+        self.fitted_cycles, self.stride = window + _LEAD, stride
+        self.carries = isinstance(self.fit, NetworkFit) and self.fitted_cycles < min(self.history, windows.cycles)
         self._has_plain_alarm = isinstance(self.fit, NetworkFit) and not (self.fit.noise > 0.5).any()
 
     def __getstate__(self) -> dict[str, Any]:
         return {**vars(self), "_weights": {CPU: self._weights[CPU]}}
 
     def bytes_per_shot(self, window: Window, backend: str) -> int:
-        cycles = min(self.history, self.windows.cycles)
-        return self.fit.bytes_per_shot(cycles, backend) + 16 * (window.columns.stop - window.columns.start)
+        cycles, carried = min(self.history, self.windows.cycles), 8 * math.prod(Carry.shape(self.qubits))
+        fitted = (
+            self.fit.bytes_per_shot(self.fitted_cycles, backend) + carried
+            if self.carries
+            else self.fit.bytes_per_shot(cycles, backend)
+        )
+        return fitted + 16 * (window.columns.stop - window.columns.start)
 
     def track(self, shots: int, device: torch.device) -> Tracker:
-        return _AdaptiveTracker(self)
+        return _AdaptiveTracker(self, shots)
 
     def span(self, end: int) -> Any:
         return self.fit.span(max(end - self.history, 0), end)
@@ -81,14 +93,22 @@ class AdaptiveSensor:
 
 
 class _AdaptiveTracker(Tracker):
-    def __init__(self, sensor: AdaptiveSensor) -> None:
-        self.sensor = sensor
+    """The alarm looks at the whole history. The fit covers little more than the window, and carries the rest."""
+
+    def __init__(self, sensor: AdaptiveSensor, shots: int) -> None:
+        self.sensor, self.shots = sensor, shots
+        self.carried: Tensor | None = None  # for all shots; zero for one whose last window was quiet
 
     def observe(self, detections: Tensor, end: int) -> Tensor:
         sensor = self.sensor
         self.span, self.recent = sensor.span(end), detections
         self.struck = sensor.alarm(self.span)(sensor.fit.alarm_input(self.span, detections))
+        if self.carried is not None:
+            self.carried *= self.struck
         return ~self.struck
+
+    def skip(self) -> None:
+        self.carried = None
 
     def priors(self, view: View) -> Tensor:
         sensor, members = self.sensor, slice(None) if view.members is None else view.members
@@ -96,11 +116,26 @@ class _AdaptiveTracker(Tracker):
         background = sensor.background.priors(view)
         if not len(chosen):
             return background
-        inputs = self.span, self.recent[members][chosen], view._replace(syndromes=view.syndromes[chosen])
-        fitted, self.strengths = sensor.fit.sense(sensor.weights(background.device), *inputs, sensor.settings.refine)
+        shots = chosen if view.members is None else view.members[chosen]
+        fitted, self.strengths = self._sense(shots, view._replace(syndromes=view.syndromes[chosen]))
         if len(chosen) == len(view.syndromes):
             return fitted.T[: len(chosen)]
         return background.T.repeat(1, len(view.syndromes)).index_copy_(1, chosen, fitted[:, : len(chosen)]).T
+
+    def _sense(self, shots: Tensor, view: View) -> tuple[Tensor, Callable[[], Tensor]]:
+        sensor, end = self.sensor, view.window.end
+        weights, refine = sensor.weights(shots.device), sensor.settings.refine
+        if not sensor.carries:
+            return sensor.fit.sense(weights, self.span, self.recent[shots], view, refine)
+        start, next_start = (max(cycle - sensor.fitted_cycles, 0) for cycle in (end, end + sensor.stride))
+        span = sensor.fit.span(start, end, start - self.span.window.start)
+        if self.carried is None:
+            self.carried = shots.new_zeros(*Carry.shape(sensor.qubits), self.shots, dtype=torch.float32)
+        blocks = min(-(-(next_start - start) // BLOCK_CYCLES), span.model.sites.shape[1])
+        carry = Carry(self.carried.index_select(3, pad_shots(shots)), blocks)
+        sensed = sensor.fit.sense(weights, span, self.recent[shots], view, refine, carry)
+        self.carried.index_copy_(3, shots, carry.values[..., : len(shots)])
+        return sensed
 
     def conclude(self, view: View, ratios: Callable[[], Tensor]) -> Callable[[], Tensor]:
         def strengths() -> Tensor:

@@ -31,6 +31,9 @@ class Tracker:
         """Takes the detections of the sensor's `history` cycles before `end`. May return which shots are quiet."""
         return None
 
+    def skip(self) -> None:
+        """Some windows have passed without it, as every shot was quiet."""
+
     def priors(self, view: View) -> Tensor:
         """[members or 1, mechanisms]."""
         raise NotImplementedError

@@ -5,7 +5,7 @@ native/sensor/ fuses the same steps for the CPU. Arrays are [qubits, blocks of c
 
 import itertools
 import math
-from typing import Any, Self
+from typing import Any, NamedTuple, Self
 
 import torch
 from torch import Tensor
@@ -64,8 +64,19 @@ class BurstNetwork(torch.nn.Module):
         return load_weights(cls(), "network", path or shipped("network.pt"))
 
 
+class Carry(NamedTuple):
+    """What the forward filters hold from earlier cycles. A fit replaces it with what they hold after `blocks` more."""
+
+    values: Tensor  # [qubits, memories, widths x kinds, shots]
+    blocks: int
+
+    @staticmethod
+    def shape(qubits: int) -> tuple[int, int, int]:
+        return qubits, len(MEMORIES), len(POOL_WIDTHS) * len(SENSED_KINDS)
+
+
 def pooled_features(
-    pools: SparseOperator, context: Tensor, slopes: Tensor, information: Tensor, rates: Tensor
+    pools: SparseOperator, context: Tensor, slopes: Tensor, information: Tensor, rates: Tensor, carry: Carry | None
 ) -> Tensor:
     """Each kind's score, pooled at every scale of space and time, and the rates so far, pooled in space.
 
@@ -77,8 +88,13 @@ def pooled_features(
     pooled = pools(channels.flatten(1)).view(-1, qubits, blocks, 2 * kinds, shots).permute(1, 2, 0, 3, 4)
     scores, levels = (part.flatten(2, 3) for part in pooled.split(kinds, dim=3))
     filtered = [scores, levels]
-    for memory in MEMORIES:
-        filtered += [_remember(scores, memory), _remember(scores.flip(1), memory).flip(1)]
+    for index, memory in enumerate(MEMORIES):
+        forwards = _remember(scores, memory)
+        if carry:
+            fading = memory ** torch.arange(1, blocks + 1, device=scores.device)
+            forwards = forwards + fading[:, None, None] * carry.values[:, index, None]
+            carry.values[:, index] = forwards[:, carry.blocks - 1] if carry.blocks else carry.values[:, index]
+        filtered += [forwards, _remember(scores.flip(1), memory).flip(1)]
     sums = torch.cat(filtered, dim=2)
     return torch.cat([sums * (1 + sums.abs()).rsqrt(), information.log() / 4, context.expand(-1, -1, -1, shots)], dim=2)
 

@@ -17,7 +17,7 @@ from qptorch.physics.coherence import QUIET_DENSITY
 from qptorch.physics.kinds import KINDS, SENSED_KINDS, reaches_partners
 from qptorch.sensors.alarm import DetectorAlarm
 from qptorch.sensors.base import View
-from qptorch.sensors.network import FEATURES, ROUNDS, BurstNetwork
+from qptorch.sensors.network import FEATURES, ROUNDS, BurstNetwork, Carry
 from qptorch.sensors.parity_bits import ParityBits
 from qptorch.sensors.site_model import BLOCK_CYCLES, SiteModel, in_blocks, spatial_pools
 
@@ -26,9 +26,9 @@ class SpanModel:
     """What windows with equal matrices share. Each part is built when it is first needed; quiet shots need few."""
 
     def __init__(
-        self, pools: SparseOperator, checks: Any, noise: np.ndarray, t_us: np.ndarray, *exposures: Any
+        self, pools: SparseOperator, earlier: int, checks: Any, noise: np.ndarray, t_us: np.ndarray, *exposures: Any
     ) -> None:
-        self.pools, self.t_us, self.exposures = pools, t_us, exposures
+        self.pools, self.earlier, self.t_us, self.exposures = pools, earlier, t_us, exposures
         self.checks = scipy.sparse.csr_array(checks, dtype=float)
         self.background, self.likely = -np.log(np.abs(1 - 2 * noise).clip(min=1e-12)), noise > 0.5
         self.inverted = Constant(self.checks @ self.likely % 2 == 1)
@@ -40,7 +40,7 @@ class SpanModel:
 
     @functools.cached_property
     def sites(self) -> SiteModel:
-        return SiteModel(self.checks, self.background, self.reach, self.pools)
+        return SiteModel(self.checks, self.background, self.reach, self.pools, self.earlier)
 
     def upright(self, detections: Tensor) -> Tensor:
         """Without the skipped detectors, or the flips of mechanisms that are likelier than not."""
@@ -74,7 +74,7 @@ class NetworkFit:
     def bytes_per_shot(self, cycles: int, backend: str) -> int:
         return cycles * len(self.xy_mm) * (32 if backend == "native" else 12 * FEATURES)
 
-    def span(self, start: int, end: int) -> Span:
+    def span(self, start: int, end: int, carried_cycles: int = 0) -> Span:
         windows, window = self.windows, self.windows.window(start, end)
 
         def parts() -> tuple:
@@ -82,9 +82,16 @@ class NetworkFit:
             t_us = windows.model.t_us[window.site_start : end]
             exposures = (windows.local(exposure, window).astype(np.float32) for exposure in self.exposures)
             noise = self.noise[window.columns].astype(np.float32)
-            return self.pools, windows.checks(window)[skipped:], noise, (t_us - t_us[0]).round(6), *exposures
+            return (
+                self.pools,
+                carried_cycles // BLOCK_CYCLES,
+                windows.checks(window)[skipped:],
+                noise,
+                (t_us - t_us[0]).round(6),
+                *exposures,
+            )
 
-        return Span(window, windows.shared("span", window, parts, SpanModel))
+        return Span(window, windows.shared(f"span after {carried_cycles}", window, parts, SpanModel))
 
     def alarm(self, span: Span, false_alarm_rate: float) -> DetectorAlarm:
         model = span.model
@@ -95,10 +102,16 @@ class NetworkFit:
         return span.model.upright(detections)
 
     def sense(
-        self, network: BurstNetwork, span: Span, detections: Tensor, view: View, refine: bool
+        self,
+        network: BurstNetwork,
+        span: Span,
+        detections: Tensor,
+        view: View,
+        refine: bool,
+        carry: Carry | None = None,
     ) -> tuple[Tensor, Callable[[], Tensor]]:
         bits = pad_shots(span.model.upright(detections), dim=0)
-        rates = span.model.sites.rates(network, bits, ROUNDS if refine else 1, view.backend, fused=True)
+        rates = span.model.sites.rates(network, bits, ROUNDS if refine else 1, view.backend, fused=True, carry=carry)
         first = view.window.columns.start - span.window.columns.start
         return span.model.mechanisms(first).chances(rates.flatten(0, 2)), lambda: self.strengths(span, rates)
 

@@ -14,7 +14,7 @@ from qptorch.base.sparse import SparseOperator
 from qptorch.base.tensors import Constant
 from qptorch.physics.diffusion import qubit_spacing_mm
 from qptorch.physics.kinds import SENSED_KINDS, reaches_partners
-from qptorch.sensors.network import MEMORIES, POOL_WIDTHS, BurstNetwork, pooled_features
+from qptorch.sensors.network import MEMORIES, POOL_WIDTHS, BurstNetwork, Carry, pooled_features
 from qptorch.solvers.graph import TannerGraph
 from qptorch.solvers.kernels.cpp_sectors import NativeTiers
 from qptorch.solvers.kernels.selection import sector_kernel
@@ -69,27 +69,32 @@ def _sectors_apart(checks: Any) -> tuple[SplitModel, scipy.sparse.csr_array]:
     return SplitModel(TannerGraph(apart), whole=True), members
 
 
-def _context(level: np.ndarray) -> np.ndarray:
+def _context(level: np.ndarray, earlier: int) -> np.ndarray:
     """[qubits, blocks, contexts, 1]: the background, and how far the longer filters in time have had room to fill."""
     block, (middle, longest) = np.arange(level.shape[1]), MEMORIES[1:]
-    features = np.log(level / _USUAL_LEVEL), middle**block, middle ** block[::-1], longest ** len(block)
+    features = (
+        np.log(level / _USUAL_LEVEL),
+        middle ** (earlier + block),
+        middle ** block[::-1],
+        longest ** (earlier + len(block)),
+    )
     return np.stack(np.broadcast_arrays(*features), axis=2)[..., None]
 
 
 class SiteModel:
     """The sectors are taken as independent, which makes their BP a third as dear and loses little evidence.
 
-    `reach` is from `in_blocks`, and `background` is each mechanism's exposure.
+    `reach` is from `in_blocks`, and `background` is each mechanism's exposure. A carry holds `earlier` blocks.
     """
 
-    def __init__(self, checks: Any, background: np.ndarray, reach: Any, pools: SparseOperator) -> None:
+    def __init__(self, checks: Any, background: np.ndarray, reach: Any, pools: SparseOperator, earlier: int) -> None:
         (self.sectors, members), self.pools, kinds = _sectors_apart(checks), pools, len(BurstNetwork.kinds)
         self.shape = pools.columns, reach.shape[1] // pools.columns // kinds, kinds
         self.reach = SparseOperator(members @ reach)
         self.squared_reach = SparseOperator(self.reach.matrix.power(2).T)
         self.background = Constant((members @ background).clip(min=_LEAST_EXPOSURE)[:, None])
         self.level = Constant(self._background_level())
-        self.context = Constant(_context(self.level.array))
+        self.context = Constant(_context(self.level.array, earlier))
         is_other = np.arange(self.reach.columns) % kinds > 0
         self.harm = SparseOperator(np.stack([~is_other, is_other]) * self.reach.matrix.sum(0))
 
@@ -98,10 +103,21 @@ class SiteModel:
         harm = (self.reach.matrix.T @ self.background.array).reshape(self.shape).sum(2)
         return (harm + 1e-6) / (self.squared_reach.matrix.sum(1).reshape(self.shape).sum(2) + 1e-3)
 
-    def rates(self, network: BurstNetwork, detections: Tensor, rounds: int, backend: str, fused: bool) -> Tensor:
-        """float32 [qubits, blocks, kinds, shots] from bool [shots, detectors]."""
+    def rates(
+        self,
+        network: BurstNetwork,
+        detections: Tensor,
+        rounds: int,
+        backend: str,
+        fused: bool,
+        carry: Carry | None = None,
+    ) -> Tensor:
+        """float32 [qubits, blocks, kinds, shots] from bool [shots, detectors].
+
+        Only the first round takes the `carry`. Later ones score what is left unexplained, which is mostly noise.
+        """
         rates = detections.new_zeros(*self.shape, len(detections), dtype=torch.float32)
-        rates = self.refit(network, detections, rates, range(min(rounds, PLAIN_ROUNDS)), backend, fused)
+        rates = self.refit(network, detections, rates, range(min(rounds, PLAIN_ROUNDS)), backend, fused, carry)
         if rounds <= PLAIN_ROUNDS:
             return rates
         by_kind = self.harm(rates.detach().flatten(0, 2))
@@ -116,23 +132,36 @@ class SiteModel:
         return plain
 
     def refit(
-        self, network: BurstNetwork, detections: Tensor, rates: Tensor, rounds: range, backend: str, fused: bool
+        self,
+        network: BurstNetwork,
+        detections: Tensor,
+        rates: Tensor,
+        rounds: range,
+        backend: str,
+        fused: bool,
+        carry: Carry | None = None,
     ) -> Tensor:
         if fused and backend == "native":
             layers, rates = [layer.detach().numpy() for layer in network.layers], rates.contiguous()
+            carried = (carry.values.flatten(0, 2).numpy(), carry.blocks) if carry else (None, 0)
             self._compiled.fit(
-                layers, rounds.start, rounds.stop, detections.contiguous().numpy(), rates.flatten(0, 2).numpy()
+                layers,
+                rounds.start,
+                rounds.stop,
+                detections.contiguous().numpy(),
+                rates.flatten(0, 2).numpy(),
+                *carried,
             )
             return rates
         for step in rounds:
-            fitted = network(step, self.features(detections, rates, backend), rates)
+            fitted = network(step, self.features(detections, rates, backend, None if step else carry), rates)
             rates = torch.where(self.is_open(rates), fitted, rates) if step else fitted
         return rates
 
     def is_open(self, rates: Tensor) -> Tensor:
         return rates.sum(2, keepdim=True) > _SETTLED_SHARE * self.level.like(rates)[..., None, None]
 
-    def features(self, detections: Tensor, rates: Tensor, backend: str) -> Tensor:
+    def features(self, detections: Tensor, rates: Tensor, backend: str, carry: Carry | None = None) -> Tensor:
         """BP's posteriors count as data: no gradient passes through them."""
         chances = -0.5 * torch.expm1(-self.background.like(rates) - self.reach(rates.flatten(0, 2)))
         (beliefs,) = sector_kernel(self.sectors, backend)(detections, chances.detach().T, _BP_ITERATIONS)
@@ -140,7 +169,7 @@ class SiteModel:
         slopes = self.reach.T((torch.sigmoid(-beliefs.ratios.T.contiguous()) - chances) * response)
         information = self.squared_reach((0.5 - chances) * response)
         return pooled_features(
-            self.pools, self.context.like(rates), slopes.view_as(rates), information.view_as(rates), rates
+            self.pools, self.context.like(rates), slopes.view_as(rates), information.view_as(rates), rates, carry
         )
 
     @functools.cached_property
