@@ -1,6 +1,7 @@
 """What a sweep spends outside decoding, and how resuming grows with the statistics file. Times are CPU times."""
 
 import collections
+import itertools
 import tempfile
 import time
 from pathlib import Path
@@ -17,6 +18,9 @@ from qptorch.studies.scoring import score, strike_on
 from qptorch.studies.sweep import run_sweep
 
 CONFIG = 'codes = ["surface7"]\ndecoders = ["static"]\nmax_shots = {}\n[[strikes]]\ncount = 1000\n'
+QUIET_CONFIG = (
+    'codes = "surface11"\ncycles = 11\ndecoders = "static"\nnoise = {}\nmax_shots = {}\nstrikes.kind = "none"'
+)
 
 
 def main() -> None:
@@ -46,6 +50,14 @@ def main() -> None:
             decoding[0], started = 0.0, time.process_time()
             (row,) = run_sweep(config, stats, threads=1)
         print(f"outside decoding: {1 - decoding[0] / (time.process_time() - started):.1%} of a static sweep")
+        for noise, shots in itertools.product((1e-4, 1e-3), (256, 400_000)):
+            config.write_text(QUIET_CONFIG.format(noise, shots))
+            decoding[0], started = 0.0, time.process_time()
+            run_sweep(config, stats.with_name("quiet.csv"), threads=1)
+            spent = time.process_time() - started
+            if shots > 256:
+                print(f"noise {noise}: {1e6 * spent / shots:.3g} us a shot, {1 - decoding[0] / spent:.0%} not decoding")
+        config.write_text(CONFIG.format(4096))
         line = row.with_edits(shots=256, errors=1, custom_counts=collections.Counter(chunks=1)).to_csv_line()
         for count in (10_000, 100_000):
             stats.write_text("\n".join([sinter.CSV_HEADER, *[line] * count, ""]))

@@ -10,7 +10,7 @@ void MatchingTier::open(const SplitModel& model, const TierOptions& options, con
 
 void MatchingTier::price(const Lanes& lanes) {
   lanes_ = lanes;
-  const bool may_need_error = shots_->needs_errors() || most_cells_in_doubt(*model_);
+  const bool may_need_error = shots_->needs_errors() || most_cells_in_doubt(*model_, 0);
   if (!shared_) costs_.compute(*model_, shots_->priors, lanes, may_need_error ? model_->sides() : model_->deciding);
 }
 
@@ -31,8 +31,9 @@ bool MatchingTier::match(int lane) {
   shots_->converged[shot] = true;
   if (least < options_->matching_doubt) {
     for (int side = 0; side < model.deciding; ++side) opinion_.answers.push_back({side, lifter_.chosen[side], false});
-    cells_in_doubt_ = decoder_.cells_in_doubt();
-    if (model.deciding > 1 || !model.sectors[0].edges->silent.empty()) cells_in_doubt_.clear();
+    cells_in_doubt_.clear();
+    if (most_cells_in_doubt(model, fired_[0].size()) && model.deciding == 1 && model.sectors[0].edges->silent.empty())
+      cells_in_doubt_ = decoder_.cells_in_doubt();
     return false;
   }
   if (shots_->needs_errors()) shots_->answer(model, shot, error());
@@ -58,7 +59,8 @@ float MatchingTier::match_and_challenge(int side) {
   const float doubt = options_->matching_doubt, horizon = options_->horizon;
   const auto near = [&] {
     match_side(side);
-    return decoder_.challenge(doubt, shared_ ? &shared_->near[side] : nullptr, most_cells_in_doubt(*model_));
+    const int fine_cells = most_cells_in_doubt(*model_, fired_[0].size());
+    return decoder_.challenge(doubt, shared_ ? &shared_->near[side] : nullptr, fine_cells);
   };
   const auto far = [&] {
     match_side(side);

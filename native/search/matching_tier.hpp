@@ -21,7 +21,7 @@ class MatchingTier {
 
   // Of the shot that is in doubt.
   Opinion& opinion() { return opinion_; }
-  const IndexSet& cells_in_doubt() const { return cells_in_doubt_; }  // empty unless all doubt lies in cells
+  const IndexSet& cells_in_doubt() const { return cells_in_doubt_; }  // empty unless slabs may decide it
   Error& error();                                                     // matching's answer, in both sectors
 
  private:

@@ -71,7 +71,8 @@ def map_batches(work: Callable[[slice], Output], shots: int, plan: Plan) -> Iter
         return outputs
 
     def parts() -> Iterator[slice]:
-        first, share = 0, -(-shots // (plan.workers * plan.multiple)) * plan.multiple
+        batches = plan.workers * max(-(-shots // (plan.workers * plan.batch_shots)), 1)  # as many for each worker
+        first, share = 0, -(-shots // (batches * plan.multiple)) * plan.multiple
         while first < shots:
             yield (part := slice(first, min(first + min(plan.batch_shots, share), shots)))
             first = part.stop

@@ -49,8 +49,7 @@ class Pipeline:
         self.model, self.recipe, self.device, self.threads = model, recipe, device, threads
         self.engine = Engine(recipe.solver, resolve_backend(backend, device))
         cycles = min(recipe.window or model.num_cycles, model.num_cycles)
-        self._is_whole = cycles == model.num_cycles
-        if self._is_whole:
+        if cycles == model.num_cycles:
             self.engine.require_fit(model.num_detectors)  # before it is unrolled
         self.timeline = timeline_for(recipe, model)
         self._largest = self.timeline.windows.largest(cycles)
@@ -61,6 +60,8 @@ class Pipeline:
 
     def _sense(self, field: Field | None) -> None:
         self.sensor = make_sensor(self.recipe, self.timeline, field)
+        window, stride, cycles = self.recipe.window, self.recipe.stride, self.model.num_cycles
+        self._is_whole = not (window and stride) or min(window, stride + (self.sensor.quiet_hold or window)) >= cycles
         self._quiet = QuietRoute.if_open(self.timeline.windows, self.sensor, self.engine, self.device)
 
     def stream(self, shots: int) -> Stream:

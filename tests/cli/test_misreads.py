@@ -127,7 +127,7 @@ def test_appended_observables(cli, said, name):
 @pytest.mark.parametrize(
     ("command", "named"),
     [
-        ("decode --dem m.dem --in d.01 --window 2", "--window"),
+        ("decode --dem timeless.dem --in d.01 --window 2", "--window"),
         ("decode --dem m.dem --in d.01 --pitch_mm 2", "--pitch_mm"),
         (f"{DECODE} --in d.01 --stride 2", "--stride"),
         (f"{DECODE} --in d.01 --obs_in_format b8", "--obs_in_format"),
@@ -140,6 +140,7 @@ def test_appended_observables(cli, said, name):
     ],
 )
 def test_idle_flags_and_wrong_units_get_a_warning(said, command, named):
+    Path("timeless.dem").write_text(re.sub(r"(detector|shift_detectors)\(.*\)", r"\1", Path("m.dem").read_text()))
     Path("units.toml").write_text("[gate_times]\nmeasure_ns = 7.35e-7\n[transmon]\nfrequency_mhz = 5")
     rows = (f"{qubit},{x},{y}\n" for qubit, (x, y) in CIRCUIT.get_final_qubit_coordinates().items())
     Path("mm.csv").write_text("qubit,x_mm,y_mm\n" + "".join(rows))

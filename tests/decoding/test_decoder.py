@@ -71,7 +71,9 @@ def test_a_dead_end_in_a_window_is_solved_in_the_whole_run():
     circuit = stim.Circuit("REPEAT 3 {\nM 0\nDETECTOR rec[-1]\nTICK\n}\nOBSERVABLE_INCLUDE(0) rec[-1]")
     dem = stim.DetectorErrorModel("error(.2) D0\nerror(.01) D0 D2 L0\nerror(.1) D1")
     model = qptorch.FaultModel.from_stim_circuit(circuit.without_noise(), dem=dem, gate_times={"measure_ns": 0})
-    assert Decoder(model, "static", window=1).decode_batch([[1, 0, 1], [1, 1, 0]]).tolist() == [[True], [False]]
+    with pytest.warns(UserWarning, match="D2 spans 3 cycles"):
+        decoder = Decoder(model, "static", window=1)
+    assert decoder.decode_batch([[1, 0, 1], [1, 1, 0]]).tolist() == [[True], [False]]
 
 
 @pytest.mark.parametrize("backend", ["auto", "torch"])

@@ -10,7 +10,7 @@ import qptorch
 from qptorch import Decoder, Field, nn
 from qptorch.circuits.windows import Windows
 from qptorch.physics.wild import wild_burst
-from qptorch.sensors.network import ROUNDS
+from qptorch.sensors.network import ROUNDS, Carry
 from qptorch.sensors.network_fit import NetworkFit
 
 pytestmark = needs_native
@@ -63,7 +63,13 @@ def test_the_fused_fit_is_the_torch_one(code, start):
     model, _, detections, _ = struck(code, 7, 19)
     span, network = NetworkFit(Windows(model)).span(start, 7), nn.BurstNetwork.load().requires_grad_(False)
     inputs = network, span.model.upright(detections), torch.zeros(*span.model.sites.shape, 19), range(ROUNDS)
-    plain, fused = (span.model.sites.refit(*inputs, *way) for way in [("torch", False), ("native", True)])
+    earlier = torch.randn(*Carry.shape(len(model.xy_mm)), 19, generator=torch.Generator().manual_seed(0))
+    carries = [Carry(earlier.clone(), 2) for _ in range(2)]
+    plain = span.model.sites.refit(*inputs, "torch", False, carries[0])
+    fused = span.model.sites.refit(*inputs, "native", True, carries[1])
+    assert torch.allclose(carries[0].values, carries[1].values, atol=0.05) and not torch.allclose(
+        carries[0].values, earlier, atol=1
+    )
     assert plain.max() > 0.05 and (fused - plain).abs().sum() < 0.01 * plain.sum()
 
 
