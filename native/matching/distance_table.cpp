@@ -50,10 +50,8 @@ class Pairings {
 std::optional<DistanceTable> DistanceTable::of(const SplitModel& model, const std::vector<Ticks>& weights) {
   const Sector& sector = model.sectors[0];
   const EdgeGraph& graph = *sector.edges;
-  const bool is_committed = std::all_of(sector.tenses.begin(), sector.tenses.end(),
-                                        [](Tense tense) { return tense == Tense::kCommitted; });
   if (graph.nodes() > kMostNodes || model.deciding > 1 || model.observables > 64 || graph.probes.size() != 1 ||
-      !graph.silent.empty() || !is_committed)
+      !graph.silent.empty() || model.has_open_end)
     return std::nullopt;
   std::vector<uint64_t> flips(sector.graph.variables);
   for (size_t column = 0; column < flips.size(); ++column)

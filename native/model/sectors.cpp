@@ -66,6 +66,7 @@ SplitModel::SplitModel(std::vector<Sector> its_sectors, std::vector<ColumnPair> 
       require_model(row >= 0 && row < checks && places[row].side < 0);
       places[row] = {side, check};
     }
+    for (Tense tense : sector.tenses) has_open_end |= tense != Tense::kCommitted;
     if (std::any_of(sector.keys.begin(), sector.keys.end(), [](uint64_t key) { return key; })) deciding = side + 1;
   }
   has_keys = deciding > 0;

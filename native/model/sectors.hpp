@@ -75,7 +75,7 @@ struct SplitModel {
   std::vector<Place> places;    // of the rows
   std::vector<uint64_t> null_signatures;  // of the rows; their XOR over a syndrome is zero if some error gives it
   int checks = 0;
-  bool has_keys = false;
+  bool has_keys = false, has_open_end = false;  // the second, if some column is not committed
   int deciding = 0;  // the first so many sectors hold the observables; all, if there are none
 
   // Only a whole model has these, and not a region of one.

@@ -3,6 +3,16 @@
 #include "search/slabs.hpp"
 
 namespace qptorch {
+namespace {
+
+constexpr float kCrowded = 0.05f;  // of the checks fired: under a burst, or at circuit noise over 0.003
+
+}  // namespace
+
+bool MatchingTier::is_crowded() const { return fired_[0].size() > kCrowded * model_->sectors[0].graph.checks; }
+
+// In a crowded shot, a slab's second matching costs more than BP on the whole run.
+int MatchingTier::fine_cells() const { return is_crowded() ? 0 : most_cells_in_doubt(*model_); }
 
 void MatchingTier::open(const SplitModel& model, const TierOptions& options, const Shots& shots, const Prices* shared) {
   model_ = &model, options_ = &options, shots_ = &shots, shared_ = shared;
@@ -10,7 +20,7 @@ void MatchingTier::open(const SplitModel& model, const TierOptions& options, con
 
 void MatchingTier::price(const Lanes& lanes) {
   lanes_ = lanes;
-  const bool may_need_error = shots_->needs_errors() || most_cells_in_doubt(*model_, 0);
+  const bool may_need_error = shots_->needs_errors() || most_cells_in_doubt(*model_);
   if (!shared_) costs_.compute(*model_, shots_->priors, lanes, may_need_error ? model_->sides() : model_->deciding);
 }
 
@@ -27,12 +37,16 @@ bool MatchingTier::match(int lane) {
     if (gap < options_->matching_doubt) opinion_.answers.push_back({side, decoder_.rival(), true});
     least = std::min(least, gap);
   }
-  shots_->evidence[shot] = {least};
+  // Later windows inherit all that this one commits, not just its class. Without BP on crowded windows, a burst took
+  // 13% more failures.
+  const float doubt = options_->matching_doubt;
+  const bool goes_on = least < doubt || (model.has_open_end && doubt > 0 && is_crowded());
+  shots_->evidence[shot] = {goes_on ? std::min(least, doubt) : least};
   shots_->converged[shot] = true;
-  if (least < options_->matching_doubt) {
+  if (goes_on) {
     for (int side = 0; side < model.deciding; ++side) opinion_.answers.push_back({side, lifter_.chosen[side], false});
     cells_in_doubt_.clear();
-    if (most_cells_in_doubt(model, fired_[0].size()) && model.deciding == 1 && model.sectors[0].edges->silent.empty())
+    if (fine_cells() && model.deciding == 1 && model.sectors[0].edges->silent.empty())
       cells_in_doubt_ = decoder_.cells_in_doubt();
     return false;
   }
@@ -59,8 +73,7 @@ float MatchingTier::match_and_challenge(int side) {
   const float doubt = options_->matching_doubt, horizon = options_->horizon;
   const auto near = [&] {
     match_side(side);
-    const int fine_cells = most_cells_in_doubt(*model_, fired_[0].size());
-    return decoder_.challenge(doubt, shared_ ? &shared_->near[side] : nullptr, fine_cells);
+    return decoder_.challenge(doubt, shared_ ? &shared_->near[side] : nullptr, fine_cells());
   };
   const auto far = [&] {
     match_side(side);

@@ -25,6 +25,8 @@ class MatchingTier {
   Error& error();                                                     // matching's answer, in both sectors
 
  private:
+  bool is_crowded() const;
+  int fine_cells() const;
   bool settle_by_table(int64_t shot);
   float match_and_challenge(int side);
   void match_side(int side);

@@ -6,9 +6,7 @@ namespace qptorch {
 namespace {
 
 constexpr float kLargestShare = 0.5f;  // of the run; slabs match a second time, and fill BP's vectors less well
-// Of the checks. With more fired, as under a burst, that second matching costs more than BP on the whole run.
-constexpr float kMostFired = 0.07f;
-constexpr int kTogether = 128;  // shots whose syndromes and priors are held at a time
+constexpr int kTogether = 128;         // shots whose syndromes and priors are held at a time
 
 // A better error seldom strays from a rival by more than half the distance. Slabs also end at multiples of this, so
 // that many shots have the same.
@@ -27,9 +25,8 @@ bool is_less_sure(const Evidence& ours, const Evidence& theirs) {
 }  // namespace
 
 // A slab has no distance, and so is not cut again. A lone place in doubt is about a third of its slab.
-int most_cells_in_doubt(const SplitModel& model, int fired) {
-  const bool may_cut = model.distance && most_slab_cells(model) >= 4 * margin_of(model);
-  return may_cut && fired <= kMostFired * model.sectors[0].graph.checks ? most_slab_cells(model) / 3 : 0;
+int most_cells_in_doubt(const SplitModel& model) {
+  return model.distance && most_slab_cells(model) >= 4 * margin_of(model) ? most_slab_cells(model) / 3 : 0;
 }
 
 std::vector<CellRange> slabs_around(const SplitModel& model, IndexSet cells_in_doubt) {

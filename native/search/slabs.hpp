@@ -12,8 +12,8 @@ namespace qptorch {
 
 using CellRange = std::pair<int, int>;  // half open
 
-// With more than so many, a run is seldom cut into slabs; with zero, never. `fired` counts the first sector's.
-int most_cells_in_doubt(const SplitModel& model, int fired);
+// With more than so many, a run is seldom cut into slabs; with zero, never.
+int most_cells_in_doubt(const SplitModel& model);
 
 // The cells in doubt and those near them, in rising order. Empty if BP on the whole run is likely to cost less.
 std::vector<CellRange> slabs_around(const SplitModel& model, IndexSet cells_in_doubt);

@@ -16,6 +16,7 @@ from qptorch import Decoder, FaultModel, InputError
 from qptorch.base import limits
 from qptorch.circuits.fault_model import folded_of
 from qptorch.decoding.result import tensors_of
+from qptorch.solvers.kernels.cpp_sectors import NativeBatch
 
 
 @functools.cache
@@ -146,3 +147,20 @@ def test_working_memory_goes_back_when_the_decoder_is_dropped():
     working = resident_mb() - before
     del decoder
     assert working > 40 and resident_mb() - before < 0.4 * working
+
+
+@needs_native
+def test_a_crowded_window_goes_on_to_bp_however_wide_its_gap():
+    """Later windows inherit its correction. The doubt is so small that no gap falls below it."""
+    model = FaultModel.from_stim_circuit(noisy_circuit(distance=9, rounds=12, p=0.0001))
+    bulk = model.check_matrix.to_dense()[:, 900:2500].T
+    pairs = bulk[bulk.sum(1) == 2][::7]
+    detections = torch.stack([pairs[:2].sum(0), pairs.sum(0)]) % 2
+    seen, finish = [], NativeBatch.finish
+    with pytest.MonkeyPatch.context() as patch:
+        patch.setattr(NativeBatch, "runs_bp", False)
+        patch.setattr(NativeBatch, "finish", lambda *given: seen.append(len(given[1][0])) or finish(*given))
+        decoder = Decoder(model, "static", window=8, stride=4, solver={"doubt": 1e-3})
+        decoder._pipeline._quiet = None
+        decoder.decode_batch(detections)
+    assert seen == [1]
