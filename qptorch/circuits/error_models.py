@@ -33,6 +33,7 @@ def listed_errors(model: stim.DetectorErrorModel, shape: tuple[int, int]) -> tup
     is_error = characters[starts] == ord("e")
     marks = np.flatnonzero(np.isin(characters[starts], list(b"sr}")))
     words = [text[start:end].split() for start, end in zip(starts[marks].tolist(), ends[marks].tolist(), strict=True)]
+    limits.require_within("the unrolled number of operations", _passes(words), limits.OPERATIONS, "split the run")
     before = np.cumsum(is_error)
     lines, shifts, *_ = _unrolled(zip([*before[marks].tolist(), before[-1]], [*words, [b"}"]], strict=True), 0)
 
@@ -45,6 +46,17 @@ def listed_errors(model: stim.DetectorErrorModel, shape: tuple[int, int]) -> tup
     probabilities = _PROBABILITY.findall(text)
     values = {each: float(each) for each in set(probabilities)}
     return effects, np.fromiter(map(values.__getitem__, probabilities), float, len(probabilities))[lines]
+
+
+def _passes(marks: list[list[bytes]]) -> int:
+    """Through all blocks, even those that hold no error."""
+    repeats, total = [1], 0
+    for words in marks:
+        if words[0] == b"repeat":
+            repeats.append(repeats[-1] * int(words[1]))
+        elif words[0] == b"}":
+            total += repeats.pop()
+    return total
 
 
 def _unrolled(marks: Iterator[tuple[int, list[bytes]]], done: int) -> tuple[np.ndarray, np.ndarray, int, int]:

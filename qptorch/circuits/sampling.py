@@ -1,5 +1,6 @@
 """Shots under a field, sampled by Stim."""
 
+import functools
 import re
 import weakref
 from collections.abc import Callable, Iterator
@@ -8,11 +9,14 @@ import numpy as np
 import stim
 import torch
 
+from qptorch.base import limits
 from qptorch.base.errors import InputError, require_count
 from qptorch.base.predictions import as_predictions
 from qptorch.base.tensors import CPU
 from qptorch.circuits.drawing import MechanismSampler, Shots
 from qptorch.circuits.fault_model import FaultModel, as_fault_model, faults_of, folded_of
+from qptorch.circuits.schedule import after_each_layer
+from qptorch.physics.coherence import MIN_LOG_DENSITY, Transmon
 from qptorch.physics.field import Field
 
 _PIECE_BITS = 1 << 25
@@ -87,6 +91,14 @@ def sampler_of(model: FaultModel) -> MechanismSampler:
     return _samplers[model]
 
 
+def error_model_of(model: FaultModel, field: Field | None, decompose: bool) -> stim.DetectorErrorModel:
+    """For other decoders. Stim raises a ValueError where it cannot decompose."""
+    circuit, error_model, _ = folded_of(model).origin
+    options = {"decompose_errors": decompose, "approximate_disjoint_errors": True}
+    own = noisy_circuit(model, field).detector_error_model(**options) if circuit else stim.DetectorErrorModel()
+    return own.flattened() + (error_model or stim.DetectorErrorModel())
+
+
 def noisy_circuit(model: FaultModel, field: Field | None) -> stim.Circuit:
     """The circuit with a Pauli channel on every qubit at the end of every layer, for the density alone."""
     folded = folded_of(model)
@@ -97,6 +109,9 @@ def noisy_circuit(model: FaultModel, field: Field | None) -> stim.Circuit:
     circuit = circuit if error_model is None else circuit.without_noise()
     if not folded.short.durations_us or (field is None and not transmon.baseline_rate):
         return circuit
+    if field is None and folded.periods and model.num_detectors > limits.WINDOW_DETECTORS:
+        short = folded.short.timed_schedule()
+        return after_each_layer(circuit, short.times, functools.partial(_baseline, transmon, short.qubits))[0]
     faults = faults_of(model)
     schedule, durations = faults.timed_schedule(), faults.durations_us
     # Text is by far the fastest way into Stim. It rounds the circuit's own noise to six digits.
@@ -109,3 +124,8 @@ def noisy_circuit(model: FaultModel, field: Field | None) -> stim.Circuit:
     }
     layers = zip(schedule.layer_cycles.tolist(), schedule.layer_us.tolist(), strict=True)
     return stim.Circuit(_TICK.sub(lambda tick: channels.get(next(layers), "") + tick[0], str(circuit.flattened())))
+
+
+def _baseline(transmon: Transmon, qubits: list[int], dt_us: float) -> stim.Circuit:
+    p_x, p_z = map(float, transmon.pauli_probabilities(*torch.tensor([MIN_LOG_DENSITY, dt_us], dtype=torch.float64)))
+    return stim.Circuit(f"PAULI_CHANNEL_1({p_x:.9g},{p_x:.9g},{p_z:.9g}) {' '.join(map(str, qubits))}" * (dt_us > 0))

@@ -1,6 +1,6 @@
 """When and where things happen in a circuit: its layers, its cycles and its qubits' positions."""
 
-from collections.abc import Mapping, Sequence
+from collections.abc import Callable, Mapping, Sequence
 from typing import ClassVar
 
 import numpy as np
@@ -33,7 +33,7 @@ class Schedule:
         self, circuit: stim.Circuit, times: GateTimes, positions: Positions | None = None, pitch_mm: float = 1.0
     ) -> None:
         require_decodable_size(circuit)
-        self.steps = flat_steps(circuit)
+        self.steps, self.times = flat_steps(circuit), times
         distinct = {id(step): step for step in self.steps}.values()
         self.qubits = sorted(frozenset().union(*(step.qubits for step in distinct)))
         locations = len(self.qubits) * circuit.num_ticks
@@ -89,6 +89,26 @@ def _layers(steps: list[Step], times: GateTimes) -> tuple[np.ndarray, np.ndarray
             first_records.append(records)
             longest_ns = 0.0
     return np.array(durations, float), np.array(first_records[:-1], int)
+
+
+def after_each_layer(
+    circuit: stim.Circuit, times: GateTimes, added: Callable[[float], stim.Circuit], longest_ns: float = 0.0
+) -> tuple[stim.Circuit, float]:
+    """With `added(duration in us)` before each TICK, and still folded. Also the length so far of its last layer."""
+    result = stim.Circuit()
+    for place, item in enumerate(circuit):
+        if isinstance(item, stim.CircuitRepeatBlock):
+            # Only the first repeat can begin with a layer of another length.
+            for repeats in filter(None, (1, item.repeat_count - 1)):
+                body, longest_ns = after_each_layer(item.body_copy(), times, added, longest_ns)
+                result += body * repeats
+            continue
+        if gate := flat_steps(circuit[place : place + 1])[0].gate:
+            longest_ns = max(longest_ns, getattr(times, f"{gate}_ns"))
+        elif item.name == "TICK":
+            result, longest_ns = result + added(longest_ns / 1000), 0.0
+        result += circuit[place : place + 1]
+    return result, longest_ns
 
 
 def _record_cycles(steps: list[Step]) -> list[int]:

@@ -9,6 +9,8 @@ from problems import effects_of, noisy_circuit
 
 import qptorch
 from qptorch import FaultModel, InputError
+from qptorch.base import limits
+from qptorch.circuits import sampling
 from qptorch.circuits.fault_model import faults_of, folded_of
 
 
@@ -132,3 +134,21 @@ def test_a_bare_models_cycles_are_its_time_coordinate(places, cycles):
     lines = [f"detector({place}) D{i}\nerror(0.1) D{i}".replace("()", "") for i, place in enumerate(places)]
     model = FaultModel.from_detector_error_model(stim.DetectorErrorModel("\n".join(lines)))
     assert faults_of(model).detector_cycles.tolist() == cycles
+
+
+@pytest.mark.parametrize("body", ["shift_detectors(1) 0", "error(0.1) D0", "error(0.1) D0 D900\nshift_detectors 1"])
+def test_a_huge_loop_that_cannot_be_folded_is_refused_at_once(body):
+    with pytest.raises(InputError, match="past the limit"):
+        FaultModel.from_detector_error_model(stim.DetectorErrorModel(f"repeat {10**12} {{\n{body}\n}}\ndetector(1) D0"))
+
+
+def test_a_long_runs_baseline_noise_is_added_without_unrolling(monkeypatch):
+    circuits = qptorch.surface_code(3, cycles=50), noisy_circuit(rounds=50).without_noise()
+    for model in map(FaultModel.from_stim_circuit, circuits):
+        unrolled = sampling.noisy_circuit(model, None)
+        with monkeypatch.context() as patch:
+            patch.setattr(limits, "WINDOW_DETECTORS", 10)
+            folded = sampling.noisy_circuit(model, None)
+        assert len(folded) < len(unrolled) / 10 and folded.flattened().approx_equals(unrolled, atol=1e-12)
+    monkeypatch.setattr(limits, "DETECTORS", 1000)
+    assert qptorch.sample(qptorch.surface_code(3, cycles=16_000), shots=1).detections.sum() > 500
