@@ -18,6 +18,7 @@ __all__ = [
     "Solver",
     "bicycle_code",
     "calibrate",
+    "failure_rate",
     "muon_strike",
     "sample",
     "sinter_decoders",
@@ -35,6 +36,7 @@ _HOMES = {
     "Solver": "decoding.solver",
     "bicycle_code": "circuits.bicycle",
     "calibrate": "recordings.calibration",
+    "failure_rate": "rare.rate",
     "muon_strike": "physics.muon",
     "sample": "circuits.sampling",
     "sinter_decoders": "studies.sinter_plugin",
@@ -53,6 +55,7 @@ if TYPE_CHECKING:
     from qptorch.decoding.solver import Solver
     from qptorch.physics.field import Field
     from qptorch.physics.muon import muon_strike
+    from qptorch.rare.rate import failure_rate
     from qptorch.recordings.calibration import calibrate
     from qptorch.studies.sinter_plugin import sinter_decoders, sinter_samplers
 

@@ -1,9 +1,22 @@
 """Intervals and tail bounds."""
 
+from typing import NamedTuple
+
 import numpy as np
 import scipy.special
 
 Z_95 = 1.959964
+
+
+class Estimate(NamedTuple):
+    """With a 95% interval. A value of zero leaves only the upper bound."""
+
+    value: float
+    low: float
+    high: float
+
+    def times(self, factor: float) -> "Estimate":
+        return Estimate(*(factor * each for each in self))
 
 
 def wilson_interval(failures: int, shots: int) -> tuple[float, float]:

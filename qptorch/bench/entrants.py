@@ -14,7 +14,7 @@ import torch
 from qptorch.base.errors import InputError
 from qptorch.base.tensors import checked_device, one_torch_thread
 from qptorch.circuits.fault_model import FaultModel, faults_of
-from qptorch.circuits.sampling import noisy_circuit
+from qptorch.circuits.sampling import error_model_of
 from qptorch.decoding.decoder import Decoder
 from qptorch.physics.field import Field
 from qptorch.solvers.graph import TannerGraph
@@ -38,13 +38,9 @@ class Problem:
         return TannerGraph(faults_of(self.model).effects[: self.model.num_detectors])
 
     def error_model(self, decompose: bool) -> stim.DetectorErrorModel:
-        model = self.model
         if self.field and self.field.noise:
             raise InputError("it takes a Stim circuit, which holds only the density of this field")
-        own = faults_of(model).circuit and noisy_circuit(model, self.field)
-        options = {"decompose_errors": decompose, "approximate_disjoint_errors": True}
-        dem = own.detector_error_model(**options).flattened() if own else stim.DetectorErrorModel()
-        return dem + (faults_of(model).extra_noise or stim.DetectorErrorModel())
+        return error_model_of(self.model, self.field, decompose)
 
     def peer_bytes(self, name: str) -> int:
         """Roughly what one process of a peer takes."""

@@ -1,0 +1,1 @@
+"""Failure rates too small to sample, by splitting."""

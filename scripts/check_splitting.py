@@ -1,0 +1,75 @@
+"""How often `failure_rate` holds a known answer, and its estimates for Stim's rotated memories."""
+
+import json
+import time
+import warnings
+from pathlib import Path
+
+import cyclopts
+import numpy as np
+
+import qptorch
+from qptorch.base.statistics import Estimate
+from qptorch.bench.memories import stim_memory
+from qptorch.bench.votes import exact_rate, votes
+from qptorch.plots.canvas import canvas
+from qptorch.plots.rates import RATE_LABEL, add_legend, draw_curve
+
+app = cyclopts.App(help=__doc__)
+UNEVEN = np.random.default_rng(0).uniform(0.3, 3, 17)
+MODELS = {
+    "11 uneven bits": [1e-3 * UNEVEN[:11]],
+    "17 uneven bits": [6e-3 * UNEVEN],
+    "two ways: 15 bits, and 3 with rare faults": [7e-3 * UNEVEN[:15], 1e-6 * UNEVEN[:3]],
+    "two ways: 15 bits, and 7 alike": [1e-2 * UNEVEN[:15], 4e-4 * UNEVEN[:7]],
+}
+
+
+@app.command
+def coverage(*, seeds: int = 100, decoder: str = "pymatching") -> None:
+    """Repetition codes, whose rates are sums over all errors. Matching is the best decoder for them."""
+    warnings.simplefilter("ignore")
+    for name, codes in MODELS.items():
+        exact, model = exact_rate(*codes), qptorch.FaultModel.from_detector_error_model(votes(*codes))
+        found = [qptorch.failure_rate(model, decoder, seed=seed) for seed in range(seeds)]
+        held, doubted = sum(each.low <= exact <= each.high for each in found), sum(not each.trusted for each in found)
+        ratio, decodes = np.mean([(each.rate / exact, each.decodes) for each in found], axis=0)
+        print(
+            f"{name}: {exact:.2g}, held {held}, doubted {doubted}, mean ratio {ratio:.3f}, {decodes:,.0f} decodes",
+            flush=True,
+        )
+
+
+@app.command
+def curve(
+    decoder: str, *distances: int, out: Path, noise: float = 0.001, spread: float = 2, threads: int | None = None
+) -> None:
+    """Adds a line of JSON to `out` for each distance."""
+    for distance in distances:
+        circuit, started = stim_memory("surface_code:rotated_memory_x", distance, noise), time.monotonic()
+        options: dict = {"threads": threads} if decoder == "static" else {}
+        found = qptorch.failure_rate(circuit, decoder, seed=2026, spread=spread, **options)
+        line = {"decoder": decoder, "distance": distance, "estimate": [found.rate, found.low, found.high]}
+        line |= {"decodes": found.decodes, "seconds": round(time.monotonic() - started), "doubts": found.doubts}
+        with out.open("a") as file:
+            print(json.dumps(line | {"lightest": list(map(str, found.lightest))}), file=file)
+        print(line, [len(each) for each in found.lightest], flush=True)
+
+
+@app.command
+def draw(lines: Path, *, out: Path) -> None:
+    """The picture of what `curve` wrote."""
+    rows = [json.loads(line) for line in lines.read_text().splitlines()]
+    with canvas(out, 1, 1, (7, 4)) as (_, axes):
+        for decoder in dict.fromkeys(row["decoder"] for row in rows):
+            own = [row for row in rows if row["decoder"] == decoder]
+            draw_curve(
+                axes[0, 0], [row["distance"] for row in own], [Estimate(*row["estimate"]) for row in own], label=decoder
+            )
+        axes[0, 0].set(xlabel="distance", ylabel=RATE_LABEL, xticks=sorted({row["distance"] for row in rows}))
+        axes[0, 0].grid(alpha=0.2)
+        add_legend(axes[0, 0])
+
+
+if __name__ == "__main__":
+    app()
