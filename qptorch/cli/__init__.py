@@ -23,6 +23,7 @@ COMMANDS = {
     "scan": "Find error bursts in a long recording.",
     "calibrate": "Learn a chip's error model from its detection events.",
     "sweep": "Run or resume a Monte Carlo sweep.",
+    "rate": "Estimate a failure rate, however small.",
     "tune": "Tune a sensor's settings with Optuna.",
     "strikes": "Write surrogate strikes, or convert G4CMP hits, as field files.",
     "plot": "Draw a sweep's statistics, or a field.",

@@ -1,5 +1,6 @@
 """qptorch sweep"""
 
+import warnings
 from pathlib import Path
 
 from qptorch.cli.console import print_table, progress_bar
@@ -22,18 +23,18 @@ def sweep(
     """
     from qptorch.studies.floor import failure_rate
     from qptorch.studies.labels import labels_of
+    from qptorch.studies.split_rows import is_split, repeats_of, verdict_of
     from qptorch.studies.sweep import run_sweep
 
     check_paths({"the config": config}, {"--out": out})
     with progress_bar("shots decoded") as progress:
         totals = run_sweep(config, out, scheduler=scheduler, progress=progress, device=device, threads=threads)
-    rows = [
-        [
-            label,
-            row.shots,
-            row.errors,
-            "{:.3g} [{:.3g}, {:.3g}]".format(*failure_rate(row)) + " weighted" * bool(row.custom_counts["strikes"]),
-        ]
-        for label, row in zip(labels_of(totals, ["code", "cycles", "strike", "decoder"]), totals, strict=True)
-    ]
+    rows = []
+    for label, row in zip(labels_of(totals, ["code", "cycles", "strike", "decoder"]), totals, strict=True):
+        counts, note = [row.shots, row.errors], " weighted" * bool(row.custom_counts["strikes"])
+        if is_split(row):
+            counts, note = [None, None], f" from {sum(each.decodes for each in repeats_of(row)):,} decodes"
+            if doubts := verdict_of(row).doubts:
+                warnings.warn(f"the rate of {label} is not to be trusted: {'; '.join(doubts)}", stacklevel=2)
+        rows.append([label, *counts, "{:.3g} [{:.3g}, {:.3g}]".format(*failure_rate(row)) + note])
     print_table(["row", "shots", "failures", "rate [95% interval]"], rows)

@@ -6,18 +6,27 @@ from pathlib import Path
 import sinter
 
 from qptorch.base.errors import InputError
+from qptorch.base.statistics import Estimate
 from qptorch.plots.canvas import canvas, literal
 from qptorch.plots.rates import add_legend, by_label, draw_curve, own_rows
-from qptorch.studies.floor import Estimate, failure_rate, floor_per_second, quiet_per_second
+from qptorch.studies.floor import failure_rate, floor_per_second, quiet_per_second
 from qptorch.studies.labels import CIRCUIT_KEYS, Rows, facts_of, grouped
+from qptorch.studies.split_rows import is_split
 
 _DISTANCES = {"bb72": 6, "bb144": 12}
+_TINY = 1e-7  # below this, sinter's formula loses more to rounding than a plain division does to its order
 
 
 def per_cycle(row: sinter.TaskStats) -> Estimate:
     pieces, values = row.json_metadata["cycles"], max(row.json_metadata.get("observables", 1), 1)
-    rates = (min(rate, 1 - 0.5**values) for rate in failure_rate(row))  # at a coin's rate nothing more can be told
-    return Estimate(*(sinter.shot_error_rate_to_piece_error_rate(rate, pieces=pieces, values=values) for rate in rates))
+
+    def convert(rate: float) -> float:
+        if rate < _TINY:
+            return rate / pieces
+        # At a coin's rate nothing more can be told.
+        return sinter.shot_error_rate_to_piece_error_rate(min(rate, 1 - 0.5**values), pieces=pieces, values=values)
+
+    return Estimate(*map(convert, failure_rate(row)))
 
 
 def plot_threshold(rows: Rows, path: Path) -> None:
@@ -41,12 +50,12 @@ def _distance(row: sinter.TaskStats) -> int:
 
 
 def quiet_row(row: sinter.TaskStats, quiet: Rows) -> sinter.TaskStats | None:
-    """The same circuit and decoder with no strike."""
+    """The same circuit and decoder with no strike; by splitting, if there is such a row."""
 
     def key(each: sinter.TaskStats) -> list:
         return [each.decoder, facts_of(each)["solver"], *map(each.json_metadata.get, (*CIRCUIT_KEYS, "settings"))]
 
-    return next((each for each in quiet if key(each) == key(row)), None)
+    return max((each for each in quiet if key(each) == key(row)), key=is_split, default=None)
 
 
 def plot_floor(rows: Rows, path: Path, flux: float = 1.0, against: str | None = None) -> None:

@@ -6,8 +6,8 @@ from typing import Any
 import numpy as np
 
 from qptorch.base.errors import InputError
+from qptorch.base.statistics import Estimate
 from qptorch.plots.canvas import literal
-from qptorch.studies.floor import Estimate
 from qptorch.studies.labels import CIRCUIT_KEYS, Rows, facts_of, labels_of
 
 RATE_LABEL = "logical failures per shot (95% interval)"

@@ -8,10 +8,10 @@ import numpy as np
 from matplotlib.ticker import MaxNLocator
 
 from qptorch.base.errors import InputError
-from qptorch.base.statistics import Z_95, wilson_interval
+from qptorch.base.statistics import Z_95, Estimate, wilson_interval
 from qptorch.plots.canvas import canvas
 from qptorch.plots.rates import RATE_LABEL, add_legend, by_label, draw_curve, own_rows, panels_of
-from qptorch.studies.floor import Estimate, failure_rate
+from qptorch.studies.floor import failure_rate
 from qptorch.studies.labels import Rows, facts_of, grouped
 from qptorch.studies.stats_file import CONFIDENCE_BINS, MICRO
 
@@ -80,7 +80,7 @@ def discard_curve(row: Any) -> tuple[list[float], list[Estimate]]:
 def plot_discard(rows: Rows, path: Path) -> None:
     def has_confidence(row: Any) -> bool:
         counted = sum(row.custom_counts[f"sure_{level}"] for level in range(CONFIDENCE_BINS))
-        return counted == row.shots and not row.custom_counts["strikes"]
+        return counted == row.shots > 0 and not row.custom_counts["strikes"]
 
     panels = panels_of(own_rows(rows, " with the solver tiered or deep", has_confidence))
     with canvas(path, len(panels), 1, (7, 3.2), "xy") as (_, axes):
@@ -111,7 +111,9 @@ def worst_strike(ratios: dict[int, tuple[float, float]]) -> int:
 
 
 def plot_ratios(rows: Rows, path: Path) -> None:
-    pairs = own_rows(rows, " of `uniform` and `genie`", lambda row: facts_of(row)["preset"] in ("uniform", "genie"))
+    pairs = own_rows(
+        rows, " of `uniform` and `genie`", lambda row: row.shots and facts_of(row)["preset"] in ("uniform", "genie")
+    )
     ensembles = _ensembles(pairs, ["code", "strike", "cycles"], ("decoder", "preset", "solver", "window", "stride"))
     panels = {}
     for title, panel in ensembles.items():

@@ -1,29 +1,20 @@
 """Logical failures for each second of running, from rows whose strikes were drawn by importance."""
 
 import math
-from typing import NamedTuple
 
 import sinter
 
-from qptorch.base.statistics import Z_95, wilson_interval
+from qptorch.base.statistics import Z_95, Estimate, wilson_interval
+from qptorch.studies.split_rows import is_split, verdict_of
 from qptorch.studies.stats_file import FEMTO
 
 _LARGEST_WEIGHT = 4.0  # as physics/muon.py draws them
 
 
-class Estimate(NamedTuple):
-    """With a 95% interval. A value of zero leaves only the upper bound."""
-
-    value: float
-    low: float
-    high: float
-
-    def times(self, factor: float) -> "Estimate":
-        return Estimate(*(factor * each for each in self))
-
-
 def failure_rate(row: sinter.TaskStats) -> Estimate:
     """For a shot. Weighted rows give it for a strike as nature draws them, with the spread between strikes."""
+    if is_split(row):
+        return verdict_of(row).estimate
     if not (strikes := row.custom_counts["strikes"]):
         return Estimate(row.errors / max(row.shots, 1), *wilson_interval(row.errors, row.shots))
     mean, square = (row.custom_counts[name] / FEMTO / strikes for name in ("weighted_femto", "weighted_square_femto"))

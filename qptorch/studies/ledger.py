@@ -6,7 +6,7 @@ from collections.abc import Iterator
 
 import sinter
 
-from qptorch.studies.chunks import Job
+from qptorch.studies.chunks import Job, run_job
 from qptorch.studies.stats_file import marked_ranges
 from qptorch.studies.sweep_config import SweepSettings, Task
 
@@ -18,8 +18,10 @@ _GROWTH = 8
 class Ledger:
     """Chunks are written in order. So the count of shots says which are done, and a stop does not depend on timing."""
 
+    run = staticmethod(run_job)
+
     def __init__(self, task: Task, stats: sinter.TaskStats | None, settings: SweepSettings) -> None:
-        self.task, self.settings = task, settings
+        self.task, self.settings, self.max_shots = task, settings, settings.max_shots or 0
         self.shots: int = stats.shots if stats else 0
         self.errors: int = stats.errors if stats else 0
         marked = marked_ranges(stats) if stats else {}
@@ -34,19 +36,25 @@ class Ledger:
 
     @property
     def shots_left(self) -> int:
-        return 0 if self.has_enough_errors else max(self.settings.max_shots - self.shots, 0)
+        return 0 if self.has_enough_errors else max(self.max_shots - self.shots, 0)
 
     def _missing_chunks(self, marked: dict[int, int], unmarked: int) -> Iterator[range]:
         size, first = self.settings.chunk_shots, 0
         for start, end in [*sorted(marked.items()), (1 << 62, 1 << 62)]:
             done = min(unmarked, max(start - first, 0))
-            first, unmarked, last = first + done, unmarked - done, min(start, self.settings.max_shots)
+            first, unmarked, last = first + done, unmarked - done, min(start, self.max_shots)
             while first < last:
                 yield (shots := range(first, min(first // size * size + size, last)))
                 first = shots.stop
             first = max(first, end)
 
-    def next_job(self, most_chunks: int) -> Job | None:
+    @property
+    def progress(self) -> tuple[int, int | None]:
+        return self.max_shots - self.shots_left, self.max_shots
+
+    def next_job(self, share: float) -> Job | None:
+        """With no more than that share of the chunks that are left, so that other workers have some."""
+        most_chunks = int(share * -(-self.shots_left // self.settings.chunk_shots))
         count = 0 if self.has_enough_errors else min(self._job_chunks, max(most_chunks, 1))
         chunks = tuple(itertools.islice(self._missing, count))
         self._sent.extend(chunks)
@@ -64,9 +72,4 @@ class Ledger:
         if self.settings.max_errors and self.errors:
             shots.append((self.settings.max_errors - self.errors) * self.shots / self.errors)
         self._job_chunks = max(1, min(_GROWTH * len(rows), int(min(shots)) // self.settings.chunk_shots))
-        if not total.shots:
-            return None
-        counts = {name: getattr(total, name) for name in ("shots", "errors", "seconds", "custom_counts")}
-        return sinter.TaskStats(
-            strong_id=self.task.strong_id, decoder=self.task.label, json_metadata=self.task.metadata, **counts
-        )
+        return self.task.row(total) if total.shots else None

@@ -26,7 +26,7 @@ _MARK, _MOST_MARKS = re.compile(r"shots_(\d+)_(\d+)"), 1000
 
 
 def statistics_version(settings: dict[str, Any]) -> int:
-    """Version 3 differs only in what `tiered` and `deep` mean, so other solvers' rows stay version 2."""
+    """For sampled rows, version 3 differs only in what `tiered` and `deep` mean, so other solvers' stay version 2."""
     return 3 if "base" in settings["solver"] else 2
 
 

@@ -10,13 +10,14 @@ import sinter
 
 from qptorch.base.errors import InputError
 from qptorch.base.tensors import checked_device
-from qptorch.studies.chunks import Job, run_job
 from qptorch.studies.executors import Workers, job_workers
 from qptorch.studies.ledger import Ledger
+from qptorch.studies.splitting import RepeatLedger
 from qptorch.studies.stats_file import appending_stats, is_retired, read_stats
-from qptorch.studies.sweep_config import Task, read_sweep
+from qptorch.studies.sweep_config import SweepSettings, Task, read_sweep
 
 _ATTEMPTS = 3
+AnyLedger = Ledger | RepeatLedger
 
 
 def run_sweep(
@@ -24,7 +25,7 @@ def run_sweep(
     out: Path,
     *,
     scheduler: str | None = None,
-    progress: Callable[[int, int], None] = lambda done, total: None,
+    progress: Callable[[int, int | None], None] = lambda done, total: None,
     **hardware: Any,
 ) -> list[sinter.TaskStats]:
     """Returns the totals of the config's tasks. `hardware` is the Decoder's device and threads."""
@@ -35,12 +36,11 @@ def run_sweep(
         known = {stats.strong_id: stats for stats in existing}
         tasks = list({(task := _as_stored(each, known, out)).strong_id: task for each in tasks}.values())
         _warn_of_retired(existing, out)
-        ledgers = [Ledger(task, known.get(task.strong_id), settings) for task in tasks]
-        pending: dict[concurrent.futures.Future, tuple[Ledger, Job, int]] = {}
-        total = len(tasks) * settings.max_shots
+        ledgers = [_ledger(task, known.get(task.strong_id), settings) for task in tasks]
+        pending: dict[concurrent.futures.Future, tuple[AnyLedger, Any, int]] = {}
 
-        def submit(ledger: Ledger, job: Job, attempt: int) -> None:
-            pending[workers.submit(run_job, job, **hardware)] = ledger, job, attempt
+        def submit(ledger: AnyLedger, job: Any, attempt: int) -> None:
+            pending[workers.submit(ledger.run, job, **hardware)] = ledger, job, attempt
 
         def collect() -> None:
             for future in workers.wait(pending):
@@ -55,7 +55,8 @@ def run_sweep(
                         f"a job of {job.task.label} on {job.task.code.name} was lost {attempt} times: its workers died "
                         "or it was cancelled. Check their memory and logs, and run again to resume"
                     )
-            progress(total - sum(ledger.shots_left for ledger in ledgers), total)
+            done, totals = zip(*(ledger.progress for ledger in ledgers), strict=True)
+            progress(sum(done), None if None in totals else sum(totals))
 
         for ledger, job in _jobs(ledgers, workers):
             submit(ledger, job, 1)
@@ -65,6 +66,10 @@ def run_sweep(
             collect()
     totals = {stats.strong_id: stats for stats in read_stats(out)}
     return [totals[task.strong_id] for task in tasks]
+
+
+def _ledger(task: Task, stats: sinter.TaskStats | None, settings: SweepSettings) -> AnyLedger:
+    return (RepeatLedger if "method" in task.metadata else Ledger)(task, stats, settings)
 
 
 def _as_stored(task: Task, known: dict[str, sinter.TaskStats], path: Path) -> Task:
@@ -85,14 +90,13 @@ def _warn_of_retired(rows: list[sinter.TaskStats], path: Path) -> None:
         )
 
 
-def _jobs(ledgers: list[Ledger], workers: Workers) -> Iterator[tuple[Ledger, Job]]:
+def _jobs(ledgers: list[AnyLedger], workers: Workers) -> Iterator[tuple[AnyLedger, Any]]:
     """Code by code, so that a worker reuses its model, and a job of each task in turn."""
     for code in dict.fromkeys(ledger.task.code for ledger in ledgers):
         running = [ledger for ledger in ledgers if ledger.task.code == code]
         while running:
             for ledger in list(running):
-                chunks = len(running) * -(-ledger.shots_left // ledger.settings.chunk_shots)
-                if job := ledger.next_job(chunks // workers.capacity()):  # leaves work for the other workers
+                if job := ledger.next_job(len(running) / workers.capacity()):
                     yield ledger, job
                 else:
                     running.remove(ledger)

@@ -6,6 +6,7 @@ from pathlib import Path
 from typing import Any, Literal, NamedTuple, Self
 
 import pydantic
+import sinter
 from pydantic import Field, PositiveFloat, PositiveInt
 
 from qptorch.base.errors import InputError, choose
@@ -35,7 +36,10 @@ class SweepSettings(Settings):
     basis: Literal["X", "Z"] = "Z"
     strikes: list[StrikeSettings] = Field([StrikeSettings()], min_length=1)
     decoders: list[str | dict[str, Any]] = Field(min_length=1)
-    max_shots: PositiveInt
+    method: Literal["sampling", "splitting"] = "sampling"
+    max_decodes: PositiveInt | None = None
+    spread: float = Field(2.0, gt=1)
+    max_shots: PositiveInt | None = None
     max_errors: PositiveInt | None = None
     chunk_shots: int = Field(256, ge=1, le=1 << 16)
     shots_per_strike: PositiveInt = 64
@@ -54,8 +58,8 @@ class SweepSettings(Settings):
 
     @pydantic.model_validator(mode="after")
     def _keep_strikes_whole(self) -> Self:
-        run = self.shots_per_strike
-        if any(strike.importance for strike in self.strikes) and (self.chunk_shots % run or self.max_shots % run):
+        run, shots = self.shots_per_strike, self.max_shots or 0
+        if any(strike.importance for strike in self.strikes) and (self.chunk_shots % run or shots % run):
             raise InputError(
                 f"with importance, chunk_shots and max_shots must be multiples of shots_per_strike ({run})"
             )
@@ -77,6 +81,11 @@ class Task(NamedTuple):
     def strong_id(self) -> str:
         return digest_of([self.label, self.metadata])
 
+    def row(self, counts: sinter.AnonTaskStats) -> sinter.TaskStats:
+        names = "shots", "errors", "seconds", "custom_counts"
+        own = {name: getattr(counts, name) for name in names}
+        return sinter.TaskStats(strong_id=self.strong_id, decoder=self.label, json_metadata=self.metadata, **own)
+
     def shots_identity(self) -> list[Any]:
         """No decoder is in it, so all decoders see the same shots."""
         return [self.code.identity(), self.ensemble.identity(), self.sampling]
@@ -92,6 +101,7 @@ def read_sweep(path: Path) -> tuple[SweepSettings, list[Task]]:
         ensemble, name = Ensemble.load(strike, path.parent), {"strike": strike.name or strike.kind}
         members = [({**name, "strike_index": i}, ensemble.member(i)) for i in range(ensemble.size * strike.each)]
         ensembles += members or [(name, ensemble)]
+    splits = [_splits(settings, names["strike"], ensemble, path) for names, ensemble in ensembles]
     tasks = {}
     for code in _codes(settings, path):
         # A few cycles cost nothing to build, and show the code's family and its layout.
@@ -102,15 +112,30 @@ def read_sweep(path: Path) -> tuple[SweepSettings, list[Task]]:
             readings = [options, options, *[as_version_1(options)] * (version is None)]
             resolved = [make_recipe(code_family(small), **each).as_config() for each in readings]
             named = list(map(_by_content, resolved))
-            for names, ensemble in ensembles:
+            for (names, ensemble), is_split in zip(ensembles, splits, strict=True):
                 about = {**code.identity(), **names, **sampling, "strikes": ensemble.identity()}
                 task, *earlier = (
                     Task(code, ensemble, sampling, label, config, {"format_version": 1, **about, "settings": content})
                     for config, content in zip(resolved, named, strict=True)
                 )
                 task.metadata.update(_sizes(code, small), format_version=statistics_version(resolved[0]))
-                tasks[task.strong_id] = task._replace(earlier=tuple(earlier))
+                if is_split:
+                    task.metadata.update(method="splitting", format_version=3)
+                tasks[task.strong_id] = task._replace(earlier=() if is_split else tuple(earlier))
     return settings, list(tasks.values())
+
+
+def _splits(settings: SweepSettings, name: str, ensemble: Ensemble, path: Path) -> bool:
+    """Splitting follows the failures of one model, so it takes one strike or none."""
+    if settings.method == "splitting" and ensemble.size == 1:
+        return True
+    if settings.method == "splitting" and not ensemble.settings.importance:
+        warnings.warn(
+            f"{path}: {name} has several strikes, so it is sampled; to split each, set each = true", stacklevel=2
+        )
+    if settings.max_shots is None:
+        raise InputError(f"{path}: max_shots is required, as the rows of {name} are sampled")
+    return False
 
 
 def _as_lists(values: dict[str, Any], path: Path) -> dict[str, Any]:

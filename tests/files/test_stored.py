@@ -110,3 +110,10 @@ def test_files_of_version_3_keep_their_meaning(cli):
     cli("tune study.toml --out best.toml --storage study.journal")
     assert (Path("stats.csv").read_text(), Path("best.toml").read_text()) == (before, best)
     assert [row.json_metadata["format_version"] for row in read_stats(Path("stats.csv"))] == [3, 2]
+
+
+def test_version_3_rows_from_splitting_open_and_are_complete(cli):
+    shutil.copytree(ROOT / "tests/stored/v3", ".", dirs_exist_ok=True)
+    before = Path("splitting.csv").read_text()
+    assert "1.3e-05 [9.28e-06, 1.83e-05]" in cli("sweep splitting.toml --out splitting.csv")
+    assert Path("splitting.csv").read_text() == before

@@ -8,6 +8,7 @@ from pathlib import Path
 
 import pytest
 import sinter
+from problems import ROOT
 
 from qptorch.studies.stats_file import appending_stats, read_stats
 
@@ -23,6 +24,7 @@ count = 3
 xy_mm = [0, 0]
 spread_mm = 1.5
 """
+SPLIT_SWEEP = ROOT / "tests/stored/v3/splitting.toml"
 SWEEP = "sweep c.toml --out"
 
 
@@ -134,7 +136,10 @@ def test_dask_gives_the_local_counts_under_an_error_limit_when_a_worker_is_kille
             wait_until(has_rows("dask.csv", 4))
             doomed.kill()
             assert client.wait(120) == 0
+        cli(f"sweep {SPLIT_SWEEP} --out split.csv --scheduler {address}")
     assert totals("dask.csv") == totals("local.csv")
+    cli(f"sweep {SPLIT_SWEEP} --out local-split.csv")
+    assert totals("split.csv") == totals("local-split.csv")
 
 
 @pytest.mark.parametrize(
