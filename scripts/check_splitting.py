@@ -4,16 +4,18 @@ import json
 import time
 import warnings
 from pathlib import Path
+from unittest import mock
 
 import cyclopts
 import numpy as np
 
 import qptorch
-from qptorch.base.statistics import Estimate
-from qptorch.bench.memories import stim_memory
+from qptorch.base.statistics import Estimate, wilson_interval
+from qptorch.bench.memories import css_colour_code, stim_memory
 from qptorch.bench.votes import exact_rate, votes
 from qptorch.plots.canvas import canvas
 from qptorch.plots.rates import RATE_LABEL, add_legend, draw_curve
+from qptorch.rare import estimator
 
 app = cyclopts.App(help=__doc__)
 UNEVEN = np.random.default_rng(0).uniform(0.3, 3, 17)
@@ -38,6 +40,24 @@ def coverage(*, seeds: int = 100, decoder: str = "pymatching") -> None:
             f"{name}: {exact:.2g}, held {held}, doubted {doubted}, mean ratio {ratio:.3f}, {decodes:,.0f} decodes",
             flush=True,
         )
+
+
+@app.command
+def agreement(*, shots: int = 200_000, threads: int | None = None) -> None:
+    """Splitting, though direct sampling would do, beside Stim's shots."""
+    circuits = {
+        "surface, distance 5, noise 0.002": stim_memory("surface_code:rotated_memory_x", 5, 0.002),
+        "colour, distance 5, noise 0.001": css_colour_code(5, 0.001),
+        "[[72,12,6]], 3 cycles, noise 0.002": qptorch.bicycle_code("72,12,6", cycles=3, noise=0.002),
+    }
+    for name, circuit in circuits.items():
+        decoder = qptorch.Decoder(circuit, "static", threads=threads)
+        detections, flips = circuit.compile_detector_sampler(seed=2026).sample(shots, separate_observables=True)
+        failures = int((decoder.decode_batch(detections) != flips).any(1).sum())
+        low, high = wilson_interval(failures, shots)
+        with mock.patch.object(estimator, "_PILOT_SHOTS", 0):
+            found = qptorch.failure_rate(circuit, decoder, seed=2026)
+        print(f"{name}: sampled {failures / shots:.3g} [{low:.3g}, {high:.3g}], split {found}", flush=True)
 
 
 @app.command

@@ -74,8 +74,8 @@ def failure_rate(
     >>> import stim
     >>> vote = stim.DetectorErrorModel("error(1e-6) D0 L0\\nerror(1e-6) D0 D1\\nerror(1e-6) D1")
     >>> found = failure_rate(vote, seed=1)
-    >>> found.low < 3e-12 < found.high, len(found.lightest[0])
-    (True, 2)
+    >>> f"{found.rate:.0e}", len(found.lightest[0])
+    ('3e-12', 2)
     """
     if seed is not None:
         require_count("seed", seed, 0)
