@@ -17,7 +17,8 @@ function(add_kernels isa)
   nanobind_add_module(${isa} NB_DOMAIN qptorch_${isa} NOMINSIZE ${sources})
   target_include_directories(${isa} PRIVATE native)
   target_compile_definitions(${isa} PRIVATE QPTORCH_ISA=${isa})
-  target_compile_options(${isa} PRIVATE -O3 -fno-math-errno -Wall -Wextra -Wno-psabi ${ARGN})
+  # A fused multiplication rounds differently, and results must not depend on the processor.
+  target_compile_options(${isa} PRIVATE -O3 -ffp-contract=off -fno-math-errno -Wall -Wextra -Wno-psabi ${ARGN})
   # GCC takes the empty optionals of nanobind's casters for uninitialised.
   target_compile_options(${isa} PRIVATE $<$<CXX_COMPILER_ID:GNU>:-Wno-maybe-uninitialized>)
   target_link_libraries(${isa} PRIVATE Threads::Threads)

@@ -4,10 +4,12 @@ import json
 import time
 import warnings
 from pathlib import Path
+from typing import Any
 from unittest import mock
 
 import cyclopts
 import numpy as np
+import stim
 
 import qptorch
 from qptorch.base.statistics import Estimate, wilson_interval
@@ -60,20 +62,43 @@ def agreement(*, shots: int = 200_000, threads: int | None = None) -> None:
         print(f"{name}: sampled {failures / shots:.3g} [{low:.3g}, {high:.3g}], split {found}", flush=True)
 
 
+def record(circuit: stim.Circuit, decoder: str, label: dict, out: Path, population: int, **options: Any) -> None:
+    """A smaller `population` gives a dear decoder its eight repeats sooner, and a wider interval."""
+    started = time.monotonic()
+    with mock.patch.object(estimator, "FIRST_POPULATION", population):
+        found = qptorch.failure_rate(circuit, decoder, seed=2026, **options)
+    line = {"decoder": decoder, **label, "estimate": [found.rate, found.low, found.high], "decodes": found.decodes}
+    line |= {"seconds": round(time.monotonic() - started), "doubts": found.doubts, "stopped_by": found.stopped_by}
+    with out.open("a") as file:
+        print(json.dumps(line | {"ladder": found.ladder, "lightest": list(map(str, found.lightest))}), file=file)
+    print(line, [len(each) for each in found.lightest], flush=True)
+
+
 @app.command
 def curve(
-    decoder: str, *distances: int, out: Path, noise: float = 0.001, spread: float = 2, threads: int | None = None
+    decoder: str,
+    *distances: int,
+    out: Path,
+    noise: float = 0.001,
+    spread: float = 2,
+    population: int = estimator.FIRST_POPULATION,
+    threads: int | None = None,
 ) -> None:
     """Adds a line of JSON to `out` for each distance."""
+    options: dict = {"threads": threads} if decoder == "static" else {}
     for distance in distances:
-        circuit, started = stim_memory("surface_code:rotated_memory_x", distance, noise), time.monotonic()
-        options: dict = {"threads": threads} if decoder == "static" else {}
-        found = qptorch.failure_rate(circuit, decoder, seed=2026, spread=spread, **options)
-        line = {"decoder": decoder, "distance": distance, "estimate": [found.rate, found.low, found.high]}
-        line |= {"decodes": found.decodes, "seconds": round(time.monotonic() - started), "doubts": found.doubts}
-        with out.open("a") as file:
-            print(json.dumps(line | {"lightest": list(map(str, found.lightest))}), file=file)
-        print(line, [len(each) for each in found.lightest], flush=True)
+        circuit = stim_memory("surface_code:rotated_memory_x", distance, noise)
+        record(circuit, decoder, {"distance": distance}, out, population, spread=spread, **options)
+
+
+@app.command
+def scaled(
+    path: Path, written: str, *noises: float, out: Path, spread: float = 100, population: int = 24, threads: int = 1
+) -> None:
+    """`deep` on a circuit file, with each noise in place of the probability that is `written` in it."""
+    for noise in noises:
+        circuit = stim.Circuit(path.read_text().replace(f"({written})", f"({noise})"))
+        record(circuit, "static", {"noise": noise}, out, population, solver="deep", spread=spread, threads=threads)
 
 
 @app.command

@@ -110,18 +110,19 @@ struct BitSpan {
 
   // The sum of the weights at the set bits. There must be a weight for every bit of every block.
   float weighted_sum(const float* weights) const {
-    Floats sum{};
+    WideSum sum;
     for (int b = range.first; b < range.last; ++b) {
       for (unsigned words = nonzero_words((*this)[b]); words; words &= words - 1) {
         const int word = __builtin_ctz(words);
         const uint64_t bits = (*this)[b].words[word];
-        Floats part{};
-        for (int bit = 0; bit < 64; bit += kLanes)
-          part += load_where(bits >> bit, weights + b * kBlockBits + word * 64 + bit);
-        sum += part;
+        const float* const own = weights + b * kBlockBits + word * 64;
+        for (int first = 0; first < WideSum::kWidth; first += kLanes) {
+          const auto at = [&](int bit) { return load_where(bits >> (first + bit), own + first + bit); };
+          sum.parts[first / kLanes] += (at(0) + at(16)) + (at(32) + at(48));
+        }
       }
     }
-    return sum_of_lanes(sum);
+    return sum.total();
   }
 
   template <class Visit>

@@ -1,4 +1,5 @@
-// One float for each of several shots, in the widest vector the target has.
+// One float for each of several shots, in the widest vector the target has. Every operation rounds as IEEE 754 says,
+// so that all targets give the same bits. The processors' rough reciprocals differ, even from maker to maker.
 #pragma once
 
 #include <cstdint>
@@ -30,7 +31,10 @@ inline Floats clamp(Floats x, float low, float high) { return min(max(x, splat(l
 // The chance that exactly one of two independent things happens. Below 1/2 all its terms are positive.
 inline Floats either(Floats a, Floats b) { return a * (1.0f - 2.0f * b) + b; }
 
-// Explicit, so that the compiler cannot fuse it in one loop and not in another.
+// Rounded to 12 significant bits, so that the product of two such numbers is exact.
+inline Floats shortened(Floats x) { return (Floats)(((Ints)x + 0x800) & ~0xfff); }
+
+// For shortened factors, with which it makes no difference whether the processor fuses the two steps.
 inline Floats multiply_add(float a, Floats b, Floats c) {
 #if defined(__AVX512F__)
   return _mm512_fmadd_ps(splat(a), b, c);
@@ -81,17 +85,19 @@ inline Floats load_where(unsigned bits, const float* source) {
 #endif
 }
 
-inline float sum_of_lanes(Floats x) {
-#if defined(__AVX2__)
-  using Four = float __attribute__((vector_size(16)));
-  Four parts[kLanes / 4], sum{};
-  std::memcpy(parts, &x, sizeof x);
-  for (Four part : parts) sum += part;
-#else
-  const Floats sum = x;
-#endif
-  return (sum[0] + sum[2]) + (sum[1] + sum[3]);
-}
+// Sixteen sums side by side, which add up in the same order for any width of vector.
+struct WideSum {
+  static constexpr int kWidth = 16;
+  Floats parts[kWidth / kLanes] = {};
+
+  float total() const {
+    using Four = float __attribute__((vector_size(16)));
+    Four fours[4];
+    std::memcpy(fours, parts, sizeof parts);
+    const Four sum = (fours[0] + fours[2]) + (fours[1] + fours[3]);
+    return (sum[0] + sum[2]) + (sum[1] + sum[3]);
+  }
+};
 
 // Interleaving the two halves of a square, once for each bit of an index, transposes it.
 inline void transpose(Floats (&square)[kLanes]) {
@@ -115,27 +121,9 @@ inline void transpose(Floats (&square)[kLanes]) {
 #endif
 }
 
-// Good to three digits at least: for scale factors that cancel later.
-inline Floats rough_reciprocal(Floats x) {
-#if defined(__AVX512F__)
-  return _mm512_maskz_rcp14_ps(0xffff, x);
-#elif defined(__AVX2__)
-  return _mm256_rcp_ps(x);
-#else
-  return 1.0f / x;
-#endif
-}
-
-// Likewise.
-inline Floats rough_inverse_root(Floats x) {
-#if defined(__AVX512F__)
-  return _mm512_maskz_rsqrt14_ps(0xffff, x);
-#elif defined(__AVX2__)
-  return _mm256_rsqrt_ps(x);
-#else
+inline Floats sqrt(Floats x) {
   for (int lane = 0; lane < kLanes; ++lane) x[lane] = __builtin_sqrtf(x[lane]);
-  return 1.0f / x;
-#endif
+  return x;
 }
 
 constexpr float kLn2 = 0.69314718056f;

@@ -23,7 +23,7 @@ void multiply_row(const SparseMatrix& matrix, int row, const float* dense, int64
   for (int entry = lists.starts[row]; entry < lists.starts[row + 1]; ++entry) {
     const float* source = dense + lists.items[entry] * shots;
     for (int v = 0; v < kVectors; ++v)
-      sums[v] = multiply_add(matrix.values[entry], load(source + v * kLanes, lanes), sums[v]);
+      sums[v] += matrix.values[entry] * load(source + v * kLanes, lanes);
   }
   for (int v = 0; v < kVectors; ++v) store(product + row * shots + v * kLanes, sums[v], lanes);
 }

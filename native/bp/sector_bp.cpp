@@ -16,7 +16,7 @@ struct EvenOrOdd {
   EvenOrOdd with(EvenOrOdd other) const {
     return {even * other.even + odd * other.odd, even * other.odd + odd * other.even};
   }
-  Floats odds() const { return clamp(odd * rough_reciprocal(even), 1 / kMaxOdds, kMaxOdds); }
+  Floats odds() const { return clamp(odd / even, 1 / kMaxOdds, kMaxOdds); }
 };
 
 }  // namespace
@@ -67,7 +67,7 @@ void SectorBp::gather_links(int side) {
     for (int32_t pair : sector.pairs[column]) weights = weights.with(heard[pair]);
     Floats &posterior = own.posteriors[column], &link = own.columns[column].link;
     const Floats renewed = weights.odds();
-    posterior = kFirst ? renewed : posterior * (rough_reciprocal(link) * renewed);
+    posterior = kFirst ? renewed : posterior * (renewed / link);
     link = renewed;
   }
 }
@@ -87,8 +87,8 @@ void SectorBp::update_checks(int side, const LaneBits* fired) {
       __builtin_prefetch(messages + i + kMessagesAhead, 1, 2);
       const Floats posterior = posteriors[columns[i]];
       const Floats odds =
-          clamp(kFirst ? posterior : posterior * rough_reciprocal(messages[i]), 1 / kMaxEvidence, kMaxEvidence);
-      const Floats minority = min(odds, splat(1)) * rough_reciprocal(1.0f + odds);
+          clamp(kFirst ? posterior : posterior / messages[i], 1 / kMaxEvidence, kMaxEvidence);
+      const Floats minority = min(odds, splat(1)) / (1.0f + odds);
       edges[i] = {odds, before, minority};
       odd ^= odds > 1;
       before = either(before, minority);
@@ -97,7 +97,7 @@ void SectorBp::update_checks(int side, const LaneBits* fired) {
       const auto [odds, earlier, minority] = edges[i];
       const Floats unlikely = max(either(earlier, after), splat(1 / kMaxCheckOdds)), likely = 1.0f - unlikely;
       const Ints is_likely = odd ^ (odds > 1);
-      messages[i] = (is_likely ? likely : unlikely) * rough_reciprocal(is_likely ? unlikely : likely);
+      messages[i] = (is_likely ? likely : unlikely) / (is_likely ? unlikely : likely);
       posteriors[columns[i]] = odds * messages[i];
       after = either(after, minority);
     }
@@ -113,7 +113,7 @@ void SectorBp::scatter_links(int side, bool is_heard) {
   const Floats* const heard = kFirst && side == model_->sides() - 1 ? priors : odds;
   Edge* const edges = edges_.data();
   for (int column = 0; column < sector.graph.variables; ++column) {
-    const Floats posterior = own.posteriors[column], scale = rough_reciprocal(1.0f + posterior);
+    const Floats posterior = own.posteriors[column], scale = 1.0f / (1.0f + posterior);
     Column& state = own.columns[column];
     state.mean = kFirst ? posterior * scale : state.mean + posterior * scale;
     const IndexSpan pairs = sector.pairs[column];

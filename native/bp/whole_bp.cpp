@@ -211,7 +211,7 @@ class LaneDecoder {
     for (int i = 0; i < variables.size(); ++i) {
       __builtin_prefetch(messages + i + kPrefetchDistance, 1, 2);
       const Floats previous = fresh ? one : messages[i], posterior = posteriors[variables[i]];
-      const Floats scale = rough_reciprocal(previous + posterior);
+      const Floats scale = 1.0f / (previous + posterior);
       const Parity own{previous * scale, posterior * scale};
       edges[i] = {own, before};
       before = before + own;

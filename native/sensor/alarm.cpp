@@ -81,7 +81,7 @@ bool Alarm::is_group_raised(int group, const Floats* counts, Floats* sums) const
   for (int decay = 0; decay < decays_; ++decay) {
     Floats sum = sums[cycles] = Floats{};
     for (int cycle = cycles - 1; cycle >= 0; --cycle)
-      sums[cycle] = sum = multiply_add(atoms_.fades[decay * cycles + cycle], sum, counts[cycle]);
+      sums[cycle] = sum = atoms_.fades[decay * cycles + cycle] * sum + counts[cycle];
     for (int onset = 0, course = decay * onsets_; onset < onsets_; ++onset, ++course) {
       const Floats overlap = sums[onset * atoms_.onset_cycles] - remainders_[course] * sums[atoms_.ends[course]];
       excess = max(excess, overlap - thresholds_[size_t{1} * group * decays_ * onsets_ + course]);

@@ -20,8 +20,8 @@ class Fit {
     grow(chances_, model.background.size());
     grow(scores_, model.reach.columns);
     pooling_.open(model);
-    perceptron_.open(network);
     for (round_ = rounds.first; round_ < rounds.last; ++round_) {
+      perceptron_.open(network, round_);
       believe(fired);
       score();
       fill_channels();
@@ -45,7 +45,7 @@ class Fit {
     for (int column = 0; column < reach.rows(); ++column) {
       Floats exposure = splat(model_->background[column]);
       for (int entry = reach.columns_of.starts[column]; round_ && entry < reach.columns_of.starts[column + 1]; ++entry)
-        exposure = multiply_add(reach.values[entry], rates[reach.columns_of.items[entry]], exposure);
+        exposure += reach.values[entry] * rates[reach.columns_of.items[entry]];
       odds[column] = odds_of(chances_[column] = -0.5f * expm1(-exposure));
     }
     bp_.take_priors();
@@ -61,7 +61,7 @@ class Fit {
       for (int entry = reach.columns_of.starts[column]; entry < reach.columns_of.starts[column + 1]; ++entry) {
         Score& sum = scores_[reach.columns_of.items[entry]];
         const float weight = reach.values[entry];
-        sum = {multiply_add(weight, slope, sum.slope), multiply_add(weight * weight, information, sum.information)};
+        sum.slope += weight * slope, sum.information += weight * weight * information;
       }
     }
   }
@@ -72,7 +72,7 @@ class Fit {
         Pooling::Channels* const channels = pooling_.channels(qubit, block);
         for (int kind = 0; kind < model_->kinds; ++kind, ++site) {
           const auto [slope, information] = scores_[site];
-          channels[kind].score = slope * rough_inverse_root(information + kLeastInformation);
+          channels[kind].score = slope / sqrt(information + kLeastInformation);
           channels[kind].level = round_ ? kLogScale * log(1.0f + rates[site] * (1 / kRateUnit)) : Floats{};
         }
       }
@@ -112,7 +112,7 @@ class Fit {
     for (int kind = 0; kind < kinds; ++kind)
       *feature++ = kLogScale * log(scores_[place * kinds + kind].information + kLeastInformation);
     for (int i = 0; i < contexts; ++i) *feature++ = splat(model_->context[place * contexts + i]);
-    const Floats* const steps = perceptron_.outputs(round_);
+    const Floats* const steps = perceptron_.outputs();
     for (int kind = 0; kind < kinds; ++kind) {
       Floats& rate = rates[place * kinds + kind];
       rate = open ? exp(clamp(steps[kind] + log(rate + kRateUnit), kLeastLogRate, kLargestLogRate)) : rate;

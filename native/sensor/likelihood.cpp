@@ -22,11 +22,6 @@ Floats lambert_w_of_exp(Floats y) {
   return guess * (1.0f + y - log(guess)) / (1.0f + guess);
 }
 
-Floats sqrt(Floats x) {
-  for (int lane = 0; lane < kLanes; ++lane) x[lane] = __builtin_sqrtf(x[lane]);
-  return x;
-}
-
 void pauli_channels(const NoiseModel& model, Floats log_density, Channel* channels) {
   const Floats density = exp(log_density), w = lambert_w_of_exp(kLogFourPi - 2.0f * log_density);
   const Floats excess = model.relaxation_slope * density, relaxation = excess + model.baseline_rate;

@@ -13,21 +13,29 @@ struct Layer {
 
 class Perceptron {
  public:
-  void open(const std::vector<Layer>& layers) {
+  void open(const std::vector<Layer>& layers, int round) {
     layers_ = &layers;
     int widest = layers[0].inputs;
     for (const Layer& layer : layers) widest = std::max(widest, layer.outputs);
     for (auto& values : activations_) grow(values, widest);
+    weights_.resize(layers.size());
+    for (size_t depth = 0; depth < layers.size(); ++depth) {
+      const Layer& layer = layers[depth];
+      const int size = (layer.inputs + 1) * layer.outputs;
+      weights_[depth].resize(size);
+      for (int first = 0, count; (count = std::min(kLanes, size - first)) > 0; first += kLanes)
+        store(&weights_[depth][first], shortened(load(layer.weights + round * size + first, count)), count);
+    }
   }
 
   Floats* inputs() { return activations_[0].data(); }
 
-  const Floats* outputs(int round) {
+  const Floats* outputs() {
     Floats *from = activations_[0].data(), *to = activations_[1].data();
-    for (const Layer& layer : *layers_) {
-      if (&layer != &layers_->front())
-        for (int i = 0; i < layer.inputs; ++i) from[i] = max(from[i], Floats{});
-      const float* const weights = layer.weights + round * (layer.inputs + 1) * layer.outputs;
+    for (size_t depth = 0; depth < layers_->size(); ++depth) {
+      const Layer& layer = (*layers_)[depth];
+      for (int i = 0; i < layer.inputs; ++i) from[i] = shortened(depth ? max(from[i], Floats{}) : from[i]);
+      const float* const weights = weights_[depth].data();
       int done = apply<kWideTile>(weights, layer, from, to, 0);
       done = apply<4>(weights, layer, from, to, done);
       apply<1>(weights, layer, from, to, done);
@@ -58,6 +66,7 @@ class Perceptron {
   }
 
   const std::vector<Layer>* layers_ = nullptr;
+  std::vector<std::vector<float>> weights_;  // of the round, for each layer
   HugeVector<Floats> activations_[2];
 };
 

@@ -35,8 +35,8 @@ int Pooling::pool_kinds(int row, const Channels* channels, int first, Channels* 
       const Channels* const source = channels + neighbours[entry] * kinds_ + first;
 #pragma GCC unroll 4
       for (int i = 0; i < kStrip; ++i) {
-        scores[i] = multiply_add(weights[entry], source[i].score, scores[i]);
-        levels[i] = multiply_add(weights[entry], source[i].level, levels[i]);
+        scores[i] += weights[entry] * source[i].score;
+        levels[i] += weights[entry] * source[i].level;
       }
     }
 #pragma GCC unroll 4
@@ -57,7 +57,7 @@ void Pooling::filter(int index, const Floats* carried) {
       const Floats* const before = done ? sums - step * stride : start;
       for (int i = 0; i < series_; ++i) {
         const Floats score = gain * pooled_[block * series_ + i].score;
-        sums[i] = before ? multiply_add(memory, before[i], score) : score;
+        sums[i] = before ? memory * before[i] + score : score;
       }
     }
   }
@@ -69,7 +69,7 @@ void Pooling::carry(int block, Floats* carried) const {
 }
 
 Floats* Pooling::write_features(int block, Floats* features) const {
-  const auto add = [&](Floats x) { *features++ = x * rough_inverse_root(1.0f + max(x, -x)); };
+  const auto add = [&](Floats x) { *features++ = x / sqrt(1.0f + max(x, -x)); };
   const int stride = model_->filters() * series_;
   for (int i = 0; i < series_; ++i) add(pooled_[block * series_ + i].score);
   for (int i = 0; i < series_; ++i) add(pooled_[block * series_ + i].level);

@@ -19,7 +19,7 @@ _DIRECT_FAILURES = 20  # in a repeat; two give an interval within a factor of 2
 _TOP_RATES = 0.05, 0.2  # lower wastes shots to find failures, and higher adds levels near the threshold, which are dear
 _TOP_SHOTS, _RISE, _FALL = 192, 1.5, 1.15
 _CHECK_BELOW, _CHECK_FAILURES = 6, 15  # the check is at a rate so much below the top's, with so many in a repeat
-_FIRST_POPULATION = 128  # it doubles with each round of repeats
+FIRST_POPULATION = 128  # it doubles with each round of repeats
 
 
 class Sample(NamedTuple):
@@ -103,7 +103,7 @@ class Estimator:
             failing = sample_failures(judge, judge.means, shots, rng)
             self.failing = failing if failing.size else self.failing
             return Repeat(judge.decodes - before, shots, failing.size)
-        population, (height, shots) = _FIRST_POPULATION << index // LEAST_REPEATS, self.check
+        population, (height, shots) = FIRST_POPULATION << index // LEAST_REPEATS, self.check
         descent = descend(self.levels, self._top.rate, population, rng)
         failures = sample_failures(judge, self.levels.means(height), shots, rng).size
         known, known_variance = self.known.rate(population, rng)
