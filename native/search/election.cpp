@@ -14,7 +14,7 @@ constexpr float kContender = 10;       // past this, degeneracy does not change 
 // right and faults are rare, the cost says nearly all. Elsewhere the votes and the earlier tiers' gaps take over.
 constexpr float kRareFault = 5;        // a mean cost from which the costs get their full weight
 constexpr float kSurprise = 4;         // nats of excess faults at which they get half of it
-constexpr float kLeastTrust = 0.25f;   // below this, the degeneracy is not worth counting
+constexpr float kLeastTrust = 0.6f;    // below this, degeneracy and polishing gained nothing, for 15% of a burst's time
 constexpr float kLeastShare = 0.1f;    // of the votes, for a class that has none
 constexpr float kVoteWeight = 1.8f;    // all votes against none are then worth 4.3 nats
 constexpr float kGapWeight = 0.3f;
@@ -134,7 +134,7 @@ Verdict Election::count() {
     margin = lead > best ? lead - best : std::min(margin, best - lead);
     if (lead > best) best = lead, winner = &rival;
   }
-  return {&winner->error, margin, votes(*winner), static_cast<int>(witnesses_.size())};
+  return {&winner->error, margin, votes(*winner), static_cast<int>(witnesses_.size()), trust > kLeastTrust};
 }
 
 void elect_among(const SplitModel& model, const std::vector<Span<int64_t>>& trials, ShotArray<const float> costs,

@@ -48,6 +48,7 @@ Verdict Search::run(const SplitModel& model, const SearchOptions& options, const
     if (done % kMembersBetweenCounts == 0 || done == options.trials) {
       const Verdict verdict = election_.count();
       if (done == options.trials || is_conclusive(verdict)) return verdict;
+      costs_matter_ = verdict.costs_matter;
       const bool is_lost = kWitnesses * verdict.witnesses < done;
       if (done % kRound == 0) iterations = options.iterations * (is_lost ? kLongerWhenLost : 1);
     }
@@ -129,7 +130,8 @@ void Search::believe(int first_member, int iterations) {
 // A member is a witness as its noise made it. Polished, and turned into its own rival, it offers cheaper corrections.
 // On a graph, where the candidates are nearly the cheapest already, most members only vote.
 void Search::decode_member(int member) {
-  const bool only_votes = model_->sectors[0].edges && model_->deciding == 1 && member % kMembersForAPolish;
+  const bool only_votes =
+      model_->sectors[0].edges && model_->deciding == 1 && (member % kMembersForAPolish || !costs_matter_);
   for (int side = 0; side < (only_votes ? 1 : model_->sides()); ++side) {
     const Sector& sector = model_->sectors[side];
     const size_t offset = size_t{1} * (member % kLanes) * sector.graph.variables;

@@ -35,6 +35,7 @@ class Search {
 
   const SplitModel* model_ = nullptr;
   SearchOptions options_{};
+  bool costs_matter_ = true;  // by the last count
   SectorBp bp_;
   SectorDecoder decoders_[2];
   Lifter lifter_;
