@@ -14,6 +14,7 @@ from unittest import mock
 import cyclopts
 import numpy as np
 import pymatching
+import scipy.special
 import stim
 
 import qptorch
@@ -38,6 +39,13 @@ def timed(name: str, predict: Callable, shots: tuple[np.ndarray, np.ndarray], un
         flush=True,
     )
     return failures, each_ms
+
+
+def sure_failures(decoder: qptorch.Decoder, detections: np.ndarray, observables: np.ndarray) -> np.ndarray:
+    """All failures, those at a confidence over 9, and as many as that confidence foretells."""
+    result = decoder.decode_detailed(detections, corrections=False, density=False)
+    failed, sure = np.any(result.predictions.numpy() != observables, 1), np.asarray(result.confidence, float)
+    return np.array([failed.sum(), np.sum(failed & (sure > 9)), scipy.special.expit(-sure[sure > 9]).sum()])
 
 
 def ours(source: Any, name: str, **options: Any) -> Callable:
@@ -132,6 +140,25 @@ def circuits(*paths: Path, shots: int = 20_000, only: str = "tiered,deep,strong"
             each_ms = 1e3 * (time.process_time() - started) / done
             ratios = ", ".join(f"{each_ms / own:,.0f} times {name}" for name, own in times.items())
             print(f"{path.stem}, Tesseract: {each_ms:.4g} ms over {done} shots; {ratios}", flush=True)
+
+
+@app.command
+def sure(*runs: str, solver: str = "deep") -> None:
+    """Failures at a confidence over 9. A run is file:shots, or distance:noise:shots for Stim's rotated memory."""
+    for run in runs:
+        source, _, shots = run.rpartition(":")
+        distance, _, noise = source.partition(":")
+        task = "surface_code:rotated_memory_x"
+        circuit = stim_memory(task, int(distance), float(noise)) if noise else stim.Circuit.from_file(source)
+        decoder = qptorch.Decoder(circuit.detector_error_model(), solver=solver, threads=1)
+        sampler, step = circuit.compile_detector_sampler(seed=2026), 10**8 // circuit.num_detectors
+        started, counts = time.process_time(), np.zeros(3)
+        for done in range(0, int(shots), step):
+            counts += sure_failures(decoder, *sampler.sample(min(step, int(shots) - done), separate_observables=True))
+        each_ms, rate = 1e3 * (time.process_time() - started) / int(shots), rate_text(int(counts[0]), int(shots))
+        print(
+            f"{run}: {counts[0]:.0f}, {rate}; over 9: {counts[1]:.0f} for {counts[2]:.2g}; {each_ms:.3g} ms", flush=True
+        )
 
 
 @app.command
