@@ -26,7 +26,7 @@ __all__ = [
     "surface_code",
 ]
 
-# Loaded on first use, so that `qptorch --help` and `qptorch scan` do not wait for torch.
+# Loaded on first use, so that `qptorch --help` does not wait for torch.
 _HOMES = {
     "Decoder": "decoding.decoder",
     "FaultModel": "circuits.fault_model",

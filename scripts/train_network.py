@@ -26,7 +26,7 @@ from qptorch.physics.kinds import KINDS, RELAXATION, SENSED_KINDS, rate_of
 from qptorch.sensors.checkpoints import read_checkpoint
 from qptorch.sensors.network import ROUNDS
 from qptorch.sensors.network_fit import NetworkFit, Span
-from qptorch.sensors.site_model import BLOCK_CYCLES
+from qptorch.sensors.site_model import BLOCK_CYCLES, Seen
 
 # Plateaus and heavy tails are left out, to test on.
 BURSTS: tuple[str, ...] = (
@@ -113,7 +113,9 @@ class Chip:
 
 def fitted(batch: Batch, network: BurstNetwork, rounds: int) -> Batch:
     sites = batch.span.model.sites
-    return batch._replace(rates=sites.refit(network, batch.detections, 0 * batch.rates, range(rounds), "native", True))
+    return batch._replace(
+        rates=sites.refit(network, Seen(batch.detections), 0 * batch.rates, range(rounds), "native", True)
+    )
 
 
 def site_scales(batch: Batch) -> Tensor:
@@ -132,7 +134,7 @@ def rows_of(batch: Batch, step: int, count: int) -> list[Tensor]:
         interest = interest * sites.is_open(batch.rates) + 1e-9
     chosen = torch.multinomial(interest.flatten(), count, replacement=True)
     place, shot = chosen // BATCH_SHOTS, chosen % BATCH_SHOTS
-    features = sites.features(batch.detections, batch.rates, "native")
+    features = sites.features(Seen(batch.detections), batch.rates, "native")
     parts = features, batch.rates, batch.truth, scales, interest.mean() / interest
     return [part.flatten(0, 1)[place, :, shot] for part in parts]
 

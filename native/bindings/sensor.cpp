@@ -14,8 +14,8 @@ void make_sites(SiteModel* self, const SplitModel& sectors, const SparseMatrix& 
 }
 
 void bind_fit(const SiteModel& model, std::vector<Stack<const float>> layers, int first, int last,
-              Matrix<const bool> detections, Matrix<float> rates, std::optional<Matrix<float>> carried,
-              int carried_blocks) {
+              Matrix<const bool> detections, std::optional<Matrix<const float>> background, Matrix<float> rates,
+              std::optional<Matrix<float>> carried, int carried_blocks) {
   const size_t shots = detections.shape(0), rounds = layers.empty() ? 0 : layers[0].shape(0);
   std::vector<Layer> network;
   int inputs = model.features();
@@ -25,13 +25,15 @@ void bind_fit(const SiteModel& model, std::vector<Stack<const float>> layers, in
     inputs = network.back().outputs;
   }
   require(inputs == model.kinds && has_shape(detections, shots, model.sectors.checks) &&
-              has_shape(rates, model.reach.columns, shots),
+              has_shape(rates, model.reach.columns, shots) &&
+              (!background || has_shape(*background, model.background.size(), shots)),
           "arrays do not fit the sites");
   require(0 <= first && last <= static_cast<int>(rounds), "the network has no such round");
   require((!carried || has_shape(*carried, model.qubits * model.carried(), shots)) && carried_blocks >= 0 &&
               carried_blocks <= model.blocks,
           "what is carried does not fit the sites");
-  fit_rates(model, network, {first, last}, detections.data(), shots, rates.data(),
+  fit_rates(model, network, {first, last}, {detections.data(), background ? background->data() : nullptr}, shots,
+            rates.data(),
             {carried ? carried->data() : nullptr, carried_blocks});
 }
 
@@ -52,8 +54,8 @@ void bind_test(const Alarm& alarm, Detections detections, Vector<bool> raised) {
 void add_sensor(nb::module_& module) {
   nb::class_<SiteModel>(module, "SiteModel")
       .def("__init__", make_sites)
-      .def("fit", bind_fit, nb::arg(), nb::arg(), nb::arg(), nb::arg(), output(), output().none(), nb::arg(),
-           Unlocked());
+      .def("fit", bind_fit, nb::arg(), nb::arg(), nb::arg(), nb::arg(), nb::arg().none(), output(), output().none(),
+           nb::arg(), Unlocked());
   nb::class_<Alarm>(module, "Alarm")
       .def("__init__", make_alarm, Unlocked())
       .def_prop_ro("detectors", &Alarm::detectors)

@@ -30,7 +30,7 @@ class Fit {
     }
   }
 
-  HugeVector<Floats> rates, carried;  // the second is empty if nothing is carried
+  HugeVector<Floats> background, rates, carried;  // the last is empty if nothing is carried
   int carried_blocks = 0;
 
  private:
@@ -43,7 +43,7 @@ class Fit {
     const SparseMatrix& reach = model_->reach;
     Floats* const odds = bp_.prior_odds(model_->sectors);
     for (int column = 0; column < reach.rows(); ++column) {
-      Floats exposure = splat(model_->background[column]);
+      Floats exposure = background[column];
       for (int entry = reach.columns_of.starts[column]; round_ && entry < reach.columns_of.starts[column + 1]; ++entry)
         exposure += reach.values[entry] * rates[reach.columns_of.items[entry]];
       odds[column] = odds_of(chances_[column] = -0.5f * expm1(-exposure));
@@ -131,21 +131,24 @@ class Fit {
 
 }  // namespace
 
-void fit_rates(const SiteModel& model, const std::vector<Layer>& network, Rounds rounds, const bool* detections,
-               int64_t shots, float* rates, Carry carry) {
+void fit_rates(const SiteModel& model, const std::vector<Layer>& network, Rounds rounds, Seen seen, int64_t shots,
+               float* rates, Carry carry) {
   [[maybe_unused]] FlushDenormals flush;
   Borrowed<Fit> fit;
-  fit->rates.resize(model.reach.columns);
+  fit->rates.resize(model.reach.columns), fit->background.resize(model.background.size());
   fit->carried.resize(carry.values ? model.qubits * model.carried() : 0), fit->carried_blocks = carry.blocks;
   const int checks = model.sectors.checks;
   for (int64_t first = 0; first < shots; first += kLanes) {
     const int lanes = std::min<int64_t>(kLanes, shots - first);
     std::vector<LaneBits> fired(checks);
     for (int lane = 0; lane < lanes; ++lane)
-      for (int row = 0; row < checks; ++row) fired[row] |= detections[(first + lane) * checks + row] << lane;
+      for (int row = 0; row < checks; ++row) fired[row] |= seen.detections[(first + lane) * checks + row] << lane;
     const std::pair<HugeVector<Floats>&, float*> arrays[] = {{fit->rates, rates}, {fit->carried, carry.values}};
     for (auto [ours, theirs] : arrays)
       for (size_t i = 0; i < ours.size(); ++i) ours[i] = load(theirs + i * shots + first, lanes);
+    for (size_t column = 0; column < fit->background.size(); ++column)
+      fit->background[column] = seen.background ? load(seen.background + column * shots + first, lanes)
+                                                : splat(model.background[column]);
     fit->run(model, network, rounds, fired.data());
     for (auto [ours, theirs] : arrays)
       for (size_t i = 0; i < ours.size(); ++i) store(theirs + i * shots + first, ours[i], lanes);

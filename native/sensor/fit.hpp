@@ -17,8 +17,13 @@ struct Carry {
   int blocks = 0;
 };
 
-// Refits rates[sites, shots], which are zero before round 0, to detections[shots, checks].
-void fit_rates(const SiteModel& model, const std::vector<Layer>& network, Rounds rounds, const bool* detections,
-               int64_t shots, float* rates, Carry carry = {});
+struct Seen {
+  const bool* detections;             // [shots, checks]
+  const float* background = nullptr;  // [columns, shots]: exposures in place of the model's
+};
+
+// Refits rates[sites, shots], which are zero before round 0.
+void fit_rates(const SiteModel& model, const std::vector<Layer>& network, Rounds rounds, Seen seen, int64_t shots,
+               float* rates, Carry carry = {});
 
 }  // namespace qptorch

@@ -31,7 +31,7 @@ class Faults:
     """`effects` is [detectors + observables, mechanisms], and `phi` counts faults by site, duration and Pauli."""
 
     def __init__(self, origin: Origin, schedule: Schedule | None, traced: Trace, observables: int) -> None:
-        self.origin, self.schedule, self.traced = origin, schedule, traced
+        self.schedule, self.traced = schedule, traced
         self.circuit, self.extra_noise, self.transmon = origin
         self.effects, self.detector_cycles, self.first_cycles, self.background = traced[:4]
         self.num_detectors, self.num_observables = len(self.detector_cycles), observables

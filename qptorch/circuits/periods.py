@@ -68,6 +68,7 @@ def _arrays(traced: Trace, size: Counts) -> Iterator[tuple[np.ndarray, str, np.n
     yield traced.background, "mechanisms", 0
     yield traced.faults, "layers", size.mechanisms
     yield traced.readings, "readings", np.array([size.records, 0, size.mechanisms])
+    yield traced.misreads, "records", size.mechanisms
 
 
 def _moved(values: np.ndarray, step: np.ndarray | int) -> np.ndarray:

@@ -13,7 +13,7 @@ NOTHING: Effect = frozenset()
 
 class Reading(NamedTuple):
     record: int
-    qubit: int
+    qubit: int  # -1 for a record that measures nothing
     misread: Effect  # of a wrong result alone
     flipped: Effect  # of a flip of the qubit just before
 
@@ -68,7 +68,10 @@ def fault_effects(schedule: Schedule, table: EffectTable) -> tuple[np.ndarray, l
                     readers = by_record.pop(records, NOTHING)
                     if primitive == "M":
                         by_x[target] ^= readers
-                        readings.append(Reading(records, target, readers, by_x[target]))
+                    measured = (target, by_x[target]) if primitive == "M" else (-1, NOTHING)
+                    readings.append(Reading(records, measured[0], readers, measured[1]))
+                    if step.measured and isinstance(step.measured[0], int):
+                        table[readers]  # one qubit's result can always be wrong, even with no reset after it
                 elif target in by_x:  # an observable's X is flipped by Z, and its Z by X
                     (by_z if primitive == "X" else by_x)[target] ^= own
     return numbers, readings

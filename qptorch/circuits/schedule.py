@@ -1,5 +1,6 @@
 """When and where things happen in a circuit: its layers, its cycles and its qubits' positions."""
 
+import functools
 from collections.abc import Callable, Mapping, Sequence
 from typing import ClassVar
 
@@ -65,6 +66,10 @@ class Schedule:
                 f"(qubit {self.unplaced[0]} is the first); add QUBIT_COORDS, give --positions, or use `static`"
             )
         return self._xy_mm
+
+    @functools.cached_property
+    def record_flips(self) -> np.ndarray:
+        return np.array([step.flip for step in self.steps for _ in step.measured], float)
 
     def gate_pairs(self) -> np.ndarray:
         """int [pairs, 3]: a layer, and the places in `qubits` of two qubits that meet in it, in both orders."""

@@ -22,6 +22,7 @@ class Step(NamedTuple):
     lookbacks: tuple[int, ...] = ()
     observable: int = 0
     pairs: tuple[tuple[int, int], ...] = ()  # the qubits of its two-qubit gates
+    flip: float = 0  # the chance that each of its results is wrong, as in M(0.01)
 
 
 def is_noisy(circuit: stim.Circuit) -> bool:
@@ -62,7 +63,7 @@ def _step(instruction: stim.CircuitInstruction) -> Step:
     data = stim.gate_data(name)
     if name in _RECORDS_ONLY:
         padding = (("PAD", targets),)
-        return Step(name, primitives=padding, measured=(None,) * len(targets))
+        return Step(name, primitives=padding, measured=(None,) * len(targets), flip=sum(arguments) * (name == "MPAD"))
     if not (data.is_unitary or data.produces_measurements or data.is_reset):
         return Step(name)
 
@@ -81,7 +82,7 @@ def _step(instruction: stim.CircuitInstruction) -> Step:
     qubits = frozenset(target.value for group in groups for target in group)
     primitives = () if name in _NO_EFFECT else _primitives(name, instruction.target_groups())
     pairs = tuple((group[0].value, group[1].value) for group in groups if gate == "two_qubit" and len(group) == 2)
-    return Step(name, gate if qubits else None, qubits, primitives, measured, pairs=pairs)
+    return Step(name, gate if qubits else None, qubits, primitives, measured, pairs=pairs, flip=sum(arguments))
 
 
 def _primitives(name: str, groups: list[list[stim.GateTarget]]) -> tuple[tuple[str, list], ...]:

@@ -1,11 +1,12 @@
 """A run of any length, laid over a short one that holds every window that the long one has."""
 
 import bisect
+from collections.abc import Iterator
 from typing import NamedTuple
 
 import numpy as np
 
-from qptorch.circuits.fault_model import FaultModel, folded_of, stand_in
+from qptorch.circuits.fault_model import FaultModel, faults_of, folded_of, stand_in
 from qptorch.circuits.windows import Windows
 
 
@@ -15,6 +16,7 @@ class Shift(NamedTuple):
     cycles: int = 0
     rows: int = 0
     columns: int = 0
+    records: int = 0
 
 
 class Timeline:
@@ -32,12 +34,12 @@ class Timeline:
 
     def shift(self, end: int) -> Shift:
         """For what ends at this cycle."""
-        cycles = rows = columns = 0
+        cycles = rows = columns = records = 0
         for last, size, lacking in self._folds:
             count = min(max(-((last + cycles - end) // size.cycles), 0), lacking)
             cycles, rows = cycles + count * size.cycles, rows + count * size.detectors
-            columns += count * size.mechanisms
-        return Shift(cycles, rows, columns)
+            columns, records = columns + count * size.mechanisms, records + count * size.records
+        return Shift(cycles, rows, columns, records)
 
     def first_row(self, cycle: int) -> int:
         shift = self.shift(cycle)
@@ -46,6 +48,16 @@ class Timeline:
     def first_column(self, cycle: int) -> int:
         shift = self.shift(cycle)
         return self.windows.first_columns[cycle - shift.cycles] + shift.columns
+
+    def first_record(self, cycle: int) -> int:
+        shift, schedule = self.shift(cycle), faults_of(self.windows.model).schedule
+        return int(schedule.record_cycles.searchsorted(cycle - shift.cycles)) + shift.records if schedule else 0
+
+    def pieces(self, start: int, end: int) -> Iterator[tuple[int, int, Shift]]:
+        """Some cycles as ranges of the stand-in's, each with its shift."""
+        for first in range(start, end, self.reach):
+            shift = self.shift(last := min(first + self.reach, end))
+            yield first - shift.cycles, last - shift.cycles, shift
 
     def cycles_within(self, rows: int) -> int:
         """The most cycles, from the first, that have no more than so many detectors."""
@@ -56,8 +68,6 @@ class Timeline:
         if self.windows.is_in_order:
             return slice(self.first_row(start), self.first_row(end))
         parts = [np.zeros(0, int)]
-        for first in range(start, end, self.reach):
-            shift = self.shift(last := min(first + self.reach, end))
-            rows = self.windows.window(first - shift.cycles, last - shift.cycles).rows
-            parts.append(self.windows.detector_order[rows] + shift.rows)
+        for first, last, shift in self.pieces(start, end):
+            parts.append(self.windows.detector_order[self.windows.window(first, last).rows] + shift.rows)
         return np.concatenate(parts)

@@ -14,6 +14,7 @@ from qptorch.circuits.propagation import NOTHING, Effect, EffectTable, Reading, 
 from qptorch.circuits.schedule import Schedule
 
 _LEADING_ROWS = 12  # that order the mechanisms, and so keep interior cycles alike; a hash settles the rest
+UNMODELLED = -2  # in place of the mechanism of a wrong result that has an effect, which no mechanism has
 
 
 class Trace(NamedTuple):
@@ -25,6 +26,7 @@ class Trace(NamedTuple):
     background: np.ndarray
     faults: np.ndarray  # [layers, 3, qubits]: the mechanism of an X, Y or Z
     readings: np.ndarray  # rows of (record, qubit, the mechanism of a wrong result)
+    misreads: np.ndarray  # [records]: the mechanism of a wrong result alone
 
 
 def trace(noise: stim.DetectorErrorModel, schedule: Schedule | None, shape: tuple[int, int]) -> Trace:
@@ -39,7 +41,7 @@ def trace(noise: stim.DetectorErrorModel, schedule: Schedule | None, shape: tupl
     effects, first_cycles, mechanism_of = _merged(effects, np.append(cycles, np.full(shape[1], last_cycle)))
     of_line, of_effect = np.split(mechanism_of, [len(probabilities)])
     background = merge_probabilities(of_line + 1, probabilities, len(first_cycles) + 1)[1:]
-    return Trace(effects, cycles, first_cycles, background, of_effect[faults], _reading_rows(readings, effects))
+    return Trace(effects, cycles, first_cycles, background, of_effect[faults], *_reading_rows(readings, effects))
 
 
 def _as_matrix(effects: Collection[Effect], rows: int) -> scipy.sparse.csc_array:
@@ -63,7 +65,7 @@ def _merged(
     starts, sizes, rows = effects.indptr[kept], sizes[kept], effects.indices
     first_cycles = np.minimum.reduceat(row_cycles[rows], starts)
     keys, bits, room = (
-        [first_cycles.copy()],
+        [first_cycles],
         len(row_cycles).bit_length(),
         63 - int(row_cycles.max(initial=0)).bit_length(),
     )
@@ -80,12 +82,21 @@ def _merged(
     return effects[:, kept[order[is_new]]], first_cycles[order[is_new]], mechanism_of
 
 
-def _reading_rows(readings: list[Reading], effects: scipy.sparse.csc_array) -> np.ndarray:
-    """Where a wrong result alone is no mechanism, a flip of the qubit stands for it."""
+def mechanisms_like(wanted: scipy.sparse.csc_array, effects: scipy.sparse.csc_array) -> np.ndarray:
+    """For each wanted column, the mechanism that flips the same, or -1."""
+    known, hashes = np.append(_hashes(effects), np.uint64(0)), _hashes(wanted)
+    order = known.argsort()
+    found = order[known[order].searchsorted(hashes).clip(max=len(known) - 1)]
+    return np.where((known[found] == hashes) & (hashes != 0), found, -1)
+
+
+def _reading_rows(readings: list[Reading], effects: scipy.sparse.csc_array) -> tuple[np.ndarray, np.ndarray]:
+    """The last two fields of a trace. In the rows, a flip of the qubit stands for a result that is never wrong."""
     if not readings:
-        return np.zeros((0, 3), int)
+        return np.zeros((0, 3), int), np.zeros(0, int)
     records, qubits, *choices = zip(*reversed(readings), strict=True)
-    known = {0: -1} | dict(zip(_hashes(effects).tolist(), itertools.count()))
-    misread, flipped = (_hashes(_as_matrix(each, effects.shape[0])).tolist() for each in choices)
-    mechanisms = [known.get(first, known.get(second, -1)) for first, second in zip(misread, flipped, strict=True)]
-    return np.array([records, qubits, mechanisms]).T
+    misread, flipped = (mechanisms_like(_as_matrix(each, effects.shape[0]), effects) for each in choices)
+    rows = np.array([records, qubits, np.where(misread < 0, flipped, misread)]).T
+    return rows[rows[:, 1] >= 0], np.where(
+        (misread < 0) & np.fromiter(map(bool, choices[0]), bool), UNMODELLED, misread
+    )

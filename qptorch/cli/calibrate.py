@@ -5,7 +5,7 @@ import sys
 from typing import TYPE_CHECKING
 
 from qptorch.cli.console import print_table, progress_bar
-from qptorch.cli.flags import STANDARD_STREAM, Appended, Input, OptionalPipe, Pipe, ShotFormat
+from qptorch.cli.flags import PIPED_SHOTS, OptionalPipe, Pipe, ShotFiles
 from qptorch.files.atomic import check_paths, outputs_together, write_text
 
 if TYPE_CHECKING:
@@ -18,9 +18,7 @@ def calibrate(
     *,
     circuit: Pipe,
     out: Pipe,
-    in_: Input = STANDARD_STREAM,
-    in_format: ShotFormat = None,
-    in_includes_appended_observables: Appended = False,
+    recording: ShotFiles = PIPED_SHOTS,
     dem: OptionalPipe = None,
     plot: OptionalPipe = None,
 ) -> None:
@@ -32,7 +30,7 @@ def calibrate(
         dem: An error model to start from instead.
         plot: Saves a picture of the chip's rates against the starting model's.
     """
-    check_paths({"--circuit": circuit, "--in": in_, "--dem": dem}, {"--out": out, "--plot": plot})
+    check_paths({"--circuit": circuit, **recording.paths(), "--dem": dem}, {"--out": out, "--plot": plot})
     from qptorch.circuits.loading import read_circuit, read_error_model
     from qptorch.cli.shot_input import ShotInput
     from qptorch.recordings.calibration import Calibration
@@ -43,7 +41,7 @@ def calibrate(
 
         check_picture_path(plot)
     program = read_circuit(circuit)
-    source = ShotInput(in_, in_format, in_includes_appended_observables, program.num_detectors, program.num_observables)
+    source = ShotInput(recording, program, program.num_detectors, program.num_observables)
     with progress_bar("calibrating; shots read", source.total) as progress:
         found = Calibration(program, read_error_model(dem) if dem else None)
         found.run(source.detections(), lambda done, _: progress(done, source.total))

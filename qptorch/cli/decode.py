@@ -8,16 +8,17 @@ from typing import Any
 from qptorch.base.errors import InputError
 from qptorch.cli.console import progress_bar
 from qptorch.cli.flags import (
+    PIPED_SHOTS,
     STANDARD_STREAM,
-    Appended,
     Device,
-    Input,
     OptionalPipe,
     Pipe,
+    ShotFiles,
     ShotFormat,
     Threads,
     given,
     warn_unused,
+    window_of,
 )
 from qptorch.cli.models import NO_FILES, ModelFiles
 from qptorch.files.atomic import check_paths, outputs_together
@@ -26,15 +27,16 @@ from qptorch.files.atomic import check_paths, outputs_together
 def decode(
     *,
     files: ModelFiles = NO_FILES,
-    in_: Input = STANDARD_STREAM,
-    in_format: ShotFormat = None,
-    in_includes_appended_observables: Appended = False,
+    recording: ShotFiles = PIPED_SHOTS,
     out: Pipe = STANDARD_STREAM,
     out_format: ShotFormat = None,
     decoder: str | None = None,
     config: OptionalPipe = None,
     obs_in: OptionalPipe = None,
     obs_in_format: ShotFormat = None,
+    error_probabilities: OptionalPipe = None,
+    measurement_errors: OptionalPipe = None,
+    erased: OptionalPipe = None,
     field: OptionalPipe = None,
     confidence_out: OptionalPipe = None,
     field_out: OptionalPipe = None,
@@ -50,11 +52,15 @@ def decode(
     """Predict observable flips from detection events.
 
     Args:
-        out: Predicted observable flips.
+        out: Predicted observable flips. With --records, the corrected observables: the recorded flips XOR those.
         decoder: adaptive (the default), adaptive-stream, static (the default with --dem alone), uniform, genie, em,
             em-window or ekf.
         config: A decoder's settings as TOML. Flags win over the file.
         obs_in: The true flips. Prints the failure rate.
+        error_probabilities: A .npy array [shots, errors] of each shot's priors, in the flattened model's order; or a
+            sparse .npz with those that differ.
+        measurement_errors: A .npy array [shots, measurements]: the chance that each record is wrong.
+        erased: A .npy array [shots, cycles, qubits] that marks leaked or lost qubits.
         field: The true field. Only genie reads it.
         confidence_out: Saves a line for each shot: the log-odds that its prediction is right.
         field_out: Saves each shot's estimates of every kind of noise as .npz.
@@ -71,24 +77,27 @@ def decode(
         "--bursts_out": bursts_out,
         "--heatmap_out": heatmap_out,
     }
+    reports = given(error_probabilities=error_probabilities, measurement_errors=measurement_errors, erased=erased)
+    inputs = given(config=config, obs_in=obs_in, field=field, **reports)
     check_paths(
-        {**files.paths(), "--in": in_, "--config": config, "--obs_in": obs_in, "--field": field},
+        {**files.paths(), **recording.paths(), **{f"--{name}": path for name, path in inputs.items()}},
         {"--out": out, **extras},
     )
     import numpy as np
 
     from qptorch.base.statistics import rate_text
+    from qptorch.circuits.fault_model import folded_of
+    from qptorch.cli.decode_inputs import told_pieces
     from qptorch.cli.decode_outputs import Recorder
     from qptorch.cli.shot_input import ShotInput
     from qptorch.decoding.decoder import pipeline_of
     from qptorch.decoding.pipeline import Wanted
     from qptorch.files.shots import output_format_of, read_all_shots, read_shots, shot_format_of, shot_writer
 
-    cycles = int(window) if window and window.lstrip("-").isdecimal() else window
-    flags = {"decoder": decoder, "window": cycles, "stride": stride, "solver": solver}
+    flags = {"decoder": decoder, "window": window_of(window), "stride": stride, "solver": solver}
     chosen = _decoder(files, config, field, flags, device=device, threads=threads, backend=backend)
     sizes = {"detectors": chosen.model.num_detectors, "observables": chosen.model.num_observables}
-    source, actual = ShotInput(in_, in_format, in_includes_appended_observables, **sizes), None
+    source, actual = ShotInput(recording, folded_of(chosen.model).origin.circuit, **sizes), None
     if obs_in:
         obs_in_format = shot_format_of(obs_in, obs_in_format, sizes["observables"])
         actual = read_all_shots(read_shots(obs_in, obs_in_format, kind="observables", **sizes), sizes["observables"])
@@ -99,24 +108,24 @@ def decode(
         write = stack.enter_context(shot_writer(out, output_format_of(out, out_format), "observables"))
         record = Recorder(stack, chosen, *extras.values())
         progress = stack.enter_context(progress_bar("shots decoded", total))
-        for piece, appended in source:
+        wanted = Wanted(False, record.needs_estimates, bool(confidence_out))
+        for piece, recorded, told in told_pieces(source, reports, pipeline_of(chosen)):
             if actual is not None and shots + piece.shots > len(actual):
-                raise InputError(f"{in_} has more shots than the {len(actual)} of {obs_in}")
-            truth = appended if actual is None else actual[shots:]
-            for chunk in pipeline_of(chosen).chunks(
-                piece, Wanted(False, record.needs_estimates, bool(confidence_out)), shots
-            ):
-                write(predictions := chunk.predictions.numpy())
+                raise InputError(f"{source.path} has more shots than the {len(actual)} of {obs_in}")
+            truth = recorded if actual is None else actual[shots:]
+            for chunk in pipeline_of(chosen).chunks(piece, wanted, shots, told):
+                done = len(predictions := chunk.predictions.numpy())
+                write(predictions ^ recorded[:done] if recording.records else predictions)
                 record(chunk)
                 if truth.shape[1]:
-                    failures += int((predictions != truth[: len(predictions)]).any(1).sum())
-                truth = truth[len(predictions) :]
-                progress(shots := shots + len(predictions), total)
+                    failures += int((predictions != truth[:done]).any(1).sum())
+                truth, recorded = truth[done:], recorded[done:]
+                progress(shots := shots + done, total)
         if actual is not None and shots != len(actual):
-            raise InputError(f"{in_} has {shots} shots, but {obs_in} has {len(actual)}")
+            raise InputError(f"{source.path} has {shots} shots, but {obs_in} has {len(actual)}")
         write(np.zeros((0, sizes["observables"]), bool))
         record.finish()
-    if actual is not None or in_includes_appended_observables:
+    if actual is not None or recording.in_includes_appended_observables or recording.records:
         report = f"{failures} failures in {shots} shots: rate {rate_text(failures, shots)} (95% interval)"
         is_piped = any(str(path) in ("-", "/dev/stdout") for path in (out, *extras.values()))
         print(report, file=sys.stderr if is_piped else sys.stdout)

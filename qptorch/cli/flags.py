@@ -1,10 +1,13 @@
 """Flags that several commands take, each with its help, and the warning for one that does not apply."""
 
+import dataclasses
 import warnings
 from pathlib import Path
 from typing import Annotated, Any
 
 from cyclopts import Parameter
+
+from qptorch.base.errors import InputError
 
 STANDARD_STREAM = Path("-")
 _FORMATS = "01, b8, r8, ptb64, hits or dets. By default the extension's, or else 01."
@@ -16,6 +19,31 @@ ShotFormat = Annotated[str | None, Parameter(help=f"That file's format: {_FORMAT
 Appended = Annotated[bool, Parameter(help="In --in, each shot's observables follow its detectors.")]
 Device = Annotated[str, Parameter(help="Where to decode: cpu, cuda or cuda:N.")]
 Threads = Annotated[int | None, Parameter(help="How many of the host's threads to use. All, by default.")]
+
+
+@Parameter(name="*")
+@dataclasses.dataclass(frozen=True, kw_only=True)
+class ShotFiles:
+    in_: Input = STANDARD_STREAM
+    in_format: Annotated[str | None, Parameter(help=f"The format of --in or --records: {_FORMATS}")] = None
+    in_includes_appended_observables: Appended = False
+    records: OptionalPipe = None
+    """Raw measurement records, in place of --in."""
+    sweep_bits: OptionalPipe = None
+    """The sweep bits of each shot of --records."""
+    sweep_bits_format: ShotFormat = None
+
+    def paths(self) -> dict[str, Path | None]:
+        if self.records and self.in_ != STANDARD_STREAM:
+            raise InputError("give detections with --in or raw measurements with --records, and not both")
+        return {"--records": self.records, "--sweep_bits": self.sweep_bits} if self.records else {"--in": self.in_}
+
+
+PIPED_SHOTS = ShotFiles()
+
+
+def window_of(flag: str | None) -> int | str | None:
+    return int(flag) if flag and flag.lstrip("-").isdecimal() else flag
 
 
 def given(**flags: Any) -> dict[str, Any]:

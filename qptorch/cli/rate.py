@@ -5,7 +5,7 @@ from pathlib import Path
 from typing import Any
 
 from qptorch.cli.console import progress_bar
-from qptorch.cli.flags import OptionalPipe, given, warn_unused
+from qptorch.cli.flags import OptionalPipe, given, warn_unused, window_of
 from qptorch.cli.models import NO_FILES, ModelFiles
 from qptorch.files.atomic import check_paths
 
@@ -66,8 +66,7 @@ def rate(
         warn_unused("with --circuit or --dem", code=code, cycles=cycles, noise=noise)
     strike = Field.load(field) if field else None
     model = files.load(code, 10 if cycles is None else cycles, **given(noise=noise))
-    length = int(window) if window and window.lstrip("-").isdecimal() else window
-    options = given(decoder=decoder, window=length, stride=stride, solver=solver)
+    options = given(decoder=decoder, window=window_of(window), stride=stride, solver=solver)
     options = read_decoder_config(config, options, default_decoder(model)) if config else options
     options |= given(device=device, threads=threads, seed=seed, max_decodes=max_decodes, max_seconds=max_seconds)
     with progress_bar("decodes", max_decodes) as progress:

@@ -5,12 +5,10 @@ from pathlib import Path
 
 from qptorch.cli.console import print_table, progress_bar
 from qptorch.cli.flags import (
-    STANDARD_STREAM,
-    Appended,
-    Input,
+    PIPED_SHOTS,
     OptionalPipe,
     Pipe,
-    ShotFormat,
+    ShotFiles,
 )
 from qptorch.files.atomic import check_paths
 from qptorch.files.versions import FORMAT_VERSIONS
@@ -19,9 +17,7 @@ from qptorch.files.versions import FORMAT_VERSIONS
 def scan(
     *,
     circuit: Pipe,
-    in_: Input = STANDARD_STREAM,
-    in_format: ShotFormat = None,
-    in_includes_appended_observables: Appended = False,
+    recording: ShotFiles = PIPED_SHOTS,
     positions: OptionalPipe = None,
     false_alarms: float = 1.0,
     json: bool = False,
@@ -43,12 +39,12 @@ def scan(
     from qptorch.recordings.scan import scan_recording
     from qptorch.recordings.sites import Sites
 
-    check_paths({"--circuit": circuit, "--in": in_, "--positions": positions}, {"--plot": plot})
+    check_paths({"--circuit": circuit, **recording.paths(), "--positions": positions}, {"--plot": plot})
     if plot:
         check_picture_path(plot)
     program = read_circuit(circuit)
     sites = Sites(program, read_positions(positions) if positions else None)
-    source = ShotInput(in_, in_format, in_includes_appended_observables, program.num_detectors, program.num_observables)
+    source = ShotInput(recording, program, program.num_detectors, program.num_observables)
     with progress_bar("shots scanned", source.total) as progress:
         found = scan_recording(sites, source.detections(), false_alarms, lambda done, _: progress(done, source.total))
     if plot:

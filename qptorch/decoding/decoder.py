@@ -1,5 +1,6 @@
 """The decoder that users hold: a preset on a fault model, run in batches."""
 
+import functools
 from collections.abc import Iterator, Mapping
 from pathlib import Path
 from typing import Any, Self, TypeAlias
@@ -14,12 +15,14 @@ from qptorch.base.errors import InputError, require_count
 from qptorch.base.predictions import as_predictions
 from qptorch.base.tensors import as_tensor, checked_device, checked_threads
 from qptorch.circuits.fault_model import FaultModel, as_fault_model, faults_of, folded_of
+from qptorch.circuits.records import RecordConverter, has_width_of_records
 from qptorch.decoding.config import read_decoder_config
 from qptorch.decoding.long_runs import automatic_windows
 from qptorch.decoding.pipeline import Pipeline, Wanted
 from qptorch.decoding.presets import WindowChoice, code_family, default_decoder, make_recipe
 from qptorch.decoding.result import Result, mapped
 from qptorch.decoding.stream import Stream
+from qptorch.decoding.told import Told
 from qptorch.files.atomic import PathLike
 from qptorch.physics.field import Field
 from qptorch.sensors.diagnostics import Burst, describe_burst
@@ -107,34 +110,111 @@ class Decoder:
         """Which kernels run BP and OSD."""
         return describe_backend(self._pipeline.engine.backend, self._pipeline.device)
 
-    def decode(self, detections: Any) -> Tensor:
-        """Predicted observable flips, bool [observables], from one shot's detections [detectors]."""
+    def decode(
+        self, detections: Any, *, error_probabilities: Any = None, measurement_errors: Any = None, erased: Any = None
+    ) -> Tensor:
+        """Predicted observable flips, bool [observables], from one shot's detections [detectors].
+
+        The keywords are those of `decode_batch`, without the axis of shots.
+        """
         shot = as_tensor(detections, "detections")
         if shot.shape != (self.model.num_detectors,):
             shapes = f"[{self.model.num_detectors}], not {list(shot.shape)}"
-            raise InputError(f"one shot must have shape {shapes}; `decode_batch` takes many")
-        return self.decode_batch(shot[None])[0]
+            raise InputError(
+                f"one shot must have shape {shapes}; {self._misfit_hint(shot) or '`decode_batch` takes many'}"
+            )
+        return self.decode_batch(
+            shot[None], **Told(error_probabilities, measurement_errors, erased).of_one_shot().given()
+        )[0]
 
     def decode_batch(
-        self, detections: Any, *, bit_packed_shots: bool = False, bit_packed_predictions: bool = False
+        self,
+        detections: Any,
+        *,
+        bit_packed_shots: bool = False,
+        bit_packed_predictions: bool = False,
+        error_probabilities: Any = None,
+        measurement_errors: Any = None,
+        erased: Any = None,
     ) -> Tensor:
         """Predicted observable flips, bool [shots, observables], from detections [shots, detectors].
 
         Either side may be bit-packed as Stim does it: uint8 [shots, bytes], with the lowest bit first.
+
+        The other keywords are what the chip reports. They combine with each other, and with sensing.
+        `error_probabilities`, [shots, errors], replaces those of the flattened error model, in its order; a sparse
+        array gives only those that differ. `measurement_errors`, [shots, measurements], is the chance that each record
+        is wrong, in place of the circuit's own, as in M(0.01). `erased`, bool [shots, cycles, qubits], marks a qubit
+        that had leaked or was lost, which scrambles it and its gates' partners in that cycle.
         """
-        predictions = self._pipeline.gather(self._bits(detections, bit_packed_shots), Wanted()).predictions
+        bits, told = self._bits(detections, bit_packed_shots), Told(error_probabilities, measurement_errors, erased)
+        predictions = self._pipeline.gather(bits, Wanted(), told).predictions
         return as_predictions(packed_bits(predictions) if bit_packed_predictions else predictions)
 
-    def decode_detailed(self, detections: Any, *, corrections: bool = True, density: bool = True) -> Result:
-        """Corrections and estimates are large. Leave out what you do not need, or use `decode_chunks`."""
-        return _for_users(self._pipeline.gather(self._bits(detections), Wanted(corrections, density, True)))
+    def decode_measurements(
+        self,
+        records: Any,
+        sweep_bits: Any = None,
+        *,
+        bit_packed_shots: bool = False,
+        bit_packed_predictions: bool = False,
+        error_probabilities: Any = None,
+        measurement_errors: Any = None,
+        erased: Any = None,
+    ) -> Tensor:
+        """Corrected observables, bool [shots, observables], from raw records [shots, measurements].
 
-    def decode_chunks(self, detections: Any, *, corrections: bool = False, density: bool = False) -> Iterator[Result]:
+        Each is its recorded flip XOR our prediction, so in a memory experiment a one is a failure. `sweep_bits` is
+        [shots, sweep bits]; it is packed if the records are. The keywords are those of `decode_batch`.
+        """
+        bits, recorded = self._converter.from_arrays(records, sweep_bits, bit_packed_shots)
+        told = Told(error_probabilities, measurement_errors, erased)
+        corrected = self._pipeline.gather(bits, Wanted(), told).predictions ^ recorded
+        return as_predictions(packed_bits(corrected) if bit_packed_predictions else corrected)
+
+    def decode_detailed(
+        self,
+        detections: Any,
+        *,
+        corrections: bool = True,
+        density: bool = True,
+        error_probabilities: Any = None,
+        measurement_errors: Any = None,
+        erased: Any = None,
+    ) -> Result:
+        """Corrections and estimates are large. Leave out what you do not need, or use `decode_chunks`."""
+        told = Told(error_probabilities, measurement_errors, erased)
+        return _for_users(self._pipeline.gather(self._bits(detections), Wanted(corrections, density, True), told))
+
+    def decode_chunks(
+        self,
+        detections: Any,
+        *,
+        corrections: bool = False,
+        density: bool = False,
+        error_probabilities: Any = None,
+        measurement_errors: Any = None,
+        erased: Any = None,
+    ) -> Iterator[Result]:
         """The results of consecutive batches, so that memory does not grow with the number of shots."""
-        return map(_for_users, self._pipeline.chunks(self._bits(detections), Wanted(corrections, density, True)))
+        wanted, told = Wanted(corrections, density, True), Told(error_probabilities, measurement_errors, erased)
+        return map(_for_users, self._pipeline.chunks(self._bits(detections), wanted, told=told))
+
+    @functools.cached_property
+    def _converter(self) -> RecordConverter:
+        return RecordConverter(self._pipeline.reports.circuit("decode_measurements"))
 
     def _bits(self, detections: Any, packed: bool = False) -> ShotBits:
-        return ShotBits.checked(detections, self.model.num_detectors, "detections", packed)
+        detections = as_tensor(detections, "detections")
+        try:
+            return ShotBits.checked(detections, self.model.num_detectors, "detections", packed)
+        except InputError as error:
+            raise InputError("; ".join(filter(None, [str(error), self._misfit_hint(detections, packed)]))) from None
+
+    def _misfit_hint(self, shots: Tensor, packed: bool = False) -> str:
+        circuit = folded_of(self.model).origin.circuit
+        is_records = circuit is not None and shots.ndim and has_width_of_records(circuit, shots.shape[-1], packed)
+        return "these look like measurement records, which `decode_measurements` takes" if is_records else ""
 
     def stream(self, shots: int = 1) -> Stream:
         """Decodes `shots` runs side by side, as the cycles come: `push` takes one or more of them at a time."""

@@ -15,6 +15,7 @@ from qptorch.base.bits import ShotBits
 from qptorch.base.errors import InputError
 from qptorch.base.tensors import CPU, SHOT_MULTIPLE
 from qptorch.circuits.fault_model import FaultModel
+from qptorch.circuits.reports import ReportMap
 from qptorch.circuits.timeline import Timeline
 from qptorch.decoding.batching import CPU_BATCH_BYTES, Plan, map_batches
 from qptorch.decoding.long_runs import warn_of_long_detectors
@@ -23,6 +24,7 @@ from qptorch.decoding.quiet import QuietRoute
 from qptorch.decoding.result import Result, mapped, tensors_of
 from qptorch.decoding.solver import require_explained
 from qptorch.decoding.stream import Stream
+from qptorch.decoding.told import NOTHING_TOLD, Told
 from qptorch.decoding.window_loop import WindowLoop
 from qptorch.physics.coherence import QUIET_DENSITY
 from qptorch.physics.field import Field
@@ -52,6 +54,7 @@ class Pipeline:
         if cycles == model.num_cycles:
             self.engine.require_fit(model.num_detectors)  # before it is unrolled
         self.timeline = timeline_for(recipe, model)
+        self.reports = ReportMap(self.timeline)
         self._largest = self.timeline.windows.largest(cycles)
         self.engine.require_fit(self._largest.rows.stop - self._largest.rows.start)
         warn_of_long_detectors(self.timeline, cycles)
@@ -65,7 +68,8 @@ class Pipeline:
         self._quiet = QuietRoute.if_open(self.timeline.windows, self.sensor, self.engine, self.device)
 
     def stream(self, shots: int) -> Stream:
-        return Stream(self._loop(self.engine._replace(threads=self.threads), shots, Wanted(True, True), self._quiet))
+        loop = self._loop(self.engine._replace(threads=self.threads), shots, Wanted(True, True), self._quiet)
+        return Stream(loop, self.reports)
 
     def under(self, field: Field | None) -> Self:
         """The genie for another strike, with the graphs that are already built."""
@@ -77,37 +81,41 @@ class Pipeline:
         if not self.recipe.name.startswith("adaptive"):
             raise InputError(f"`{self.recipe.name}` does not decide whether a strike happened; use `adaptive`")
 
-    def gather(self, bits: ShotBits, wanted: Wanted) -> Result:
+    def gather(self, bits: ShotBits, wanted: Wanted, told: Told = NOTHING_TOLD) -> Result:
         whole, first = None, 0
-        for chunk in self.chunks(bits, wanted):
+        for chunk in self.chunks(bits, wanted, told=told):
             if len(chunk.converged) == bits.shots:
                 return chunk
             whole = whole or self._blank(bits.shots, bits.values.device, wanted)
             _copy_into(whole, slice(first, first := first + len(chunk.converged)), chunk)
         return whole or self._blank(0, bits.values.device, wanted)
 
-    def chunks(self, bits: ShotBits, wanted: Wanted, first_shot: int = 0) -> Iterator[Result]:
+    def chunks(
+        self, bits: ShotBits, wanted: Wanted, first_shot: int = 0, told: Told = NOTHING_TOLD
+    ) -> Iterator[Result]:
+        told = told.checked(self.reports, bits.shots) if told else told
         wanted = wanted._replace(confidence=wanted.confidence and self.gives_confidence)
-        plan, decode = self._plan(wanted), self._decode
+        plan, decode = self._plan(wanted, told), self._decode
         engine = self.engine._replace(threads=plan.kernel_threads, gives_confidence=wanted.confidence)
-        if self._quiet and self._is_whole:
+        if self._quiet and self._is_whole and not told:
             decode = functools.partial(self._decode_quiet_first, self._quiet, plan.batch_shots)
             plan = dataclasses.replace(plan, batch_shots=self._quiet_batch(self._quiet, bits, wanted, plan))
 
         def work(part: slice) -> Result:
-            own = bits.rows(part)
-            result, explained = decode(engine, own._replace(values=own.values.to(self.device)), wanted)
+            own, reported = bits.rows(part), [told.rows(part).loaded(first_shot + part.start, self.device)] * bool(told)
+            result, explained = decode(engine, own._replace(values=own.values.to(self.device)), wanted, *reported)
             if engine.settings.post != "none":
                 require_explained(explained, first_shot + part.start)
             return result if self.device == bits.values.device else mapped(result, lambda x: x.to(bits.values.device))
 
         return map_batches(work, bits.shots, plan)
 
-    def _plan(self, wanted: Wanted) -> Plan:
+    def _plan(self, wanted: Wanted, told: Told = NOTHING_TOLD) -> Plan:
         window, engine, detectors = self._largest, self.engine, self.model.num_detectors
         sizes = window.columns.stop - window.columns.start, self.timeline.windows.edges(window)
         working = engine.bytes_per_shot(*sizes) + self.sensor.bytes_per_shot(window, engine.backend)
         working += 3 * self._output_bytes(wanted) + min(detectors, 4 * _PIECE_DETECTORS)
+        working += told.bytes_per_shot() + 12 * sizes[0] if told else 0
         plan = Plan.fit(self.device, self.threads, working, engine.bytes_per_thread(*sizes))
         return dataclasses.replace(plan, multiple=1 if detectors > _PIECE_DETECTORS else SHOT_MULTIPLE)
 
@@ -177,12 +185,17 @@ class Pipeline:
         lengths = self.recipe.window, self.recipe.stride
         return WindowLoop(self.timeline, self.sensor, engine, *lengths, shots, self.device, *wanted[:2], route)
 
-    def _decode(self, engine: Engine, bits: ShotBits, wanted: Wanted) -> tuple[Result, Tensor]:
+    def _decode(
+        self, engine: Engine, bits: ShotBits, wanted: Wanted, told: Told = NOTHING_TOLD
+    ) -> tuple[Result, Tensor]:
         result, timeline = self._blank(bits.shots, self.device, wanted), self.timeline
         loop = self._loop(engine, bits.shots, wanted, None if self._is_whole else self._quiet)
         piece = max(timeline.cycles * _PIECE_DETECTORS // max(bits.width, 1), 1)
+        piece = min(piece, timeline.reach) if told else piece  # as priors take far more room than detections
         for start in range(0, timeline.cycles, piece):
             end = min(start + piece, timeline.cycles)
+            if told:
+                loop.tell(self.reports, told, end - start)
             for commit in loop.advance(bits.dense(timeline.detectors(start, end)), end - start):
                 shots = slice(None) if len(commit.shots) == bits.shots else commit.shots
                 if result.corrections is not None:
@@ -195,16 +208,18 @@ class Pipeline:
         if result.confidence is not None:
             result.confidence[:] = loop.confidence
         if engine.settings.post != "none" and not self._is_whole and not loop.explained.all():
-            self._retry_whole(engine, bits, result, loop.explained)
+            self._retry_whole(engine, bits, told, result, loop.explained)
         return result, loop.explained
 
-    def _retry_whole(self, engine: Engine, bits: ShotBits, result: Result, explained: Tensor) -> None:
+    def _retry_whole(self, engine: Engine, bits: ShotBits, told: Told, result: Result, explained: Tensor) -> None:
         """A commit can leave a later window with no solution. Such shots are solved in one window, without sensing."""
         if bits.width > limits.WINDOW_DETECTORS:
             return
         stuck, timeline = ~explained, Timeline(self.model, self.model.num_cycles)
         background = make_sensor(make_recipe("surface", "static"), timeline, None)
         loop = WindowLoop(timeline, background, engine, None, None, int(stuck.sum()), self.device)
+        if told:
+            loop.tell(ReportMap(timeline), told.rows(stuck), timeline.cycles)
         (commit,) = loop.advance(bits.rows(stuck).dense(timeline.detectors(0, timeline.cycles)), timeline.cycles)
         result.predictions[stuck], explained[stuck] = loop.predictions, loop.explained
         if result.corrections is not None:

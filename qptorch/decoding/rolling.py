@@ -5,14 +5,21 @@ from torch import Tensor
 
 
 class RollingRows:
-    """bool [shots, rows], addressed by the rows of the whole run. A row is zero until something flips it."""
+    """[shots, rows], addressed by the rows of the whole run. A row is zero until something changes it."""
 
-    def __init__(self, shots: int, device: torch.device) -> None:
-        self.values, self.first = torch.zeros(shots, 0, dtype=torch.bool, device=device), 0
+    def __init__(self, shots: int, device: torch.device, dtype: torch.dtype = torch.bool) -> None:
+        self.values, self.first = torch.zeros(shots, 0, dtype=dtype, device=device), 0
+
+    @property
+    def end(self) -> int:
+        return self.first + self.values.shape[1]
+
+    def append(self, values: Tensor) -> None:
+        self.values = torch.cat([self.values, values], dim=1) if self.values.shape[1] else values
 
     def between(self, first: int, last: int) -> Tensor:
-        if (missing := last - self.first - self.values.shape[1]) > 0:
-            self.values = torch.cat([self.values, self.values.new_zeros(len(self.values), missing)], dim=1)
+        if last > self.end:
+            self.append(self.values.new_zeros(len(self.values), last - self.end))
         return self.values[:, first - self.first : last - self.first]
 
     def flip(self, first: int, bits: Tensor, shots: Tensor | None = None) -> None:

@@ -8,7 +8,9 @@ from torch import Tensor
 from qptorch.base.errors import InputError, require_count
 from qptorch.base.predictions import as_predictions
 from qptorch.base.tensors import as_bits, no_autocast, one_torch_thread
+from qptorch.circuits.reports import ReportMap
 from qptorch.decoding.solver import require_explained
+from qptorch.decoding.told import Told
 from qptorch.decoding.window_loop import Commit, WindowLoop
 
 
@@ -22,8 +24,8 @@ class Update(NamedTuple):
 class Stream:
     """Made by `Decoder.stream`. Its memory is bounded by the window and the sensor's history."""
 
-    def __init__(self, loop: WindowLoop) -> None:
-        self._loop, self._timeline = loop, loop.timeline
+    def __init__(self, loop: WindowLoop, reports: ReportMap) -> None:
+        self._loop, self._timeline, self._reports = loop, loop.timeline, reports
 
     def __repr__(self) -> str:
         loop = self._loop
@@ -40,18 +42,34 @@ class Stream:
 
     def detectors_of_next(self, cycles: int) -> list[int]:
         """The indices of the detectors of so many cycles, or of all that are left, in the order that `push` takes."""
-        start, end = self._next_cycle(), self._timeline.cycles
-        detectors = self._timeline.detectors(start, min(start + require_count("cycles", cycles), end))
+        detectors = self._timeline.detectors(*self._next(cycles))
         return list(range(detectors.start, detectors.stop)) if isinstance(detectors, slice) else detectors.tolist()
 
-    def push(self, detections: Any) -> Update:
-        """Takes any number of whole cycles, [shots, their detectors]. The last cycle commits everything."""
+    def measurements_of_next(self, cycles: int) -> list[int]:
+        """Likewise, for `measurement_errors`."""
+        self._reports.circuit("measurements_of_next")
+        return list(range(*map(self._timeline.first_record, self._next(cycles))))
+
+    def errors_of_next(self, cycles: int) -> list[int]:
+        """Likewise, for `error_probabilities`: the errors that first show in those cycles."""
+        return self._reports.errors(*self._next(cycles)).tolist()
+
+    def push(
+        self, detections: Any, *, error_probabilities: Any = None, measurement_errors: Any = None, erased: Any = None
+    ) -> Update:
+        """Takes any number of whole cycles, [shots, their detectors]. The last cycle commits everything.
+
+        The keywords are as in `Decoder.decode_batch`, for these cycles alone or for the whole run.
+        """
         loop = self._loop
         bits = as_bits(detections, None, f"the detections of cycle {self._next_cycle()}")
         cycles = self._cycles_in(bits.shape[1])
         if len(bits) != len(loop.frontiers):
             raise InputError(f"the stream has {len(loop.frontiers)} shots, but {len(bits)} were pushed")
         with one_torch_thread(), torch.no_grad(), no_autocast():
+            if told := Told(error_probabilities, measurement_errors, erased):
+                told = told.checked(self._reports, len(bits), range(loop.seen, loop.seen + cycles))
+                loop.tell(self._reports, told.loaded(0, loop.predictions.device), cycles)
             commits = loop.advance(bits.to(loop.predictions.device), cycles)
         if commits and loop.engine.settings.post != "none":
             require_explained(loop.explained, 0)
@@ -59,6 +77,10 @@ class Stream:
         return Update(
             commits, as_predictions(loop.predictions.clone()), loop.everyone.new_tensor(loop.frontiers), density
         )
+
+    def _next(self, cycles: int) -> tuple[int, int]:
+        start = self._next_cycle()
+        return start, min(start + require_count("cycles", cycles), self._timeline.cycles)
 
     def _next_cycle(self) -> int:
         if self.finished:

@@ -9,10 +9,13 @@ import numpy as np
 import torch
 from torch import Tensor
 
+from qptorch.circuits.reports import ReportMap
 from qptorch.circuits.timeline import Shift, Timeline
 from qptorch.circuits.windows import Window
 from qptorch.decoding.quiet import QuietRoute, effects_of, problem_of
 from qptorch.decoding.rolling import RollingRows
+from qptorch.decoding.told import Told
+from qptorch.decoding.told_priors import ToldPriors
 from qptorch.sensors.base import Sensor, View, quiet_strengths
 from qptorch.solvers.confidence import confidence_of
 from qptorch.solvers.engine import Engine
@@ -72,8 +75,19 @@ class WindowLoop:
         self.latest_density: Tensor | None = None
         self.seen = 0  # cycles
         self._residual, self._history = RollingRows(shots, device), RollingRows(shots, device)
+        self._told: ToldPriors | None = None
         self._decoded = 0  # the end of the last window
         self._quiet_run = _FIRST_QUIET_RUN  # the windows to try on the quiet route; none after an alarm
+
+    def tell(self, reports: ReportMap, told: Told, cycles: int) -> None:
+        """Takes what the chip reports of the next cycles, before their detections. Shots then share no priors."""
+        if self._told is None:
+            self._told = ToldPriors(reports, len(self.frontiers), self.everyone.device, self._oldest_cycle())
+            self.quiet_route = None
+        self._told.take(told, self.seen, self.seen + cycles)
+
+    def _oldest_cycle(self) -> int:
+        return max(min([*self.frontiers, self._decoded - self.sensor.history]), 0)
 
     def advance(self, detections: Tensor, cycles: int) -> list[Commit]:
         """Takes the detections of the next cycles, in order of cycle, and decodes each window that they complete."""
@@ -87,6 +101,8 @@ class WindowLoop:
         self._residual.forget_before(timeline.first_row(min(self.frontiers, default=0)))
         if self.sensor.history:
             self._history.forget_before(timeline.first_row(max(self._decoded - self.sensor.history, 0)))
+        if self._told:
+            self._told.forget_before(self._oldest_cycle())
         return commits
 
     def _ends(self, most: int) -> list[int]:
@@ -133,7 +149,8 @@ class WindowLoop:
             timeline.first_row(cycle) if self.sensor.history else 0
             for cycle in (max(end - self.sensor.history, 0), end)
         )
-        quiet = self.tracker.observe(self._history.between(*rows), end - shift.cycles)
+        retell = functools.partial(self._told.applied, shift) if self._told else None
+        quiet = self.tracker.observe(self._history.between(*rows), end - shift.cycles, retell)
         self._quiet_run = _FIRST_QUIET_RUN if self.quiet_route and (quiet is None or quiet.all()) else 0
         return [
             self._decode(
@@ -167,9 +184,10 @@ class WindowLoop:
         final, priors = windows.window(window.start, upto), self.tracker.priors(view)
         committed = final.columns.stop - final.columns.start
         needs_corrections = self.keeps_corrections or upto < windows.cycles
-        outcome = self.engine.solve(problem, syndromes, priors, committed if needs_corrections else None)
+        told = self._told.applied(shift, priors, window, chosen, syndromes) if self._told else priors
+        outcome = self.engine.solve(problem, syndromes, told, committed if needs_corrections else None)
         strengths = self.tracker.conclude(
-            view, lambda: view.believe(syndromes, priors) if outcome.llrs is None else outcome.llrs
+            view, lambda: view.believe(syndromes, priors) if outcome.llrs is None or self._told else outcome.llrs
         )
 
         corrections, flips = syndromes[:, :0], outcome.flips

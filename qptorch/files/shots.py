@@ -21,6 +21,7 @@ from qptorch.files.text import open_input, read_lines
 from qptorch.files.titles import is_prose, note_title
 
 SHOT_FORMATS = ("01", "b8", "r8", "ptb64", "hits", "dets")
+RECORD_KINDS = ("measurements", "sweep bits")
 _LINES = {"01": re.compile(r"[01]*"), "dets": re.compile(r"shot( [DLM]\d+)*"), "hits": re.compile(r"[\d,]*")}
 _PIECE_BITS, _LARGEST_PIECE_BITS = 1 << 24, 1 << 27  # of a piece; the second holds where 64 shots are more
 _TRANSPOSED_SHOTS = 64
@@ -61,17 +62,22 @@ def count_shots(path: PathLike, shot_format: str, bits: int) -> int | None:
 def read_shots(
     path: PathLike, shot_format: str, *, detectors: int = 0, observables: int = 0, kind: str = "detectors"
 ) -> Iterator[ShotBits]:
-    """Yields packed shots of one `kind`, or of `both` in a row. A `dets` file may always name both."""
+    """Yields packed shots of one `kind`, or of `both` in a row. A `dets` file may always name both.
+
+    For one of RECORD_KINDS, `detectors` is their number.
+    """
     shot_format = choose("shot format", shot_format, SHOT_FORMATS)
     counts = {
         "num_detectors": detectors * (kind != "observables"),
         "num_observables": observables * (kind != "detectors"),
     }
     bits = sum(counts.values())
+    if kind in RECORD_KINDS:
+        counts, bits, observables = {"num_measurements": detectors}, detectors, 0
     misfit = (
         f"{path} does not hold {shot_format} shots of {bits} {'detectors and observables' if kind == 'both' else kind}"
     )
-    if shot_format == "dets":
+    if shot_format == "dets" and kind not in RECORD_KINDS:
         counts = {"num_detectors": detectors, "num_observables": observables}
     first_bit = detectors if shot_format == "dets" and kind == "observables" else 0
     with tempfile.TemporaryDirectory() as directory:

@@ -10,6 +10,7 @@ from qptorch.physics.coherence import QUIET_DENSITY
 from qptorch.physics.kinds import RELAXATION
 from qptorch.sensors.network import ROUNDS, BurstNetwork
 from qptorch.sensors.network_fit import NetworkFit
+from qptorch.sensors.site_model import Seen
 from qptorch.sensors.version_1.atom_fit import AtomFit
 from qptorch.sensors.version_1.burst_prior import BurstPrior
 from qptorch.sensors.version_1.evidence import DENSITY_UNIT, window_evidence
@@ -52,7 +53,7 @@ class BurstEstimator(torch.nn.Module):
         fit, prior, backend = self._fit, self.prior, resolve_backend("auto", syndromes.device)
         if isinstance(fit, NetworkFit) and isinstance(prior, BurstNetwork):
             span, rounds = fit.span(0, self._window.end), ROUNDS if self._refine else 1
-            rates = span.model.sites.rates(prior, span.model.upright(syndromes), rounds, backend, fused=False)
+            rates = span.model.sites.rates(prior, Seen(span.model.upright(syndromes)), rounds, backend, fused=False)
             return dict(zip(fit.kinds, fit.strengths(span, rates).permute(1, 3, 0, 2), strict=True))
         assert isinstance(fit, AtomFit) and isinstance(prior, BurstPrior)
         engine = Engine(SOLVERS["strong"], backend)

@@ -13,7 +13,7 @@ from qptorch.base import limits
 from qptorch.base.settings import Settings
 from qptorch.base.tensors import CPU, pad_shots
 from qptorch.circuits.windows import Window, Windows
-from qptorch.sensors.base import Tracker, View, quiet_strengths
+from qptorch.sensors.base import Retell, Tracker, View, quiet_strengths
 from qptorch.sensors.checkpoints import read_checkpoint
 from qptorch.sensors.fixed import FixedSensor
 from qptorch.sensors.network import BurstNetwork, Carry
@@ -99,13 +99,20 @@ class _AdaptiveTracker(Tracker):
         self.sensor, self.shots = sensor, shots
         self.carried: Tensor | None = None  # for all shots; zero for one whose last window was quiet
 
-    def observe(self, detections: Tensor, end: int) -> Tensor:
-        sensor = self.sensor
+    def observe(self, detections: Tensor, end: int, retell: Retell | None) -> Tensor:
+        sensor, self.retell = self.sensor, retell if isinstance(self.sensor.fit, NetworkFit) else None
         self.span, self.recent = sensor.span(end), detections
         self.struck = sensor.alarm(self.span)(sensor.fit.alarm_input(self.span, detections))
+        if self.retell and len(raised := self.struck.nonzero()[:, 0]):
+            unexplained = self.span.model.unexplained(detections[raised], self._told(self.span, raised))
+            self.struck[raised] = sensor.alarm(self.span)(unexplained)
         if self.carried is not None:
             self.carried *= self.struck
         return ~self.struck
+
+    def _told(self, span: Any, shots: Tensor) -> Tensor | None:
+        """The background of those shots, if the chip has reported any."""
+        return self.retell and self.retell(self.sensor.background.within(span.window, shots.device), span.window, shots)
 
     def skip(self) -> None:
         self.carried = None
@@ -126,14 +133,15 @@ class _AdaptiveTracker(Tracker):
         sensor, end = self.sensor, view.window.end
         weights, refine = sensor.weights(shots.device), sensor.settings.refine
         if not sensor.carries:
-            return sensor.fit.sense(weights, self.span, self.recent[shots], view, refine)
+            told = {"told": self._told(self.span, shots)} if self.retell else {}
+            return sensor.fit.sense(weights, self.span, self.recent[shots], view, refine, **told)
         start, next_start = (max(cycle - sensor.fitted_cycles, 0) for cycle in (end, end + sensor.stride))
         span = sensor.fit.span(start, end, start - self.span.window.start)
         if self.carried is None:
             self.carried = shots.new_zeros(*Carry.shape(sensor.qubits), self.shots, dtype=torch.float32)
         blocks = min(-(-(next_start - start) // BLOCK_CYCLES), span.model.sites.shape[1])
         carry = Carry(self.carried.index_select(3, pad_shots(shots)), blocks)
-        sensed = sensor.fit.sense(weights, span, self.recent[shots], view, refine, carry)
+        sensed = sensor.fit.sense(weights, span, self.recent[shots], view, refine, carry, self._told(span, shots))
         self.carried.index_copy_(3, shots, carry.values[..., : len(shots)])
         return sensed
 

@@ -11,6 +11,8 @@ from qptorch.circuits.windows import Window
 from qptorch.physics.coherence import QUIET_DENSITY
 
 Believe = Callable[[Tensor, Tensor], Tensor]  # BP: syndromes and priors to log-likelihood ratios, shots first
+# From a window's priors to those of some shots, with what the chip has reported of them.
+Retell = Callable[[Tensor, Window, slice | Tensor], Tensor]
 
 
 class View(NamedTuple):
@@ -27,7 +29,7 @@ class View(NamedTuple):
 class Tracker:
     """A sensor's state for one batch. Each shot has its own, and none sees another's data."""
 
-    def observe(self, detections: Tensor, end: int) -> Tensor | None:
+    def observe(self, detections: Tensor, end: int, retell: Retell | None) -> Tensor | None:
         """Takes the detections of the sensor's `history` cycles before `end`. May return which shots are quiet."""
         return None
 

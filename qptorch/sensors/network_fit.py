@@ -19,7 +19,9 @@ from qptorch.sensors.alarm import DetectorAlarm
 from qptorch.sensors.base import View
 from qptorch.sensors.network import FEATURES, ROUNDS, BurstNetwork, Carry
 from qptorch.sensors.parity_bits import ParityBits
-from qptorch.sensors.site_model import BLOCK_CYCLES, SiteModel, in_blocks, spatial_pools
+from qptorch.sensors.site_model import BLOCK_CYCLES, Seen, SiteModel, in_blocks, spatial_pools
+
+_FORETOLD_FAULTS = 0.2  # a detector for which the reports expect so many more than usual cannot raise the alarm
 
 
 class SpanModel:
@@ -42,10 +44,28 @@ class SpanModel:
     def sites(self) -> SiteModel:
         return SiteModel(self.checks, self.background, self.reach, self.pools, self.earlier)
 
-    def upright(self, detections: Tensor) -> Tensor:
-        """Without the skipped detectors, or the flips of mechanisms that are likelier than not."""
+    @functools.cached_property
+    def _flips(self) -> SparseOperator:
+        return SparseOperator(self.checks)
+
+    @functools.cached_property
+    def _most_usual(self) -> Constant:
+        return Constant(self.checks @ (-np.expm1(-self.background) / 2) + _FORETOLD_FAULTS)
+
+    def upright(self, detections: Tensor, told: Tensor | None = None) -> Tensor:
+        """Without the skipped detectors, or the flips of mechanisms that are likelier than not.
+
+        `told`, [shots, mechanisms], stands for the model's background.
+        """
         kept = detections[:, detections.shape[1] - self.checks.shape[0] :]
-        return kept ^ self.inverted.on(kept.device) if self.likely.any() else kept
+        if told is None:
+            return kept ^ self.inverted.on(kept.device) if self.likely.any() else kept
+        return kept ^ (self._flips((told.T > 0.5).float()).T % 2 == 1) if told.max() > 0.5 else kept
+
+    def unexplained(self, detections: Tensor, told: Tensor) -> Tensor:
+        """Upright, and without those that the chip's own reports foretell."""
+        expected = self._flips(told.T if told.max() <= 0.5 else torch.minimum(told, 1 - told).T).T
+        return self.upright(detections, told) & (expected <= self._most_usual.like(expected))
 
     def mechanisms(self, first: int) -> ParityBits:
         if first not in self._mechanisms:
@@ -109,9 +129,13 @@ class NetworkFit:
         view: View,
         refine: bool,
         carry: Carry | None = None,
+        told: Tensor | None = None,
     ) -> tuple[Tensor, Callable[[], Tensor]]:
-        bits = pad_shots(span.model.upright(detections), dim=0)
-        rates = span.model.sites.rates(network, bits, ROUNDS if refine else 1, view.backend, fused=True, carry=carry)
+        sites = span.model.sites
+        seen = Seen(
+            pad_shots(span.model.upright(detections, told), dim=0), None if told is None else sites.exposures(told)
+        )
+        rates = sites.rates(network, seen, ROUNDS if refine else 1, view.backend, fused=True, carry=carry)
         first = view.window.columns.start - span.window.columns.start
         return span.model.mechanisms(first).chances(rates.flatten(0, 2)), lambda: self.strengths(span, rates)
 

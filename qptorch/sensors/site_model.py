@@ -1,7 +1,7 @@
 """A span of cycles as the sensor sees it: how each kind of noise at each site reaches the columns of the sectors."""
 
 import functools
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 import scipy.sparse
@@ -11,7 +11,7 @@ from torch import Tensor
 
 from qptorch.base import native
 from qptorch.base.sparse import SparseOperator
-from qptorch.base.tensors import Constant
+from qptorch.base.tensors import Constant, pad_shots
 from qptorch.physics.diffusion import qubit_spacing_mm
 from qptorch.physics.kinds import SENSED_KINDS, reaches_partners
 from qptorch.sensors.network import MEMORIES, POOL_WIDTHS, BurstNetwork, Carry, pooled_features
@@ -29,6 +29,7 @@ _HAZE = Constant(np.array([[0.004 if reaches_partners(name) else 0.02] for name 
 # Where relaxation leads over the whole shot, most of what a site ascribes to other kinds is relaxation too.
 _PLAIN_WEIGHTS = Constant(np.array([[1.3]] + [[0.3]] * len(SENSED_KINDS[1:])))
 _LEAST_EXPOSURE = 1e-4  # or one stray detection would outweigh all other evidence
+_LEAST_BIAS = 1e-3  # of a mechanism that is told to be a coin
 _SETTLED_SHARE = 0.03  # of the background; a site whose estimate falls below it is not fitted again
 _USUAL_LEVEL = 0.01  # of the background, as a rate; a site's context is relative to it
 
@@ -81,6 +82,16 @@ def _context(level: np.ndarray, earlier: int) -> np.ndarray:
     return np.stack(np.broadcast_arrays(*features), axis=2)[..., None]
 
 
+class Seen(NamedTuple):
+    """What a fit has to go by."""
+
+    detections: Tensor  # bool [shots, detectors]
+    background: Tensor | None = None  # [columns, shots]: exposures in place of the model's
+
+    def of(self, shots: Tensor) -> "Seen":
+        return Seen(self.detections[shots], None if self.background is None else self.background[:, shots])
+
+
 class SiteModel:
     """The sectors are taken as independent, which makes their BP a third as dear and loses little evidence.
 
@@ -90,7 +101,7 @@ class SiteModel:
     def __init__(self, checks: Any, background: np.ndarray, reach: Any, pools: SparseOperator, earlier: int) -> None:
         (self.sectors, members), self.pools, kinds = _sectors_apart(checks), pools, len(BurstNetwork.kinds)
         self.shape = pools.columns, reach.shape[1] // pools.columns // kinds, kinds
-        self.reach = SparseOperator(members @ reach)
+        self.members, self.reach = SparseOperator(members), SparseOperator(members @ reach)
         self.squared_reach = SparseOperator(self.reach.matrix.power(2).T)
         self.background = Constant((members @ background).clip(min=_LEAST_EXPOSURE)[:, None])
         self.level = Constant(self._background_level())
@@ -103,38 +114,41 @@ class SiteModel:
         harm = (self.reach.matrix.T @ self.background.array).reshape(self.shape).sum(2)
         return (harm + 1e-6) / (self.squared_reach.matrix.sum(1).reshape(self.shape).sum(2) + 1e-3)
 
+    def exposures(self, priors: Tensor) -> Tensor:
+        """[columns, padded shots], from [shots, mechanisms]."""
+        exposures = pad_shots(priors.T).contiguous().mul(-2).add_(1).abs_().clamp_(min=_LEAST_BIAS).log_().neg_()
+        return self.members(exposures).clamp_(min=_LEAST_EXPOSURE)
+
     def rates(
         self,
         network: BurstNetwork,
-        detections: Tensor,
+        seen: Seen,
         rounds: int,
         backend: str,
         fused: bool,
         carry: Carry | None = None,
     ) -> Tensor:
-        """float32 [qubits, blocks, kinds, shots] from bool [shots, detectors].
+        """float32 [qubits, blocks, kinds, shots].
 
         Only the first round takes the `carry`. Later ones score what is left unexplained, which is mostly noise.
         """
-        rates = detections.new_zeros(*self.shape, len(detections), dtype=torch.float32)
-        rates = self.refit(network, detections, rates, range(min(rounds, PLAIN_ROUNDS)), backend, fused, carry)
+        rates = seen.detections.new_zeros(*self.shape, len(seen.detections), dtype=torch.float32)
+        rates = self.refit(network, seen, rates, range(min(rounds, PLAIN_ROUNDS)), backend, fused, carry)
         if rounds <= PLAIN_ROUNDS:
             return rates
         by_kind = self.harm(rates.detach().flatten(0, 2))
         is_mixed = by_kind[1] > _MIXED_SHARE * by_kind[0]
         later, plain = range(PLAIN_ROUNDS, rounds), rates * _PLAIN_WEIGHTS.like(rates)
         if not fused or backend != "native":  # so the host need not look at a device
-            return torch.where(is_mixed, _cleared(self.refit(network, detections, rates, later, backend, False)), plain)
+            return torch.where(is_mixed, _cleared(self.refit(network, seen, rates, later, backend, False)), plain)
         if len(mixed := is_mixed.nonzero()[:, 0]):
-            plain[..., mixed] = _cleared(
-                self.refit(network, detections[mixed], rates[..., mixed], later, backend, True)
-            )
+            plain[..., mixed] = _cleared(self.refit(network, seen.of(mixed), rates[..., mixed], later, backend, True))
         return plain
 
     def refit(
         self,
         network: BurstNetwork,
-        detections: Tensor,
+        seen: Seen,
         rates: Tensor,
         rounds: range,
         backend: str,
@@ -148,23 +162,25 @@ class SiteModel:
                 layers,
                 rounds.start,
                 rounds.stop,
-                detections.contiguous().numpy(),
+                seen.detections.contiguous().numpy(),
+                None if seen.background is None else seen.background.contiguous().numpy(),
                 rates.flatten(0, 2).numpy(),
                 *carried,
             )
             return rates
         for step in rounds:
-            fitted = network(step, self.features(detections, rates, backend, None if step else carry), rates)
+            fitted = network(step, self.features(seen, rates, backend, None if step else carry), rates)
             rates = torch.where(self.is_open(rates), fitted, rates) if step else fitted
         return rates
 
     def is_open(self, rates: Tensor) -> Tensor:
         return rates.sum(2, keepdim=True) > _SETTLED_SHARE * self.level.like(rates)[..., None, None]
 
-    def features(self, detections: Tensor, rates: Tensor, backend: str, carry: Carry | None = None) -> Tensor:
+    def features(self, seen: Seen, rates: Tensor, backend: str, carry: Carry | None = None) -> Tensor:
         """BP's posteriors count as data: no gradient passes through them."""
-        chances = -0.5 * torch.expm1(-self.background.like(rates) - self.reach(rates.flatten(0, 2)))
-        (beliefs,) = sector_kernel(self.sectors, backend)(detections, chances.detach().T, _BP_ITERATIONS)
+        background = self.background.like(rates) if seen.background is None else seen.background
+        chances = -0.5 * torch.expm1(-background - self.reach(rates.flatten(0, 2)))
+        (beliefs,) = sector_kernel(self.sectors, backend)(seen.detections, chances.detach().T, _BP_ITERATIONS)
         response = (0.5 - chances) / (chances * (1 - chances))
         slopes = self.reach.T((torch.sigmoid(-beliefs.ratios.T.contiguous()) - chances) * response)
         information = self.squared_reach((0.5 - chances) * response)

@@ -213,7 +213,7 @@ void fuzz_sensor(int qubits, int blocks, int kinds, int shots) {
   const auto detections = std::make_unique<bool[]>(5 * shots);
   for (int i = 0; i < 5 * shots; ++i) detections[i] = !below(3);
   const std::vector<Layer> network{{weights.data(), model.features(), hidden}, {weights.data(), hidden, kinds}};
-  fit_rates(model, network, {0, 2}, detections.get(), shots, rates.data());
+  fit_rates(model, network, {0, 2}, {detections.get()}, shots, rates.data());
   for (float rate : rates) require(std::isfinite(rate), "a rate is not finite");
 }
 

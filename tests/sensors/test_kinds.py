@@ -12,6 +12,7 @@ from qptorch.circuits.windows import Windows
 from qptorch.physics.wild import wild_burst
 from qptorch.sensors.network import ROUNDS, Carry
 from qptorch.sensors.network_fit import NetworkFit
+from qptorch.sensors.site_model import Seen
 
 pytestmark = needs_native
 PLACE = (8.85, 8.85)
@@ -62,7 +63,9 @@ def test_sensing_closes_most_of_the_gap_under_a_readout_burst(name, share):
 def test_the_fused_fit_is_the_torch_one(code, start):
     model, _, detections, _ = struck(code, 7, 19)
     span, network = NetworkFit(Windows(model)).span(start, 7), nn.BurstNetwork.load().requires_grad_(False)
-    inputs = network, span.model.upright(detections), torch.zeros(*span.model.sites.shape, 19), range(ROUNDS)
+    told = span.model.sites.exposures(torch.rand(19, span.model.checks.shape[1], generator=torch.manual_seed(1)) / 200)
+    seen = Seen(span.model.upright(detections), told[:, :19] if start else None)
+    inputs = network, seen, torch.zeros(*span.model.sites.shape, 19), range(ROUNDS)
     earlier = torch.randn(*Carry.shape(len(model.xy_mm)), 19, generator=torch.Generator().manual_seed(0))
     carries = [Carry(earlier.clone(), 2) for _ in range(2)]
     plain = span.model.sites.refit(*inputs, "torch", False, carries[0])

@@ -1,0 +1,57 @@
+"""Simulated chips that report more than their records: soft readout, and erasures. Stim runs them."""
+
+from typing import NamedTuple
+
+import numpy as np
+import scipy.special
+import stim
+
+from qptorch.circuits.schedule import GateTimes, Schedule
+
+
+class SoftShots(NamedTuple):
+    records: np.ndarray  # bool [shots, measurements]: the hard decisions
+    errors: np.ndarray  # the chance that each is wrong
+
+
+def with_flips(circuit: stim.Circuit, flip: float) -> stim.Circuit:
+    """Every measurement gets this flip probability."""
+    flipped = stim.Circuit()
+    for item in circuit.flattened():
+        is_reading = item.name in ("M", "MX", "MR", "MRX")
+        flipped.append(stim.CircuitInstruction(item.name, item.targets_copy(), [flip]) if is_reading else item)
+    return flipped
+
+
+def gaussian_readout(circuit: stim.Circuit, hard_error: float, shots: int, seed: int) -> SoftShots:
+    """Each result is a signal of plus or minus one, with as much Gaussian noise as makes that share of signs wrong."""
+    records, spread = circuit.compile_sampler(seed=seed).sample(shots), -1 / scipy.special.ndtri(hard_error)
+    signals = 1 + spread * np.random.default_rng(seed).standard_normal(records.shape, np.float32)
+    return SoftShots(records ^ (signals < 0), scipy.special.expit(-2 * np.abs(signals) / spread**2).astype(np.float32))
+
+
+def erased_shots(circuit: stim.Circuit, erased: np.ndarray, seed: int) -> tuple[np.ndarray, np.ndarray]:
+    """Detections and observables. `erased` is bool [shots, cycles, Stim's qubits].
+
+    Such a qubit is scrambled before each of that cycle's gates, and so is each of its partners after theirs.
+    """
+    flat, (shots, _, qubits) = circuit.flattened(), erased.shape
+    schedule, layer = Schedule(flat, GateTimes()), 0
+    cycles, rng = [*schedule.layer_cycles.tolist(), schedule.cycles - 1], np.random.default_rng(seed)
+    simulator = stim.FlipSimulator(batch_size=shots, num_qubits=qubits, seed=seed)
+
+    def scramble(victims: list[int], causes: list[int]) -> None:
+        for pauli in "XZ":
+            mask = np.zeros((qubits, shots), bool)
+            mask[victims] = erased[:, cycles[layer], causes].T & (rng.random((len(victims), shots)) < 0.5)
+            simulator.broadcast_pauli_errors(pauli=pauli, mask=mask)
+
+    for item, step in zip(flat, schedule.steps, strict=True):
+        if own := sorted(step.qubits):
+            scramble(own, own)
+        simulator.do(item)
+        if step.pairs:
+            firsts, seconds = map(list, zip(*step.pairs, strict=True))
+            scramble(firsts + seconds, seconds + firsts)
+        layer += step.name == "TICK"
+    return simulator.get_detector_flips().T.copy(), simulator.get_observable_flips().T.copy()
