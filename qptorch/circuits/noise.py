@@ -1,6 +1,6 @@
 """Standard circuit noise, added to a noiseless circuit."""
 
-from collections.abc import Iterable
+from collections.abc import Container, Iterable
 from typing import NamedTuple
 
 import stim
@@ -35,11 +35,14 @@ def noise_levels(noise: float, name: str) -> NoiseModel:
     return NoiseModel(*(factor * noise for factor in model))
 
 
-def with_noise(circuit: stim.Circuit, levels: NoiseModel, qubits: frozenset[int] | None = None) -> stim.Circuit:
-    """`qubits` may idle; by default, all that a gate acts on."""
+def with_noise(
+    circuit: stim.Circuit, levels: NoiseModel, qubits: frozenset[int] | None = None, perfect: Container[int] = ()
+) -> stim.Circuit:
+    """`qubits` may idle; by default, all that a gate acts on. The `perfect` instructions, by place, get no noise."""
     qubits = _used_qubits(circuit) if qubits is None else qubits
     noisy, is_slow = stim.Circuit(), False
     busy: set[int] = set()
+    settling: set[int] = set()  # perfectly measured; they get their noise before the next noisy gate
 
     def add(name: str, targets: Iterable[int], probability: float) -> None:
         if probability and (targets := list(targets)):
@@ -50,7 +53,7 @@ def with_noise(circuit: stim.Circuit, levels: NoiseModel, qubits: frozenset[int]
             add("DEPOLARIZE1", sorted(qubits - busy), probability)
         busy.clear()
 
-    for item in circuit:
+    for place, item in enumerate(circuit):
         if isinstance(item, stim.CircuitRepeatBlock) or item.name == "TICK":
             end_layer()
             is_slow = False
@@ -61,6 +64,13 @@ def with_noise(circuit: stim.Circuit, levels: NoiseModel, qubits: frozenset[int]
             )
             continue
         gate, targets = stim.gate_data(item.name), _gate_qubits(item)
+        if place in perfect:
+            noisy.append(item)
+            settling.update(targets)
+            continue
+        if targets:
+            add("DEPOLARIZE1", sorted(settling), levels.after_measure)
+            settling.clear()
         flip = "Z_ERROR" if item.name.endswith("X") else "X_ERROR"
         if gate.produces_measurements and targets:
             add(flip, targets, levels.before_measure)

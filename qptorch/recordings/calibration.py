@@ -1,6 +1,8 @@
 """Learns a chip's error model from its detections alone."""
 
 import contextlib
+import itertools
+import math
 import tempfile
 import warnings
 from collections.abc import Callable, Iterable, Iterator
@@ -12,39 +14,48 @@ import stim
 
 from qptorch.base.errors import InputError
 from qptorch.base.tensors import as_bits
-from qptorch.circuits.error_models import circuit_error_model
+from qptorch.circuits.error_models import circuit_error_model, listed_errors
 from qptorch.circuits.fault_model import FaultModel, faults_of
-from qptorch.circuits.noise import noise_levels, with_noise
+from qptorch.circuits.records import RecordConverter, has_width_of_records
 from qptorch.decoding.decoder import Decoder
 from qptorch.physics.kinds import RELAXATION
 from qptorch.recordings import correlations
 from qptorch.recordings.findings import Finding, Review
 from qptorch.recordings.fitting import ExposureFit, Observed, Spreads
+from qptorch.recordings.generic import generic_models
+from qptorch.recordings.heralds import heralded_mechanisms
 from qptorch.recordings.model_text import error_model
 from qptorch.recordings.moments import DetectorSets, incidence, odd_counts
+from qptorch.recordings.parities import fixed_parities
 from qptorch.recordings.scan import scan_recording
 from qptorch.recordings.sites import Sites
-from qptorch.recordings.soundness import broken_detectors, require_same_circuit
+from qptorch.recordings.soundness import broken_detectors, inverted_detectors, listed, require_same_circuit
 from qptorch.recordings.spool import Spool
 from qptorch.solvers.graph import TannerGraph
 from qptorch.solvers.sectors import SplitModel
 
-GENERIC_NOISE = 0.002  # SI1000; the fit finds the true level first
 LEAST_SHOTS = 16
 _BURST_DURATIONS = 3  # that are left out from its onset, so that its tail goes too
 _FEW_EVENTS = 25  # of a typical family of mechanisms
 _PIECE_BITS = 1 << 24
+_RIVAL_SIGMAS = 4.0
 Progress = Callable[[int, Any], None]
 
 
 def calibrate(
-    circuit: stim.Circuit, detections: Any, *, dem: stim.DetectorErrorModel | None = None
+    circuit: stim.Circuit,
+    detections: Any,
+    *,
+    dem: stim.DetectorErrorModel | None = None,
+    records: bool = False,
+    sweep_bits: Any = None,
 ) -> stim.DetectorErrorModel:
     """Fits every mechanism's probability to `detections`, 0 and 1 of shape [shots, detectors], in recorded order.
 
     An iterator of such arrays is streamed. The fit starts from `dem`, or the circuit's noise, or generic circuit
-    noise. It leaves out bursts, and adds correlations that held-out shots confirm. Warnings tell of broken detectors
-    and of too few shots.
+    noise. It leaves out bursts, and adds correlations that held-out shots confirm. Warnings tell of broken or inverted
+    detectors, of heralds and of too few shots. With `records`, the arrays are raw measurements, and `sweep_bits` may
+    come in the same pieces.
 
     >>> import qptorch
     >>> chip = qptorch.surface_code(3, cycles=5, noise=0.01)
@@ -53,11 +64,29 @@ def calibrate(
     40
     """
     pieces = detections if isinstance(detections, Iterator) else [detections]
-    return Calibration(circuit, dem).run(_checked(pieces, circuit.num_detectors)).error_model()
+    calibration = Calibration(circuit, dem)
+    if records:
+        sweeps = sweep_bits if isinstance(sweep_bits, Iterator) else [sweep_bits]
+        pairs = ((piece, None) for piece in pieces) if sweep_bits is None else _in_step(pieces, sweeps)
+        converter = RecordConverter(circuit)
+        pieces = (converter.from_arrays(*pair, False)[0].dense() for pair in pairs)
+    elif sweep_bits is not None:
+        raise InputError("sweep_bits go with raw records; give records=True")
+    return calibration.run(_checked(pieces, circuit)).error_model()
 
 
-def _checked(pieces: Iterable[Any], detectors: int) -> Iterator[np.ndarray]:
+def _in_step(records: Iterable[Any], sweeps: Iterable[Any]) -> Iterator[tuple[Any, Any]]:
+    for pair in itertools.zip_longest(records, sweeps):
+        if pair[0] is None or pair[1] is None:
+            raise InputError("the records and sweep_bits must come in as many pieces")
+        yield pair
+
+
+def _checked(pieces: Iterable[Any], circuit: stim.Circuit) -> Iterator[np.ndarray]:
+    detectors = circuit.num_detectors
     for piece in pieces:
+        if np.ndim(piece) == 2 and has_width_of_records(circuit, np.shape(piece)[1]):
+            raise InputError("the detections look like measurement records; give records=True")
         yield from (
             part.cpu().numpy() for part in as_bits(piece, detectors, "detections").split(_PIECE_BITS // detectors + 1)
         )
@@ -71,16 +100,23 @@ class Calibration:
             raise InputError("calibration needs a stim.Circuit with detectors")
         self.circuit, self.sites, self.detectors = circuit, Sites(circuit), circuit.num_detectors
         self.origin = "the error model" if dem is not None else "the circuit's noise"
-        if dem is None and not (dem := circuit_error_model(circuit)).num_errors:
-            self.origin, generic = "generic circuit noise", noise_levels(GENERIC_NOISE, "si1000")
-            dem = circuit_error_model(with_noise(circuit.without_noise(), generic))
-        self.model = FaultModel.from_stim_circuit(circuit, dem=dem)
+        self._rival: stim.DetectorErrorModel | None = None  # a start with more noise, which the shots must call for
+        self._is_generic = dem is None and not (dem := circuit_error_model(circuit)).num_errors
+        if self._is_generic:
+            self.origin, (dem, *others) = "generic circuit noise", generic_models(circuit)
+            self._rival = next(iter(others), None)
+        self._start_from(dem)
+
+    def _start_from(self, dem: stim.DetectorErrorModel | None) -> None:
+        self.model = FaultModel.from_stim_circuit(self.circuit, dem=dem)
         faults = faults_of(self.model)
-        self.kept = np.flatnonzero(faults.background)
+        is_seen = np.diff(faults.effects[: self.detectors].indptr) > 0  # generic noise that is not would be made up
+        self.kept = np.flatnonzero((faults.background > 0) & (is_seen | (not self._is_generic)))
         self.effects, chances = faults.effects[:, self.kept], faults.background[self.kept]
-        if not self.checks.nnz or (chances > 0.5).any():
-            raise InputError("the starting model needs errors that flip detectors, each with a probability up to 1/2")
-        self.start = self.fitted = -np.log1p(-2 * chances.clip(max=0.49))
+        if not self.checks.nnz:
+            raise InputError("the starting model needs errors that flip detectors")
+        self._likely = np.flatnonzero(chances > 0.5)  # their absence is what is fitted
+        self.start = self.fitted = -np.log1p(-2 * np.minimum(chances, 1 - chances).clip(1e-12, 0.49))
         self.sides = np.zeros(self.detectors, int)
         self.sides[SplitModel(TannerGraph(self.checks)).sectors[-1].rows] = 1
         self.findings: list[Finding] = []
@@ -97,6 +133,7 @@ class Calibration:
                 length = event.duration_shots * (_BURST_DURATIONS if event.duration_shots > 1 else 1)
                 spool.left_out.append(range(event.onset_shot, min(event.onset_shot + length, spool.shots)))
             self._fit()
+            self._explain_the_rest()
         return self
 
     def _fit(self) -> None:
@@ -104,19 +141,15 @@ class Calibration:
             raise InputError(
                 f"{self.spool.shots} shots are too few to calibrate; it takes {LEAST_SHOTS}, and thousands to gain"
             )
-        sets, pairs = DetectorSets(self.checks), correlations.nearby_pairs(self.sites)
+        self._check_detectors()
+        sets, folds, whole, fit = self._first_fit()
+        if self._rival and self._calls_for(self._rival, fit, whole):
+            self._start_from(self._rival)
+            sets, folds, whole, fit = self._first_fit()
+        pairs = correlations.nearby_pairs(self.sites)
         pairs = pairs[sets.numbers(pairs) < 0]
-        everything = np.arange(self.detectors)[:, None]
-        counts, shots = self.spool.totals(
-            lambda words: np.concatenate([odd_counts(words, x) for x in (everything, pairs)])
-        )
-        self.shots, self.fired = int(shots.sum()), counts[:, : self.detectors].sum(0)
-        self.broken = broken_detectors(self.fired, -np.expm1(-(self.checks @ self.start)) / 2, self.shots)
-        *folds, whole = self._observe(sets)
-        require_same_circuit(sets, self.start, whole)
-        fit = ExposureFit(sets, self.start, correlations.mechanism_families(self.sites, self.checks))
-        self.spreads = fit.choose_spreads(*folds)
-        found = correlations.unexplained_pairs(self.sites, fit, pairs, counts[:, self.detectors :], folds)
+        counts = self.spool.totals(lambda words: odd_counts(words, pairs))[0]
+        found = correlations.unexplained_pairs(self.sites, fit, pairs, counts, folds)
         if len(added := self._add(Review(self.sites, self.checks, self.sides, fit, self._observe).findings(found))):
             sets = DetectorSets(self.checks)
             start = np.append(self.start, added / np.median(fit.exposures / self.start))
@@ -135,6 +168,66 @@ class Calibration:
                 f"{self.shots} shots are too few to tell mechanisms apart, so the fit stays near the starting model"
             )
             warnings.warn(f"{message}, scaled by {np.median(self.fitted / fit.start):.2g}", stacklevel=4)
+
+    def _check_detectors(self) -> None:
+        expected, self.spool.inverted = (
+            -np.expm1(-(self.checks @ self.start)) / 2,
+            self.checks[:, self._likely].sum(1) % 2 == 1,
+        )
+        counts, shots = self.spool.totals(lambda words: odd_counts(words, np.arange(self.detectors)[:, None]))
+        self.shots, fired = int(shots.sum()), counts.sum(0)
+        self.inverted = inverted_detectors(fired, expected, self.shots)
+        self.spool.inverted ^= self.inverted
+        self.fired = np.where(self.inverted, self.shots - fired, fired)
+        self.broken = broken_detectors(self.fired, expected, self.shots)
+        self.heralds = np.flatnonzero((expected == 0) & (self.fired > 0) & ~self.broken)
+        if len(self.heralds):
+            message = "fired, which no error of the starting model can cause, so they are taken for heralds"
+            warnings.warn(f"{listed(self.heralds)} {message}", stacklevel=5)
+
+    def _first_fit(self) -> tuple[DetectorSets, list[Observed], Observed, ExposureFit]:
+        if len(heralds := self.heralds[self.checks.sum(1)[self.heralds] == 0]):
+            columns, exposures = heralded_mechanisms(
+                self.effects, self.sites.detector_cycles, heralds, lambda sets: self._observe(sets)[-1]
+            )
+            # The fit begins by scaling the whole start to the chip, and these are right as they are.
+            known = np.setdiff1d(np.arange(self.detectors), heralds)
+            left = -np.log1p(-2 * (self.fired / self.shots).clip(max=0.49)) - columns[: self.detectors] @ exposures
+            scale = np.clip(left[known].sum() / (self.checks @ self.start).sum(), 0.01, None)
+            self.effects, self.start = (
+                scipy.sparse.hstack([self.effects, columns], "csc"),
+                np.append(self.start, exposures / scale),
+            )
+        *folds, whole = self._observe(sets := DetectorSets(self.checks))
+        require_same_circuit(sets, self.start, whole)
+        fit = ExposureFit(sets, self.start, correlations.mechanism_families(self.sites, self.checks))
+        self.spreads = fit.choose_spreads(*folds)
+        return sets, folds, whole, fit
+
+    def _calls_for(self, rival: stim.DetectorErrorModel, fit: ExposureFit, whole: Observed) -> bool:
+        """Whether the detectors that only its errors can fire alone do so more often than the fit has it."""
+        checks = listed_errors(rival, (self.detectors, self.model.num_observables))[0][: self.detectors]
+        theirs, ours = (each[:, np.diff(each.indptr) == 1].indices for each in (checks, self.checks))
+        numbers = fit.sets.numbers(np.setdiff1d(theirs, ours)[:, None])
+        weights, excess = (each[numbers[numbers >= 0]] for each in (fit.weights(whole), fit.residuals(whole)))
+        return bool(weights @ excess > _RIVAL_SIGMAS * math.sqrt(weights.sum()))
+
+    def _explain_the_rest(self) -> None:
+        """A shot may break a parity that every mechanism keeps. Decoders would refuse it."""
+        parities = fixed_parities(self._written()[0][: self.detectors])
+        if not parities:
+            return
+        counts = self.spool.totals(
+            lambda words: np.concatenate([odd_counts(words, x[None]) for x in parities.values()]), True
+        )[0].sum(0)
+        if len(detectors := np.array(list(parities))[counts > 0]):
+            warnings.warn(
+                f"some shots fit no error of the model, so {listed(detectors)} may now fire alone", stacklevel=4
+            )
+            self.effects = scipy.sparse.hstack(
+                [self.effects, incidence(detectors[:, None], self.effects.shape[0])], "csc"
+            )
+            self.fitted = np.append(self.fitted, -np.log1p(-2 * (counts[counts > 0] / self.spool.shots).clip(max=0.49)))
 
     def _observe(self, sets: DetectorSets) -> list[Observed]:
         """The training shots, the held-out ones, and both."""
@@ -160,11 +253,15 @@ class Calibration:
                 flips[part] = decoder.decode_batch(checks[:, part].T.toarray()).numpy()
         return scipy.sparse.vstack([checks, scipy.sparse.csc_array(flips.T)], "csc")
 
+    def _written(self) -> tuple[scipy.sparse.csc_array, np.ndarray]:
+        """The mechanisms, and then a coin for each broken detector and a certain flip for each inverted one."""
+        odd, chances = np.flatnonzero(self.broken | self.inverted), -np.expm1(-self.fitted) / 2
+        chances[self._likely] = 1 - chances[self._likely]
+        effects = scipy.sparse.hstack([self.effects, incidence(odd[:, None], self.effects.shape[0])], "csc")
+        return effects, np.append(chances, np.where(self.broken[odd], 0.5, 1))
+
     def error_model(self) -> stim.DetectorErrorModel:
-        ignored = incidence(np.flatnonzero(self.broken)[:, None], self.effects.shape[0])
-        effects = scipy.sparse.hstack([self.effects, ignored], "csc")
-        chances = np.append(-np.expm1(-self.fitted) / 2, np.full(ignored.shape[1], 0.5))
-        return error_model(effects, chances, self.detectors, self.sides, self.circuit.get_detector_coordinates())
+        return error_model(*self._written(), self.detectors, self.sides, self.circuit.get_detector_coordinates())
 
     def qubit_ratios(self) -> dict[int, float]:
         """For each qubit: the fitted exposure of the mechanisms that its faults cause, over the starting one."""

@@ -14,6 +14,18 @@ _LEAST_PAIRED, _LEAST_DETECTIONS = 0.35, 2000
 _OTHER_CIRCUIT = "the shots are not from this circuit, or are read in the wrong format or order"
 
 
+def inverted_detectors(fired: np.ndarray, expected: np.ndarray, shots: int) -> np.ndarray:
+    """bool [detectors]: those that fire clearly more often than not, as after a missed Pauli frame, and yet vary."""
+    inverted = (fired > (1 - _STUCK_RATE) * shots + 2 * shots**0.5) & (expected > 0)
+    inverted &= (fired < shots) | (expected * shots < _LEAST_MISSED)
+    if inverted.any():
+        message = (
+            "inverted, and fired in most shots; the model turns them back, but cannot tell if an observable is too"
+        )
+        warnings.warn(f"{listed(np.flatnonzero(inverted))}: {message}", stacklevel=2)
+    return inverted
+
+
 def broken_detectors(fired: np.ndarray, expected: np.ndarray, shots: int) -> np.ndarray:
     """bool [detectors], from the counts and the starting model's chances. They tell nothing, and are left out."""
     if not fired.any():
@@ -26,17 +38,13 @@ def broken_detectors(fired: np.ndarray, expected: np.ndarray, shots: int) -> np.
     if (dead | stuck).mean() > _BROKEN_SHARE:
         counts = f"{dead.sum()} of {len(dead)} detectors are dead and {stuck.sum()} are stuck"
         raise InputError(f"{counts}: {_OTHER_CIRCUIT}")
-    if (strays := np.flatnonzero((expected == 0) & (fired > 0) & ~stuck)).size:
-        warnings.warn(f"{_listed(strays)} fired, which no error of the starting model can cause", stacklevel=2)
     for mask, fault in ((dead, "dead, and never fired"), (stuck, "stuck, and fired in half the shots or more")):
         if mask.any():
-            warnings.warn(
-                f"{_listed(np.flatnonzero(mask))}: {fault}; the model lets decoders ignore them", stacklevel=2
-            )
+            warnings.warn(f"{listed(np.flatnonzero(mask))}: {fault}; the model lets decoders ignore them", stacklevel=2)
     return dead | stuck
 
 
-def _listed(detectors: np.ndarray) -> str:
+def listed(detectors: np.ndarray) -> str:
     return (
         "detectors "
         + " ".join(f"D{i}" for i in detectors[:8])

@@ -13,6 +13,7 @@ class Spool:
     def __init__(self, file: IO[bytes], detectors: int) -> None:
         self.file, self.detectors, self.shots = file, detectors, 0
         self.left_out: list[range] = []
+        self.inverted = np.zeros(detectors, bool)  # these are read with their values turned back
 
     def recording(self, pieces: Iterable[np.ndarray]) -> Iterator[np.ndarray]:
         """Passes the pieces on, and keeps them."""
@@ -21,14 +22,16 @@ class Spool:
             self.shots += len(piece)
             yield piece
 
-    def totals(self, count: Callable[[np.ndarray], np.ndarray]) -> tuple[np.ndarray, np.ndarray]:
+    def totals(
+        self, count: Callable[[np.ndarray], np.ndarray], with_bursts: bool = False
+    ) -> tuple[np.ndarray, np.ndarray]:
         """For each of two folds: the sum of count(words) over its pieces, and its number of shots."""
         record, first, sums, sizes = (self.detectors + 7) // 8, 0, [np.zeros((), int)] * 2, np.zeros(2, int)
         self.file.seek(0)
         while block := self.file.read(record * max(_PIECE_BITS // self.detectors, 2048)):
-            packed = np.frombuffer(block, np.uint8).reshape(-1, record)
+            packed = np.frombuffer(block, np.uint8).reshape(-1, record) ^ np.packbits(self.inverted, bitorder="little")
             folds = np.arange(first, first + len(packed)) // _FOLD_SHOTS % 2
-            for burst in self.left_out:
+            for burst in () if with_bursts else self.left_out:
                 folds[max(burst.start - first, 0) : max(burst.stop - first, 0)] = -1
             for fold in (0, 1):
                 sums[fold] = sums[fold] + count(self._words(own := packed[folds == fold]))

@@ -7,7 +7,7 @@ import pytest
 import scipy.sparse
 import stim
 import torch
-from problems import burst, decoder_of, failures, needs_native, noisy_circuit
+from problems import burst, decoder_of, failures, needs_native, noisy_circuit, with_heralds
 
 import qptorch
 from qptorch import Decoder, FaultModel, InputError
@@ -129,19 +129,8 @@ def test_a_burst_is_sensed_on_top_of_soft_readout():
 
 @needs_native
 def test_erased_does_as_well_as_stims_heralds():
-    plain, heralded, heralds = noisy_circuit(distance=5, rounds=3, p=0.002).flattened(), stim.Circuit(), []
-    data = [x.value for x in next(item for item in plain if item.name == "MX").targets_copy()]
-    starts = [i for i, item in enumerate(plain) if item.name == "H"][::2]
-    pads = 0
-    for place, item in enumerate(plain):
-        if place in starts:
-            heralded.append("HERALDED_ERASE", data, 0.18)
-            heralds += range(heralded.num_detectors, heralded.num_detectors + len(data))
-            heralded += stim.Circuit("\n".join(f"DETECTOR rec[{i - len(data)}]" for i in range(len(data))))
-            pads = heralded.num_measurements
-        reads = [x.value for x in item.targets_copy() if x.is_measurement_record_target]
-        reads = [stim.target_rec(i - len(data) * (heralded.num_measurements + i < pads)) for i in reads]
-        heralded.append(item.name, reads or item.targets_copy(), item.gate_args_copy())
+    plain = noisy_circuit(distance=5, rounds=3, p=0.002).flattened()
+    heralded, heralds, data = with_heralds(plain, 0.18)
     detections, flips = shots_of(heralded, 2000)
     erased = np.zeros((2000, 3, plain.num_qubits), bool)
     erased[:, :, data] = detections[:, heralds].reshape(2000, 3, -1)

@@ -3,12 +3,15 @@ from pathlib import Path
 import numpy as np
 import pymatching
 import pytest
+import scipy.sparse
 import stim
-from problems import effects_of, noisy_circuit
+from ldpc import mod2
+from problems import effects_of, failures, needs_native, noisy_circuit, with_heralds
 
 import qptorch
 from qptorch import InputError
 from qptorch.recordings.calibration import Calibration
+from qptorch.recordings.parities import fixed_parities
 
 START = noisy_circuit(distance=3, rounds=8, p=0.004)
 
@@ -97,3 +100,80 @@ def test_a_broken_detector_is_named_and_ignored(value, fault):
 def test_shots_of_another_circuit_are_refused(spoil):
     with pytest.raises(InputError, match="not from this circuit"):
         qptorch.calibrate(START, spoil(shots_of(START, 5000)))
+
+
+def scored(chip, start, spoil=lambda shots: shots, count=10_000):
+    """Failures on other shots, with the fitted model and with the true one."""
+    detections, flips = chip.compile_detector_sampler(seed=2).sample(count, separate_observables=True)
+    fitted = qptorch.calibrate(start, spoil(shots_of(chip, 20_000)))
+    best = failures(qptorch.Decoder(chip.detector_error_model(approximate_disjoint_errors=True)), detections, flips)
+    return fitted, failures(qptorch.Decoder(fitted), spoil(detections), flips), best
+
+
+@needs_native
+def test_inverted_detectors_are_named_and_used_and_such_a_model_can_be_a_start():
+    inverted = np.isin(np.arange(START.num_detectors), [5, 13, 21, 29])
+    with pytest.warns(UserWarning, match="D5 D13 D21 D29: inverted"):
+        fitted, ours, best = scored(START, START, lambda shots: shots ^ inverted)
+    assert 50 < ours < 1.1 * best
+    again = qptorch.calibrate(START, shots_of(START) ^ inverted, dem=fitted)
+    assert misfit(again, fitted) < 0.02 and sum(p > 0.9 for p in effects_of(again).values()) == 4
+
+
+@needs_native
+def test_what_heralds_announce_is_learnt_from_a_noiseless_circuit():
+    chip = with_heralds(noisy_circuit(rounds=3, p=0.002).flattened(), 0.05)[0]
+    with pytest.warns(UserWarning, match="taken for heralds"):
+        fitted, ours, best = scored(chip, chip.without_noise())
+    assert 30 < ours < 1.2 * best and misfit(fitted, chip.detector_error_model(approximate_disjoint_errors=True)) < 0.2
+
+
+def between_products(flip):
+    """A repetition code whose first and last rounds are MPPs with that flip probability."""
+    checks, compared = (
+        f"MPP({flip}) Z0*Z2 Z2*Z4 Z4*Z6 Z6*Z8\n",
+        "".join(f"DETECTOR rec[-{i}] rec[-{i + 4}]\n" for i in range(1, 5)),
+    )
+    gates = "".join(
+        f"CX {pairs}\nDEPOLARIZE2(0.02) {pairs}\nTICK\n" for pairs in ("0 1 2 3 4 5 6 7", "2 1 4 3 6 5 8 7")
+    )
+    rounds = f"REPEAT 3 {{\n{gates}MR(0.02) 1 3 5 7\n{compared}TICK\n}}\n"
+    observable = "MPP Z0\nOBSERVABLE_INCLUDE(0) rec[-1]\n"
+    return stim.Circuit(f"{observable}TICK\n{checks}TICK\n{rounds}{checks}{compared}TICK\n{observable}")
+
+
+@needs_native
+@pytest.mark.parametrize("flip", [0, 0.02])
+def test_outer_rounds_of_products_get_noise_only_if_the_shots_show_it(flip):
+    chip = between_products(flip)
+    fitted, ours, best = scored(chip, chip.without_noise(), count=60_000)
+    assert (frozenset(["D1"]) in effects_of(fitted)) == bool(flip) and frozenset(["L0"]) not in effects_of(fitted)
+    assert 10 < ours < 1.15 * best
+
+
+@pytest.mark.filterwarnings("ignore:.*too few")
+def test_a_model_explains_every_shot_that_it_was_fitted_on():
+    ring = stim.Circuit(
+        "X_ERROR(0.05) 0 1 2 3\nM 0 1 2 3\n"
+        + "".join(f"DETECTOR rec[-{i + 1}] rec[-{(i + 1) % 4 + 1}]\n" for i in range(4))
+    )
+    shots = shots_of(ring, 3000)
+    shots[7, 2] ^= True
+    with pytest.warns(UserWarning, match="fit no error of the model"):
+        assert len(qptorch.Decoder(qptorch.calibrate(ring, shots)).decode_batch(shots)) == 3000
+
+
+@pytest.mark.parametrize("seed", range(20))
+def test_the_fixed_parities_are_ldpcs_null_space(seed):
+    matrix = (np.random.default_rng(seed).random((14, 8 + seed)) < 0.12).astype(np.uint8)
+    found = fixed_parities(scipy.sparse.csc_array(matrix))
+    assert len(found) == 14 - mod2.rank(matrix)
+    assert all(not (matrix[rows].sum(0) % 2).any() and set(rows) & found.keys() == {row} for row, rows in found.items())
+
+
+def test_records_give_the_model_that_their_detections_do():
+    records = START.compile_sampler(seed=1).sample(20_000)
+    detections = START.compile_m2d_converter().convert(measurements=records, append_observables=False)
+    assert qptorch.calibrate(START, iter(np.split(records, 2)), records=True) == qptorch.calibrate(START, detections)
+    with pytest.raises(InputError, match="records=True"):
+        qptorch.calibrate(START, records)
