@@ -9,12 +9,15 @@ from unittest import mock
 
 import cyclopts
 import numpy as np
+import scipy.special
+import sinter
 import stim
 
 import qptorch
 from qptorch.base.statistics import Estimate, wilson_interval
 from qptorch.bench.memories import css_colour_code, stim_memory
 from qptorch.bench.votes import exact_rate, votes
+from qptorch.circuits.error_models import listed_errors
 from qptorch.plots.canvas import canvas
 from qptorch.plots.rates import RATE_LABEL, add_legend, draw_curve
 from qptorch.rare import estimator
@@ -99,6 +102,37 @@ def scaled(
     for noise in noises:
         circuit = stim.Circuit(path.read_text().replace(f"({written})", f"({noise})"))
         record(circuit, "static", {"noise": noise}, out, population, solver="deep", spread=spread, threads=threads)
+
+
+@app.command
+def peers(lines: Path, *, circuit: Path | None = None, written: str = "") -> None:
+    """The lightest sets that `curve` or `scaled` met: how many a peer corrects, and the most nats by which such a set
+    is likelier than our own correction. Where that is negative, the peer was lucky.
+    """
+    for row in map(json.loads, lines.read_text().splitlines()):
+        if circuit:
+            noisy = stim.Circuit(circuit.read_text().replace(f"({written})", f"({row['noise']})"))
+        else:
+            noisy = stim_memory("surface_code:rotated_memory_x", row["distance"], 0.001)
+        decoder = qptorch.Decoder(noisy.detector_error_model(), solver="deep" if circuit else None)
+        shape, costs = (noisy.num_detectors, noisy.num_observables), -decoder.model.priors().logit().numpy()
+        sets = [listed_errors(stim.DetectorErrorModel(text), shape) for text in row["lightest"]]
+        detections, flips = np.split(np.array([each.sum(1) % 2 == 1 for each, _ in sets]), [shape[0]], axis=1)
+        ours = np.asarray(decoder.decode_detailed(detections).corrections) @ costs
+        leads = ours + [scipy.special.logit(chances).sum() for _, chances in sets]
+        for name in ["bposd"] if circuit else ["pymatching", "pymatching-correlated"]:
+            right = (peer_predictions(name, noisy, detections) == flips).all(1)
+            lead = leads[right].max(initial=-np.inf)
+            print(
+                f"{row.get('distance') or row['noise']}: {name} corrects {right.sum()} of {len(sets)}, lead {lead:.1f}"
+            )
+
+
+def peer_predictions(name: str, circuit: stim.Circuit, detections: np.ndarray) -> np.ndarray:
+    if name == "bposd":  # the paper's solver, which gives ldpc's corrections
+        return qptorch.Decoder(circuit.detector_error_model(), solver="paper").decode_batch(detections).numpy()
+    dem = circuit.detector_error_model(decompose_errors=True)
+    return sinter.predict_observables(dem=dem, dets=detections, decoder=name)
 
 
 @app.command

@@ -24,12 +24,15 @@ class Shots(NamedTuple):
     observables: Tensor  # bool [shots, observables]
 
 
-class Rates:
-    """A Poisson number of events with mean -log(1 - 2p) / 2 is odd with probability p."""
+def event_means(priors: np.ndarray) -> np.ndarray:
+    """A Poisson number of events with such a mean is odd with probability p, or 1 - p if that is lower."""
+    with np.errstate(divide="ignore"):
+        return np.minimum(-np.log1p(-2 * np.minimum(priors, 1 - priors)), LARGEST_RATE) / 2
 
+
+class Rates:
     def __init__(self, priors: np.ndarray, effects: scipy.sparse.csc_array) -> None:
-        with np.errstate(divide="ignore"):
-            self.means = np.minimum(-np.log1p(-2 * np.minimum(priors, 1 - priors)), LARGEST_RATE) / 2
+        self.means = event_means(priors)
         self.total = float(self.means.sum())
         self.piece_shots = max(1, int(_PIECE_FLIPS / max(self.means @ np.diff(effects.indptr), effects.shape[0], 1)))
         self.inverted = effects @ likely.astype(int) % 2 == 1 if (likely := priors > 0.5).any() else None

@@ -32,7 +32,7 @@ def sweep(
     rows = []
     for label, row in zip(labels_of(totals, ["code", "cycles", "strike", "decoder"]), totals, strict=True):
         counts, note = [row.shots, row.errors], " weighted" * bool(row.custom_counts["strikes"])
-        if is_split(row):
+        if is_split(row.json_metadata):
             counts, note = [None, None], f" from {sum(each.decodes for each in repeats_of(row)):,} decodes"
             if doubts := verdict_of(row).doubts:
                 warnings.warn(f"the rate of {label} is not to be trusted: {'; '.join(doubts)}", stacklevel=2)

@@ -31,9 +31,10 @@ def automatic_windows(model: FaultModel) -> tuple[int, int] | None:
 
 def warn_of_long_detectors(timeline: Timeline, window: int) -> None:
     """Faults that only such a detector would expose are committed before it is seen."""
+    if window >= timeline.cycles:
+        return
     folded = folded_of(timeline.model)
-    spans = folded.short.detector_spans
-    if window >= timeline.cycles or spans.max(initial=0) <= max(window, 2):  # most detectors compare two cycles
+    if (spans := folded.short.detector_spans).max(initial=0) <= max(window, 2):  # most detectors compare two cycles
         return
     worst, count = int(spans.argmax()), int((spans > window).sum())
     name = worst + sum(each.spare * each.size.detectors for each in folded.periods if each.start.detectors <= worst)

@@ -55,7 +55,9 @@ def quiet_row(row: sinter.TaskStats, quiet: Rows) -> sinter.TaskStats | None:
     def key(each: sinter.TaskStats) -> list:
         return [each.decoder, facts_of(each)["solver"], *map(each.json_metadata.get, (*CIRCUIT_KEYS, "settings"))]
 
-    return max((each for each in quiet if key(each) == key(row)), key=is_split, default=None)
+    return max(
+        (each for each in quiet if key(each) == key(row)), key=lambda each: is_split(each.json_metadata), default=None
+    )
 
 
 def plot_floor(rows: Rows, path: Path, flux: float = 1.0, against: str | None = None) -> None:

@@ -7,7 +7,7 @@ from collections.abc import Callable
 import numpy as np
 import scipy.sparse
 
-from qptorch.physics.kinds import LARGEST_RATE
+from qptorch.circuits.drawing import event_means
 from qptorch.rare.fault_sets import FaultSets, spans
 
 Predict = Callable[[np.ndarray], np.ndarray]  # from packed detections to packed flips
@@ -34,8 +34,7 @@ class Judge:
         progress: Callable[[int], None] | None = None,
     ) -> None:
         self.effects, self.detectors, self.priors = effects, detectors, priors
-        with np.errstate(divide="ignore"):
-            self.means = np.minimum(-np.log1p(-2 * np.minimum(priors, 1 - priors)), LARGEST_RATE) / 2
+        self.means = event_means(priors)
         self.decodes, self._predict, self._progress = 0, predict, progress
         self._max_decodes, self._max_seconds = max_decodes or math.inf, max_seconds or math.inf
         self._started, self._each_second = time.monotonic(), 0.0

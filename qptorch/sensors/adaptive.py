@@ -55,7 +55,6 @@ class AdaptiveSensor:
         self.kinds: tuple[str, ...] = self.fit.kinds
         self.fitted_cycles, self.stride = window + _LEAD, stride
         self.carries = isinstance(self.fit, NetworkFit) and self.fitted_cycles < min(self.history, windows.cycles)
-        self._has_plain_alarm = isinstance(self.fit, NetworkFit) and not (self.fit.noise > 0.5).any()
 
     def __getstate__(self) -> dict[str, Any]:
         return {**vars(self), "_weights": {CPU: self._weights[CPU]}}
@@ -81,7 +80,7 @@ class AdaptiveSensor:
         return self.windows.shared(f"alarm {rate}", span.window, lambda: span[1:], lambda *_: fit.alarm(span, rate))
 
     def quiet_priors(self, window: Window) -> Tensor | None:
-        return self.background.quiet_priors(window) if self._has_plain_alarm else None
+        return self.background.quiet_priors(window) if isinstance(self.fit, NetworkFit) else None
 
     def compiled_alarm(self, end: int) -> Any:
         return self.alarm(self.span(end)).compiled

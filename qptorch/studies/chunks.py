@@ -57,11 +57,11 @@ def _decoder(task: Task, strike: Strike, hardware: dict[str, Any]) -> Decoder:
     key = digest_of([task.code.identity(), task.metadata["settings"], hardware, strike.field is None])
     if (decoder := _decoders.get(key)) is None:
         decoder = decoder_for(task.code.model(), task.options, strike.field, **hardware)
-        _remember(_decoders, key, decoder, _KEPT_DECODERS)
+        remember(_decoders, key, decoder, _KEPT_DECODERS)
     return decoder
 
 
-def _remember(cache: dict[str, Any], key: str, value: Any, most: int) -> None:
+def remember(cache: dict[str, Any], key: str, value: Any, most: int) -> None:
     if len(cache) >= most:
         cache.clear()
     cache[key] = value
@@ -87,7 +87,7 @@ def _draw(task: Task, device: torch.device, chunks: tuple[range, ...]) -> list[S
                 continue
             if (strike := _strikes.get(key := f"{identity} {index}")) is None:
                 strike = strike_on(model, task.ensemble.field(index, model))
-                _remember(_strikes, key, strike, _KEPT_STRIKES)
+                remember(_strikes, key, strike, _KEPT_STRIKES)
             rng = np.random.default_rng([int(identity, 16), chunk, index])
             groups.append(StruckShots(strike, sampler_of(model).draw(strike.rates, count, rng, device)[part]))
     return groups

@@ -13,7 +13,7 @@ _LARGEST_WEIGHT = 4.0  # as physics/muon.py draws them
 
 def failure_rate(row: sinter.TaskStats) -> Estimate:
     """For a shot. Weighted rows give it for a strike as nature draws them, with the spread between strikes."""
-    if is_split(row):
+    if is_split(row.json_metadata):
         return verdict_of(row).estimate
     if not (strikes := row.custom_counts["strikes"]):
         return Estimate(row.errors / max(row.shots, 1), *wilson_interval(row.errors, row.shots))

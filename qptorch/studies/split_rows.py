@@ -14,8 +14,8 @@ from qptorch.studies.stats_file import MICRO
 _CHANCES = [name for name, kind in Repeat.__annotations__.items() if kind is float]
 
 
-def is_split(row: sinter.TaskStats) -> bool:
-    return row.json_metadata.get("method") == "splitting"
+def is_split(metadata: dict) -> bool:
+    return metadata.get("method") == "splitting"
 
 
 def counts_of(index: int, repeat: Repeat) -> collections.Counter[str]:

@@ -10,6 +10,7 @@ from qptorch.rare.contestants import predictor
 from qptorch.rare.estimator import Estimator
 from qptorch.rare.rate import judge_of
 from qptorch.rare.repeats import MOST_REPEATS, Repeat, judge_repeats
+from qptorch.studies.chunks import remember
 from qptorch.studies.scoring import decoder_for
 from qptorch.studies.split_rows import counts_of, repeats_of
 from qptorch.studies.sweep_config import SweepSettings, Task
@@ -32,9 +33,7 @@ def run_repeat(job: RepeatJob, **hardware: Any) -> tuple[Repeat, float]:
         judge = judge_of(model, field, predictor(decoder_for(model, task.options, field, **hardware)))
         estimator = Estimator(judge, int(task.strong_id[:16], 16))
         estimator.survey()
-        if len(_estimators) >= _KEPT_ESTIMATORS:
-            _estimators.clear()
-        _estimators[key] = estimator
+        remember(_estimators, key, estimator, _KEPT_ESTIMATORS)
     repeat = _estimators[key].repeat(job.number)
     surveyed = _estimators[key].surveyed * (job.number == 0)
     return repeat._replace(decodes=repeat.decodes + surveyed), time.monotonic() - started
@@ -49,9 +48,9 @@ class RepeatLedger:
         self.task, self.settings, self.repeats = task, settings, repeats_of(stats) if stats else []
         self._numbers = itertools.count(len(self.repeats))
         self._early: dict[int, tuple[Repeat, float]] = {}
+        self.is_done = self._has_enough()
 
-    @property
-    def is_done(self) -> bool:
+    def _has_enough(self) -> bool:
         repeats, budget = self.repeats, self.settings.max_decodes
         never_fails = repeats and not any(each.failures or each.population for each in repeats)
         is_spent = len(repeats) >= MOST_REPEATS or (budget and sum(each.decodes for each in repeats) >= budget)
@@ -72,5 +71,5 @@ class RepeatLedger:
             added = sinter.AnonTaskStats(seconds=seconds, custom_counts=counts_of(len(self.repeats), repeat))
             # As it is stored, so that a resumed sweep stops where this one would.
             self.repeats.append(repeats_of(sinter.AnonTaskStats(custom_counts=counts_of(0, repeat)))[0])
-            total += added
+            total, self.is_done = total + added, self._has_enough()
         return self.task.row(total) if total.custom_counts else None

@@ -12,6 +12,7 @@ from qptorch.base.errors import InputError
 from qptorch.base.tensors import checked_device
 from qptorch.studies.executors import Workers, job_workers
 from qptorch.studies.ledger import Ledger
+from qptorch.studies.split_rows import is_split
 from qptorch.studies.splitting import RepeatLedger
 from qptorch.studies.stats_file import appending_stats, is_retired, read_stats
 from qptorch.studies.sweep_config import SweepSettings, Task, read_sweep
@@ -69,7 +70,7 @@ def run_sweep(
 
 
 def _ledger(task: Task, stats: sinter.TaskStats | None, settings: SweepSettings) -> AnyLedger:
-    return (RepeatLedger if "method" in task.metadata else Ledger)(task, stats, settings)
+    return (RepeatLedger if is_split(task.metadata) else Ledger)(task, stats, settings)
 
 
 def _as_stored(task: Task, known: dict[str, sinter.TaskStats], path: Path) -> Task:

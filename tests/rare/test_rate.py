@@ -11,7 +11,7 @@ from qptorch import InputError, failure_rate
 from qptorch.base.statistics import wilson_interval
 from qptorch.bench.votes import exact_rate, votes
 from qptorch.circuits.fault_model import faults_of
-from qptorch.rare import estimator
+from qptorch.rare import estimator, rate
 from qptorch.rare.fault_sets import FaultSets
 from qptorch.rare.judge import Judge
 from qptorch.rare.levels import Levels
@@ -95,6 +95,17 @@ def test_doubt_is_named_and_widens_the_interval(change, named):
     trusted, doubted = judge_repeats([sound] * 8), judge_repeats([sound._replace(**change(i)) for i in range(8)])
     assert not trusted.doubts and 1.2 < trusted.spread < 2
     assert named in doubted.doubts[0] and doubted.estimate.high > 10 * doubted.estimate.low
+
+
+def test_a_lighter_way_that_turns_up_late_is_named_and_lies_within_the_interval(monkeypatch):
+    """A stand-in for the last pruning finds a failing pair, where the ladder met five faults at least."""
+    chances, calls = 1e-3 * UNEVEN[:9], itertools.count()
+    pair = FaultSets.listed([np.array([0, 1])])
+    monkeypatch.setattr(rate, "pruned", lambda judge, *_: pair if next(calls) else FaultSets.listed([]))
+    with pytest.warns(UserWarning, match="turned up late"):
+        found = failure_rate(votes(chances), "pymatching", seed=0)
+    likeliest = np.prod([line.args_copy()[0] for line in found.lightest[0]])
+    assert not found.trusted and len(found.lightest[0]) == 2 and found.rate * 1e4 < likeliest < found.high
 
 
 @pytest.mark.parametrize(
