@@ -8,6 +8,8 @@ import numpy as np
 import torch
 from torch import Tensor
 
+_TORCH_SAVE_PROTOCOL = 2
+
 
 def _elementwise(compare: Callable[[Any, Any], Any], name: str) -> Callable[[Tensor, Any], Any]:
     def method(self: Tensor, other: Any) -> Any:
@@ -21,7 +23,7 @@ def _elementwise(compare: Callable[[Any, Any], Any], name: str) -> Callable[[Ten
 class Bits(Tensor):
     """Beside a NumPy array, on either side, comparisons give a NumPy array. A plain tensor gives the scalar True.
 
-    Results that hold bits stay `Bits`. Every other result, and a pickle, is a plain tensor.
+    Results that hold bits stay `Bits`. Every other result is a plain tensor.
     """
 
     __eq__ = _elementwise(operator.eq, "__eq__")
@@ -37,7 +39,12 @@ class Bits(Tensor):
             return result.as_subclass(cls) if keeps else result
 
     def __reduce_ex__(self, protocol: Any) -> Any:
-        return self.as_subclass(Tensor).__reduce_ex__(protocol)
+        if protocol > _TORCH_SAVE_PROTOCOL:
+            return _unpickled_bits, by_value(self)
+        # `torch.load` takes no class of ours. NumPy compares elementwise with any tensor that ranks below it.
+        plain = self.as_subclass(Tensor)
+        plain.__array_priority__ = -1
+        return plain.__reduce_ex__(protocol)
 
     def __deepcopy__(self, memo: Any) -> Tensor:
         return self.clone()
@@ -62,6 +69,19 @@ class Bits(Tensor):
         if "axis" in options and "out" in options:
             return getattr(self.cpu().numpy(), name)(*arguments, **options)
         return getattr(Tensor, name)(self, *arguments, **options)
+
+
+def by_value(values: Tensor) -> tuple[np.ndarray, str]:
+    """For a pickle. Between processes torch shares a tensor through an open file, and those run out."""
+    return values.detach().cpu().numpy(), str(values.device)
+
+
+def from_value(values: np.ndarray, device: str) -> Tensor:
+    return torch.from_numpy(np.require(values, requirements="W")).to(device)
+
+
+def _unpickled_bits(values: np.ndarray, device: str) -> Tensor:
+    return as_predictions(from_value(values, device))
 
 
 def as_predictions(values: Tensor) -> Tensor:

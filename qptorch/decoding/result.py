@@ -3,7 +3,10 @@
 import dataclasses
 from collections.abc import Callable, Iterator
 
+import torch
 from torch import Tensor
+
+from qptorch.base.predictions import as_predictions, by_value, from_value
 
 
 @dataclasses.dataclass(frozen=True, kw_only=True, repr=False)
@@ -29,8 +32,20 @@ class Result:
     confidence: Tensor | None = None
     noise: dict[str, Tensor] = dataclasses.field(default_factory=dict)
 
+    def __reduce__(self) -> tuple[Callable, tuple]:
+        return _unpickled, ({name: by_value(x) for name, x in tensors_of(self)}, list(self.noise))
+
     def __repr__(self) -> str:
         return f"<qptorch.Result: {', '.join(f'{name} {list(x.shape)}' for name, x in tensors_of(self))}>"
+
+
+def for_users(result: Result) -> Result:
+    return mapped(result, lambda values: as_predictions(values) if values.dtype == torch.bool else values)
+
+
+def _unpickled(values: dict[str, tuple], kinds: list[str]) -> Result:
+    tensors: dict = {"corrections": None, "density": None} | {name: from_value(*each) for name, each in values.items()}
+    return for_users(Result(noise={kind: tensors.pop(kind) for kind in kinds}, **tensors))
 
 
 def tensors_of(result: Result) -> Iterator[tuple[str, Tensor]]:

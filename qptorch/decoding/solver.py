@@ -63,7 +63,7 @@ class Solver:
     def decode_detailed(self, syndromes: Any, priors: Any) -> Solution:
         """The corrections, with BP's `llrs` and the flags `converged` and `explained`."""
         corrections, *others = self._solve(syndromes, priors, Solution._fields)
-        return Solution(as_predictions(corrections), *others)
+        return Solution._make(as_predictions(x) if x.dtype == torch.bool else x for x in (corrections, *others))
 
     def _solve(self, syndromes: Any, priors: Any, wanted: tuple[str, ...]) -> list[Tensor]:
         graph, device = self._graph, self._device

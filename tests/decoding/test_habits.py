@@ -2,7 +2,10 @@
 
 import copy
 import io
+import operator
+import os
 import pickle
+from multiprocessing.reduction import ForkingPickler
 
 import numpy as np
 import pytest
@@ -38,17 +41,33 @@ def test_comparisons_with_numpy_are_elementwise_on_either_side(decoder, dtype):
             np.testing.assert_array_equal(np.any(wrong, axis=1), expected.any(1))
 
 
-def test_predictions_stay_tensors_that_pickle(decoder):
-    predictions, file = decoder.decode_batch(DETECTIONS), io.BytesIO()
-    torch.save(predictions, file)
-    file.seek(0)
+def saved_and_loaded(value, weights_only=True):
+    torch.save(value, file := io.BytesIO())
+    return torch.load(io.BytesIO(file.getvalue()), weights_only=weights_only)
+
+
+def test_results_keep_their_behaviour_in_pickles_copies_and_files(decoder):
+    result = decoder.decode_detailed(DETECTIONS)
+    predictions, expected = result.predictions, result.predictions.numpy() != OBSERVABLES
+    ways = copy.copy, copy.deepcopy, lambda x: pickle.loads(pickle.dumps(x)), lambda x: saved_and_loaded(x, False)
     for other in (
-        pickle.loads(pickle.dumps(predictions)),
-        copy.deepcopy(predictions),
-        torch.load(file, weights_only=True),
+        saved_and_loaded(predictions),
+        *(way(predictions) for way in ways),
+        *(way(result).predictions for way in ways),
     ):
         assert isinstance(other, torch.Tensor) and torch.equal(other, predictions)
+        assert np.sum(other != OBSERVABLES) == np.sum(operator.ne(OBSERVABLES, other)) == expected.sum() > 1
+    assert all(torch.equal(way(result).confidence, result.confidence) and way(result).density is None for way in ways)
     assert repr(predictions).startswith("tensor(") and f"{predictions.sum()}".isdigit() and predictions in {predictions}
+
+
+@pytest.mark.skipif(not os.path.isdir("/proc/self/fd"), reason="open files are counted in /proc")
+def test_results_that_cross_between_processes_hold_no_open_files():
+    result, before = Decoder(CIRCUIT).decode_detailed(DETECTIONS), len(os.listdir("/proc/self/fd"))
+    sent = (result, result.predictions, qptorch.sample(CIRCUIT, shots=2))
+    kept = [pickle.loads(ForkingPickler.dumps(sent)) for _ in range(50)]
+    assert len(os.listdir("/proc/self/fd")) < before + 10 and list(kept[0][0].noise) == list(result.noise)
+    assert np.sum(kept[0][1] != OBSERVABLES) == np.sum(result.predictions != OBSERVABLES) > 1
 
 
 def test_one_shot_packed_shots_and_any_view(decoder):
