@@ -47,11 +47,14 @@ def _read(path: PathLike, parse: Callable[[str], Program], kind: str, keywords: 
         note_title(path, number, title)
         text = rest
     try:
-        return parse(text)
+        program = parse(text)
     except (ValueError, IndexError) as error:
         faulty = (number for number, line in enumerate(text.split("\n"), 1) if _fault_in(line, parse))
         place = f"line {number}: " if (number := next(faulty, 0)) else ""
         raise InputError(f"{path} is not {kind}: {place}{first_line(error)}") from None
+    if not len(program):
+        raise InputError(f"{path} is empty, where {kind} was expected")
+    return program
 
 
 def _fault_in(line: str, parse: Callable[[str], object]) -> bool:
@@ -90,7 +93,7 @@ def read_positions(path: PathLike) -> dict[int, tuple[float, float]]:
 def positions_are_in_mm(path: PathLike) -> bool:
     """Whether the header of a table of positions gives that unit."""
     head = " ".join(itertools.islice(read_lines(path), 20)) if Path(path).is_file() else ""
-    return bool(re.search(r"(?i)\b[xy][\W_]{0,3}mm\b", head))
+    return bool(re.search(r"(?i)\b[xy][\W_]{0,3}mm\b|\bmm\W+mm\b", head))
 
 
 def unrolled_size(circuit: stim.Circuit) -> int:

@@ -12,6 +12,7 @@ from torch import Tensor
 from qptorch.base.bits import ShotBits, packed_bits
 from qptorch.base.errors import InputError, first_line
 
+_SNIFFED_SHOTS, _SNIFFED_BITS = 256, 1 << 14
 _DENSE = 0.05  # records are denser, as many of them are coins
 
 
@@ -63,7 +64,9 @@ class RecordConverter:
 
     def fit_better(self, as_detections: ShotBits, as_records: ShotBits) -> bool:
         """Whether data give far fewer detections when read as records. Converting true detections adds more."""
-        return as_records.shots > 0 and 2 * density(self(as_records, None)[0]) < density(as_detections)
+        return as_records.shots > 0 and 2 * density(self(as_records.rows(slice(_SNIFFED_SHOTS)), None)[0]) < density(
+            as_detections
+        )
 
 
 def is_dense(bits: ShotBits) -> bool:
@@ -76,4 +79,6 @@ def _packed(bits: ShotBits) -> np.ndarray:
 
 
 def density(bits: ShotBits) -> float:
-    return int(bits.dense().sum()) / max(bits.shots * bits.width, 1)
+    """Of the ones, near the start."""
+    head = bits.rows(slice(_SNIFFED_SHOTS)).dense(slice(_SNIFFED_BITS))
+    return int(head.count_nonzero()) / max(head.numel(), 1)

@@ -44,8 +44,8 @@ def told_pieces(
 
 def _warn_of_records(source: ShotInput, piece: ShotBits, pipeline: Pipeline) -> None:
     """Without a circuit, only their density can tell."""
-    faults, head = folded_of(pipeline.model).short, piece.rows(slice(256))
-    if head.shots * head.width >= 1000 and (fired := density(head)) > _MOST_FIRED:
+    faults = folded_of(pipeline.model).short
+    if piece.shots * piece.width >= 1000 and (fired := density(piece)) > _MOST_FIRED:
         expected = (faults.effects[: faults.num_detectors] @ faults.background).mean()
         if fired > _MOST_EXCESS * expected:
             warnings.warn(

@@ -18,7 +18,6 @@ from qptorch.cli.flags import ShotFiles, warn_unused
 from qptorch.files.shots import count_shots, read_shots, shot_format_of
 
 _RECORDS = "these look like raw measurement records; give them with --records, in place of --in"
-_SNIFFED_SHOTS = 256
 
 
 class ShotInput:
@@ -99,9 +98,9 @@ class ShotInput:
             if is_as_long or (converter and self._as_records(converter, None)):
                 raise InputError(f"{error}; {_RECORDS}") from None
             raise
-        if converter and first and is_dense(head := first[0].rows(slice(_SNIFFED_SHOTS))):
+        if converter and first and is_dense(first[0]):
             records = self._as_records(converter, first[0])
-            if records and converter.fit_better(head, records.rows(slice(_SNIFFED_SHOTS))):
+            if records and converter.fit_better(first[0], records):
                 raise InputError(f"{self.path} does not hold detections: {_RECORDS}")
         return first
 

@@ -16,6 +16,7 @@ from qptorch.files.titles import note_title
 
 _DELIMITERS = ",;\t|"
 _LINES_BEFORE_HEADER = 20
+_NO_UNIT = {"", "au", "arb", "arbunits", "unit", "units", "index", "id", "none", "na", "int", "number", "no"}
 _NUMBER = re.compile(r"[+-]?(\d+[.,]?\d*|[.,]\d+)([eE][+-]?\d+)?")
 _THOUSANDS = re.compile(r"[+-]?[1-9]\d{0,2}[.,]\d{3}")
 
@@ -47,10 +48,31 @@ def read_table(path: PathLike, columns: Mapping[str, Sequence[str]], headerless:
             if _NUMBER.match(line.strip(' "')) and not re.search(r"[^\W\d_]{3}", line):
                 raise InputError(f"{path}, line {number}: {line.strip()[:40]!r} is neither a title nor a whole row")
             note_title(path, number, line)
+        if has_header and head[first:]:
+            first += _is_row_of_units(path, *head[first], _split(head[first - 1][1], delimiter), delimiter, columns)
         rows = _rows(path, itertools.chain(head[first:], lines), delimiter, header, list(columns), columns)
         return np.fromiter(rows, dtype=np.float64).reshape(-1, len(columns))
     except csv.Error as error:
         raise InputError(f"{path} is not a CSV table: {error}") from None
+
+
+def _is_row_of_units(
+    path: PathLike, number: int, line: str, header: list[str], delimiter: str, columns: Mapping[str, Sequence[str]]
+) -> bool:
+    """Such a row may stand under the header, if it gives the units that are expected."""
+    cells = _split(line, delimiter)
+    if delimiter == " ":  # blanks do not show, so the units belong to the last columns
+        cells = [""] * (len(header) - len(cells)) + cells
+    if len(cells) > len(header) or re.search(r"\d", line) or _canonical(cells, columns) == _canonical(header, columns):
+        return False
+    for title, column, cell in zip(header, _canonical(header, columns), cells, strict=False):
+        unit = _name(cell)
+        is_expected = unit in _NO_UNIT or _canonical([title + cell], columns) == [column]
+        if column in columns and not (is_expected or re.search(rf"(?i)[\W_]{unit}\W*$", title)):
+            raise InputError(
+                f"{path}, line {number}: {title} is given as {cell!r}, which is no number and not its unit"
+            )
+    return True
 
 
 def _canonical(cells: Iterable[str], columns: Mapping[str, Sequence[str]]) -> list[str]:

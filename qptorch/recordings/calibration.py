@@ -69,7 +69,7 @@ def calibrate(
         sweeps = sweep_bits if isinstance(sweep_bits, Iterator) else [sweep_bits]
         pairs = ((piece, None) for piece in pieces) if sweep_bits is None else _in_step(pieces, sweeps)
         converter = RecordConverter(circuit)
-        pieces = (converter.from_arrays(*pair, False)[0].dense() for pair in pairs)
+        pieces = (converter.from_arrays(piece, sweep, False)[0].dense() for piece, sweep in pairs)
     elif sweep_bits is not None:
         raise InputError("sweep_bits go with raw records; give records=True")
     return calibration.run(_checked(pieces, circuit)).error_model()

@@ -2,7 +2,6 @@
 
 import importlib.resources
 import io
-import pickle
 import zipfile
 from typing import Any, TypeVar
 
@@ -35,7 +34,9 @@ def read_checkpoint(path: PathLike) -> dict[str, Any]:
         limits.require_within(f"the byte size of {path}", size, limits.CHECKPOINT_BYTES, "check the file")
         content.seek(0)
         checkpoint = torch.load(content, map_location=CPU, weights_only=True)
-    except (pickle.UnpicklingError, RuntimeError, EOFError, zipfile.BadZipFile):
+    except InputError:
+        raise
+    except Exception:  # a damaged file trips torch's reader in many ways
         checkpoint = None
     if not isinstance(checkpoint, dict):
         raise InputError(f"{path} is not a checkpoint of plain tensors; other objects are never unpickled")
@@ -47,7 +48,7 @@ def load_weights(module: Weights, key: str, path: PathLike) -> Weights:
     checkpoint = read_checkpoint(path)
     try:
         module.load_state_dict(checkpoint[key])
-    except (KeyError, RuntimeError, TypeError):
+    except (AttributeError, KeyError, RuntimeError, TypeError):
         raise InputError(f"{path} does not hold the weights of a {type(module).__name__}") from None
     if not all(weights.isfinite().all() for weights in module.parameters()):
         raise InputError(f"{path} holds weights that are NaN or infinite")

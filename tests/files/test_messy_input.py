@@ -3,7 +3,7 @@ import pytest
 import stim
 
 from qptorch import InputError
-from qptorch.circuits.loading import read_circuit, read_positions
+from qptorch.circuits.loading import read_circuit, read_error_model, read_positions
 from qptorch.files.atomic import atomic_output
 from qptorch.files.configs import read_config
 from qptorch.files.shots import read_all_shots, read_shots, shot_writer
@@ -84,3 +84,21 @@ def test_a_failed_write_keeps_the_old_file_and_text_stays_text(tmp_path):
         raise ZeroDivisionError
     assert [path.read_text() for path in tmp_path.iterdir()] == ["old"]
     assert csv_text([["=1+1", -2]]) == "'=1+1,-2\n"
+
+
+@pytest.mark.parametrize("head", ["qubit,x,y\n,mm,mm", "qubit,x,y\n-,[mm],[mm]", "qubit,x (mm),y (mm)\nindex,mm,mm"])
+@pytest.mark.parametrize("delimiter", ",;\t")
+def test_a_row_of_units_may_stand_under_the_header(tmp_path, head, delimiter):
+    (path := tmp_path / "p.csv").write_text(f"{head}\n0,1.5,-2\n3,0.25,4\n".replace(",", delimiter))
+    assert read_positions(path) == POSITIONS
+    path.write_text("qubit,x,y\n,um,um\n0,1.5,-2\n".replace(",", delimiter))
+    with pytest.raises(InputError, match="line 2: x is given as 'um'"):
+        read_positions(path)
+
+
+@pytest.mark.parametrize("read", [read_circuit, read_error_model])
+@pytest.mark.parametrize("text", ["", "# nothing\n\n"])
+def test_an_empty_circuit_or_model_is_named(tmp_path, read, text):
+    (tmp_path / "file").write_text(text)
+    with pytest.raises(InputError, match="file is empty"):
+        read(tmp_path / "file")
