@@ -8,6 +8,10 @@ find_package(nanobind CONFIG REQUIRED)
 find_package(Threads REQUIRED)
 
 file(GLOB_RECURSE sources CONFIGURE_DEPENDS native/*.cpp)
+# Most of a file's time goes to its headers, so the kernels are compiled as one unit, and the bindings as another.
+file(GLOB bindings native/bindings/*.cpp)
+set_source_files_properties(${sources} PROPERTIES UNITY_GROUP kernels)
+set_source_files_properties(${bindings} PROPERTIES UNITY_GROUP bindings)
 # Its loops are over a dozen scattered nodes, which vectors only slow down.
 set_source_files_properties(native/matching/flood.cpp PROPERTIES COMPILE_OPTIONS -fno-tree-vectorize)
 
@@ -15,12 +19,17 @@ set_source_files_properties(native/matching/flood.cpp PROPERTIES COMPILE_OPTIONS
 # handing an AVX-512 copy of some inline function to a processor that lacks it.
 function(add_kernels isa)
   nanobind_add_module(${isa} NB_DOMAIN qptorch_${isa} NOMINSIZE ${sources})
+  set_target_properties(${isa} PROPERTIES UNITY_BUILD ON UNITY_BUILD_MODE GROUP)
   target_include_directories(${isa} PRIVATE native)
   target_compile_definitions(${isa} PRIVATE QPTORCH_ISA=${isa})
   # A fused multiplication rounds differently, and results must not depend on the processor.
   target_compile_options(${isa} PRIVATE -O3 -ffp-contract=off -fno-math-errno -Wall -Wextra -Wno-psabi ${ARGN})
   # GCC takes the empty optionals of nanobind's casters for uninitialised.
   target_compile_options(${isa} PRIVATE $<$<CXX_COMPILER_ID:GNU>:-Wno-maybe-uninitialized>)
+  # MinGW does not align the stack for wide vectors.
+  if(MINGW AND CMAKE_CXX_COMPILER_ID STREQUAL GNU)
+    target_compile_options(${isa} PRIVATE -Wa,-muse-unaligned-vector-move)
+  endif()
   target_link_libraries(${isa} PRIVATE Threads::Threads)
   # Outside the qptorch package, so that a source checkout on sys.path cannot hide them.
   install(TARGETS ${isa} LIBRARY DESTINATION qptorch_native)

@@ -4,7 +4,9 @@
 #include <new>
 #include <vector>
 
+#if __has_include(<sys/mman.h>)
 #include <sys/mman.h>
+#endif
 
 namespace qptorch {
 

@@ -61,6 +61,7 @@ inline Syndromes syndromes_of(const Detections& array, size_t shots, size_t rows
   return {array.data(), array.stride(0), is_packed};
 }
 
+inline auto input() { return nb::arg(); }
 // An argument that is written to, and so must never be a converted copy.
 inline auto output() { return nb::arg().noconvert(); }
 

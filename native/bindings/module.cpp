@@ -118,10 +118,12 @@ QPTORCH_MODULE(QPTORCH_ISA, m) {
   nb::class_<Graph>(m, "Graph")
       .def("__init__", [](Graph* self, Indices starts, Indices columns, int variables) {
         new (self) Graph({copy_of(starts), copy_of(columns)}, variables);
-      })
-      .def("bp", bind_bp, Unlocked())
-      .def("osd", bind_osd, Unlocked())
-      .def("parities", bind_parities, Unlocked());
+      }, Unlocked())
+      .def("bp", bind_bp, input(), input(), input(), input(), input(), input(), output(), output(), output(), input(),
+           Unlocked())
+      .def("osd", bind_osd, input(), input(), input(), input(), input(), input(), output(), output(), input(),
+           Unlocked())
+      .def("parities", bind_parities, input(), output(), Unlocked());
 
   add_tiers(m);
   add_sensor(m);
@@ -130,14 +132,14 @@ QPTORCH_MODULE(QPTORCH_ISA, m) {
   nb::class_<SparseMatrix>(m, "SparseMatrix")
       .def("__init__", [](SparseMatrix* self, Indices starts, Indices columns, Values values, int column_count) {
         new (self) SparseMatrix({copy_of(starts), copy_of(columns)}, copy_of(values), column_count);
-      })
-      .def("multiply", bind_multiply, Unlocked());
+      }, Unlocked())
+      .def("multiply", bind_multiply, input(), output(), Unlocked());
 
   nb::class_<NoiseModel>(m, "NoiseModel")
       .def("__init__", [](NoiseModel* self, const SparseMatrix& phi, Values background, std::vector<float> durations_us,
                           float baseline_rate, float relaxation_slope, float dephasing_slope) {
         new (self) NoiseModel(phi, copy_of(background), durations_us, baseline_rate, relaxation_slope, dephasing_slope);
-      })
-      .def("priors", bind_priors, Unlocked())
-      .def("cross_entropy", bind_cross_entropy, nb::arg(), nb::arg(), nb::arg().none(), nb::arg(), Unlocked());
+      }, Unlocked())
+      .def("priors", bind_priors, input(), output(), Unlocked())
+      .def("cross_entropy", bind_cross_entropy, input(), input(), output().none(), output(), Unlocked());
 }

@@ -55,13 +55,12 @@ void bind_deal(const Graph& bits, Vector<const int64_t> events, uint64_t seed, M
 }  // namespace
 
 void add_runs(nb::module_& module) {
-  const auto input = nb::arg();
   nb::class_<QuietWindow>(module, "QuietWindow")
-      .def("__init__", make_window, input, input, input, nb::arg().none(), input, nb::keep_alive<1, 2>(),
+      .def("__init__", make_window, input(), input(), input(), input().none(), input(), nb::keep_alive<1, 2>(),
            nb::keep_alive<1, 3>(), nb::keep_alive<1, 5>());
-  module.def("run_quiet_windows", bind_run, input, input, input, output(), output(), output().none(), output(),
-             output(), output(), input, Unlocked());
-  module.def("deal_events", bind_deal, input, input, input, output(), Unlocked());
+  module.def("run_quiet_windows", bind_run, input(), input(), input(), output(), output(), output().none(), output(),
+             output(), output(), input(), Unlocked());
+  module.def("deal_events", bind_deal, input(), input(), input(), output(), Unlocked());
 }
 
 }  // namespace qptorch

@@ -53,13 +53,13 @@ void bind_test(const Alarm& alarm, Detections detections, Vector<bool> raised) {
 
 void add_sensor(nb::module_& module) {
   nb::class_<SiteModel>(module, "SiteModel")
-      .def("__init__", make_sites)
-      .def("fit", bind_fit, nb::arg(), nb::arg(), nb::arg(), nb::arg(), nb::arg().none(), output(), output().none(),
-           nb::arg(), Unlocked());
+      .def("__init__", make_sites, Unlocked())
+      .def("fit", bind_fit, input(), input(), input(), input(), input().none(), output(), output().none(),
+           input(), Unlocked());
   nb::class_<Alarm>(module, "Alarm")
       .def("__init__", make_alarm, Unlocked())
       .def_prop_ro("detectors", &Alarm::detectors)
-      .def("test", bind_test, nb::arg(), output(), Unlocked());
+      .def("test", bind_test, input(), output(), Unlocked());
 }
 
 }  // namespace qptorch

@@ -144,20 +144,20 @@ void add_tiers(nb::module_& module) {
   nb::class_<Sector>(module, "Sector").def("__init__", make_sector, Unlocked());
   nb::class_<SplitModel>(module, "SplitModel")
       .def("__init__", make_model, Unlocked())
-      .def("bp", bind_bp, Unlocked())
-      .def("elect", bind_elect, Unlocked())
+      .def("bp", bind_bp, input(), input(), input(), output(), output(), input(), Unlocked())
+      .def("elect", bind_elect, input(), input(), output(), input(), Unlocked())
       .def_ro("distance", &SplitModel::distance);
   nb::class_<Answers>(module, "Answers")
       .def(nb::init<Matrix<bool>, std::optional<Matrix<bool>>, Vector<bool>, Vector<bool>, Matrix<float>>(), output(),
            output().none(), output(), output(), output());
   nb::class_<FixedSolver>(module, "FixedSolver")
       .def("__init__", make_fixed, nb::keep_alive<1, 2>(), Unlocked())
-      .def("solve", bind_solve, nb::arg(), nb::arg(), nb::arg().none(), Unlocked());
+      .def("solve", bind_solve, input(), input(), input().none(), Unlocked());
   nb::class_<PriceList>(module, "PriceList").def(nb::init<>());
   nb::class_<Batch>(module, "Batch")
       .def(nb::init<const SplitModel&, const TierOptions&, PriceList&, Detections, Strided<const float>,
                     const Answers&, int>(),
-           nb::keep_alive<1, 2>())
+           nb::keep_alive<1, 2>(), Unlocked())
       .def("solve", &Batch::solve, Unlocked())
       .def("start", &Batch::start, output(), Unlocked())
       .def("finish", &Batch::finish, Unlocked());

@@ -2,6 +2,7 @@
 
 import functools
 import importlib
+import importlib.util
 import os
 import warnings
 import weakref
@@ -16,9 +17,11 @@ _SMALL_MODEL = 10_000  # mechanisms, whose few MB of scratch take longer to make
 def instruction_sets() -> tuple[str, ...]:
     """Those that are built and that this processor runs, best first."""
     try:
-        return tuple(load("baseline").supported_instruction_sets())
+        supported = load("baseline").supported_instruction_sets()
     except ImportError:
         return ()
+    # A universal build on macOS has the baseline alone, whatever its processor could run.
+    return tuple(name for name in supported if importlib.util.find_spec(f"qptorch_native.{name}"))
 
 
 def load(instruction_set: str) -> ModuleType:
