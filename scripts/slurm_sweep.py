@@ -2,6 +2,7 @@
 
 import re
 import shutil
+import signal
 import subprocess
 import sys
 import threading
@@ -18,17 +19,25 @@ from qptorch.studies.sweep_config import read_sweep
 # These go into a shell script, so each must be one plain word.
 WORDS = {"queue": r"[\w.,+-]+", "account": r"[\w.@+-]+", "interface": r"[\w.:-]+", "memory": r"[\d.]+ ?[KMGT]i?B?"}
 WORDS |= {"walltime": r"(\d+-)?\d+(:\d+){0,2}", "device": r"cpu|cuda(:\d+)?"}
+ROUNDS = 3  # of jobs that may end before any of them has finished some work
 NO_WEB_PAGE = "127.0.0.1:0"  # Dask always serves HTTP; by default it does so on every interface
 
 
-def keep_jobs(cluster: SLURMCluster, jobs: int, seconds: float, done: threading.Event) -> None:
+def keep_jobs(cluster: SLURMCluster, jobs: int, seconds: float, out: Path, done: threading.Event) -> None:
     """Dask does not notice a job that died before its worker connected, nor replace one that died later."""
+    written, wasted = 0, 0  # the size of the statistics, and the jobs that ended since it last grew
     while not done.wait(seconds):
+        if (size := out.stat().st_size if out.exists() else 0) != written:
+            written, wasted = size, 0
         submitted = {name: job.job_id for name, job in list(cluster.workers.items()) if job.job_id}
         queue = subprocess.run(["squeue", "--noheader", "--me", "--format=%i"], capture_output=True, text=True)
         if queue.returncode:
             continue
         if dead := [name for name, job in submitted.items() if job not in queue.stdout.split()]:
+            if (wasted := wasted + len(dead)) >= ROUNDS * jobs:
+                cause = f"{wasted} Slurm jobs ended with no work done, the last {submitted[dead[-1]]}; see its log"
+                print(f"slurm_sweep: error: {cause}", file=sys.stderr)
+                return signal.raise_signal(signal.SIGTERM)
             print(f"replacing Slurm jobs that ended: {', '.join(map(submitted.__getitem__, dead))}", file=sys.stderr)
             cluster.sync(cluster.scale_down, dead)
         cluster.scale(jobs=jobs)
@@ -77,7 +86,7 @@ def main(
         cluster.scale(jobs=workers)
         cluster.sync(cluster._correct_state)  # so that a refusal by sbatch is raised here
         done = threading.Event()
-        threading.Thread(target=keep_jobs, args=(cluster, workers, poll_seconds, done), daemon=True).start()
+        threading.Thread(target=keep_jobs, args=(cluster, workers, poll_seconds, out, done), daemon=True).start()
         flags = [f"--out={out}", f"--scheduler={cluster.scheduler_address}", f"--device={device}", f"--threads={cpus}"]
         try:
             sys.exit(run(["sweep", str(config), *flags]))

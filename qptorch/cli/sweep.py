@@ -7,12 +7,20 @@ from qptorch.cli.console import print_table, progress_bar
 from qptorch.cli.flags import (
     Device,
     Threads,
+    given,
 )
 from qptorch.files.atomic import check_paths
 
 
 def sweep(
-    config: Path, /, *, out: Path, scheduler: str | None = None, device: Device = "cpu", threads: Threads = None
+    config: Path,
+    /,
+    *,
+    out: Path,
+    scheduler: str | None = None,
+    wait_minutes: float | None = None,
+    device: Device = "cpu",
+    threads: Threads = None,
 ) -> None:
     """Run or resume a Monte Carlo sweep.
 
@@ -20,6 +28,7 @@ def sweep(
         config: The sweep, as TOML.
         out: Statistics in sinter's CSV. Rows that it already holds are not run again.
         scheduler: The address of a Dask scheduler. Without it the sweep runs here.
+        wait_minutes: How long to wait while the scheduler has no workers. A day, by default.
     """
     from qptorch.studies.floor import failure_rate
     from qptorch.studies.labels import labels_of
@@ -28,7 +37,15 @@ def sweep(
 
     check_paths({"the config": config}, {"--out": out})
     with progress_bar("shots decoded") as progress:
-        totals = run_sweep(config, out, scheduler=scheduler, progress=progress, device=device, threads=threads)
+        totals = run_sweep(
+            config,
+            out,
+            scheduler=scheduler,
+            progress=progress,
+            device=device,
+            threads=threads,
+            **given(wait_minutes=wait_minutes),
+        )
     rows = []
     for label, row in zip(labels_of(totals, ["code", "cycles", "strike", "decoder"]), totals, strict=True):
         counts, note = [row.shots, row.errors], " weighted" * bool(row.custom_counts["strikes"])

@@ -2,14 +2,18 @@
 
 import concurrent.futures
 import contextlib
+import time
 import warnings
 from collections.abc import Callable, Collection, Iterator
 from concurrent.futures import Future
-from typing import Any
+from typing import Any, NamedTuple
 
 from qptorch.base.errors import InputError, first_line
 
-_CONNECT_SECONDS, _PATIENCE_SECONDS = 10, 5
+_CONNECT_SECONDS, _POLL_SECONDS = 10, 5
+_PAUSE_SECONDS = 120  # a worker that is short of memory for so long will stay so
+WAIT_MINUTES = 24 * 60.0  # as a queue may take
+_RESUME = "Finished rows are kept; run again to resume"
 
 
 class Workers:
@@ -27,45 +31,94 @@ class Workers:
     def wait(self, futures: Collection[Future]) -> list[Future]:
         return list(futures)
 
-    def was_lost(self, future: Future) -> bool:
-        return False
+    def loss_of(self, future: Future) -> str:
+        """Why a job has no result, if another try may give one."""
+        return ""
+
+
+class _Fault(NamedTuple):
+    worker: str
+    cause: str
+
+
+def _guarded(function: Callable[..., Any], /, *arguments: Any, **options: Any) -> Any:
+    """Runs on a worker. Bad input is bad on every one, and is raised."""
+    import distributed
+
+    try:
+        return function(*arguments, **options)
+    except InputError:
+        raise
+    except Exception as error:
+        return _Fault(distributed.get_worker().address, f"{type(error).__name__}: {first_line(error)}")
 
 
 class _DaskWorkers(Workers):
-    def __init__(self, client: Any, losses: tuple[type[BaseException], ...]) -> None:
-        self.client, self.executor, self.losses, self.threads = client, client.get_executor(pure=False), losses, 1
+    def __init__(self, client: Any, losses: tuple[type[BaseException], ...], wait_minutes: float) -> None:
+        self.client, self.executor, self.losses = client, client.get_executor(pure=False), losses
+        self.threads, self.wait_minutes, self.last_staffed = 1, wait_minutes, time.monotonic()
+        self.running: set[str] = set()
+        self.paused_since: dict[str, float] = {}
 
     def submit(self, function: Callable[..., Any], /, *arguments: Any, **options: Any) -> Future:
-        return self.executor.submit(function, *arguments, **options)
+        return self.executor.submit(_guarded, function, *arguments, **options)
 
     def capacity(self) -> int:
         return 2 * max(self.threads, 1)
 
     def wait(self, futures: Collection[Future]) -> list[Future]:
-        concurrent.futures.wait(futures, _PATIENCE_SECONDS, "FIRST_COMPLETED")
-        had_workers, done = self.threads, [future for future in futures if future.done()]
+        concurrent.futures.wait(futures, _POLL_SECONDS, "FIRST_COMPLETED")
+        done = [future for future in futures if future.done()]
         try:
             if self.client.status != "running":
                 raise OSError(f"its connection is {self.client.status}")
-            self.threads = sum(self.client.nthreads().values())
+            workers = self.client.scheduler_info(n_workers=-1)["workers"]
+            self._watch({address: (each["status"], each["nthreads"]) for address, each in workers.items()})
         except (OSError, concurrent.futures.CancelledError) as error:
-            cure = "Finished rows are kept; run again to resume"
-            raise InputError(f"lost the Dask scheduler: {first_line(error)}. {cure}") from None
-        if had_workers and not self.threads:
+            raise InputError(f"lost the Dask scheduler: {first_line(error)}. {_RESUME}") from None
+        return done
+
+    def _watch(self, states: dict[str, tuple[str, int]]) -> None:
+        now, had_workers = time.monotonic(), self.threads
+        self.running = {address for address, (status, _) in states.items() if status == "running"}
+        self.threads = sum(threads for _, threads in states.values())
+        self.paused_since = {key: self.paused_since.get(key, now) for key in states if states[key][0] == "paused"}
+        if stuck := [address for address, since in self.paused_since.items() if now - since > _PAUSE_SECONDS]:
+            if not self.running:
+                raise InputError(f"every worker is paused for lack of memory; raise their --memory-limit. {_RESUME}")
+            self._dismiss(stuck[0], "stays paused for lack of memory")
+        if states:
+            self.last_staffed = now
+        elif now - self.last_staffed > 60 * self.wait_minutes:
+            raise InputError(f"the scheduler has had no workers for {self.wait_minutes:g} minutes. {_RESUME}")
+        elif had_workers:
             warnings.warn(
                 "the scheduler has no workers, so the sweep waits; start one with `dask worker`", stacklevel=2
             )
-        return done
 
-    def was_lost(self, future: Future) -> bool:
-        return future.cancelled() or isinstance(future.exception(), self.losses)
+    def _dismiss(self, address: str, reason: str) -> None:
+        warnings.warn(f"the worker at {address} {reason}, and is closed", stacklevel=2)
+        self.running.discard(address)
+        self.client.retire_workers([address], close_workers=True)
+
+    def loss_of(self, future: Future) -> str:
+        if future.cancelled() or isinstance(future.exception(), self.losses):
+            return "its workers died or it was cancelled"
+        if not isinstance(fault := future.result(), _Fault):
+            return ""
+        # After a CUDA error a process fails every later job, and would take them faster than any other.
+        if fault.worker in self.running and len(self.running) > 1:
+            self._dismiss(fault.worker, f"raised {fault.cause}")
+        return fault.cause
 
 
 @contextlib.contextmanager
-def job_workers(scheduler: str | None) -> Iterator[Workers]:
+def job_workers(scheduler: str | None, wait_minutes: float = WAIT_MINUTES) -> Iterator[Workers]:
     if scheduler is None:
         yield Workers()
         return
+    if not wait_minutes > 0:
+        raise InputError(f"--wait_minutes must be above 0, not {wait_minutes}")
     try:
         import distributed  # an optional extra
     except ImportError:
@@ -75,4 +128,4 @@ def job_workers(scheduler: str | None) -> Iterator[Workers]:
     except (OSError, ValueError) as error:
         raise InputError(f"cannot reach a Dask scheduler at {scheduler}: {first_line(error)}") from None
     with client:
-        yield _DaskWorkers(client, (distributed.KilledWorker, concurrent.futures.CancelledError))
+        yield _DaskWorkers(client, (distributed.KilledWorker, concurrent.futures.CancelledError), wait_minutes)

@@ -2,6 +2,7 @@
 
 import dataclasses
 import time
+import warnings
 
 import numpy as np
 import sinter
@@ -34,6 +35,7 @@ def sinter_samplers(*, device: str = "cpu") -> dict[str, sinter.Sampler]:
     """`qptorch-strike-NAME` for every decoder. These need the circuit, so they sample their own shots.
 
     A task's metadata gives the strike: `field`, a file, or `strike_seed`, a surrogate muon. With neither there is none.
+    Add `field_digest`, which is `Field.digest()`, so that a changed file cannot resume into the old counts.
 
     >>> "qptorch-strike-adaptive" in sinter_samplers()
     True
@@ -70,13 +72,24 @@ class _Sampler(sinter.Sampler):
         model, field = FaultModel.from_stim_circuit(task.circuit), None
         metadata = task.json_metadata if isinstance(task.json_metadata, dict) else {}
         if "field" in metadata:
-            field = Field.load(metadata["field"])
+            field = _field_of(metadata)
         elif "strike_seed" in metadata:
             field = muon_strike(
                 metadata["strike_seed"], duration_us=model.t_us[-1] + 1, chip_mm=chip_around(model.xy_mm)
             )
         truth = field or (quiet_field(model) if self.name == "genie" else None)
         return _CompiledSampler(decoder_for(model, {"decoder": self.name}, truth, device=self.device, threads=1), field)
+
+
+def _field_of(metadata: dict) -> Field:
+    """sinter's id of a task covers the metadata, and so a file's content only if its digest is in there."""
+    field, path = Field.load(metadata["field"]), metadata["field"]
+    if (stated := metadata.get("field_digest")) is None:
+        cure = f"add field_digest={field.digest()!r} to the metadata"
+        warnings.warn(f"sinter would resume into the old counts if {path} changed; {cure}", stacklevel=2)
+    elif stated != field.digest():
+        raise InputError(f"{path} has changed: its digest is {field.digest()}, and the task's field_digest is {stated}")
+    return field
 
 
 class _CompiledSampler(sinter.CompiledSampler):

@@ -22,6 +22,7 @@ from qptorch.files.versions import check_version
 MICRO = 1_000_000  # sinter's counts are whole numbers, so sums of errors are kept in millionths
 FEMTO = 10**15
 CONFIDENCE_BINS = 16  # one unit of log-odds each; the last is open
+_SEVEN_COLUMNS = "shots,errors,discards,seconds,decoder,strong_id,json_metadata"
 _MARK, _MOST_MARKS = re.compile(r"shots_(\d+)_(\d+)"), 1000
 
 
@@ -46,6 +47,8 @@ def _whole_lines(text: str, path: Path) -> str:
     lines = [line for line in text.split("\n") if line.strip()]
     if not lines or sinter.CSV_HEADER.startswith(text):
         return sinter.CSV_HEADER + "\n"
+    if lines[0].replace(" ", "").lower() == _SEVEN_COLUMNS:  # an older sinter's
+        lines = [sinter.CSV_HEADER, *(f"{line}," for line in lines[1:])]
     if lines[0].replace(" ", "").lower() != sinter.CSV_HEADER.replace(" ", ""):
         raise InputError(f"{path} is not a sinter statistics file; its header must be: {sinter.CSV_HEADER.strip()}")
     torn = len(lines) > 1 and not text.endswith("\n") and not _is_whole(lines[-1], path)

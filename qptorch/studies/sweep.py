@@ -10,7 +10,7 @@ import sinter
 
 from qptorch.base.errors import InputError
 from qptorch.base.tensors import checked_device
-from qptorch.studies.executors import Workers, job_workers
+from qptorch.studies.executors import WAIT_MINUTES, Workers, job_workers
 from qptorch.studies.ledger import Ledger
 from qptorch.studies.split_rows import is_split
 from qptorch.studies.splitting import RepeatLedger
@@ -26,6 +26,7 @@ def run_sweep(
     out: Path,
     *,
     scheduler: str | None = None,
+    wait_minutes: float = WAIT_MINUTES,
     progress: Callable[[int, int | None], None] = lambda done, total: None,
     **hardware: Any,
 ) -> list[sinter.TaskStats]:
@@ -33,7 +34,7 @@ def run_sweep(
     settings, tasks = read_sweep(config)
     if scheduler is None:
         checked_device(hardware.get("device", "cpu"))
-    with job_workers(scheduler) as workers, appending_stats(out) as (existing, append):
+    with job_workers(scheduler, wait_minutes) as workers, appending_stats(out) as (existing, append):
         known = {stats.strong_id: stats for stats in existing}
         tasks = list({(task := _as_stored(each, known, out)).strong_id: task for each in tasks}.values())
         _warn_of_retired(existing, out)
@@ -46,15 +47,15 @@ def run_sweep(
         def collect() -> None:
             for future in workers.wait(pending):
                 ledger, job, attempt = pending.pop(future)
-                if not workers.was_lost(future):
+                if not (loss := workers.loss_of(future)):
                     if row := ledger.accept(job, future.result()):
                         append(row)
                 elif attempt < _ATTEMPTS:
                     submit(ledger, job, attempt + 1)
                 else:
                     raise InputError(
-                        f"a job of {job.task.label} on {job.task.code.name} was lost {attempt} times: its workers died "
-                        "or it was cancelled. Check their memory and logs, and run again to resume"
+                        f"a job of {job.task.label} on {job.task.code.name} was lost {attempt} times: {loss}. "
+                        "Check the workers' memory and logs, and run again to resume"
                     )
             done, totals = zip(*(ledger.progress for ledger in ledgers), strict=True)
             progress(sum(done), None if None in totals else sum(totals))

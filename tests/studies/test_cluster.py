@@ -1,6 +1,7 @@
 """Dask and Slurm, on 127.0.0.1. Slurm is three stand-in commands."""
 
 import concurrent.futures
+import contextlib
 import os
 import signal
 import subprocess
@@ -12,9 +13,10 @@ import pytest
 import sinter
 from problems import ROOT
 
-from qptorch import muon_strike
-from qptorch.studies import executors
+from qptorch import InputError, muon_strike
+from qptorch.studies import chunks, executors
 from qptorch.studies.chunks import Job
+from qptorch.studies.sweep import run_sweep
 from qptorch.studies.sweep_config import read_sweep
 
 CONFIG = """
@@ -37,30 +39,34 @@ def totals(path):
     return {row.strong_id: (row.shots, row.errors, row.custom_counts) for row in sinter.read_stats_from_csv_files(path)}
 
 
-@pytest.mark.skipif(sys.platform != "linux", reason="the stand-ins read /proc")
-def test_a_killed_slurm_job_is_replaced_and_the_counts_are_undisturbed(cli):
+def launched(stand_ins, **options):
     pytest.importorskip("dask_jobqueue")
     Path("c.toml").write_text(CONFIG)
-    for name, script in STAND_INS.items():
+    for name, script in stand_ins.items():
         Path(name).write_text(f"#!/bin/bash\n{script}\n")
         Path(name).chmod(0o755)
-    flags = [
-        "--queue",
-        "q",
-        "--workers",
-        "1",
-        "--cpus",
-        "1",
-        "--device",
-        "cpu",
-        "--interface",
-        "lo",
-        "--poll-seconds",
-        "0.3",
-    ]
-    with subprocess.Popen(
-        [*LAUNCHER, *flags], env={**os.environ, "PATH": f"{Path.cwd()}:{os.environ['PATH']}"}
-    ) as launcher:
+    flags = "--queue=q", "--workers=1", "--cpus=1", "--device=cpu", "--interface=lo", "--poll-seconds=0.3"
+    return subprocess.Popen(
+        [*LAUNCHER, *flags], env={**os.environ, "PATH": f"{Path.cwd()}:{os.environ['PATH']}"}, **options
+    )
+
+
+@pytest.mark.skipif(sys.platform != "linux", reason="the stand-ins read /proc")
+def test_slurm_jobs_that_always_fail_end_the_sweep(cli):
+    failing = {**STAND_INS, "sbatch": STAND_INS["sbatch"].replace('bash "job$$.sh"', "false")}
+    with launched(failing, stderr=subprocess.PIPE, text=True) as launcher:
+        try:
+            assert (
+                "3 Slurm jobs ended with no work done" in launcher.communicate(timeout=120)[1] and launcher.returncode
+            )
+        finally:
+            launcher.terminate()
+    assert len(Path("jobs").read_text().split()) <= 4
+
+
+@pytest.mark.skipif(sys.platform != "linux", reason="the stand-ins read /proc")
+def test_a_killed_slurm_job_is_replaced_and_the_counts_are_undisturbed(cli):
+    with launched(STAND_INS) as launcher:
         try:
             deadline = time.monotonic() + 120
             while not Path("slurm.csv").exists() or Path("slurm.csv").read_text().count("\n") < 2:
@@ -82,27 +88,74 @@ def test_the_launcher_takes_no_shell_text(cli):
 
 @pytest.mark.parametrize("losses", [2, 99])
 def test_a_lost_job_runs_again_and_then_gives_a_message(cli, monkeypatch, losses):
-    answers = iter([True] * losses)
-    monkeypatch.setattr(executors.Workers, "was_lost", lambda self, future: next(answers, False))
+    answers = iter(["a fault"] * losses)
+    monkeypatch.setattr(executors.Workers, "loss_of", lambda self, future: next(answers, ""))
     Path("c.toml").write_text(CONFIG.replace("20000", "40"))
-    cli("sweep c.toml --out s.csv", fails="was lost 3 times" if losses > 2 else None)
+    cli("sweep c.toml --out s.csv", fails="was lost 3 times: a fault" if losses > 2 else None)
     assert len(totals("s.csv")) == (0 if losses > 2 else 2)
 
 
-def test_a_scheduler_without_workers_is_reported_and_a_cancelled_job_counts_as_lost(monkeypatch):
+@pytest.fixture
+def cluster(monkeypatch):
+    """Its workers are threads of this process."""
     distributed = pytest.importorskip("distributed")
-    monkeypatch.setattr(executors, "_PATIENCE_SECONDS", 0.1)
+    monkeypatch.setattr(executors, "_POLL_SECONDS", 0.1)
     private = {"host": "127.0.0.1", "dashboard_address": "127.0.0.1:0", "scheduler_kwargs": {"dashboard": False}}
-    with (
-        distributed.LocalCluster(n_workers=0, **private) as cluster,
-        executors.job_workers(cluster.scheduler_address) as workers,
-    ):
+    workers = {
+        "processes": False,
+        "threads_per_worker": 1,
+        "worker_dashboard_address": "127.0.0.1:0",
+        "memory_limit": 0,
+    }
+    with distributed.LocalCluster(n_workers=0, protocol="tcp", **private, **workers) as cluster:
+        yield cluster
+
+
+def test_a_scheduler_without_workers_is_reported_and_a_cancelled_job_counts_as_lost(cluster):
+    with executors.job_workers(cluster.scheduler_address, wait_minutes=0.03) as workers:
         future = workers.submit(abs, 1)
         with pytest.warns(UserWarning, match="no workers"):
             assert workers.wait([future]) == []
+        with pytest.raises(InputError, match=r"no workers for 0\.03 minutes"):
+            for _ in range(100):
+                workers.wait([future])
         killed = concurrent.futures.Future()
-        killed.set_exception(distributed.KilledWorker("job", None, 3))
-        assert future.cancel() and workers.was_lost(future) and workers.was_lost(killed)
+        killed.set_exception(sys.modules["distributed"].KilledWorker("job", None, 3))
+        assert future.cancel() and workers.loss_of(future) and workers.loss_of(killed)
+
+
+@pytest.mark.parametrize("broken", [1, 2])
+def test_a_workers_fault_costs_that_job_and_one_that_repeats_is_named(cli, cluster, monkeypatch, broken):
+    cluster.scale(2), cluster.wait_for_workers(2)
+    faulty, score = [worker.address for worker in cluster.workers.values()][:broken], chunks.score
+
+    def failing(*arguments):
+        if sys.modules["distributed"].get_worker().address in faulty:
+            raise RuntimeError("CUDA error: an illegal memory access")
+        return score(*arguments)
+
+    Path("c.toml").write_text(CONFIG.replace("20000", "2000"))
+    cli("sweep c.toml --out local.csv")
+    monkeypatch.setattr(chunks, "score", failing)
+    with (
+        pytest.warns(UserWarning, match="raised RuntimeError: CUDA error"),
+        (
+            pytest.raises(InputError, match="lost 3 times: RuntimeError: CUDA error")
+            if broken == 2
+            else contextlib.nullcontext()
+        ),
+    ):
+        run_sweep(Path("c.toml"), Path("s.csv"), scheduler=cluster.scheduler_address, threads=1)
+    assert totals("s.csv") == (totals("local.csv") if broken == 1 else {})
+
+
+def test_workers_that_stay_paused_end_the_sweep(cli, cluster, monkeypatch):
+    cluster.scale(1), cluster.wait_for_workers(1)
+    monkeypatch.setattr(executors, "_PAUSE_SECONDS", 0.3)
+    (worker,), paused = cluster.workers.values(), sys.modules["distributed"].Status.paused
+    worker.loop.add_callback(setattr, worker, "status", paused)
+    Path("c.toml").write_text(CONFIG)
+    cli(f"sweep c.toml --out s.csv --scheduler {cluster.scheduler_address}", fails="paused for lack of memory")
 
 
 def test_a_job_carries_only_its_own_fields(cli):

@@ -2,6 +2,7 @@ import subprocess
 import sys
 
 import numpy as np
+import pytest
 import sinter
 import stim
 from problems import noisy_circuit
@@ -26,12 +27,17 @@ def test_padding_bits_and_many_observables():
 
 
 def test_the_sampler_strikes_when_the_task_says_so(tmp_path):
-    qptorch.muon_strike(0, xy_mm=(0, 0), spread_mm=1.5, energy_kev=400).save(tmp_path / "f.npz")
+    (field := qptorch.muon_strike(0, xy_mm=(0, 0), spread_mm=1.5, energy_kev=400)).save(tmp_path / "f.npz")
     sampler, errors = qptorch.sinter_samplers()["qptorch-strike-adaptive"], []
-    for metadata in (None, {"field": str(tmp_path / "f.npz")}):
+    for metadata in (None, {"field": str(tmp_path / "f.npz"), "field_digest": field.digest()}):
         task = sinter.Task(circuit=qptorch.surface_code(3, cycles=8), json_metadata=metadata)
         errors.append(sampler.compiled_sampler_for_task(task).sample(200).errors)
     assert errors[0] < 25 and errors[1] > 50
+    qptorch.muon_strike(1).save(tmp_path / "f.npz")
+    with pytest.raises(qptorch.InputError, match="has changed"):
+        sampler.compiled_sampler_for_task(task)
+    with pytest.warns(UserWarning, match="add field_digest="):
+        sampler.compiled_sampler_for_task(sinter.Task(circuit=task.circuit, json_metadata={"field": metadata["field"]}))
 
 
 def test_the_genie_needs_no_strike():

@@ -168,3 +168,15 @@ def test_another_file_is_not_overwritten_and_plots_keep_labels_as_text(cli):
     for kind in ("rates", "mse", "time", "ratios"):
         cli(f"plot s.csv --kind {kind} --out {kind}.png")
         assert Path(f"{kind}.png").stat().st_size > 5000
+
+
+def test_statistics_with_an_older_sinters_seven_columns_open_and_grow(tmp_path):
+    (path := tmp_path / "s.csv").write_text(
+        'shots,errors,discards,seconds,decoder,strong_id,json_metadata\n9,2,0,1,d,a,"{""d"":3}"\n'
+    )
+    (expected,) = sinter.read_stats_from_csv_files(path)
+    with appending_stats(path) as (existing, append):
+        append(expected)
+    assert existing == [expected] and sinter.read_stats_from_csv_files(path) == read_stats(path) == [
+        expected + expected
+    ]
