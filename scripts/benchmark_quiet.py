@@ -20,6 +20,7 @@ import stim
 import qptorch
 from qptorch.bench.entrants import Problem
 from qptorch.bench.memories import stim_memory
+from qptorch.studies.ensembles import showcase_strike
 
 app = cyclopts.App(help=__doc__)
 SURFACE = "surface_code:rotated_memory_x"
@@ -128,7 +129,7 @@ def stream(*, cycles: int = 100_000, pushed: int = 1000, noise: float = 0.001) -
 
 @app.command
 def threads() -> None:
-    """How many times as fast two threads are as one."""
+    """How many times as fast two threads are as one, and how many are busy. Shared cores lower the first alone."""
     warnings.filterwarnings("ignore", ".* too many for one window")
     paths: dict[str, tuple[int, int, int, dict[str, Any]]] = {
         "static, distance 5": (5, 5, 2_000_000, {"name": "static"}),
@@ -139,8 +140,19 @@ def threads() -> None:
     }
     for title, (distance, cycles, count, options) in paths.items():
         shots = packed_shots(circuit := stim_memory(SURFACE, distance, 0.001, cycles), count)
-        one, two = seconds(*(functools.partial(ours(circuit, threads=n, **options), shots) for n in (1, 2)))
-        print(f"{title}: {one / two:.2f}", flush=True)
+        compare_threads(title, circuit, shots, options)
+    model = qptorch.FaultModel.from_stim_circuit(qptorch.surface_code(7, cycles=100))
+    field = showcase_strike(model)
+    shots = np.packbits(qptorch.sample(model, field, shots=512, seed=2026).detections, axis=1, bitorder="little")
+    compare_threads("struck genie", model, shots, {"name": "genie", "field": field, "solver": "tiered"})
+    compare_threads("struck adaptive", model, shots, {"name": "adaptive"})
+
+
+def compare_threads(title: str, source: Any, shots: np.ndarray, options: dict[str, Any]) -> None:
+    works = [functools.partial(ours(source, threads=count, **options), shots) for count in (1, 2)]
+    (one, two), started = seconds(*works), time.process_time()
+    elapsed = seconds(works[1], repeats=1)[0]
+    print(f"{title}: {one / two:.2f}, with {(time.process_time() - started) / elapsed:.2f} busy", flush=True)
 
 
 if __name__ == "__main__":

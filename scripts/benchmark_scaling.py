@@ -1,4 +1,4 @@
-"""How time and memory grow with threads, cycles and code size. Each figure comes from a fresh process (Linux)."""
+"""How time and memory grow with cycles and code size. Each figure comes from a fresh process (Linux)."""
 
 import concurrent.futures
 import multiprocessing
@@ -31,13 +31,13 @@ def peak_gb() -> float:
     return resource.getrusage(resource.RUSAGE_SELF).ru_maxrss / 2**20
 
 
-def decode(code: str, cycles: int, name: str, shots: int, threads: int = 1, struck: bool = True) -> Usage:
+def decode(code: str, cycles: int, name: str, shots: int, struck: bool = True) -> Usage:
     """The same strike comes again every 100 cycles, so that a long run is as hard throughout as a short one."""
     model = qptorch.FaultModel.from_stim_circuit(named_code(code, cycles))
     once = showcase_strike(model).at(model.t_us[:100], model.xy_mm)
     field = qptorch.Field(np.resize(once, (cycles, once.shape[1])), t_us=model.t_us, xy_mm=model.xy_mm)
     detections = qptorch.sample(model, field if struck else None, shots=shots, seed=0).detections
-    decoder = qptorch.Decoder(model, name, field=field if name == "genie" else None, threads=threads)
+    decoder = qptorch.Decoder(model, name, field=field if name == "genie" else None, threads=1)
     before = peak_gb()
     first = seconds(lambda: decoder.decode_batch(detections))  # this one also builds the graphs
     later = seconds(lambda: decoder.decode_batch(detections), 2 if first < 5 else 1)
@@ -55,15 +55,13 @@ def compare(title: str, base: Usage, other: Usage) -> None:
 
 
 def main(
-    *, only: str = "threads,quiet,cycles,size,model,bandwidth", decoders: str = "uniform,ekf,genie,static,adaptive"
+    *, only: str = "quiet,cycles,size,model,bandwidth", decoders: str = "uniform,ekf,genie,static,adaptive"
 ) -> None:
     parts = only.split(",")
-    for name in ("genie", "adaptive") * ("threads" in parts):
-        compare(f"{name}, two threads and one", *(fresh("surface7", 100, name, 256, count) for count in (2, 1)))
     if "quiet" in parts:
         compare(
             "static and adaptive, no strike",
-            *(fresh("surface7", 100, x, 256, 1, False) for x in ("static", "adaptive")),
+            *(fresh("surface7", 100, x, 256, False) for x in ("static", "adaptive")),
         )
     for name in decoders.split(",") * ("cycles" in parts):
         compare(f"{name}, 100 and 1,000 cycles", *(fresh("surface7", cycles, name, 32) for cycles in (100, 1000)))

@@ -2,7 +2,6 @@
 
 import concurrent.futures
 import multiprocessing
-import os
 import platform
 import time
 from collections.abc import Callable, Sequence
@@ -14,6 +13,7 @@ from qptorch.base.errors import InputError, choose, first_line
 from qptorch.base.tensors import SHOT_MULTIPLE
 from qptorch.base.version import VERSION
 from qptorch.bench.entrants import FIRST_BATCH, OURS, PEERS, Predict, Problem
+from qptorch.bench.memory_limit import usable_bytes
 from qptorch.decoding.decoder import Decoder
 from qptorch.decoding.presets import PRESETS
 from qptorch.files.versions import FORMAT_VERSIONS
@@ -82,7 +82,7 @@ def _time_ours(predict: Predict, detections: np.ndarray, repeats: int) -> _Timin
 def _time_peer_on_threads(problem: Problem, name: str, detections: np.ndarray, seconds: float) -> _Timing:
     """Peers hold the GIL, so more threads means as many processes, each with a share of the shots."""
     workers = min(problem.threads, len(detections))
-    free = os.sysconf("SC_PHYS_PAGES") * os.sysconf("SC_PAGE_SIZE") * _MEMORY_SHARE
+    free = usable_bytes() * _MEMORY_SHARE
     if workers > 1 and workers * problem.peer_bytes(name) > free:
         size = workers * problem.peer_bytes(name) / 2**30
         raise InputError(f"{workers} processes of it would take {size:.0f} GB; use fewer --threads")

@@ -42,6 +42,10 @@ class Plan:
         shots = max(1, min(shots, (budget - thread_bytes) // shot_bytes))
         return cls(shots, max(1, min(threads, budget // (shots * shot_bytes + thread_bytes))))
 
+    def threads_for(self, shots: int) -> int:
+        """Of each batch's kernels. With few shots, they also get the threads of the workers that have no batch."""
+        return max(self.kernel_threads, self.workers // max(-(-shots // self.multiple), 1))
+
 
 def _on_stream(stream: torch.cuda.Stream | None) -> contextlib.AbstractContextManager:
     """The current stream belongs to a thread. Workers take the caller's, so that they follow what it has queued."""

@@ -20,7 +20,7 @@ from qptorch.decoding.config import read_decoder_config
 from qptorch.decoding.long_runs import automatic_windows
 from qptorch.decoding.pipeline import Pipeline, Wanted
 from qptorch.decoding.presets import WindowChoice, code_family, default_decoder, make_recipe
-from qptorch.decoding.result import Result, mapped
+from qptorch.decoding.result import Result, for_users
 from qptorch.decoding.stream import Stream
 from qptorch.decoding.told import Told
 from qptorch.files.atomic import PathLike
@@ -184,7 +184,7 @@ class Decoder:
     ) -> Result:
         """Corrections and estimates are large. Leave out what you do not need, or use `decode_chunks`."""
         told = Told(error_probabilities, measurement_errors, erased)
-        return _for_users(self._pipeline.gather(self._bits(detections), Wanted(corrections, density, True), told))
+        return for_users(self._pipeline.gather(self._bits(detections), Wanted(corrections, density, True), told))
 
     def decode_chunks(
         self,
@@ -198,7 +198,7 @@ class Decoder:
     ) -> Iterator[Result]:
         """The results of consecutive batches, so that memory does not grow with the number of shots."""
         wanted, told = Wanted(corrections, density, True), Told(error_probabilities, measurement_errors, erased)
-        return map(_for_users, self._pipeline.chunks(self._bits(detections), wanted, told=told))
+        return map(for_users, self._pipeline.chunks(self._bits(detections), wanted, told=told))
 
     @functools.cached_property
     def _converter(self) -> RecordConverter:
@@ -235,10 +235,6 @@ class Decoder:
             describe_burst(density, model.t_us, model.xy_mm, {kind: noise[kind][shot] for kind in noise}, harm)
             for shot, density in enumerate(result.density.cpu().numpy())
         ]
-
-
-def _for_users(result: Result) -> Result:
-    return mapped(result, lambda values: as_predictions(values) if values.dtype == torch.bool else values)
 
 
 def pipeline_of(decoder: Decoder) -> Pipeline:

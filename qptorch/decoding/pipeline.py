@@ -96,7 +96,7 @@ class Pipeline:
         told = told.checked(self.reports, bits.shots) if told else told
         wanted = wanted._replace(confidence=wanted.confidence and self.gives_confidence)
         plan, decode = self._plan(wanted, told), self._decode
-        engine = self.engine._replace(threads=plan.kernel_threads, gives_confidence=wanted.confidence)
+        engine = self.engine._replace(threads=plan.threads_for(bits.shots), gives_confidence=wanted.confidence)
         if self._quiet and self._is_whole and not told:
             decode = functools.partial(self._decode_quiet_first, self._quiet, plan.batch_shots)
             plan = dataclasses.replace(plan, batch_shots=self._quiet_batch(self._quiet, bits, wanted, plan))
