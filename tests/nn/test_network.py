@@ -1,10 +1,12 @@
 import subprocess
 import sys
+import zipfile
 
+import pytest
 import torch
 from problems import ROOT, model_of, needs_native, struck
 
-from qptorch import Decoder, nn
+from qptorch import Decoder, InputError, nn
 from qptorch.sensors.network import ROUNDS
 
 pytestmark = needs_native
@@ -32,6 +34,21 @@ def test_the_training_script_lowers_the_held_out_loss(tmp_path):
     lines = subprocess.check_output([sys.executable, ROOT / "scripts/train_network.py", *options, tmp_path / "n.pt"])
     losses = [float(line.split()[-1]) for line in lines.splitlines()]
     assert len(losses) == ROUNDS + 1 and losses[1] < 0.8 * losses[0]
-    assert Decoder(model_of("surface3", 5), sensor={"checkpoint": str(tmp_path / "n.pt")}).config["sensor"][
-        "checkpoint"
-    ]
+    model, _, detections, _ = struck()
+    trained, shipped = (
+        Decoder(model, sensor={"checkpoint": x}).decode_detailed(detections).density
+        for x in (str(tmp_path / "n.pt"), "")
+    )
+    assert trained.max() > 1e-7 and not torch.allclose(trained, shipped, rtol=0.1, atol=0)
+
+
+def test_a_damaged_checkpoint_is_named(tmp_path):
+    nn.BurstNetwork().save(tmp_path / "n.pt")
+    with zipfile.ZipFile(tmp_path / "n.pt") as archive:
+        members = {name: archive.read(name) for name in archive.namelist()}
+    for kept in range(0, 300, 7):
+        with zipfile.ZipFile(tmp_path / "cut.pt", "w") as archive:
+            for name, content in members.items():
+                archive.writestr(name, content[:kept] if name.endswith(".pkl") else content)
+        with pytest.raises(InputError, match=r"cut\.pt is not a checkpoint"):
+            nn.BurstNetwork.load(tmp_path / "cut.pt")

@@ -80,6 +80,8 @@ def test_the_alarm_keeps_its_bound_at_a_loose_rate():
     decoder = Decoder(chip(), sensor={"false_alarm_rate": 0.2, "refine": False})
     result = decoder.decode_detailed(qptorch.sample(chip(), shots=1000, seed=3).detections, corrections=False)
     assert (result.noise["gate"].amax((1, 2)) > 0).sum() <= 200
+    struck = qptorch.sample(chip(), burst_of("readout", 0.3, "region"), shots=100, seed=3).detections
+    assert (decoder.decode_detailed(struck, corrections=False).noise["gate"].amax((1, 2)) > 0).sum() >= 90
 
 
 def test_a_field_keeps_its_other_kinds_in_a_file(tmp_path):
