@@ -12,7 +12,7 @@ import triton
 from triton.backends.compiler import GPUTarget
 
 from qptorch.solvers.kernels import triton_kernels as kernels
-from qptorch.solvers.kernels.triton_bp import BLOCK
+from qptorch.solvers.kernels.triton_bp import LAUNCH
 
 TARGETS = {
     "sm_80": GPUTarget("cuda", 80, 32),
@@ -53,8 +53,10 @@ def usage(compiled: Any) -> tuple[int, int]:
 def main() -> None:
     for (name, target), (kernel, constants) in itertools.product(TARGETS.items(), list(variants())):
         signature = {argument: TYPES.get(argument, "constexpr") for argument in kernel.arg_names}
-        source = triton.compiler.ASTSource(kernel, signature, {**constants, "BLOCK": BLOCK})
-        registers, spills = usage(triton.compile(source, target, {"num_warps": BLOCK // target.warp_size}))
+        source = triton.compiler.ASTSource(kernel, signature, {**constants, "BLOCK": LAUNCH["BLOCK"]})
+        options = {key: value for key, value in LAUNCH.items() if key != "BLOCK"}
+        options["num_warps"] = LAUNCH["BLOCK"] // target.warp_size  # as a launch on that hardware has it
+        registers, spills = usage(triton.compile(source, target, options))
         print(
             json.dumps(
                 {"target": name, "kernel": kernel.__name__, **constants, "registers": registers, "spills": spills}
