@@ -2,6 +2,7 @@
 #include "bindings/arrays.hpp"
 #include "base/workers.hpp"
 #include "sensor/alarm.hpp"
+#include "sensor/burst_fit.hpp"
 #include "sensor/fit.hpp"
 
 namespace qptorch {
@@ -11,6 +12,14 @@ void make_sites(SiteModel* self, const SplitModel& sectors, const SparseMatrix& 
                 Values background, Values context, Values settled, std::vector<float> memories, int iterations) {
   new (self)
       SiteModel(sectors, reach, pools, copy_of(background), copy_of(context), copy_of(settled), memories, iterations);
+}
+
+Seen seen_of(const SiteModel& model, Matrix<const bool> detections, std::optional<Matrix<const float>> background) {
+  const size_t shots = detections.shape(0);
+  require(has_shape(detections, shots, model.sectors.checks) &&
+              (!background || has_shape(*background, model.background.size(), shots)),
+          "what was seen does not fit the sites");
+  return {detections.data(), background ? background->data() : nullptr};
 }
 
 void bind_fit(const SiteModel& model, std::vector<Stack<const float>> layers, int first, int last,
@@ -24,17 +33,54 @@ void bind_fit(const SiteModel& model, std::vector<Stack<const float>> layers, in
     network.push_back({layer.data(), inputs, static_cast<int>(layer.shape(2))});
     inputs = network.back().outputs;
   }
-  require(inputs == model.kinds && has_shape(detections, shots, model.sectors.checks) &&
-              has_shape(rates, model.reach.columns, shots) &&
-              (!background || has_shape(*background, model.background.size(), shots)),
-          "arrays do not fit the sites");
+  require(inputs == model.kinds && has_shape(rates, model.reach.columns, shots), "arrays do not fit the sites");
   require(0 <= first && last <= static_cast<int>(rounds), "the network has no such round");
   require((!carried || has_shape(*carried, model.qubits * model.carried(), shots)) && carried_blocks >= 0 &&
               carried_blocks <= model.blocks,
           "what is carried does not fit the sites");
-  fit_rates(model, network, {first, last}, {detections.data(), background ? background->data() : nullptr}, shots,
-            rates.data(),
+  fit_rates(model, network, {first, last}, seen_of(model, detections, background), shots, rates.data(),
             {carried ? carried->data() : nullptr, carried_blocks});
+}
+
+bool all_within(const std::vector<int32_t>& values, int64_t least, int64_t end) {
+  return std::all_of(values.begin(), values.end(), [&](int32_t value) { return least <= value && value < end; });
+}
+
+void make_footprints(Footprints* self, const SparseMatrix& rings, Indices steps, Values log_priors,
+                     float scattered_log_prior, float scattered, float spared, float stray, float uneven) {
+  require(log_priors.size() && steps.size() && steps.size() % log_priors.size() == 0 &&
+              all_within(copy_of(steps), 0, kLevels + 1),
+          "the arrays do not describe footprints");
+  new (self) Footprints{rings.columns,       rings.columns_of, copy_of(steps), copy_of(log_priors),
+                        scattered_log_prior, scattered,        spared,         stray,
+                        uneven};
+}
+
+void make_shapes(BurstShapes* self, const Footprints& footprints, Indices fades, Values first, const SparseMatrix& next) {
+  const int states = fades.size();
+  require(all_within(copy_of(fades), -1, kFades) && first.size() == fades.size() && next.rows() == states &&
+              next.columns == states,
+          "the arrays do not describe courses");
+  new (self) BurstShapes{footprints, {copy_of(fades), copy_of(first), next}};
+}
+
+void make_kind(BurstKind* self, const SparseMatrix& reach, Values levels, Indices classes, Values biases) {
+  require(levels.size() == kLevels && classes.size() == reach.values.size() &&
+              all_within(copy_of(classes), 0, biases.size() / kLevels),
+          "the arrays do not describe a kind of burst");
+  new (self) BurstKind{reach, copy_of(levels), copy_of(classes), copy_of(biases)};
+}
+
+void bind_fit_burst(const SiteModel& sites, const BurstShapes& shapes, const BurstKind& kind, int rounds,
+                    int first_iterations, int iterations, float memory, Matrix<const bool> detections,
+                    std::optional<Matrix<const float>> background, Matrix<float> rates, Vector<float> evidence) {
+  const size_t shots = detections.shape(0);
+  require(shapes.footprints.qubits == sites.qubits && kind.reach.rows() == sites.qubits * sites.blocks &&
+              kind.reach.columns == sites.reach.rows() && has_shape(rates, kind.reach.rows(), shots) &&
+              evidence.size() == shots && rounds > 0 && first_iterations > 0,
+          "the burst does not fit the sites");
+  fit_burst(sites, shapes, kind, {rounds, first_iterations, iterations, memory}, seen_of(sites, detections, background),
+            shots, rates.data(), evidence.data());
 }
 
 void make_alarm(Alarm* self, Indices homes, Values weights, const SparseMatrix& heights, int cycles, int onset_cycles,
@@ -55,7 +101,12 @@ void add_sensor(nb::module_& module) {
   nb::class_<SiteModel>(module, "SiteModel")
       .def("__init__", make_sites, Unlocked())
       .def("fit", bind_fit, input(), input(), input(), input(), input().none(), output(), output().none(),
-           input(), Unlocked());
+           input(), Unlocked())
+      .def("fit_burst", bind_fit_burst, input(), input(), input(), input(), input(), input(), input(), input().none(),
+           output(), output(), Unlocked());
+  nb::class_<Footprints>(module, "Footprints").def("__init__", make_footprints, Unlocked());
+  nb::class_<BurstShapes>(module, "BurstShapes").def("__init__", make_shapes, Unlocked());
+  nb::class_<BurstKind>(module, "BurstKind").def("__init__", make_kind, Unlocked());
   nb::class_<Alarm>(module, "Alarm")
       .def("__init__", make_alarm, Unlocked())
       .def_prop_ro("detectors", &Alarm::detectors)

@@ -155,6 +155,34 @@ void SectorBp::run(const Syndromes& syndromes, const Lanes& lanes, int iteration
   run(fired_.data(), iterations);
 }
 
+void SectorBp::resume(const LaneBits* fired, int iterations) {
+  [[maybe_unused]] FlushDenormals flush;
+  gather_links<false>(0);
+  for (int iteration = 0; iteration < iterations; ++iteration) update_checks<false>(0, fired);
+}
+
+Floats SectorBp::log_likelihood(const LaneBits* fired) const {
+  const Sector& sector = model_->sectors[0];
+  const Side& own = sides_[0];
+  Floats sum{};
+  for (int column = 0; column < sector.graph.variables; ++column)
+    sum += log((1.0f + own.posteriors[column]) / (1.0f + own.columns[column].link));
+  const Floats* message = own.messages.data();
+  for (int check = 0; check < sector.graph.checks; ++check) {
+    Ints odd = lane_mask(fired[sector.rows[check]]);
+    Floats unlikely{}, overlap = splat(1);
+    for (int32_t column : sector.graph.variables_of[check]) {
+      const Floats odds = clamp(own.posteriors[column] / *message++, 1 / kMaxEvidence, kMaxEvidence);
+      odd ^= odds > 1;
+      unlikely = either(unlikely, min(odds, splat(1)) / (1.0f + odds));
+      overlap *= (1.0f + odds) / (1.0f + own.posteriors[column]);
+    }
+    unlikely = max(unlikely, splat(1 / kMaxCheckOdds));
+    sum += log(clamp((odd ? unlikely : 1.0f - unlikely) * overlap, 1 / kMaxEvidence, kMaxEvidence));
+  }
+  return sum;
+}
+
 void SectorBp::report(int side, int lanes, float* ratios, float* costs) const {
   const int64_t columns = model_->sectors[side].graph.variables;
   const float share = model_->sides() > 1 ? kPosteriorShare : 0;

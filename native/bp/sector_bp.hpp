@@ -28,6 +28,12 @@ class SectorBp {
   // Bit i of fired[row] is lane i's detection.
   void run(const LaneBits* fired, int iterations);
   void run(const Syndromes& syndromes, const Lanes& lanes, int iterations);
+  // With new priors, from the messages of the last run. For a model of one sector, as are the next two.
+  void resume(const LaneBits* fired, int iterations);
+  // The likelihood ratio that the checks give a column.
+  Floats heard(int column) const { return sides_[0].posteriors[column] / sides_[0].columns[column].link; }
+  // Bethe's estimate of the log of the syndrome's probability.
+  Floats log_likelihood(const LaneBits* fired) const;
 
   Floats mean(int side, int column) const { return sides_[side].columns[column].mean * (1.0f / iterations_); }
   // For the first `lanes` lanes, rows [lanes, columns]: ratios that order the columns, and what each costs.

@@ -135,20 +135,14 @@ void fit_rates(const SiteModel& model, const std::vector<Layer>& network, Rounds
                float* rates, Carry carry) {
   [[maybe_unused]] FlushDenormals flush;
   Borrowed<Fit> fit;
-  fit->rates.resize(model.reach.columns), fit->background.resize(model.background.size());
+  fit->rates.resize(model.reach.columns);
   fit->carried.resize(carry.values ? model.qubits * model.carried() : 0), fit->carried_blocks = carry.blocks;
-  const int checks = model.sectors.checks;
   for (int64_t first = 0; first < shots; first += kLanes) {
     const int lanes = std::min<int64_t>(kLanes, shots - first);
-    std::vector<LaneBits> fired(checks);
-    for (int lane = 0; lane < lanes; ++lane)
-      for (int row = 0; row < checks; ++row) fired[row] |= seen.detections[(first + lane) * checks + row] << lane;
+    const std::vector<LaneBits> fired = seen.take(model, shots, first, fit->background);
     const std::pair<HugeVector<Floats>&, float*> arrays[] = {{fit->rates, rates}, {fit->carried, carry.values}};
     for (auto [ours, theirs] : arrays)
       for (size_t i = 0; i < ours.size(); ++i) ours[i] = load(theirs + i * shots + first, lanes);
-    for (size_t column = 0; column < fit->background.size(); ++column)
-      fit->background[column] = seen.background ? load(seen.background + column * shots + first, lanes)
-                                                : splat(model.background[column]);
     fit->run(model, network, rounds, fired.data());
     for (auto [ours, theirs] : arrays)
       for (size_t i = 0; i < ours.size(); ++i) store(theirs + i * shots + first, ours[i], lanes);

@@ -17,11 +17,6 @@ struct Carry {
   int blocks = 0;
 };
 
-struct Seen {
-  const bool* detections;             // [shots, checks]
-  const float* background = nullptr;  // [columns, shots]: exposures in place of the model's
-};
-
 // Refits rates[sites, shots], which are zero before round 0.
 void fit_rates(const SiteModel& model, const std::vector<Layer>& network, Rounds rounds, Seen seen, int64_t shots,
                float* rates, Carry carry = {});

@@ -20,4 +20,16 @@ SiteModel::SiteModel(SplitModel its_sectors, SparseMatrix its_reach, SparseMatri
   widths = pools.rows() / qubits, contexts = context.size() / places;
 }
 
+std::vector<LaneBits> Seen::take(const SiteModel& model, int64_t shots, int64_t first,
+                                 HugeVector<Floats>& exposures) const {
+  const int lanes = std::min<int64_t>(kLanes, shots - first), checks = model.sectors.checks;
+  exposures.resize(model.background.size());
+  for (size_t column = 0; column < exposures.size(); ++column)
+    exposures[column] = background ? load(background + column * shots + first, lanes) : splat(model.background[column]);
+  std::vector<LaneBits> fired(checks);
+  for (int lane = 0; lane < lanes; ++lane)
+    for (int row = 0; row < checks; ++row) fired[row] |= detections[(first + lane) * checks + row] << lane;
+  return fired;
+}
+
 }  // namespace qptorch

@@ -1,6 +1,8 @@
 // A span of cycles as the adaptive sensor sees it. qptorch/sensors/site_model.py builds it.
 #pragma once
 
+#include "base/memory.hpp"
+#include "base/simd.hpp"
 #include "base/sparse.hpp"
 #include "model/sectors.hpp"
 
@@ -23,6 +25,15 @@ struct SiteModel {
   std::vector<float> settled;     // [places]: one whose rates sum to less is not fitted again
   std::vector<float> memories;
   int iterations, qubits, blocks, kinds, widths, contexts;
+};
+
+// What a fit has to go by.
+struct Seen {
+  // For a vector of shots from `first` on: writes each column's background, and returns which lanes each check fired in.
+  std::vector<LaneBits> take(const SiteModel& model, int64_t shots, int64_t first, HugeVector<Floats>& exposures) const;
+
+  const bool* detections;             // [shots, checks]
+  const float* background = nullptr;  // [columns, shots]: exposures in place of the model's
 };
 
 }  // namespace qptorch

@@ -31,6 +31,7 @@ _LEAD = 12
 class AdaptiveSettings(Settings):
     false_alarm_rate: float = Field(0.01, gt=0, le=1)
     refine: bool = True
+    check: bool = True
     history: int = Field(44, ge=2)
     quiet_hold: int = Field(0, ge=0)
     checkpoint: str = ""
@@ -51,7 +52,8 @@ class AdaptiveSensor:
         self.false_alarm_rate = settings.false_alarm_rate / looks
         self.background = FixedSensor.background(windows.model)
         self._weights = {CPU: sensor_weights(settings.checkpoint).requires_grad_(False)}
-        self.fit: Any = (AtomFit if isinstance(self._weights[CPU], BurstPrior) else NetworkFit)(windows)
+        checks = settings.check and not settings.checkpoint  # a user's weights keep their own later rounds
+        self.fit: Any = AtomFit(windows) if isinstance(self._weights[CPU], BurstPrior) else NetworkFit(windows, checks)
         self.kinds: tuple[str, ...] = self.fit.kinds
         self.fitted_cycles, self.stride = window + _LEAD, stride
         self.carries = isinstance(self.fit, NetworkFit) and self.fitted_cycles < min(self.history, windows.cycles)

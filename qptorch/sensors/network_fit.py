@@ -9,6 +9,7 @@ import scipy.sparse
 import torch
 from torch import Tensor
 
+from qptorch.base import native
 from qptorch.base.sparse import SparseOperator
 from qptorch.base.tensors import Constant, pad_shots
 from qptorch.circuits.fault_model import faults_of
@@ -17,32 +18,52 @@ from qptorch.physics.coherence import QUIET_DENSITY
 from qptorch.physics.kinds import KINDS, SENSED_KINDS, reaches_partners
 from qptorch.sensors.alarm import DetectorAlarm
 from qptorch.sensors.base import View
+from qptorch.sensors.burst_check import CHECKED_KINDS, BurstCheck, with_unsensed_kinds
 from qptorch.sensors.network import FEATURES, ROUNDS, BurstNetwork, Carry
 from qptorch.sensors.parity_bits import ParityBits
+from qptorch.sensors.shapes import Shapes
 from qptorch.sensors.site_model import BLOCK_CYCLES, Seen, SiteModel, in_blocks, spatial_pools
 
 _FORETOLD_FAULTS = 0.2  # a detector for which the reports expect so many more than usual cannot raise the alarm
+
+
+class Layout:
+    """What follows from the qubits' places alone."""
+
+    def __init__(self, xy_mm: np.ndarray) -> None:
+        self.xy_mm, self.pools = xy_mm, spatial_pools(xy_mm)
+
+    @functools.cached_property
+    def shapes(self) -> Shapes:
+        return Shapes(self.xy_mm)
 
 
 class SpanModel:
     """What windows with equal matrices share. Each part is built when it is first needed; quiet shots need few."""
 
     def __init__(
-        self, pools: SparseOperator, earlier: int, checks: Any, noise: np.ndarray, t_us: np.ndarray, *exposures: Any
+        self, layout: Layout, earlier: int, checks: Any, noise: np.ndarray, t_us: np.ndarray, *exposures: Any
     ) -> None:
-        self.pools, self.earlier, self.t_us, self.exposures = pools, earlier, t_us, exposures
+        self.layout, self.earlier, self.t_us, self.exposures = layout, earlier, t_us, exposures
         self.checks = scipy.sparse.csr_array(checks, dtype=float)
         self.background, self.likely = -np.log(np.abs(1 - 2 * noise).clip(min=1e-12)), noise > 0.5
         self.inverted = Constant(self.checks @ self.likely % 2 == 1)
-        self._mechanisms: dict[int, ParityBits] = {}
+        self._mechanisms: dict[tuple[int, int], ParityBits] = {}
 
-    @functools.cached_property
-    def reach(self) -> scipy.sparse.csr_array:
-        return in_blocks(list(self.exposures), self.pools.columns)
+    def __getstate__(self) -> dict[str, Any]:
+        return {name: value for name, value in vars(self).items() if name != "check"}
+
+    def reach(self, kinds: int) -> scipy.sparse.csr_array:
+        """For the first so many of the checked kinds."""
+        return in_blocks(list(self.exposures[:kinds]), len(self.layout.xy_mm))
 
     @functools.cached_property
     def sites(self) -> SiteModel:
-        return SiteModel(self.checks, self.background, self.reach, self.pools, self.earlier)
+        return SiteModel(self.checks, self.background, self.reach(len(SENSED_KINDS)), self.layout.pools, self.earlier)
+
+    @functools.cached_property
+    def check(self) -> BurstCheck:
+        return BurstCheck(self.sites, self.layout.shapes, self.reach(len(CHECKED_KINDS)))
 
     @functools.cached_property
     def _flips(self) -> SparseOperator:
@@ -67,11 +88,22 @@ class SpanModel:
         expected = self._flips(told.T if told.max() <= 0.5 else torch.minimum(told, 1 - told).T).T
         return self.upright(detections, told) & (expected <= self._most_usual.like(expected))
 
-    def mechanisms(self, first: int) -> ParityBits:
-        if first not in self._mechanisms:
-            parts = self.reach[first:], self.background[first:], self.likely[first:]
-            self._mechanisms[first] = ParityBits(*parts, np.ones(0))
-        return self._mechanisms[first]
+    def checked(self, seen: Seen, rates: Tensor) -> Tensor:
+        """From the network's first round. Leakage joins the kinds if any shot is checked."""
+        plain, is_mixed = self.sites.triage(rates)
+        if not len(mixed := is_mixed.nonzero()[:, 0]):
+            return plain
+        guess = rates[..., mixed].cpu().flatten(0, 1), plain[..., mixed].cpu().flatten(0, 1)
+        better = self.check(seen.of(mixed).on_host(), *guess).unflatten(0, rates.shape[:2])
+        return with_unsensed_kinds(plain).index_copy_(3, mixed, better.to(rates.device))
+
+    def chances(self, rates: Tensor, first: int) -> Tensor:
+        """[mechanisms from `first` on, shots]."""
+        key = first, rates.shape[2]
+        if key not in self._mechanisms:
+            parts = self.reach(rates.shape[2])[first:], self.background[first:], self.likely[first:]
+            self._mechanisms[key] = ParityBits(*parts, np.ones(0))
+        return self._mechanisms[key].chances(rates.flatten(0, 2))
 
 
 class Span(NamedTuple):
@@ -86,13 +118,15 @@ class NetworkFit:
 
     kinds = SENSED_KINDS
 
-    def __init__(self, windows: Windows) -> None:
+    def __init__(self, windows: Windows, checks: bool = False) -> None:
+        """With `checks`, the check takes the place of the network's later rounds."""
         self.windows, self.faults, self.xy_mm = windows, faults_of(windows.model), windows.model.xy_mm
-        self.pools, self.noise = spatial_pools(self.xy_mm), windows.model.priors(parity=True).numpy()
-        self.exposures = [self.faults.exposure(kind) for kind in self.kinds]
+        self.layout, self.noise = Layout(self.xy_mm), windows.model.priors(parity=True).numpy()
+        self.checks = checks
+        self.exposures = [self.faults.exposure(kind) for kind in (CHECKED_KINDS if checks else self.kinds)]
 
     def bytes_per_shot(self, cycles: int, backend: str) -> int:
-        return cycles * len(self.xy_mm) * (32 if backend == "native" else 12 * FEATURES)
+        return cycles * len(self.xy_mm) * (96 if backend == "native" else 12 * FEATURES)
 
     def span(self, start: int, end: int, carried_cycles: int = 0) -> Span:
         windows, window = self.windows, self.windows.window(start, end)
@@ -103,7 +137,7 @@ class NetworkFit:
             exposures = (windows.local(exposure, window).astype(np.float32) for exposure in self.exposures)
             noise = self.noise[window.columns].astype(np.float32)
             return (
-                self.pools,
+                self.layout,
                 carried_cycles // BLOCK_CYCLES,
                 windows.checks(window)[skipped:],
                 noise,
@@ -115,7 +149,7 @@ class NetworkFit:
 
     def alarm(self, span: Span, false_alarm_rate: float) -> DetectorAlarm:
         model = span.model
-        reach = sum(x for x, kind in zip(model.exposures, self.kinds, strict=True) if not reaches_partners(kind))
+        reach = sum(x for x, kind in zip(model.exposures, self.kinds, strict=False) if not reaches_partners(kind))
         return DetectorAlarm(model.checks, model.background, reach, model.t_us, self.xy_mm, false_alarm_rate)
 
     def alarm_input(self, span: Span, detections: Tensor) -> Tensor:
@@ -135,13 +169,19 @@ class NetworkFit:
         seen = Seen(
             pad_shots(span.model.upright(detections, told), dim=0), None if told is None else sites.exposures(told)
         )
-        rates = sites.rates(network, seen, ROUNDS if refine else 1, view.backend, fused=True, carry=carry)
+        checks = refine and self.checks and native.kernels() is not None
+        rates = sites.rates(network, seen, ROUNDS if refine and not checks else 1, view.backend, True, carry)
+        if checks:
+            rates = span.model.checked(seen, rates)
         first = view.window.columns.start - span.window.columns.start
-        return span.model.mechanisms(first).chances(rates.flatten(0, 2)), lambda: self.strengths(span, rates)
+        return span.model.chances(rates, first), lambda: self.strengths(span, rates)
 
     def strengths(self, span: Span, rates: Tensor) -> Tensor:
         """[cycles, kinds, qubits, shots]: the density, then each other kind's error probability."""
-        relaxation, *others = rates.permute(2, 1, 0, 3).contiguous()
+        by_kind = dict(zip(CHECKED_KINDS, rates.permute(2, 1, 0, 3).contiguous(), strict=False))
+        for kind in list(by_kind)[len(self.kinds) :]:
+            by_kind[KINDS[kind].sensed_as] = by_kind[KINDS[kind].sensed_as] + by_kind.pop(kind)
+        relaxation, *others = by_kind.values()
         density = (relaxation * self.faults.density_for_a_rate + QUIET_DENSITY).clamp(max=1)
         chances = (-KINDS[kind].limit * torch.expm1(-rate) for kind, rate in zip(self.kinds[1:], others, strict=True))
         by_block = torch.stack([density, *chances], dim=1)

@@ -91,6 +91,12 @@ class Seen(NamedTuple):
     def of(self, shots: Tensor) -> "Seen":
         return Seen(self.detections[shots], None if self.background is None else self.background[:, shots])
 
+    def on_host(self) -> "Seen":
+        return Seen(self.detections.cpu(), None if self.background is None else self.background.cpu())
+
+    def arrays(self) -> list[np.ndarray | None]:
+        return [None if each is None else each.contiguous().numpy() for each in self]
+
 
 class SiteModel:
     """The sectors are taken as independent, which makes their BP a third as dear and loses little evidence.
@@ -136,14 +142,17 @@ class SiteModel:
         rates = self.refit(network, seen, rates, range(min(rounds, PLAIN_ROUNDS)), backend, fused, carry)
         if rounds <= PLAIN_ROUNDS:
             return rates
-        by_kind = self.harm(rates.detach().flatten(0, 2))
-        is_mixed = by_kind[1] > _MIXED_SHARE * by_kind[0]
-        later, plain = range(PLAIN_ROUNDS, rounds), rates * _PLAIN_WEIGHTS.like(rates)
+        (plain, is_mixed), later = self.triage(rates), range(PLAIN_ROUNDS, rounds)
         if not fused or backend != "native":  # so the host need not look at a device
             return torch.where(is_mixed, _cleared(self.refit(network, seen, rates, later, backend, False)), plain)
         if len(mixed := is_mixed.nonzero()[:, 0]):
             plain[..., mixed] = _cleared(self.refit(network, seen.of(mixed), rates[..., mixed], later, backend, True))
         return plain
+
+    def triage(self, rates: Tensor) -> tuple[Tensor, Tensor]:
+        """After the first round: the rates if they are of quasiparticles alone, and which shots show other noise."""
+        by_kind = self.harm(rates.detach().flatten(0, 2))
+        return rates * _PLAIN_WEIGHTS.like(rates), by_kind[1] > _MIXED_SHARE * by_kind[0]
 
     def refit(
         self,
@@ -158,15 +167,7 @@ class SiteModel:
         if fused and backend == "native":
             layers, rates = [layer.detach().numpy() for layer in network.layers], rates.contiguous()
             carried = (carry.values.flatten(0, 2).numpy(), carry.blocks) if carry else (None, 0)
-            self._compiled.fit(
-                layers,
-                rounds.start,
-                rounds.stop,
-                seen.detections.contiguous().numpy(),
-                None if seen.background is None else seen.background.contiguous().numpy(),
-                rates.flatten(0, 2).numpy(),
-                *carried,
-            )
+            self.compiled.fit(layers, rounds.start, rounds.stop, *seen.arrays(), rates.flatten(0, 2).numpy(), *carried)
             return rates
         for step in rounds:
             fitted = network(step, self.features(seen, rates, backend, None if step else carry), rates)
@@ -189,7 +190,7 @@ class SiteModel:
         )
 
     @functools.cached_property
-    def _compiled(self) -> Any:
+    def compiled(self) -> Any:
         module: Any = native.kernels()
         settled = _SETTLED_SHARE * self.level.array
         arrays = (

@@ -1,0 +1,89 @@
+"""Checks the network's answer against the data: each kind of burst is fitted apart, and weighed by its evidence.
+
+native/sensor/burst_fit.hpp says how one kind is fitted. It runs on the host, whatever the device.
+"""
+
+from typing import Any, NamedTuple
+
+import numpy as np
+import scipy.sparse
+import torch
+from torch import Tensor
+
+from qptorch.base import native
+from qptorch.base.sparse import SparseOperator
+from qptorch.physics.kinds import KINDS, RELAXATION, SENSED_KINDS
+from qptorch.sensors.shapes import LEVEL_STEP, LEVELS, Shapes
+from qptorch.sensors.site_model import Seen, SiteModel
+
+CHECKED_KINDS = (*SENSED_KINDS, *(name for name in KINDS if name not in SENSED_KINDS))
+# Rates that are about to do harm. The highest level, 195 times as much, saturates the detectors.
+_LOWEST_LEVELS = {RELAXATION: 0.015, "dephasing": 0.015, "readout": 0.02, "gate": 0.005, "leakage": 0.02}
+_START_SHARE = 0.3  # of the harm that the network saw; from all of it, a fit overshoots to no burst at all
+
+
+class _Schedule(NamedTuple):
+    rounds: int
+    first_iterations: int
+    iterations: int
+    memory: float
+
+
+# One round names the kind about as well as six, so only the two best kinds go on, and the second only if it is close.
+_HEAT, _FINAL = _Schedule(1, 3, 2, 0.5), _Schedule(3, 3, 2, 0.6)
+_HEAT_MARGIN, _FINALISTS = 30.0, 2
+_TEMPERATURE = 8.0  # nats; the evidence is about so rough, and two bursts at once are best served by a blend
+
+
+def with_unsensed_kinds(rates: Tensor) -> Tensor:
+    """From [..., sensed kinds, shots] to [..., checked kinds, shots]."""
+    return torch.nn.functional.pad(rates, (0, 0, 0, len(CHECKED_KINDS) - len(SENSED_KINDS)))
+
+
+class _Kind:
+    """`reach` is [columns, places]."""
+
+    def __init__(self, name: str, reach: Any) -> None:
+        by_place, module = SparseOperator(reach.T), native.kernels()
+        assert module is not None
+        levels = _LOWEST_LEVELS[name] * LEVEL_STEP ** np.arange(LEVELS, dtype=np.float32)
+        entries, classes = np.unique(by_place.matrix.data.astype(np.float32), return_inverse=True)
+        biases = np.exp(-np.outer(entries, levels)).ravel()
+        self.compiled = module.BurstKind(by_place.compiled, levels, classes.astype(np.int32), biases)
+        self.harm = torch.from_numpy(by_place.matrix.sum(1)).float()[:, None]  # the exposure of a unit of rate
+        self.highest = float(levels[-1])
+
+    def doing(self, harm: Tensor) -> Tensor:
+        return (harm / self.harm).nan_to_num(0, 0).clamp(max=self.highest)
+
+
+class BurstCheck:
+    """`reach` is [mechanisms, places x checked kinds]."""
+
+    def __init__(self, sites: SiteModel, shapes: Shapes, reach: scipy.sparse.csr_array) -> None:
+        self.sites, self.shapes, by_column = sites, shapes, (sites.members.matrix @ reach).tocsc()
+        self.kinds = [_Kind(name, by_column[:, at :: len(CHECKED_KINDS)]) for at, name in enumerate(CHECKED_KINDS)]
+
+    def __call__(self, seen: Seen, guess: Tensor, plain: Tensor) -> Tensor:
+        """[places, checked kinds, shots], from the network's rates, and those that hold for quasiparticles alone."""
+        harm = _START_SHARE * sum(
+            guess[:, index] * kind.harm for index, kind in enumerate(self.kinds[: guess.shape[1]])
+        )
+        heats = [self._fit(kind, _HEAT, seen, kind.doing(harm)) for kind in self.kinds]
+        rates, first = (torch.stack(parts, dim=-2) for parts in zip(*heats, strict=True))
+        best, evidence = first.topk(_FINALISTS, dim=0).values, torch.full_like(first, -torch.inf)
+        for index, is_finalist in enumerate((first >= best[-1]) & (first >= best[0] - _HEAT_MARGIN)):
+            if len(shots := is_finalist.nonzero()[:, 0]):
+                final = self._fit(self.kinds[index], _FINAL, seen.of(shots), rates[:, index, shots])
+                rates[:, index, shots], evidence[index, shots] = final
+        weights = (evidence.T.double().contiguous() / _TEMPERATURE).softmax(1).T.float()
+        # The network knows how quasiparticles spread better than the shapes do, so it keeps half the say on them.
+        weights[0] /= 2
+        return rates * weights + with_unsensed_kinds(plain) * weights[0]
+
+    def _fit(self, kind: _Kind, schedule: _Schedule, seen: Seen, start: Tensor) -> tuple[Tensor, Tensor]:
+        rates, evidence = start.contiguous(), start.new_empty(start.shape[1])
+        self.sites.compiled.fit_burst(
+            self.shapes.compiled, kind.compiled, *schedule, *seen.arrays(), rates.numpy(), evidence.numpy()
+        )
+        return rates, evidence
