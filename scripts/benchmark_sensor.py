@@ -55,7 +55,7 @@ def unit_rates(family: str, model: qptorch.FaultModel, rng: np.random.Generator)
     xy = model.xy_mm / qubit_spacing_mm(model.xy_mm)
     if family == "two":
         first, second = (unit_rates(kind, model, rng) for kind in rng.choice(FAMILIES[:6], 2, replace=False))
-        return {kind: first.get(kind, 0) + second.get(kind, 0) for kind in first | second}
+        return {kind: np.add(first.get(kind, 0), second.get(kind, 0)) for kind in first | second}
     if family == "muon":
         centred = model.xy_mm - model.xy_mm.mean(0)
         place = tuple(rng.uniform(-0.3, 0.3, 2) * np.ptp(centred))

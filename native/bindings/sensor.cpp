@@ -46,14 +46,13 @@ bool all_within(const std::vector<int32_t>& values, int64_t least, int64_t end) 
   return std::all_of(values.begin(), values.end(), [&](int32_t value) { return least <= value && value < end; });
 }
 
-void make_footprints(Footprints* self, const SparseMatrix& rings, Indices steps, Values log_priors,
+void make_footprints(Footprints* self, const SparseMatrix& by_ring, int rings, Indices steps, Values log_priors,
                      float scattered_log_prior, float scattered, float spared, float stray, float uneven) {
-  require(log_priors.size() && steps.size() && steps.size() % log_priors.size() == 0 &&
+  require(rings > 0 && steps.size() + rings * rings == log_priors.size() * rings &&
               all_within(copy_of(steps), 0, kLevels + 1),
           "the arrays do not describe footprints");
-  new (self) Footprints{rings.columns,       rings.columns_of, copy_of(steps), copy_of(log_priors),
-                        scattered_log_prior, scattered,        spared,         stray,
-                        uneven};
+  new (self) Footprints{by_ring.columns,     rings,     by_ring.columns_of, copy_of(steps), copy_of(log_priors),
+                        scattered_log_prior, scattered, spared,             stray,          uneven};
 }
 
 void make_shapes(BurstShapes* self, const Footprints& footprints, Indices fades, Values first, const SparseMatrix& next) {

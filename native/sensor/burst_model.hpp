@@ -11,15 +11,15 @@ namespace qptorch {
 constexpr int kLevels = 14;
 constexpr int kFades = 7;  // steps by which a course can lower the level, zero included
 
-// A profile around a centre, or else scattered qubits.
+// A profile around a centre, or else scattered qubits. The first profiles are flat discs, one out to each ring.
 struct Footprints {
-  int rings() const { return steps.size() / log_priors.size(); }
-  int centres() const { return qubits_in_ring.size() / rings(); }
+  int centres() const { return qubits_in_ring.size() / rings; }
   int profiles() const { return log_priors.size(); }
+  int step(int profile, int ring) const { return steps[(profile - rings) * rings + ring]; }
 
-  int qubits;
+  int qubits, rings;
   IndexLists qubits_in_ring;      // [centres x rings]
-  std::vector<int32_t> steps;     // [profiles, rings]; kLevels or more is outside
+  std::vector<int32_t> steps;     // [profiles past the discs, rings]; kLevels is outside
   std::vector<float> log_priors;  // [profiles], of one centre and height
   float scattered_log_prior;      // of one height
   float scattered, spared, stray;  // the chances of a qubit: on among scattered ones, off inside, on outside

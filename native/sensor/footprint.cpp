@@ -3,7 +3,7 @@
 namespace qptorch {
 namespace {
 
-constexpr float kNegligible = -12;  // nats below the best footprint. Such a weight is zero, whatever the other lanes hold
+constexpr float kNegligible = -8;  // nats below the best footprint; such a weight is zero, whatever other lanes hold
 constexpr float kLeastLikelihood = 1e-30f;
 
 Floats weight_of(Floats log_weight) { return log_weight > kNegligible ? exp(log_weight) : Floats{}; }
@@ -51,17 +51,22 @@ Floats FootprintPosterior::read(const std::vector<ByLevel>& gains) {
 
 void FootprintPosterior::score_centre(int centre) {
   const int rings = rings_.size();
+  ByLevel disc{};
   for (int ring = 0; ring < rings; ++ring) {
     ByLevel sums{};
     for (int32_t qubit : footprints_->qubits_in_ring[centre * rings + ring])
       for (int level = 0; level < kLevels; ++level) sums[level] += inside_gains_[qubit][level];
     rings_[ring] = sums;
+    for (int level = 0; level < kLevels; ++level) {
+      disc[level] += sums[level];
+      profiles_[ring][level] = disc[level] + footprints_->log_priors[ring];
+    }
   }
-  for (int profile = 0; profile < footprints_->profiles(); ++profile) {
+  for (int profile = rings; profile < footprints_->profiles(); ++profile) {
     ByLevel sums;
     sums.fill(splat(footprints_->log_priors[profile]));
     for (int ring = 0; ring < rings; ++ring) {
-      const int step = footprints_->steps[profile * rings + ring];
+      const int step = footprints_->step(profile, ring);
       if (step >= kLevels) continue;
 #pragma GCC unroll 16
       for (int height = 0; height < kLevels; ++height)
@@ -75,21 +80,29 @@ void FootprintPosterior::score_centre(int centre) {
 Floats FootprintPosterior::weigh_centre(int centre, Floats best) {
   score_centre(centre);
   const int rings = rings_.size();
-  std::fill(rings_.begin(), rings_.end(), ByLevel{});
   Floats total{};
-  for (int profile = 0; profile < footprints_->profiles(); ++profile) {
+  ByLevel discs{};  // that reach this ring
+  for (int ring = rings - 1; ring >= 0; --ring) {
+    for (int height = 0; height < kLevels; ++height)
+      if (lanes_above(profiles_[ring][height] - best, kNegligible))
+        discs[height] += weight_of(profiles_[ring][height] - best);
+    rings_[ring] = discs;
+  }
+  for (Floats weight : discs) total += weight;
+  for (int profile = rings; profile < footprints_->profiles(); ++profile) {
     for (int height = 0; height < kLevels; ++height) {
       if (!lanes_above(profiles_[profile][height] - best, kNegligible)) continue;
       const Floats weight = weight_of(profiles_[profile][height] - best);
       total += weight;
       for (int ring = 0; ring < rings; ++ring)
-        if (const int level = height - footprints_->steps[profile * rings + ring]; level >= 0)
-          rings_[ring][level] += weight;
+        if (const int level = height - footprints_->step(profile, ring); level >= 0) rings_[ring][level] += weight;
     }
   }
-  for (int ring = 0; ring < rings; ++ring)
+  for (int ring = 0; ring < rings; ++ring) {
+    const ByLevel weights = rings_[ring];
     for (int32_t qubit : footprints_->qubits_in_ring[centre * rings + ring])
-      for (int level = 0; level < kLevels; ++level) inside_weights_[qubit][level] += rings_[ring][level];
+      for (int level = 0; level < kLevels; ++level) inside_weights_[qubit][level] += weights[level];
+  }
   return total;
 }
 
@@ -97,7 +110,7 @@ Floats FootprintPosterior::infer(const Footprints& prior, const std::vector<ByLe
                                  std::vector<ByLevel>& chances) {
   footprints_ = &prior;
   qubits_.resize(prior.qubits), inside_gains_.resize(prior.qubits), inside_weights_.assign(prior.qubits, ByLevel{});
-  rings_.resize(prior.rings()), profiles_.resize(prior.profiles()), best_of_centre_.resize(prior.centres());
+  rings_.resize(prior.rings), profiles_.resize(prior.profiles()), best_of_centre_.resize(prior.centres());
   const Floats all_outside = read(gains);
 
   Floats best = largest(scattered_, scattered_[0]);

@@ -35,6 +35,11 @@ _HEAT_MARGIN, _FINALISTS = 30.0, 2
 _TEMPERATURE = 8.0  # nats; the evidence is about so rough, and two bursts at once are best served by a blend
 
 
+def coarse_and_fine_shapes(xy_mm: np.ndarray) -> tuple[Shapes, Shapes]:
+    """A rough footprint is enough to name the kind, but decoding gains from a burst's exact edge."""
+    return Shapes(xy_mm, grid=1.4, rings=8), Shapes(xy_mm, grid=0.5, rings=20)
+
+
 def with_unsensed_kinds(rates: Tensor) -> Tensor:
     """From [..., sensed kinds, shots] to [..., checked kinds, shots]."""
     return torch.nn.functional.pad(rates, (0, 0, 0, len(CHECKED_KINDS) - len(SENSED_KINDS)))
@@ -60,15 +65,15 @@ class _Kind:
 class BurstCheck:
     """`reach` is [mechanisms, places x checked kinds]."""
 
-    def __init__(self, sites: SiteModel, shapes: Shapes, reach: scipy.sparse.csr_array) -> None:
-        self.sites, self.shapes, by_column = sites, shapes, (sites.members.matrix @ reach).tocsc()
+    def __init__(self, sites: SiteModel, shapes: tuple[Shapes, Shapes], reach: scipy.sparse.csr_array) -> None:
+        self.sites, self.shapes = sites, dict(zip((_HEAT, _FINAL), shapes, strict=True))
+        by_column = (sites.members.matrix @ reach).tocsc()
         self.kinds = [_Kind(name, by_column[:, at :: len(CHECKED_KINDS)]) for at, name in enumerate(CHECKED_KINDS)]
 
     def __call__(self, seen: Seen, guess: Tensor, plain: Tensor) -> Tensor:
         """[places, checked kinds, shots], from the network's rates, and those that hold for quasiparticles alone."""
-        harm = _START_SHARE * sum(
-            guess[:, index] * kind.harm for index, kind in enumerate(self.kinds[: guess.shape[1]])
-        )
+        harms = torch.stack([kind.harm for kind in self.kinds], dim=1)
+        harm = _START_SHARE * (with_unsensed_kinds(guess) * harms).sum(1)
         heats = [self._fit(kind, _HEAT, seen, kind.doing(harm)) for kind in self.kinds]
         rates, first = (torch.stack(parts, dim=-2) for parts in zip(*heats, strict=True))
         best, evidence = first.topk(_FINALISTS, dim=0).values, torch.full_like(first, -torch.inf)
@@ -84,6 +89,6 @@ class BurstCheck:
     def _fit(self, kind: _Kind, schedule: _Schedule, seen: Seen, start: Tensor) -> tuple[Tensor, Tensor]:
         rates, evidence = start.contiguous(), start.new_empty(start.shape[1])
         self.sites.compiled.fit_burst(
-            self.shapes.compiled, kind.compiled, *schedule, *seen.arrays(), rates.numpy(), evidence.numpy()
+            self.shapes[schedule].compiled, kind.compiled, *schedule, *seen.arrays(), rates.numpy(), evidence.numpy()
         )
         return rates, evidence

@@ -18,12 +18,14 @@ from qptorch.physics.coherence import QUIET_DENSITY
 from qptorch.physics.kinds import KINDS, SENSED_KINDS, reaches_partners
 from qptorch.sensors.alarm import DetectorAlarm
 from qptorch.sensors.base import View
-from qptorch.sensors.burst_check import CHECKED_KINDS, BurstCheck, with_unsensed_kinds
+from qptorch.sensors.burst_check import CHECKED_KINDS, BurstCheck, coarse_and_fine_shapes, with_unsensed_kinds
 from qptorch.sensors.network import FEATURES, ROUNDS, BurstNetwork, Carry
 from qptorch.sensors.parity_bits import ParityBits
 from qptorch.sensors.shapes import Shapes
 from qptorch.sensors.site_model import BLOCK_CYCLES, Seen, SiteModel, in_blocks, spatial_pools
 
+# Of the faults of relaxation, past which the other kinds call for the check. Strong relaxation alone often passes 1.
+_CHECKED_SHARE = 1.5
 _FORETOLD_FAULTS = 0.2  # a detector for which the reports expect so many more than usual cannot raise the alarm
 
 
@@ -34,8 +36,8 @@ class Layout:
         self.xy_mm, self.pools = xy_mm, spatial_pools(xy_mm)
 
     @functools.cached_property
-    def shapes(self) -> Shapes:
-        return Shapes(self.xy_mm)
+    def shapes(self) -> tuple[Shapes, Shapes]:
+        return coarse_and_fine_shapes(self.xy_mm)
 
 
 class SpanModel:
@@ -90,7 +92,7 @@ class SpanModel:
 
     def checked(self, seen: Seen, rates: Tensor) -> Tensor:
         """From the network's first round. Leakage joins the kinds if any shot is checked."""
-        plain, is_mixed = self.sites.triage(rates)
+        plain, is_mixed = self.sites.triage(rates, _CHECKED_SHARE)
         if not len(mixed := is_mixed.nonzero()[:, 0]):
             return plain
         guess = rates[..., mixed].cpu().flatten(0, 1), plain[..., mixed].cpu().flatten(0, 1)
@@ -126,7 +128,7 @@ class NetworkFit:
         self.exposures = [self.faults.exposure(kind) for kind in (CHECKED_KINDS if checks else self.kinds)]
 
     def bytes_per_shot(self, cycles: int, backend: str) -> int:
-        return cycles * len(self.xy_mm) * (96 if backend == "native" else 12 * FEATURES)
+        return cycles * len(self.xy_mm) * (40 if backend == "native" else 12 * FEATURES)
 
     def span(self, start: int, end: int, carried_cycles: int = 0) -> Span:
         windows, window = self.windows, self.windows.window(start, end)

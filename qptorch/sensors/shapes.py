@@ -17,30 +17,29 @@ from qptorch.base.sparse import SparseOperator
 from qptorch.physics.diffusion import qubit_spacing_mm
 
 LEVELS, FADES, LEVEL_STEP = 14, 7, 1.5
-# In qubit spacings. The outer edges of the rings around a centre, which are also the discs' radii.
-_RADII = np.geomspace(1.1, 9, 14)
-_GAUSSIAN_WIDTHS = np.geomspace(1.3, 9, 6)
-_GRID = 0.7  # of the centres
+_LEAST_RADIUS, _LARGEST_RADIUS = 1.1, 9.0  # of a disc, in qubit spacings
+_GAUSSIAN_WIDTHS = np.geomspace(1.3, _LARGEST_RADIUS, 6)
 _DISCS, _GAUSSIANS, _SCATTERED = 0.5, 0.25, 0.25  # of all bursts
 # The chances of a qubit: on, where the burst is on scattered ones; off inside a region; on outside it; and a level
 # above or below its profile. They let the data overrule a shape.
 SCATTERED, SPARED, STRAY, UNEVEN = 0.03, 0.02, 0.002, 0.15
-# The chances in a block of cycles that a burst starts, that a lasting one ends, and that a decaying one falls by a step.
+# The chances in a block of cycles that a burst starts, that a lasting one ends, and that a decaying one falls a step.
 _ONSET, _END, _DECAYS = 0.03, 0.04, (0.2, 0.6)
 _LASTING = 0.6  # of all bursts
 _ON_AT_FIRST = 0.5
 
 
 class Shapes:
-    """`rings` is [centres x rings, qubits], and `steps` is [profiles, rings], with LEVELS for outside."""
+    """Centres lie on a `grid`, in qubit spacings, and each has so many `rings`, whose edges are the discs' too."""
 
-    def __init__(self, xy_mm: np.ndarray) -> None:
-        self.rings = SparseOperator(_rings(xy_mm / qubit_spacing_mm(xy_mm)))
-        middles = (_RADII + np.r_[0, _RADII[:-1]]) / 2
+    def __init__(self, xy_mm: np.ndarray, grid: float, rings: int) -> None:
+        self.radii = radii = np.geomspace(_LEAST_RADIUS, _LARGEST_RADIUS, rings)
+        self.rings = SparseOperator(_rings(xy_mm / qubit_spacing_mm(xy_mm), grid, radii))
+        middles = (radii + np.r_[0, radii[:-1]]) / 2
         gaussians = np.rint((middles / _GAUSSIAN_WIDTHS[:, None]) ** 2 / math.log(LEVEL_STEP))
-        self.steps = np.vstack([LEVELS * (_RADII[:, None] < _RADII), gaussians]).clip(max=LEVELS).astype(np.int32)
-        counts = np.array([len(_RADII), len(gaussians)])
-        choices = self.rings.rows // len(_RADII) * LEVELS
+        self.steps = gaussians.clip(max=LEVELS).astype(np.int32)
+        counts = np.array([rings, len(gaussians)])
+        choices = self.rings.rows // rings * LEVELS
         self.log_priors = np.log([_DISCS, _GAUSSIANS] / counts / choices).repeat(counts).astype(np.float32)
         self.scattered_log_prior = math.log(_SCATTERED / LEVELS)
         self.fades, self.first, self.next = _courses()
@@ -52,17 +51,19 @@ class Shapes:
     def compiled(self) -> Any:
         module: Any = native.kernels()
         chances = self.scattered_log_prior, SCATTERED, SPARED, STRAY, UNEVEN
-        footprints = module.Footprints(self.rings.compiled, self.steps.ravel(), self.log_priors, *chances)
+        footprints = module.Footprints(
+            self.rings.compiled, len(self.radii), self.steps.ravel(), self.log_priors, *chances
+        )
         return module.BurstShapes(footprints, self.fades, self.first, SparseOperator(self.next).compiled)
 
 
-def _rings(xy: np.ndarray) -> scipy.sparse.coo_array:
-    """The centres are the points of a grid that lie beside some qubit."""
-    corners = np.floor(xy / _GRID)[:, None] + [[0, 0], [0, 1], [1, 0], [1, 1]]
-    centres = scipy.spatial.KDTree(np.unique(corners.reshape(-1, 2), axis=0) * _GRID)
-    near = centres.sparse_distance_matrix(scipy.spatial.KDTree(xy), _RADII[-1], output_type="ndarray")
-    rows = near["i"] * len(_RADII) + np.searchsorted(_RADII[:-1], near["v"])
-    return scipy.sparse.coo_array((np.ones(len(rows)), (rows, near["j"])), (centres.n * len(_RADII), len(xy)))
+def _rings(xy: np.ndarray, grid: float, radii: np.ndarray) -> scipy.sparse.coo_array:
+    """[centres x rings, qubits]. The centres are the points of a grid that lie beside some qubit."""
+    corners = np.floor(xy / grid)[:, None] + [[0, 0], [0, 1], [1, 0], [1, 1]]
+    centres = scipy.spatial.KDTree(np.unique(corners.reshape(-1, 2), axis=0) * grid)
+    near = centres.sparse_distance_matrix(scipy.spatial.KDTree(xy), radii[-1], output_type="ndarray")
+    rows = near["i"] * len(radii) + np.searchsorted(radii[:-1], near["v"])
+    return scipy.sparse.coo_array((np.ones(len(rows)), (rows, near["j"])), (centres.n * len(radii), len(xy)))
 
 
 def _courses() -> tuple[np.ndarray, np.ndarray, np.ndarray]:

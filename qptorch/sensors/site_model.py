@@ -149,10 +149,10 @@ class SiteModel:
             plain[..., mixed] = _cleared(self.refit(network, seen.of(mixed), rates[..., mixed], later, backend, True))
         return plain
 
-    def triage(self, rates: Tensor) -> tuple[Tensor, Tensor]:
+    def triage(self, rates: Tensor, share: float = _MIXED_SHARE) -> tuple[Tensor, Tensor]:
         """After the first round: the rates if they are of quasiparticles alone, and which shots show other noise."""
         by_kind = self.harm(rates.detach().flatten(0, 2))
-        return rates * _PLAIN_WEIGHTS.like(rates), by_kind[1] > _MIXED_SHARE * by_kind[0]
+        return rates * _PLAIN_WEIGHTS.like(rates), by_kind[1] > share * by_kind[0]
 
     def refit(
         self,
