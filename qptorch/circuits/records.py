@@ -13,6 +13,7 @@ from qptorch.base.bits import ShotBits, packed_bits
 from qptorch.base.errors import InputError, first_line
 
 _SNIFFED_SHOTS, _SNIFFED_BITS = 256, 1 << 14
+_TELLING_ONES = 16  # a few detections fit either reading by chance
 _DENSE = 0.05  # records are denser, as many of them are coins
 
 
@@ -64,9 +65,9 @@ class RecordConverter:
 
     def fit_better(self, as_detections: ShotBits, as_records: ShotBits) -> bool:
         """Whether data give far fewer detections when read as records. Converting true detections adds more."""
-        return as_records.shots > 0 and 2 * density(self(as_records.rows(slice(_SNIFFED_SHOTS)), None)[0]) < density(
-            as_detections
-        )
+        if not as_records.shots or int(_head(as_detections).count_nonzero()) < _TELLING_ONES:
+            return False
+        return 2 * density(self(as_records.rows(slice(_SNIFFED_SHOTS)), None)[0]) < density(as_detections)
 
 
 def is_dense(bits: ShotBits) -> bool:
@@ -78,7 +79,11 @@ def _packed(bits: ShotBits) -> np.ndarray:
     return (packed_bits(values) if values.dtype == torch.bool else values).contiguous().numpy()
 
 
+def _head(bits: ShotBits) -> torch.Tensor:
+    return bits.rows(slice(_SNIFFED_SHOTS)).dense(slice(_SNIFFED_BITS))
+
+
 def density(bits: ShotBits) -> float:
     """Of the ones, near the start."""
-    head = bits.rows(slice(_SNIFFED_SHOTS)).dense(slice(_SNIFFED_BITS))
+    head = _head(bits)
     return int(head.count_nonzero()) / max(head.numel(), 1)

@@ -36,6 +36,11 @@ class AdaptiveSettings(Settings):
     quiet_hold: int = Field(0, ge=0)
     checkpoint: str = ""
 
+    @property
+    def is_checked(self) -> bool:
+        """A user's weights keep their own later rounds."""
+        return self.check and self.refine and not self.checkpoint
+
 
 def sensor_weights(checkpoint: str) -> BurstNetwork | BurstPrior:
     if checkpoint == VERSION_1_WEIGHTS:
@@ -52,8 +57,8 @@ class AdaptiveSensor:
         self.false_alarm_rate = settings.false_alarm_rate / looks
         self.background = FixedSensor.background(windows.model)
         self._weights = {CPU: sensor_weights(settings.checkpoint).requires_grad_(False)}
-        checks = settings.check and not settings.checkpoint  # a user's weights keep their own later rounds
-        self.fit: Any = AtomFit(windows) if isinstance(self._weights[CPU], BurstPrior) else NetworkFit(windows, checks)
+        is_version_1 = isinstance(self._weights[CPU], BurstPrior)
+        self.fit: Any = AtomFit(windows) if is_version_1 else NetworkFit(windows, settings.is_checked)
         self.kinds: tuple[str, ...] = self.fit.kinds
         self.fitted_cycles, self.stride = window + _LEAD, stride
         self.carries = isinstance(self.fit, NetworkFit) and self.fitted_cycles < min(self.history, windows.cycles)

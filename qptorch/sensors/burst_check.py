@@ -3,6 +3,7 @@
 native/sensor/burst_fit.hpp says how one kind is fitted. It runs on the host, whatever the device.
 """
 
+import math
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -22,16 +23,19 @@ _LOWEST_LEVELS = {RELAXATION: 0.015, "dephasing": 0.015, "readout": 0.02, "gate"
 _START_SHARE = 0.3  # of the harm that the network saw; from all of it, a fit overshoots to no burst at all
 
 
-class _Schedule(NamedTuple):
+class _Stage(NamedTuple):
+    """A kind takes part if it is among the best so many, and trails by at most `margin` nats."""
+
+    rivals: int
+    margin: float
     rounds: int
-    first_iterations: int
-    iterations: int
-    memory: float
+    is_fine: bool
 
 
-# One round names the kind about as well as six, so only the two best kinds go on, and the second only if it is close.
-_HEAT, _FINAL = _Schedule(1, 3, 2, 0.5), _Schedule(3, 3, 2, 0.6)
-_HEAT_MARGIN, _FINALISTS = 30.0, 2
+# One round is enough to drop the kinds that are plainly wrong. Near saturation, the others take several to sort out.
+_STAGES = _Stage(len(CHECKED_KINDS), math.inf, 1, False), _Stage(4, 20, 5, True)
+_ITERATIONS = 3, 2  # of BP, at a stage's start and after each round
+_MEMORY = 0.6  # the share of the earlier rounds in a place's likelihood; without it, neighbours swing together
 _TEMPERATURE = 8.0  # nats; the evidence is about so rough, and two bursts at once are best served by a blend
 
 
@@ -66,7 +70,7 @@ class BurstCheck:
     """`reach` is [mechanisms, places x checked kinds]."""
 
     def __init__(self, sites: SiteModel, shapes: tuple[Shapes, Shapes], reach: scipy.sparse.csr_array) -> None:
-        self.sites, self.shapes = sites, dict(zip((_HEAT, _FINAL), shapes, strict=True))
+        self.sites, self.shapes = sites, shapes
         by_column = (sites.members.matrix @ reach).tocsc()
         self.kinds = [_Kind(name, by_column[:, at :: len(CHECKED_KINDS)]) for at, name in enumerate(CHECKED_KINDS)]
 
@@ -74,21 +78,23 @@ class BurstCheck:
         """[places, checked kinds, shots], from the network's rates, and those that hold for quasiparticles alone."""
         harms = torch.stack([kind.harm for kind in self.kinds], dim=1)
         harm = _START_SHARE * (with_unsensed_kinds(guess) * harms).sum(1)
-        heats = [self._fit(kind, _HEAT, seen, kind.doing(harm)) for kind in self.kinds]
-        rates, first = (torch.stack(parts, dim=-2) for parts in zip(*heats, strict=True))
-        best, evidence = first.topk(_FINALISTS, dim=0).values, torch.full_like(first, -torch.inf)
-        for index, is_finalist in enumerate((first >= best[-1]) & (first >= best[0] - _HEAT_MARGIN)):
-            if len(shots := is_finalist.nonzero()[:, 0]):
-                final = self._fit(self.kinds[index], _FINAL, seen.of(shots), rates[:, index, shots])
-                rates[:, index, shots], evidence[index, shots] = final
+        rates = torch.stack([kind.doing(harm) for kind in self.kinds], dim=1)
+        evidence = rates.new_zeros(rates.shape[1:])
+        for stage in _STAGES:
+            best = evidence.topk(stage.rivals, dim=0).values
+            takes_part = (evidence >= best[-1]) & (evidence >= best[0] - stage.margin)
+            evidence = torch.full_like(evidence, -torch.inf)
+            for index, kind in enumerate(self.kinds):
+                if len(shots := takes_part[index].nonzero()[:, 0]):
+                    fitted = self._fit(kind, stage, seen.of(shots), rates[:, index, shots])
+                    rates[:, index, shots], evidence[index, shots] = fitted
         weights = (evidence.T.double().contiguous() / _TEMPERATURE).softmax(1).T.float()
         # The network knows how quasiparticles spread better than the shapes do, so it keeps half the say on them.
         weights[0] /= 2
         return rates * weights + with_unsensed_kinds(plain) * weights[0]
 
-    def _fit(self, kind: _Kind, schedule: _Schedule, seen: Seen, start: Tensor) -> tuple[Tensor, Tensor]:
+    def _fit(self, kind: _Kind, stage: _Stage, seen: Seen, start: Tensor) -> tuple[Tensor, Tensor]:
         rates, evidence = start.contiguous(), start.new_empty(start.shape[1])
-        self.sites.compiled.fit_burst(
-            self.shapes[schedule].compiled, kind.compiled, *schedule, *seen.arrays(), rates.numpy(), evidence.numpy()
-        )
+        burst, schedule = (self.shapes[stage.is_fine].compiled, kind.compiled), (stage.rounds, *_ITERATIONS, _MEMORY)
+        self.sites.compiled.fit_burst(*burst, *schedule, *seen.arrays(), rates.numpy(), evidence.numpy())
         return rates, evidence

@@ -171,7 +171,7 @@ class NetworkFit:
         seen = Seen(
             pad_shots(span.model.upright(detections, told), dim=0), None if told is None else sites.exposures(told)
         )
-        checks = refine and self.checks and native.kernels() is not None
+        checks = self.checks and native.kernels() is not None
         rates = sites.rates(network, seen, ROUNDS if refine and not checks else 1, view.backend, True, carry)
         if checks:
             rates = span.model.checked(seen, rates)

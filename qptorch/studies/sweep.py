@@ -75,11 +75,13 @@ def _ledger(task: Task, stats: sinter.TaskStats | None, settings: SweepSettings)
 
 
 def _as_stored(task: Task, known: dict[str, sinter.TaskStats], path: Path) -> Task:
-    """A row that version 1 began goes on under its own name and settings."""
+    """A row that an earlier version began goes on under its own name and settings."""
     stored = next((each for each in (task, *task.earlier) if each.strong_id in known), task)
     if stored.options != task.options:
-        message = f"{path} has rows of {task.label} from the defaults of version 1, so they go on with those"
-        warnings.warn(f"{message}; for today's, put format_version = 2 in the config", stacklevel=2)
+        version = min(stored.metadata["format_version"], 2)
+        message = f"{path} has rows of {task.label} from the defaults of version {version}, so they go on with those"
+        remedy = "put format_version = 2 in the config" if version == 1 else "give its sensor check = true"
+        warnings.warn(f"{message}; for today's, {remedy}", stacklevel=2)
     return stored._replace(earlier=())
 
 

@@ -20,7 +20,7 @@ from qptorch.decoding.presets import code_family, make_recipe
 from qptorch.files.configs import read_versioned_config
 from qptorch.physics.chip import chip_around
 from qptorch.physics.coherence import Transmon
-from qptorch.sensors.adaptive import sensor_weights
+from qptorch.sensors.adaptive import AdaptiveSettings, sensor_weights
 from qptorch.studies.codes import Code
 from qptorch.studies.ensembles import Ensemble, StrikeSettings, digest_of
 from qptorch.studies.stats_file import statistics_version
@@ -109,7 +109,7 @@ def read_sweep(path: Path) -> tuple[SweepSettings, list[Task]]:
         for field in (field for _, ensemble in ensembles for field in ensemble.stored if field):
             field.at(code.model().t_us, code.model().xy_mm)
         for label, options in decoders:
-            readings = [options, options, *[as_version_1(options)] * (version is None)]
+            readings = [options, _unchecked(options), options, *[as_version_1(options)] * (version is None)]
             resolved = [make_recipe(code_family(small), **each).as_config() for each in readings]
             named = list(map(_by_content, resolved))
             for (names, ensemble), is_split in zip(ensembles, splits, strict=True):
@@ -118,7 +118,8 @@ def read_sweep(path: Path) -> tuple[SweepSettings, list[Task]]:
                     Task(code, ensemble, sampling, label, config, {"format_version": 1, **about, "settings": content})
                     for config, content in zip(resolved, named, strict=True)
                 )
-                task.metadata.update(_sizes(code, small), format_version=statistics_version(resolved[0]))
+                for each in (task, earlier[0]):
+                    each.metadata.update(_sizes(code, small), format_version=statistics_version(resolved[0]))
                 if is_split:
                     task.metadata.update(method="splitting", format_version=3)
                 tasks[task.strong_id] = task._replace(earlier=() if is_split else tuple(earlier))
@@ -191,9 +192,18 @@ def _decoder(entry: str | dict[str, Any], path: Path, version: int | None) -> tu
     return label, options
 
 
+def _unchecked(options: dict[str, Any]) -> dict[str, Any]:
+    """What they meant in version 2, whose sensor had no check."""
+    sensor = options.get("sensor") or {}
+    is_adaptive = "check" in make_recipe("surface", **options).as_config()["sensor"]
+    return {**options, "sensor": {"check": False, **sensor}} if is_adaptive else options
+
+
 def _by_content(config: dict[str, Any]) -> dict[str, Any]:
-    """Names the sensor's weights by their values, wherever the file lies."""
-    if "checkpoint" not in config["sensor"]:
+    """Names the sensor's weights by their values, wherever the file lies, and its check only where that runs."""
+    if "checkpoint" not in (sensor := dict(config["sensor"])):
         return config
-    weights = [values.tolist() for values in sensor_weights(config["sensor"]["checkpoint"]).parameters()]
-    return {**config, "sensor": {**config["sensor"], "checkpoint": digest_of(weights)[:16]}}
+    if not AdaptiveSettings.parse(sensor).is_checked:
+        del sensor["check"]
+    weights = [values.tolist() for values in sensor_weights(sensor["checkpoint"]).parameters()]
+    return {**config, "sensor": {**sensor, "checkpoint": digest_of(weights)[:16]}}

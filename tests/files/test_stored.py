@@ -117,3 +117,18 @@ def test_version_3_rows_from_splitting_open_and_are_complete(cli):
     before = Path("splitting.csv").read_text()
     assert "1.3e-05 [9.28e-06, 1.83e-05]" in cli("sweep splitting.toml --out splitting.csv")
     assert Path("splitting.csv").read_text() == before
+
+
+def test_rows_of_the_sensor_without_its_check_go_on_without_it(cli, capfd):
+    config = 'format_version = 2\ncodes = ["surface3"]\ncycles = [4]\nmax_shots = 32\n[[strikes]]\nkind = "none"\n'
+    config += '[[decoders]]\ndecoder = "adaptive"\nsolver = "strong"\n'
+    Path("s.toml").write_text(config + "sensor = { check = false }")
+    cli("sweep s.toml --out s.csv")
+    before = Path("s.csv").read_text()
+    assert '""check""' not in before  # as version 2 wrote them
+    Path("s.toml").write_text(config)
+    assert run(["sweep", "s.toml", "--out", "s.csv"]) == 0 and "defaults of version 2" in capfd.readouterr().err
+    assert Path("s.csv").read_text() == before
+    Path("s.toml").write_text(config + "sensor = { check = true }")
+    cli("sweep s.toml --out s.csv")
+    assert len(sinter.read_stats_from_csv_files("s.csv")) == 2

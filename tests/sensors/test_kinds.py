@@ -1,31 +1,19 @@
-import functools
 import pickle
 
 import numpy as np
 import pytest
 import torch
-from problems import failures, needs_native, noisy_circuit, struck
+from problems import failures, needs_native, struck
+from wild_chip import PLACE, burst_of, chip
 
 import qptorch
 from qptorch import Decoder, Field, nn
 from qptorch.circuits.windows import Windows
-from qptorch.physics.wild import wild_burst
 from qptorch.sensors.network import ROUNDS, Carry
 from qptorch.sensors.network_fit import NetworkFit
 from qptorch.sensors.site_model import Seen
 
 pytestmark = needs_native
-PLACE = (8.85, 8.85)
-
-
-@functools.cache
-def chip():
-    return qptorch.FaultModel.from_stim_circuit(noisy_circuit(distance=5, rounds=30, p=0.001), pitch_mm=1.77)
-
-
-def burst_of(kind, strength, extent="region", **options):
-    shape = {"extent": extent, "course": "lasting", "onset_us": 0, "xy_mm": PLACE, "spread_mm": 5.5, **options}
-    return wild_burst(kind, 1, chip().t_us, chip().xy_mm, strength=strength, **shape)
 
 
 @pytest.mark.parametrize(

@@ -1,0 +1,56 @@
+import pickle
+
+import numpy as np
+import pytest
+import torch
+from problems import failures, needs_native
+from wild_chip import burst_of, chip
+
+import qptorch
+from qptorch import Decoder
+from qptorch.sensors.shapes import Shapes
+
+pytestmark = needs_native
+
+
+@pytest.mark.parametrize(("kind", "strength"), [("readout", 0.35), ("readout", 0.5), ("dephasing", 0.25)])
+def test_a_burst_near_saturation_gets_its_kind_and_its_strength(kind, strength):
+    decoder = Decoder(chip())
+    shots = qptorch.sample(chip(), burst_of(kind, strength, spread_mm=4), shots=40, seed=1)
+    named = [burst for burst in decoder.bursts(decoder.decode_detailed(shots.detections)) if burst.kind == kind]
+    assert len(named) >= 34 and 0.6 < np.median([burst.strength for burst in named]) / strength < 1.5
+
+
+def test_the_check_beats_the_networks_own_later_rounds_under_a_strong_burst():
+    shots = qptorch.sample(chip(), burst_of("readout", 0.4, onset_us=6), shots=256, seed=2)
+    checked, unchecked = (failures(Decoder(chip(), sensor={"check": check}), *shots) for check in (True, False))
+    assert checked < 0.6 * unchecked
+
+
+def test_a_checked_shot_does_not_depend_on_its_batch_or_on_pickling():
+    kinds = ("readout", 0.3), ("relaxation", 5e-6), ("gate", 0.05)
+    detections = torch.cat([qptorch.sample(chip(), burst_of(*each), shots=5, seed=3).detections for each in kinds])
+    decoder = Decoder(chip())
+    together, copy = decoder.decode_detailed(detections), pickle.loads(pickle.dumps(decoder))
+    for shot in (0, 7, 14):
+        alone = copy.decode_detailed(detections[shot : shot + 1])
+        assert torch.equal(alone.density[0], together.density[shot])
+        assert all(torch.equal(alone.noise[kind][0], together.noise[kind][shot]) for kind in alone.noise)
+        assert alone.confidence[0] == together.confidence[shot]
+
+
+def test_a_checkpoint_keeps_its_own_later_rounds(tmp_path):
+    qptorch.nn.BurstNetwork.load().save(tmp_path / "same.pt")
+    detections = qptorch.sample(chip(), burst_of("readout", 0.3), shots=4, seed=4).detections
+    saved, unchecked, checked = (
+        Decoder(chip(), sensor=sensor).decode_detailed(detections).noise["readout"]
+        for sensor in ({"checkpoint": str(tmp_path / "same.pt")}, {"check": False}, {})
+    )
+    assert torch.equal(saved, unchecked) and not torch.equal(saved, checked)
+
+
+def test_the_shapes_priors_add_up_to_one():
+    shapes = Shapes(chip().xy_mm, grid=1, rings=8)
+    footprints = np.exp(shapes.log_priors).sum() * shapes.rings.rows / 8 + np.exp(shapes.scattered_log_prior)
+    assert 14 * footprints == pytest.approx(1)
+    assert shapes.first.sum() == pytest.approx(1) and shapes.next.sum(1) == pytest.approx(1)
