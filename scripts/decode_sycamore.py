@@ -12,8 +12,10 @@ from qptorch.base.statistics import rate_text
 MODELS = "pij_from_odd_for_even.dem", "pij_from_even_for_odd.dem"  # each was fitted on the other half of the shots
 
 
-def main(folder: Path, /, *, only: str = "static,adaptive,calibrated", threads: int | None = None) -> None:
-    """`static` and `adaptive` use Google's fitted models. `calibrated` fits its own, and decodes with `deep`."""
+def main(
+    folder: Path, /, *, only: str = "static,calibrated-static,calibrated-adaptive", threads: int | None = None
+) -> None:
+    """`static` and `adaptive` use Google's fitted models. With `calibrated-` they use our own, and `deep`."""
 
     def flips(path: Path) -> np.ndarray:
         return stim.read_shot_data_file(path=path, format="01", num_observables=1)
@@ -27,17 +29,19 @@ def main(folder: Path, /, *, only: str = "static,adaptive,calibrated", threads: 
     )
     predictions = {path.stem.partition("_by_")[2]: flips(path) for path in sorted(folder.glob("*predicted_by_*.01"))}
     circuit = stim.Circuit.from_file(folder / "circuit_noisy.stim")
+    fitted: dict[int, stim.DetectorErrorModel] = {}
     for name in only.split(","):
         ours = predictions[f"qptorch {name}"] = np.zeros_like(actual)
         for half, model in enumerate(models):
-            if name == "calibrated":
-                decoder = qptorch.Decoder(
-                    qptorch.calibrate(circuit, events[1 - half :: 2]), solver="deep", threads=threads
-                )
-            else:
-                decoder = qptorch.Decoder(
-                    qptorch.FaultModel.from_stim_circuit(circuit, dem=model), name, threads=threads
-                )
+            is_calibrated = name.startswith("calibrated")
+            if is_calibrated and half not in fitted:
+                fitted[half] = qptorch.calibrate(circuit, events[1 - half :: 2])
+            decoder = qptorch.Decoder(
+                qptorch.FaultModel.from_stim_circuit(circuit, dem=fitted[half] if is_calibrated else model),
+                name.removeprefix("calibrated-"),
+                solver="deep" if is_calibrated else None,
+                threads=threads,
+            )
             ours[half::2] = decoder.decode_batch(events[half::2]).numpy()
     for name, predicted in predictions.items():
         failures = int((predicted != actual).sum())

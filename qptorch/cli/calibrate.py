@@ -62,6 +62,11 @@ def _report(found: "Calibration") -> None:
     if ratios := sorted(found.qubit_ratios().items(), key=lambda item: -item[1])[:_SHOWN]:
         print("\nThe worst qubits:")
         print_table(["qubit", "rates over the starting ones"], [[qubit, round(ratio, 2)] for qubit, ratio in ratios])
+    if leaks := found.leaks:
+        print("\nQubits leak, and `adaptive` will track that in each shot. Those that are leaked most:")
+        worst = (-leaks.chance * leaks.cycles).argsort()[:_SHOWN]
+        table = [[found.qubits[i], float(f"{leaks.chance[i]:.2g}"), round(float(leaks.cycles[i]), 1)] for i in worst]
+        print_table(["qubit", "chance in a cycle", "cycles"], table)
     findings = sorted(found.findings, key=lambda finding: -finding.family.exposure)
     added = sum(finding.is_added for finding in findings)
     print(f"\nCorrelations that the starting model lacks: {len(findings)}, of which {added} are added.")

@@ -16,6 +16,7 @@ from qptorch.base.errors import InputError
 from qptorch.base.tensors import as_bits
 from qptorch.circuits.error_models import circuit_error_model, listed_errors
 from qptorch.circuits.fault_model import FaultModel, faults_of
+from qptorch.circuits.leak_notes import Leaks, with_leaks
 from qptorch.circuits.records import RecordConverter, has_width_of_records
 from qptorch.decoding.decoder import Decoder
 from qptorch.physics.kinds import RELAXATION
@@ -24,6 +25,7 @@ from qptorch.recordings.findings import Finding, Review
 from qptorch.recordings.fitting import ExposureFit, Observed, Spreads
 from qptorch.recordings.generic import generic_models
 from qptorch.recordings.heralds import heralded_mechanisms
+from qptorch.recordings.leak_learning import MOST_SHOTS, learn_leaks, may_learn_leaks
 from qptorch.recordings.model_text import error_model
 from qptorch.recordings.moments import DetectorSets, incidence, odd_counts
 from qptorch.recordings.parities import fixed_parities
@@ -134,6 +136,7 @@ class Calibration:
                 spool.left_out.append(range(event.onset_shot, min(event.onset_shot + length, spool.shots)))
             self._fit()
             self._explain_the_rest()
+            self._learn_leaks()
         return self
 
     def _fit(self) -> None:
@@ -260,8 +263,21 @@ class Calibration:
         effects = scipy.sparse.hstack([self.effects, incidence(odd[:, None], self.effects.shape[0])], "csc")
         return effects, np.append(chances, np.where(self.broken[odd], 0.5, 1))
 
+    def _learn_leaks(self) -> None:
+        self._fitted_model = error_model(
+            *self._written(), self.detectors, self.sides, self.circuit.get_detector_coordinates()
+        )
+        self.leaks: Leaks | None = None
+        if faults_of(self.model).can_be_struck and may_learn_leaks(self.model, self.shots):
+            fitted = FaultModel.from_stim_circuit(self.circuit, dem=self._fitted_model)
+            self.leaks = learn_leaks(fitted, self.spool.quiet_shots(MOST_SHOTS))
+
+    @property
+    def qubits(self) -> list[int]:
+        return faults_of(self.model).timed_schedule().qubits
+
     def error_model(self) -> stim.DetectorErrorModel:
-        return error_model(*self._written(), self.detectors, self.sides, self.circuit.get_detector_coordinates())
+        return with_leaks(self._fitted_model, self.qubits, self.leaks) if self.leaks else self._fitted_model
 
     def qubit_ratios(self) -> dict[int, float]:
         """For each qubit: the fitted exposure of the mechanisms that its faults cause, over the starting one."""

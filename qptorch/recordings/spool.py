@@ -5,7 +5,7 @@ from typing import IO
 
 import numpy as np
 
-_PIECE_BITS = 1 << 23
+_PIECE_BITS, _HELD_BITS = 1 << 23, 1 << 26
 _FOLD_SHOTS = 4  # neighbours go to the same fold, and the folds take turns, so that both see the same drift
 
 
@@ -38,6 +38,17 @@ class Spool:
                 sizes[fold] += len(own)
             first += len(packed)
         return np.stack(sums), sizes
+
+    def quiet_shots(self, most: int) -> np.ndarray:
+        """bool [shots, detectors], as recorded: the first that lie outside the bursts."""
+        record = (self.detectors + 7) // 8
+        self.file.seek(0)
+        block = self.file.read(record * min(most, _HELD_BITS // self.detectors))
+        packed = np.frombuffer(block, np.uint8).reshape(-1, record)
+        kept = np.ones(len(packed), bool)
+        for burst in self.left_out:
+            kept[burst.start : burst.stop] = False
+        return np.unpackbits(packed[kept], axis=1, count=self.detectors, bitorder="little").view(bool)
 
     def _words(self, packed: np.ndarray) -> np.ndarray:
         """uint64 [detectors, shots / 64], padded with quiet shots."""

@@ -60,6 +60,7 @@ class AdaptiveSensor:
         is_version_1 = isinstance(self._weights[CPU], BurstPrior)
         self.fit: Any = AtomFit(windows) if is_version_1 else NetworkFit(windows, settings.is_checked)
         self.kinds: tuple[str, ...] = self.fit.kinds
+        self.tracks_leaks = isinstance(self.fit, NetworkFit) and self.fit.leaks is not None
         self.fitted_cycles, self.stride = window + _LEAD, stride
         self.carries = isinstance(self.fit, NetworkFit) and self.fitted_cycles < min(self.history, windows.cycles)
 
@@ -73,7 +74,7 @@ class AdaptiveSensor:
             if self.carries
             else self.fit.bytes_per_shot(cycles, backend)
         )
-        return fitted + 16 * (window.columns.stop - window.columns.start)
+        return fitted + 16 * (1 + 2 * self.tracks_leaks) * (window.columns.stop - window.columns.start)
 
     def track(self, shots: int, device: torch.device) -> Tracker:
         return _AdaptiveTracker(self, shots)
@@ -87,7 +88,8 @@ class AdaptiveSensor:
         return self.windows.shared(f"alarm {rate}", span.window, lambda: span[1:], lambda *_: fit.alarm(span, rate))
 
     def quiet_priors(self, window: Window) -> Tensor | None:
-        return self.background.quiet_priors(window) if isinstance(self.fit, NetworkFit) else None
+        are_fixed = isinstance(self.fit, NetworkFit) and not self.tracks_leaks
+        return self.background.quiet_priors(window) if are_fixed else None
 
     def compiled_alarm(self, end: int) -> Any:
         return self.alarm(self.span(end)).compiled
@@ -127,13 +129,18 @@ class _AdaptiveTracker(Tracker):
         sensor, members = self.sensor, slice(None) if view.members is None else view.members
         self.chosen = chosen = self.struck[members].nonzero()[:, 0]
         background = sensor.background.priors(view)
+        if sensor.tracks_leaks and len(chosen) < len(view.syndromes):
+            everyone = torch.arange(self.shots, device=chosen.device)[members]
+            background = sensor.fit.leaky_priors(self.span, self.recent[members], view, self._told(self.span, everyone))
         if not len(chosen):
             return background
         shots = chosen if view.members is None else view.members[chosen]
         fitted, self.strengths = self._sense(shots, view._replace(syndromes=view.syndromes[chosen]))
         if len(chosen) == len(view.syndromes):
             return fitted.T[: len(chosen)]
-        return background.T.repeat(1, len(view.syndromes)).index_copy_(1, chosen, fitted[:, : len(chosen)]).T
+        return (
+            background.T.expand(-1, len(view.syndromes)).contiguous().index_copy(1, chosen, fitted[:, : len(chosen)]).T
+        )
 
     def _sense(self, shots: Tensor, view: View) -> tuple[Tensor, Callable[[], Tensor]]:
         sensor, end = self.sensor, view.window.end

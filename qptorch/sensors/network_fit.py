@@ -13,19 +13,19 @@ from qptorch.base import native
 from qptorch.base.sparse import SparseOperator
 from qptorch.base.tensors import Constant, pad_shots
 from qptorch.circuits.fault_model import faults_of
+from qptorch.circuits.leak_notes import LEAK_KINDS, Leaks, leaks_in
 from qptorch.circuits.windows import Window, Windows
 from qptorch.physics.coherence import QUIET_DENSITY
 from qptorch.physics.kinds import KINDS, SENSED_KINDS, reaches_partners
 from qptorch.sensors.alarm import DetectorAlarm
 from qptorch.sensors.base import View
 from qptorch.sensors.burst_check import CHECKED_KINDS, BurstCheck, coarse_and_fine_shapes, with_unsensed_kinds
+from qptorch.sensors.leakage import LeakFit, chances_with
 from qptorch.sensors.network import FEATURES, ROUNDS, BurstNetwork, Carry
 from qptorch.sensors.parity_bits import ParityBits
 from qptorch.sensors.shapes import Shapes
 from qptorch.sensors.site_model import BLOCK_CYCLES, Seen, SiteModel, in_blocks, spatial_pools
 
-# Of the faults of relaxation, past which the other kinds call for the check. Strong relaxation alone often passes 1.
-_CHECKED_SHARE = 1.5
 _FORETOLD_FAULTS = 0.2  # a detector for which the reports expect so many more than usual cannot raise the alarm
 
 
@@ -50,6 +50,8 @@ class SpanModel:
         self.checks = scipy.sparse.csr_array(checks, dtype=float)
         self.background, self.likely = -np.log(np.abs(1 - 2 * noise).clip(min=1e-12)), noise > 0.5
         self.inverted = Constant(self.checks @ self.likely % 2 == 1)
+        self._exposure, self._likely = Constant(self.background[:, None]), Constant(self.likely[:, None])
+        self._leak_fit: LeakFit | None = None
         self._mechanisms: dict[tuple[int, int], ParityBits] = {}
 
     def __getstate__(self) -> dict[str, Any]:
@@ -66,6 +68,17 @@ class SpanModel:
     @functools.cached_property
     def check(self) -> BurstCheck:
         return BurstCheck(self.sites, self.layout.shapes, self.reach(len(CHECKED_KINDS)))
+
+    @property
+    def leak_exposures(self) -> list[Any]:
+        return [self.exposures[CHECKED_KINDS.index(kind)] for kind in LEAK_KINDS]
+
+    def with_leaks(self, leaks: Leaks, seen: Seen, backend: str) -> Tensor:
+        """[mechanisms, shots]: the background's chances, with each qubit's leaks where the shot shows them."""
+        self._leak_fit = self._leak_fit or LeakFit(self.sites, self.leak_exposures, leaks)
+        change = self._leak_fit.change(self.sites.posteriors(seen, backend))
+        chances = chances_with(self._exposure.like(change), change)
+        return torch.where(self._likely.on(change.device), 1 - chances, chances) if self.likely.any() else chances
 
     @functools.cached_property
     def _flips(self) -> SparseOperator:
@@ -85,6 +98,11 @@ class SpanModel:
             return kept ^ self.inverted.on(kept.device) if self.likely.any() else kept
         return kept ^ (self._flips((told.T > 0.5).float()).T % 2 == 1) if told.max() > 0.5 else kept
 
+    def seen(self, detections: Tensor, told: Tensor | None = None) -> Seen:
+        return Seen(
+            pad_shots(self.upright(detections, told), dim=0), None if told is None else self.sites.exposures(told)
+        )
+
     def unexplained(self, detections: Tensor, told: Tensor) -> Tensor:
         """Upright, and without those that the chip's own reports foretell."""
         expected = self._flips(told.T if told.max() <= 0.5 else torch.minimum(told, 1 - told).T).T
@@ -92,7 +110,7 @@ class SpanModel:
 
     def checked(self, seen: Seen, rates: Tensor) -> Tensor:
         """From the network's first round. Leakage joins the kinds if any shot is checked."""
-        plain, is_mixed = self.sites.triage(rates, _CHECKED_SHARE)
+        plain, is_mixed = self.sites.triage(rates)
         if not len(mixed := is_mixed.nonzero()[:, 0]):
             return plain
         guess = rates[..., mixed].cpu().flatten(0, 1), plain[..., mixed].cpu().flatten(0, 1)
@@ -124,8 +142,8 @@ class NetworkFit:
         """With `checks`, the check takes the place of the network's later rounds."""
         self.windows, self.faults, self.xy_mm = windows, faults_of(windows.model), windows.model.xy_mm
         self.layout, self.noise = Layout(self.xy_mm), windows.model.priors(parity=True).numpy()
-        self.checks = checks
-        self.exposures = [self.faults.exposure(kind) for kind in (CHECKED_KINDS if checks else self.kinds)]
+        self.checks, self.leaks = checks, leaks_in(self.faults.extra_noise, self.faults.timed_schedule().qubits)
+        self.exposures = [self.faults.exposure(kind) for kind in CHECKED_KINDS]
 
     def bytes_per_shot(self, cycles: int, backend: str) -> int:
         return cycles * len(self.xy_mm) * (40 if backend == "native" else 12 * FEATURES)
@@ -168,15 +186,19 @@ class NetworkFit:
         told: Tensor | None = None,
     ) -> tuple[Tensor, Callable[[], Tensor]]:
         sites = span.model.sites
-        seen = Seen(
-            pad_shots(span.model.upright(detections, told), dim=0), None if told is None else sites.exposures(told)
-        )
+        seen = span.model.seen(detections, told)
         checks = self.checks and native.kernels() is not None
         rates = sites.rates(network, seen, ROUNDS if refine and not checks else 1, view.backend, True, carry)
         if checks:
             rates = span.model.checked(seen, rates)
         first = view.window.columns.start - span.window.columns.start
         return span.model.chances(rates, first), lambda: self.strengths(span, rates)
+
+    def leaky_priors(self, span: Span, detections: Tensor, view: View, told: Tensor | None) -> Tensor:
+        """[shots, the view's mechanisms]."""
+        assert self.leaks
+        chances = span.model.with_leaks(self.leaks, span.model.seen(detections, told), view.backend)
+        return chances[view.window.columns.start - span.window.columns.start :, : len(detections)].T
 
     def strengths(self, span: Span, rates: Tensor) -> Tensor:
         """[cycles, kinds, qubits, shots]: the density, then each other kind's error probability."""

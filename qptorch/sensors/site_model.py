@@ -149,10 +149,10 @@ class SiteModel:
             plain[..., mixed] = _cleared(self.refit(network, seen.of(mixed), rates[..., mixed], later, backend, True))
         return plain
 
-    def triage(self, rates: Tensor, share: float = _MIXED_SHARE) -> tuple[Tensor, Tensor]:
+    def triage(self, rates: Tensor) -> tuple[Tensor, Tensor]:
         """After the first round: the rates if they are of quasiparticles alone, and which shots show other noise."""
         by_kind = self.harm(rates.detach().flatten(0, 2))
-        return rates * _PLAIN_WEIGHTS.like(rates), by_kind[1] > share * by_kind[0]
+        return rates * _PLAIN_WEIGHTS.like(rates), by_kind[1] > _MIXED_SHARE * by_kind[0]
 
     def refit(
         self,
@@ -176,6 +176,13 @@ class SiteModel:
 
     def is_open(self, rates: Tensor) -> Tensor:
         return rates.sum(2, keepdim=True) > _SETTLED_SHARE * self.level.like(rates)[..., None, None]
+
+    def posteriors(self, seen: Seen, backend: str) -> Tensor:
+        """[columns, shots], under the background alone."""
+        background = self.background.on(seen.detections.device).float() if seen.background is None else seen.background
+        chances = (-0.5 * torch.expm1(-background)).T
+        (beliefs,) = sector_kernel(self.sectors, backend)(seen.detections, chances, _BP_ITERATIONS)
+        return torch.sigmoid(-beliefs.ratios.T.contiguous())
 
     def features(self, seen: Seen, rates: Tensor, backend: str, carry: Carry | None = None) -> Tensor:
         """BP's posteriors count as data: no gradient passes through them."""
