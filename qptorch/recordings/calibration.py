@@ -54,10 +54,10 @@ def calibrate(
 ) -> stim.DetectorErrorModel:
     """Fits every mechanism's probability to `detections`, 0 and 1 of shape [shots, detectors], in recorded order.
 
-    An iterator of such arrays is streamed. The fit starts from `dem`, or the circuit's noise, or generic circuit
-    noise. It leaves out bursts, and adds correlations that held-out shots confirm. Warnings tell of broken or inverted
-    detectors, of heralds and of too few shots. With `records`, the arrays are raw measurements, and `sweep_bits` may
-    come in the same pieces.
+    An iterator of such arrays is streamed. The fit starts from `dem`, or the circuit's noise, or generic circuit noise.
+    It leaves out bursts, and adds correlations and leakage that held-out shots confirm. Warnings tell of broken or
+    inverted detectors, of heralds and of too few shots. With `records`, the arrays are raw measurements, and
+    `sweep_bits` may come in the same pieces.
 
     >>> import qptorch
     >>> chip = qptorch.surface_code(3, cycles=5, noise=0.01)

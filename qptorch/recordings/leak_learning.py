@@ -8,7 +8,7 @@ import torch
 from torch import Tensor
 
 from qptorch.base import limits
-from qptorch.base.tensors import CPU
+from qptorch.base.tensors import CPU, one_torch_thread
 from qptorch.circuits.fault_model import FaultModel
 from qptorch.circuits.leak_notes import LEAK_KINDS, Leaks
 from qptorch.circuits.windows import Windows
@@ -66,6 +66,7 @@ def may_learn_leaks(model: FaultModel, shots: int) -> bool:
     return is_sensed and shots >= _LEAST_SHOTS and model.num_cycles >= _LEAST_CYCLES
 
 
+@one_torch_thread()
 def learn_leaks(model: FaultModel, detections: np.ndarray) -> Leaks | None:
     """None unless shots that took no part in the fit confirm it."""
     if not may_learn_leaks(model, len(detections)):
