@@ -3,8 +3,7 @@
 native/sensor/burst_fit.hpp says how one kind is fitted. It runs on the host, whatever the device.
 """
 
-import math
-from typing import Any, NamedTuple
+from typing import Any
 
 import numpy as np
 import scipy.sparse
@@ -23,17 +22,12 @@ _LOWEST_LEVELS = {RELAXATION: 0.015, "dephasing": 0.015, "readout": 0.02, "gate"
 _START_SHARE = 0.3  # of the harm that the network saw; from all of it, a fit overshoots to no burst at all
 
 
-class _Stage(NamedTuple):
-    """A kind takes part if it is among the best so many, and trails by at most `margin` nats."""
-
-    rivals: int
-    margin: float
-    rounds: int
-    is_fine: bool
-
-
-# One round is enough to drop the kinds that are plainly wrong. Near saturation, the others take several to sort out.
-_STAGES = _Stage(len(CHECKED_KINDS), math.inf, 1, False), _Stage(4, 20, 5, True)
+# One round on coarse shapes drops the kinds that are plainly wrong. Near saturation, the others take several.
+_FIRST_ROUNDS, _LATER_ROUNDS = 1, 5
+_RIVALS, _MARGIN = 4, 20.0  # the most kinds that go on, and the nats by which one may trail
+# Strong relaxation often looks mixed to the network. Up to this ratio of other faults to its own, it stands unless the
+# first round puts another kind ahead by so many nats.
+_SLIGHTLY_MIXED, _LEAST_LEAD = 2.0, 3.0
 _ITERATIONS = 3, 2  # of BP, at a stage's start and after each round
 _MEMORY = 0.6  # the share of the earlier rounds in a place's likelihood; without it, neighbours swing together
 _TEMPERATURE = 8.0  # nats; the evidence is about so rough, and two bursts at once are best served by a blend
@@ -76,25 +70,26 @@ class BurstCheck:
 
     def __call__(self, seen: Seen, guess: Tensor, plain: Tensor) -> Tensor:
         """[places, checked kinds, shots], from the network's rates, and those that hold for quasiparticles alone."""
-        harms = torch.stack([kind.harm for kind in self.kinds], dim=1)
-        harm = _START_SHARE * (with_unsensed_kinds(guess) * harms).sum(1)
-        rates = torch.stack([kind.doing(harm) for kind in self.kinds], dim=1)
-        evidence = rates.new_zeros(rates.shape[1:])
-        for stage in _STAGES:
-            best = evidence.topk(stage.rivals, dim=0).values
-            takes_part = (evidence >= best[-1]) & (evidence >= best[0] - stage.margin)
-            evidence = torch.full_like(evidence, -torch.inf)
-            for index, kind in enumerate(self.kinds):
-                if len(shots := takes_part[index].nonzero()[:, 0]):
-                    fitted = self._fit(kind, stage, seen.of(shots), rates[:, index, shots])
-                    rates[:, index, shots], evidence[index, shots] = fitted
+        harms = with_unsensed_kinds(guess) * torch.stack([kind.harm for kind in self.kinds], dim=1)
+        (coarse, fine), start = self.shapes, _START_SHARE * harms.sum(1)
+        fits = [self._fit(kind, coarse, _FIRST_ROUNDS, seen, kind.doing(start)) for kind in self.kinds]
+        rates, first = (torch.stack(parts, dim=-2) for parts in zip(*fits, strict=True))
+        best, totals = first.topk(_RIVALS, dim=0).values, harms.double().sum(0)
+        stands = (totals[1:].sum(0) < _SLIGHTLY_MIXED * totals[0]) & (best[0] < first[0] + _LEAST_LEAD)
+        goes_on = (first >= best[-1]) & (first >= best[0] - _MARGIN) & ~stands
+        evidence = torch.full_like(first, -torch.inf)
+        for index, kind in enumerate(self.kinds):
+            if len(shots := goes_on[index].nonzero()[:, 0]):
+                fit = self._fit(kind, fine, _LATER_ROUNDS, seen.of(shots), rates[:, index, shots])
+                rates[:, index, shots], evidence[index, shots] = fit
         weights = (evidence.T.double().contiguous() / _TEMPERATURE).softmax(1).T.float()
         # The network knows how quasiparticles spread better than the shapes do, so it keeps half the say on them.
         weights[0] /= 2
-        return rates * weights + with_unsensed_kinds(plain) * weights[0]
+        plain = with_unsensed_kinds(plain)
+        return torch.where(stands, plain, rates * weights + plain * weights[0])
 
-    def _fit(self, kind: _Kind, stage: _Stage, seen: Seen, start: Tensor) -> tuple[Tensor, Tensor]:
+    def _fit(self, kind: _Kind, shapes: Shapes, rounds: int, seen: Seen, start: Tensor) -> tuple[Tensor, Tensor]:
         rates, evidence = start.contiguous(), start.new_empty(start.shape[1])
-        burst, schedule = (self.shapes[stage.is_fine].compiled, kind.compiled), (stage.rounds, *_ITERATIONS, _MEMORY)
+        burst, schedule = (shapes.compiled, kind.compiled), (rounds, *_ITERATIONS, _MEMORY)
         self.sites.compiled.fit_burst(*burst, *schedule, *seen.arrays(), rates.numpy(), evidence.numpy())
         return rates, evidence
