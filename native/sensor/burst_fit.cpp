@@ -222,6 +222,16 @@ class BurstFit {
   std::vector<ByFade> block_gains_, fades_;
 };
 
+// An idle lane would find every shape as likely as any other, and nothing could be skipped. So it repeats the first.
+void fill_idle_lanes(int lanes, std::vector<LaneBits>& fired, BurstFit& fit) {
+  if (lanes == kLanes) return;
+  for (LaneBits& bits : fired)
+    if (bits & 1) bits |= static_cast<LaneBits>((1u << kLanes) - (1u << lanes));
+  for (HugeVector<Floats>* values : {&fit.background, &fit.rates})
+    for (Floats& value : *values)
+      for (int lane = lanes; lane < kLanes; ++lane) value[lane] = value[0];
+}
+
 }  // namespace
 
 void fit_burst(const SiteModel& sites, const BurstShapes& shapes, const BurstKind& kind, BurstSchedule schedule,
@@ -231,9 +241,10 @@ void fit_burst(const SiteModel& sites, const BurstShapes& shapes, const BurstKin
   fit->rates.resize(kind.reach.rows());
   for (int64_t first = 0; first < shots; first += kLanes) {
     const int lanes = std::min<int64_t>(kLanes, shots - first);
-    const std::vector<LaneBits> fired = seen.take(sites, shots, first, fit->background);
+    std::vector<LaneBits> fired = seen.take(sites, shots, first, fit->background);
     for (size_t place = 0; place < fit->rates.size(); ++place)
       fit->rates[place] = load(rates + place * shots + first, lanes);
+    fill_idle_lanes(lanes, fired, *fit);
     store(evidence + first, fit->run(sites, shapes, kind, schedule, fired.data()), lanes);
     for (size_t place = 0; place < fit->rates.size(); ++place)
       store(rates + place * shots + first, fit->rates[place], lanes);
