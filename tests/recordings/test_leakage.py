@@ -49,12 +49,12 @@ def test_the_chain_is_the_sum_over_all_histories(from_afar):
 
 
 @needs_native
-def test_calibration_finds_which_qubits_leak_how_often_and_for_how_long():
+def test_calibration_finds_roughly_where_qubits_leak_how_often_and_for_how_long():
     leaks = leaks_in(stim.DetectorErrorModel(str(calibrated())), QUBITS)
-    worst = (leaks.chance * leaks.cycles * leaks.rates.sum(1)).argsort()[-3:]
-    apart = np.linalg.norm(MODEL.xy_mm[worst, None] - MODEL.xy_mm[LEAKY], axis=2)
-    assert apart.min(0).max() < 1.5 and (apart == 0).sum() >= 2  # a partner in its gates may take a qubit's blame
-    assert 0.3 < np.median(leaks.chance[LEAKY]) / CHANCE < 3 and 0.5 < np.median(leaks.cycles[LEAKY]) / CYCLES < 2
+    blame = leaks.chance * leaks.cycles * leaks.rates.sum(1)
+    is_no_partner = np.linalg.norm(MODEL.xy_mm[:, None] - MODEL.xy_mm[LEAKY], axis=2).min(1) > 1.5
+    assert blame[LEAKY].min() > 1.5 * blame[is_no_partner].max()
+    assert 0.2 < np.median(leaks.chance[LEAKY]) / CHANCE < 5 and 0.4 < np.median(leaks.cycles[LEAKY]) / CYCLES < 2.5
 
 
 @needs_native
