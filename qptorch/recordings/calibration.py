@@ -136,7 +136,9 @@ class Calibration:
                 spool.left_out.append(range(event.onset_shot, min(event.onset_shot + length, spool.shots)))
             self._fit()
             self._explain_the_rest()
-            self._learn_leaks()
+            places = self.circuit.get_detector_coordinates()
+            self._fitted_model = error_model(*self._written(), self.detectors, self.sides, places)
+            self.leaks = self._learnt_leaks()
         return self
 
     def _fit(self) -> None:
@@ -263,14 +265,11 @@ class Calibration:
         effects = scipy.sparse.hstack([self.effects, incidence(odd[:, None], self.effects.shape[0])], "csc")
         return effects, np.append(chances, np.where(self.broken[odd], 0.5, 1))
 
-    def _learn_leaks(self) -> None:
-        self._fitted_model = error_model(
-            *self._written(), self.detectors, self.sides, self.circuit.get_detector_coordinates()
-        )
-        self.leaks: Leaks | None = None
-        if faults_of(self.model).can_be_struck and may_learn_leaks(self.model, self.shots):
-            fitted = FaultModel.from_stim_circuit(self.circuit, dem=self._fitted_model)
-            self.leaks = learn_leaks(fitted, self.spool.quiet_shots(MOST_SHOTS))
+    def _learnt_leaks(self) -> Leaks | None:
+        if not (faults_of(self.model).can_be_struck and may_learn_leaks(self.model, self.shots)):
+            return None
+        fitted = FaultModel.from_stim_circuit(self.circuit, dem=self._fitted_model)
+        return learn_leaks(fitted, self.spool.quiet_shots(MOST_SHOTS))
 
     @property
     def qubits(self) -> list[int]:

@@ -138,9 +138,8 @@ class _AdaptiveTracker(Tracker):
         fitted, self.strengths = self._sense(shots, view._replace(syndromes=view.syndromes[chosen]))
         if len(chosen) == len(view.syndromes):
             return fitted.T[: len(chosen)]
-        return (
-            background.T.expand(-1, len(view.syndromes)).contiguous().index_copy(1, chosen, fitted[:, : len(chosen)]).T
-        )
+        priors = background.T.expand(-1, len(view.syndromes)).clone(memory_format=torch.contiguous_format)
+        return priors.index_copy_(1, chosen, fitted[:, : len(chosen)]).T
 
     def _sense(self, shots: Tensor, view: View) -> tuple[Tensor, Callable[[], Tensor]]:
         sensor, end = self.sensor, view.window.end

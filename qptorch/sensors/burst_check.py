@@ -28,7 +28,7 @@ _RIVALS, _MARGIN = 4, 20.0  # the most kinds that go on, and the nats by which o
 # Strong relaxation often looks mixed to the network. Up to this ratio of other faults to its own, it stands unless the
 # first round puts another kind ahead by so many nats.
 _SLIGHTLY_MIXED, _LEAST_LEAD = 2.0, 3.0
-_ITERATIONS = 3, 2  # of BP, at a stage's start and after each round
+_ITERATIONS = 3, 2  # of BP, at a fit's start and after each round
 _MEMORY = 0.6  # the share of the earlier rounds in a place's likelihood; without it, neighbours swing together
 _TEMPERATURE = 8.0  # nats; the evidence is about so rough, and two bursts at once are best served by a blend
 

@@ -169,7 +169,7 @@ class NetworkFit:
 
     def alarm(self, span: Span, false_alarm_rate: float) -> DetectorAlarm:
         model = span.model
-        reach = sum(x for x, kind in zip(model.exposures, self.kinds, strict=False) if not reaches_partners(kind))
+        reach = sum(x for x, kind in zip(model.exposures, CHECKED_KINDS, strict=True) if not reaches_partners(kind))
         return DetectorAlarm(model.checks, model.background, reach, model.t_us, self.xy_mm, false_alarm_rate)
 
     def alarm_input(self, span: Span, detections: Tensor) -> Tensor:
