@@ -1,41 +1,66 @@
-"""Compiles every Triton kernel ahead of time, with no GPU, and prints its registers and spills as JSON lines."""
+"""Compiles every Triton kernel ahead of time, with no GPU, and prints its registers and spills as JSON lines.
+
+The kernels are those that a dry run launches. Each goes through Triton's own launch path, with the same arguments.
+"""
 
 import itertools
 import json
 import re
 import subprocess
 import tempfile
-from collections.abc import Iterator
-from typing import Any
+from typing import Any, NamedTuple, get_args
+from unittest import mock
 
+import torch
 import triton
 from triton.backends.compiler import GPUTarget
 
-from qptorch.solvers.kernels import triton_kernels as kernels
-from qptorch.solvers.kernels.triton_bp import LAUNCH
+import qptorch
+from qptorch.base.triton_launch import Call, Launch, launch_options
+from qptorch.circuits.windows import Windows
+from qptorch.sensors.network import BurstNetwork, Carry
+from qptorch.sensors.network_fit import NetworkFit
+from qptorch.solvers.graph import TannerGraph
+from qptorch.solvers.kernels.interface import BpOptions, Summary
+from qptorch.solvers.kernels.selection import bp_kernel
 
 TARGETS = {
     "sm_80": GPUTarget("cuda", 80, 32),
     "sm_90": GPUTarget("cuda", 90, 32),
     "gfx942": GPUTarget("hip", "gfx942", 64),
 }
-TYPES = {
-    **dict.fromkeys(["checks", "starts", "variables", "edges"], "*i64"),
-    **dict.fromkeys(["fired", "running", "unsatisfied"], "*i8"),
-    **dict.fromkeys(["posteriors", "messages", "before", "priors", "summaries"], "*fp32"),
-    "shots": "i32",
-    "scale": "fp32",
-    "largest": "fp32",
-}
 
 
-def variants() -> Iterator[tuple[Any, dict[str, Any]]]:
-    for layered, min_sum in itertools.product((False, True), repeat=2):
-        yield kernels.update_checks, {"LAYERED": layered, "MIN_SUM": min_sum}
-    for layered, summary in itertools.product((False, True), ("last", "mean", "highest")):
-        if not layered or summary != "last":
-            yield kernels.update_variables, {"LAYERED": layered, "SUMMARY": summary}
-    yield kernels.mark_unsatisfied, {}
+class Driver(NamedTuple):
+    """All that Triton asks of a GPU before it loads a kernel."""
+
+    name: str
+
+    def get_current_device(self) -> str:
+        return self.name
+
+    def get_current_stream(self, device: str) -> int:
+        return 0
+
+    def get_current_target(self) -> GPUTarget:
+        return TARGETS[self.name]
+
+
+@torch.no_grad()
+def launches() -> list[Call]:
+    """One of each variant."""
+    calls: dict[tuple, Call] = {}
+    model = qptorch.FaultModel.from_stim_circuit(qptorch.surface_code(3, cycles=2))
+    detections, span = qptorch.sample(model, shots=3, seed=0).detections, NetworkFit(Windows(model)).span(0, 2).model
+    with mock.patch.object(Launch, "run", lambda _, x, grid: calls.setdefault((x.kernel, *x.constants.items()), x)):
+        for variant in itertools.product((False, True), (0.0, 0.7), get_args(Summary)):
+            bp_kernel(TannerGraph(model.check_matrix), "triton")(
+                detections, model.priors()[None], BpOptions(1, *variant)
+            )
+        network, seen = BurstNetwork.load(), span.seen(detections)
+        for carry in (None, Carry(torch.zeros(*Carry.shape(len(model.xy_mm)), 3), 1)):
+            span.sites.later_rates(network, seen, span.sites.first_rates(network, seen, "triton", carry), "triton")
+    return list(calls.values())
 
 
 def usage(compiled: Any) -> tuple[int, int]:
@@ -51,17 +76,12 @@ def usage(compiled: Any) -> tuple[int, int]:
 
 
 def main() -> None:
-    for (name, target), (kernel, constants) in itertools.product(TARGETS.items(), list(variants())):
-        signature = {argument: TYPES.get(argument, "constexpr") for argument in kernel.arg_names}
-        source = triton.compiler.ASTSource(kernel, signature, {**constants, "BLOCK": LAUNCH["BLOCK"]})
-        options = {key: value for key, value in LAUNCH.items() if key != "BLOCK"}
-        options["num_warps"] = LAUNCH["BLOCK"] // target.warp_size  # as a launch on that hardware has it
-        registers, spills = usage(triton.compile(source, target, options))
-        print(
-            json.dumps(
-                {"target": name, "kernel": kernel.__name__, **constants, "registers": registers, "spills": spills}
-            )
-        )
+    for name, call in itertools.product(TARGETS, launches()):
+        triton.runtime.driver.set_active(Driver(name))
+        options = launch_options(TARGETS[name].warp_size)
+        compiled = call.kernel.warmup(*call.arguments, grid=(1, 1), **call.constants, **options)
+        figures = dict(zip(("registers", "spills"), usage(compiled), strict=True), shared=compiled.metadata.shared)
+        print(json.dumps({"target": name, "kernel": call.kernel.__name__, **call.constants, **figures}))
 
 
 if __name__ == "__main__":

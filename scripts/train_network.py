@@ -25,8 +25,9 @@ from qptorch.physics.coherence import QUIET_DENSITY
 from qptorch.physics.kinds import KINDS, RELAXATION, SENSED_KINDS, rate_of
 from qptorch.sensors.checkpoints import read_checkpoint
 from qptorch.sensors.network import ROUNDS
-from qptorch.sensors.network_fit import NetworkFit, Span
+from qptorch.sensors.network_fit import NetworkFit
 from qptorch.sensors.site_model import BLOCK_CYCLES, Seen
+from qptorch.sensors.span_model import Span
 
 # Plateaus and heavy tails are left out, to test on.
 BURSTS: tuple[str, ...] = (
@@ -113,9 +114,7 @@ class Chip:
 
 def fitted(batch: Batch, network: BurstNetwork, rounds: int) -> Batch:
     sites = batch.span.model.sites
-    return batch._replace(
-        rates=sites.refit(network, Seen(batch.detections), 0 * batch.rates, range(rounds), "native", True)
-    )
+    return batch._replace(rates=sites.refit(network, Seen(batch.detections), 0 * batch.rates, range(rounds), "native"))
 
 
 def site_scales(batch: Batch) -> Tensor:

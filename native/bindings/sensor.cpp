@@ -72,14 +72,15 @@ void make_kind(BurstKind* self, const SparseMatrix& reach, Values levels, Indice
 
 void bind_fit_burst(const SiteModel& sites, const BurstShapes& shapes, const BurstKind& kind, int rounds,
                     int first_iterations, int iterations, float memory, Matrix<const bool> detections,
-                    std::optional<Matrix<const float>> background, Matrix<float> rates, Vector<float> evidence) {
+                    std::optional<Matrix<const float>> background, Matrix<float> rates, Vector<float> evidence,
+                    int threads) {
   const size_t shots = detections.shape(0);
   require(shapes.footprints.qubits == sites.qubits && kind.reach.rows() == sites.qubits * sites.blocks &&
               kind.reach.columns == sites.reach.rows() && has_shape(rates, kind.reach.rows(), shots) &&
               evidence.size() == shots && rounds > 0 && first_iterations > 0,
           "the burst does not fit the sites");
   fit_burst(sites, shapes, kind, {rounds, first_iterations, iterations, memory}, seen_of(sites, detections, background),
-            shots, rates.data(), evidence.data());
+            shots, rates.data(), evidence.data(), threads);
 }
 
 void make_alarm(Alarm* self, Indices homes, Values weights, const SparseMatrix& heights, int cycles, int onset_cycles,
@@ -102,7 +103,7 @@ void add_sensor(nb::module_& module) {
       .def("fit", bind_fit, input(), input(), input(), input(), input().none(), output(), output().none(),
            input(), Unlocked())
       .def("fit_burst", bind_fit_burst, input(), input(), input(), input(), input(), input(), input(), input().none(),
-           output(), output(), Unlocked());
+           output(), output(), input(), Unlocked());
   nb::class_<Footprints>(module, "Footprints").def("__init__", make_footprints, Unlocked());
   nb::class_<BurstShapes>(module, "BurstShapes").def("__init__", make_shapes, Unlocked());
   nb::class_<BurstKind>(module, "BurstKind").def("__init__", make_kind, Unlocked());

@@ -235,20 +235,20 @@ void fill_idle_lanes(int lanes, std::vector<LaneBits>& fired, BurstFit& fit) {
 }  // namespace
 
 void fit_burst(const SiteModel& sites, const BurstShapes& shapes, const BurstKind& kind, BurstSchedule schedule,
-               Seen seen, int64_t shots, float* rates, float* evidence) {
-  [[maybe_unused]] FlushDenormals flush;
-  Borrowed<BurstFit> fit;
-  fit->rates.resize(kind.reach.rows());
-  for (int64_t first = 0; first < shots; first += kLanes) {
+               Seen seen, int64_t shots, float* rates, float* evidence, int threads) {
+  for_each_shot<BurstFit>((shots + kLanes - 1) / kLanes, threads, [&](BurstFit& fit, int64_t vector) {
+    [[maybe_unused]] FlushDenormals flush;
+    const int64_t first = vector * kLanes;
     const int lanes = std::min<int64_t>(kLanes, shots - first);
-    std::vector<LaneBits> fired = seen.take(sites, shots, first, fit->background);
-    for (size_t place = 0; place < fit->rates.size(); ++place)
-      fit->rates[place] = load(rates + place * shots + first, lanes);
-    fill_idle_lanes(lanes, fired, *fit);
-    store(evidence + first, fit->run(sites, shapes, kind, schedule, fired.data()), lanes);
-    for (size_t place = 0; place < fit->rates.size(); ++place)
-      store(rates + place * shots + first, fit->rates[place], lanes);
-  }
+    std::vector<LaneBits> fired = seen.take(sites, shots, first, fit.background);
+    fit.rates.resize(kind.reach.rows());
+    for (size_t place = 0; place < fit.rates.size(); ++place)
+      fit.rates[place] = load(rates + place * shots + first, lanes);
+    fill_idle_lanes(lanes, fired, fit);
+    store(evidence + first, fit.run(sites, shapes, kind, schedule, fired.data()), lanes);
+    for (size_t place = 0; place < fit.rates.size(); ++place)
+      store(rates + place * shots + first, fit.rates[place], lanes);
+  });
 }
 
 }  // namespace qptorch

@@ -25,6 +25,6 @@ struct BurstSchedule {
 
 // Goes on from rates[places, shots], and writes each shot's log evidence.
 void fit_burst(const SiteModel& sites, const BurstShapes& shapes, const BurstKind& kind, BurstSchedule schedule,
-               Seen seen, int64_t shots, float* rates, float* evidence);
+               Seen seen, int64_t shots, float* rates, float* evidence, int threads);
 
 }  // namespace qptorch

@@ -22,7 +22,7 @@ def to_torch(matrix: Any, dtype: torch.dtype = torch.float32, device: torch.devi
     with warnings.catch_warnings():
         warnings.filterwarnings("ignore", "Sparse CSR tensor support is in beta")
         return torch.sparse_csr_tensor(
-            starts, columns, torch.from_numpy(matrix.data), matrix.shape, dtype=dtype, device=device,
+            starts, columns, torch.from_numpy(matrix.data).to(dtype), matrix.shape, dtype=dtype, device=device,
             check_invariants=False,
         )  # fmt: skip
 

@@ -36,7 +36,7 @@ def surprise_of(count: np.ndarray, mean: np.ndarray) -> np.ndarray:
     return scipy.special.kl_div(np.maximum(count, mean), mean)
 
 
-def count_with_surprise(mean: np.ndarray, surprise: float) -> np.ndarray:
+def count_with_surprise(mean: np.ndarray, surprise: np.ndarray | float) -> np.ndarray:
     """Inverts `surprise_of` by Newton's method, from above."""
     count = mean + surprise + np.sqrt(2 * mean * surprise)
     for _ in range(12):

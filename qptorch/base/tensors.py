@@ -28,8 +28,10 @@ def checked_device(device: str | torch.device) -> torch.device:
         raise InputError(f"unknown device {device!r}; use 'cpu', 'cuda' or 'cuda:N'") from None
     if device.type not in ("cpu", "cuda"):
         raise InputError(f"device '{device}' is not supported; use 'cpu', 'cuda' or 'cuda:N'")
-    if device.type == "cpu":
-        return CPU
+    return CPU if device.type == "cpu" else _cuda_device(device)
+
+
+def _cuda_device(device: torch.device) -> torch.device:
     if (device.index or 0) >= torch.cuda.device_count():
         raise InputError(f"device '{device}' was asked for, but torch sees {torch.cuda.device_count()} GPUs; use 'cpu'")
     return torch.device("cuda", torch.cuda.current_device() if device.index is None else device.index)
@@ -63,13 +65,6 @@ def as_bits(values: Any, width: int | None, name: str) -> Tensor:
     if bits.dtype != torch.bool and ((bits != 0) & (bits != 1)).any():
         raise InputError(f"{name} must hold only 0 and 1; for packed shots, use bit_packed_shots=True")
     return bits.bool()
-
-
-def rows_on_host(values: Tensor, rows: np.ndarray | None = None) -> np.ndarray:
-    """Only the named rows, which must rise, leave the device."""
-    if rows is not None and len(rows) < len(values):
-        values = values[torch.from_numpy(rows).to(values.device)]
-    return values.contiguous().to(CPU).numpy()
 
 
 def pad_shots(values: Tensor, dim: int = -1) -> Tensor:
@@ -123,7 +118,7 @@ def one_torch_thread() -> Iterator[None]:
 
 
 class Constant:
-    """An array that is copied once to each device and type on which it is used."""
+    """An array that is copied once to each device and type. That copy waits, so that any stream may read it."""
 
     def __init__(self, array: np.ndarray) -> None:
         self.array = np.ascontiguousarray(array)
@@ -135,7 +130,7 @@ class Constant:
     def on(self, device: torch.device, dtype: torch.dtype | None = None) -> Tensor:
         if (device, dtype) not in self._copies:
             with torch.inference_mode(False):  # or the copy could never be trained with
-                self._copies[device, dtype] = torch.from_numpy(self.array).to(device=device, dtype=dtype)
+                self._copies[device, dtype] = torch.from_numpy(self.array).to(dtype=dtype).to(device)
         return self._copies[device, dtype]
 
     def like(self, other: Tensor) -> Tensor:

@@ -27,6 +27,14 @@ _TESSERACT_DETECTORS = 1500  # it has no time limit, and one long struck shot ca
 
 
 @dataclasses.dataclass
+class Ours:
+    decoder: Decoder
+
+    def __call__(self, detections: np.ndarray) -> np.ndarray:
+        return self.decoder.decode_batch(detections).numpy()
+
+
+@dataclasses.dataclass
 class Problem:
     model: FaultModel
     field: Field | None
@@ -46,12 +54,11 @@ class Problem:
         """Roughly what one process of a peer takes."""
         return (1 << 29) + 400 * self.graph.edges + table_bytes(self.graph) * (name == "ldpc-bposd")
 
-    def ours(self, name: str = "genie", **options: Any) -> Predict:
+    def ours(self, name: str = "genie", **options: Any) -> Ours:
         if name == "genie" and self.field is None:
             name, options = "static", {"solver": "paper", **options}
         field = self.field if name == "genie" else None
-        decoder = Decoder(self.model, name, field=field, device=self.device, threads=self.threads, **options)
-        return lambda detections: decoder.decode_batch(detections).numpy()
+        return Ours(Decoder(self.model, name, field=field, device=self.device, threads=self.threads, **options))
 
     def ldpc(self, kind: str) -> Predict:
         import ldpc
@@ -117,7 +124,7 @@ class Problem:
 
 
 # Each of ours has a peer that does the same job, or none.
-OURS: dict[str, tuple[Callable[[Problem], Predict], str | None]] = {
+OURS: dict[str, tuple[Callable[[Problem], Ours], str | None]] = {
     "bp": (lambda problem: problem.ours(solver={"base": "paper", "post": "none"}), "ldpc-bp"),
     "bposd": (lambda problem: problem.ours(), "ldpc-bposd"),
     "strong": (lambda problem: problem.ours(solver="strong"), None),

@@ -10,10 +10,11 @@ from typing import Any
 import numpy as np
 
 from qptorch.base.errors import InputError, choose, first_line
-from qptorch.base.tensors import SHOT_MULTIPLE
+from qptorch.base.tensors import CPU, SHOT_MULTIPLE, checked_device
 from qptorch.base.version import VERSION
 from qptorch.bench.entrants import FIRST_BATCH, OURS, PEERS, Predict, Problem
 from qptorch.bench.memory_limit import usable_bytes
+from qptorch.bench.stage_times import device_report
 from qptorch.decoding.decoder import Decoder
 from qptorch.decoding.presets import PRESETS
 from qptorch.files.versions import FORMAT_VERSIONS
@@ -37,9 +38,11 @@ def race(
     rows, failed, skipped = {}, {}, {}
     for done, name in enumerate(names):
         progress(done, len(names))
+        stages = {}
         if name not in PEERS:
             predict = OURS[name][0](problem) if name in OURS else problem.ours(name)
             times, predictions = _time_ours(predict, detections, repeats)
+            stages = device_report(predict.decoder, detections) if checked_device(problem.device) != CPU else {}
         else:
             try:
                 times, predictions = _time_peer_on_threads(problem, name, detections, seconds)
@@ -49,7 +52,7 @@ def race(
         failed[name] = (predictions != observables[: len(predictions)]).any(1)
         low, median, high = (1e3 * np.percentile(times, [25, 50, 75])).tolist()
         counts = {"shots": len(predictions), "failures": int(failed[name].sum())}
-        rows[name] = {"ms_per_shot": median, "quartiles_ms": [low, high], **counts}
+        rows[name] = {"ms_per_shot": median, "quartiles_ms": [low, high], **counts, **stages}
     for name, row in rows.items():
         if "strong" in rows and name in PEERS:
             row["strong_failures_on_these_shots"] = int(failed["strong"][: row["shots"]].sum())

@@ -12,6 +12,8 @@ from qptorch.cli.flags import (
 from qptorch.cli.models import NO_FILES, ModelFiles
 from qptorch.files.atomic import atomic_output, check_paths, outputs_together
 
+_SENSING_ON_A_GPU = ["adaptive", "em", "ekf"]
+
 
 def bench(
     *,
@@ -35,7 +37,8 @@ def bench(
         cycles: Of the built-in code; 20 by default.
         field: The field to sample under.
         shots: 256, or 4,096 on a GPU.
-        only: Entrants, separated by commas; all by default. Decoders such as em or adaptive can be named too.
+        only: Entrants, separated by commas; all by default. Decoders such as em or adaptive can be named too, and
+            on a GPU a built-in code gets adaptive, em and ekf by default.
         seconds: A peer starts no further shot after this long.
         repeats: How often each of ours is timed.
         out: The figures, as JSON.
@@ -57,8 +60,9 @@ def bench(
         check_picture_path(plot)
     if is_own := bool(files.circuit or files.dem):
         warn_unused("with --circuit or --dem", code=code, cycles=cycles)
-    names = only.split(",") if only else DEFAULT_ENTRANTS
-    default_shots = 4096 if checked_device(device).type == "cuda" else 256
+    is_gpu = checked_device(device).type != "cpu"
+    names = only.split(",") if only else [*DEFAULT_ENTRANTS, *_SENSING_ON_A_GPU * (is_gpu and not is_own)]
+    default_shots = 4096 if is_gpu else 256
     shots = require_count("shots", default_shots if shots is None else shots)
     truth = Field.load(field) if field else None
     model = files.load(code or "surface7", 20 if cycles is None else cycles)
@@ -80,3 +84,16 @@ def bench(
     print_table(["decoder", "median ms", "quartiles", "shots", "failures", "strong's, same shots", "times ldpc"], rows)
     for name, reason in report["skipped"].items():
         print(f"{name} was skipped: {reason}")
+    if is_gpu:
+        _print_stages({name: row for name, row in report["results"].items() if "stages_ms" in row})
+
+
+def _print_stages(results: dict[str, dict]) -> None:
+    rows = [
+        [name, row["ms_per_shot"], max(row["model_ms"].values()), max(row["model_ms"], key=row["model_ms"].get)]
+        for name, row in results.items()
+    ]
+    print_table(["decoder", "measured ms", "the model's ms", "the model's limit"], rows)
+    stages = list(dict.fromkeys(stage for row in results.values() for stage in row["stages_ms"]))
+    print("Milliseconds a shot in each stage, with no overlap between batches:")
+    print_table(["decoder", *stages], [[name, *map(row["stages_ms"].get, stages)] for name, row in results.items()])

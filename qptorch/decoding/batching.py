@@ -4,6 +4,9 @@ import collections
 import concurrent.futures
 import contextlib
 import dataclasses
+import functools
+import itertools
+import threading
 from collections.abc import Callable, Iterator
 from typing import Self, TypeVar
 
@@ -18,6 +21,7 @@ CPU_BATCH_BYTES = 96 << 20  # larger batches are no faster on a CPU, and report 
 _CPU_BATCH_SHOTS = 2048
 _GPU_BATCH_SHOTS = 1 << 16
 _GPU_SHARE = 0.8
+_THREADS_FOR_A_WORKER = 4  # beside a GPU; part of each batch's work on the host is serial
 
 
 @dataclasses.dataclass
@@ -30,13 +34,14 @@ class Plan:
 
     @classmethod
     def fit(cls, device: torch.device, threads: int, shot_bytes: int, thread_bytes: int) -> Self:
-        """On a GPU, two workers take turns: one runs OSD on the host's threads while the other feeds the device."""
+        """On a GPU the workers take turns: some search on the host's threads while another feeds the device."""
         shot_bytes = max(shot_bytes, 1)
         if device != CPU:
             cached = torch.cuda.memory_reserved(device) - torch.cuda.memory_allocated(device)
             free = (torch.cuda.mem_get_info(device)[0] + cached) * _GPU_SHARE
-            shots = min(int(free / 2), 4 * limits.WORKING_BYTES) // shot_bytes
-            return cls(_whole_vectors(min(shots, _GPU_BATCH_SHOTS)), 2, threads, device)
+            workers = max(2, threads // _THREADS_FOR_A_WORKER)
+            shots = min(int(free / workers), 4 * limits.WORKING_BYTES) // shot_bytes
+            return cls(_whole_vectors(min(shots, _GPU_BATCH_SHOTS)), workers, threads, device)
         shots = _whole_vectors(min(CPU_BATCH_BYTES // shot_bytes, _CPU_BATCH_SHOTS))
         budget = limits.WORKING_BYTES * max(1, threads // 4)
         shots = max(1, min(shots, (budget - thread_bytes) // shot_bytes))
@@ -47,9 +52,24 @@ class Plan:
         return max(self.kernel_threads, self.workers // max(-(-shots // self.multiple), 1))
 
 
-def _on_stream(stream: torch.cuda.Stream | None) -> contextlib.AbstractContextManager:
-    """The current stream belongs to a thread. Workers take the caller's, so that they follow what it has queued."""
-    return contextlib.nullcontext() if stream is None else torch.cuda.stream(stream)
+@functools.cache
+def _worker_stream(device: torch.device, worker: int) -> torch.cuda.Stream:
+    """Made once, as torch keeps a pool of memory for each stream."""
+    return torch.cuda.Stream(device)
+
+
+class _Streams:
+    """Gives each thread a stream of its own, which first waits for what the caller has queued."""
+
+    def __init__(self, device: torch.device) -> None:
+        self._device, self._callers = device, torch.cuda.current_stream(device)
+        self._workers, self._own = itertools.count(), threading.local()
+
+    def __call__(self) -> contextlib.AbstractContextManager:
+        if not hasattr(self._own, "stream"):
+            self._own.stream = _worker_stream(self._device, next(self._workers))
+            self._own.stream.wait_stream(self._callers)
+        return torch.cuda.stream(self._own.stream)
 
 
 def _whole_vectors(shots: int) -> int:
@@ -57,7 +77,7 @@ def _whole_vectors(shots: int) -> int:
 
 
 def map_batches(work: Callable[[slice], Output], shots: int, plan: Plan) -> Iterator[Output]:
-    """Yields the outputs in order. A batch that runs out of memory is halved, and so are those after it."""
+    """Yields the outputs in order; they must be on the host. A batch that runs out of memory halves all from it on."""
 
     def halving(whole: slice) -> list[Output]:
         outputs, left = [], [whole]  # no recursion, whose cycle of references would keep the decoder alive
@@ -65,7 +85,7 @@ def map_batches(work: Callable[[slice], Output], shots: int, plan: Plan) -> Iter
             part = left.pop()
             try:
                 # Modes belong to a thread, and workers may write to tensors that the caller made.
-                with torch.inference_mode(inference), torch.no_grad(), no_autocast(), _on_stream(stream):
+                with torch.inference_mode(inference), torch.no_grad(), no_autocast(), own_stream():
                     outputs.append(work(part))
             except (torch.OutOfMemoryError, MemoryError):
                 if not (half := (part.stop - part.start) // 2):
@@ -82,7 +102,7 @@ def map_batches(work: Callable[[slice], Output], shots: int, plan: Plan) -> Iter
             first = part.stop
 
     inference = torch.is_inference_mode_enabled()
-    stream = None if plan.device == CPU else torch.cuda.current_stream(plan.device)
+    own_stream: Callable = contextlib.nullcontext if plan.device == CPU else _Streams(plan.device)
     if plan.workers == 1 or shots <= min(plan.multiple, plan.batch_shots):
         for part in parts():
             with one_torch_thread():

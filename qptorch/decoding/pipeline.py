@@ -14,6 +14,7 @@ from qptorch.base import limits
 from qptorch.base.bits import ShotBits
 from qptorch.base.errors import InputError
 from qptorch.base.tensors import CPU, SHOT_MULTIPLE
+from qptorch.base.transfers import to_device, to_host
 from qptorch.circuits.fault_model import FaultModel
 from qptorch.circuits.reports import ReportMap
 from qptorch.circuits.timeline import Timeline
@@ -25,7 +26,7 @@ from qptorch.decoding.result import Result, mapped, tensors_of
 from qptorch.decoding.solver import require_explained
 from qptorch.decoding.stream import Stream
 from qptorch.decoding.told import NOTHING_TOLD, Told
-from qptorch.decoding.window_loop import WindowLoop
+from qptorch.decoding.window_loop import Commit, WindowLoop
 from qptorch.physics.coherence import QUIET_DENSITY
 from qptorch.physics.field import Field
 from qptorch.solvers.confidence import confidence_of
@@ -49,7 +50,7 @@ class Pipeline:
         self, model: FaultModel, recipe: Recipe, field: Field | None, device: torch.device, threads: int, backend: str
     ) -> None:
         self.model, self.recipe, self.device, self.threads = model, recipe, device, threads
-        self.engine = Engine(recipe.solver, resolve_backend(backend, device))
+        self.engine = Engine(recipe.solver, resolve_backend(backend, device), device)
         cycles = min(recipe.window or model.num_cycles, model.num_cycles)
         if cycles == model.num_cycles:
             self.engine.require_fit(model.num_detectors)  # before it is unrolled
@@ -91,24 +92,27 @@ class Pipeline:
         return whole or self._blank(0, bits.values.device, wanted)
 
     def chunks(
-        self, bits: ShotBits, wanted: Wanted, first_shot: int = 0, told: Told = NOTHING_TOLD
+        self, bits: ShotBits, wanted: Wanted, first_shot: int = 0, told: Told = NOTHING_TOLD, overlaps: bool = True
     ) -> Iterator[Result]:
         told = told.checked(self.reports, bits.shots) if told else told
         wanted = wanted._replace(confidence=wanted.confidence and self.gives_confidence)
         plan, decode = self._plan(wanted, told), self._decode
+        plan = plan if overlaps else dataclasses.replace(plan, workers=1)
         engine = self.engine._replace(threads=plan.threads_for(bits.shots), gives_confidence=wanted.confidence)
         if self._quiet and self._is_whole and not told:
             decode = functools.partial(self._decode_quiet_first, self._quiet, plan.batch_shots)
             plan = dataclasses.replace(plan, batch_shots=self._quiet_batch(self._quiet, bits, wanted, plan))
 
         def work(part: slice) -> Result:
-            own, reported = bits.rows(part), [told.rows(part).loaded(first_shot + part.start, self.device)] * bool(told)
-            result, explained = decode(engine, own._replace(values=own.values.to(self.device)), wanted, *reported)
+            own, reported = bits.rows(part), [told.rows(part).loaded(first_shot + part.start)] * bool(told)
+            result, explained = decode(engine, own._replace(values=to_host(own.values)[0]), wanted, *reported)
             if engine.settings.post != "none":
                 require_explained(explained, first_shot + part.start)
-            return result if self.device == bits.values.device else mapped(result, lambda x: x.to(bits.values.device))
+            return result
 
-        return map_batches(work, bits.shots, plan)
+        # The caller's thread sends the results back, so that they are on the caller's stream.
+        place = functools.partial(to_device, device=bits.values.device)
+        return (mapped(result, place) for result in map_batches(work, bits.shots, plan))
 
     def _plan(self, wanted: Wanted, told: Told = NOTHING_TOLD) -> Plan:
         window, engine, detectors = self._largest, self.engine, self.model.num_detectors
@@ -183,12 +187,12 @@ class Pipeline:
 
     def _loop(self, engine: Engine, shots: int, wanted: Wanted, route: QuietRoute | None) -> WindowLoop:
         lengths = self.recipe.window, self.recipe.stride
-        return WindowLoop(self.timeline, self.sensor, engine, *lengths, shots, self.device, *wanted[:2], route)
+        return WindowLoop(self.timeline, self.sensor, engine, *lengths, shots, *wanted[:2], route)
 
     def _decode(
         self, engine: Engine, bits: ShotBits, wanted: Wanted, told: Told = NOTHING_TOLD
     ) -> tuple[Result, Tensor]:
-        result, timeline = self._blank(bits.shots, self.device, wanted), self.timeline
+        result, timeline = self._blank(bits.shots, CPU, wanted), self.timeline
         loop = self._loop(engine, bits.shots, wanted, None if self._is_whole else self._quiet)
         piece = max(timeline.cycles * _PIECE_DETECTORS // max(bits.width, 1), 1)
         piece = min(piece, timeline.reach) if told else piece  # as priors take far more room than detections
@@ -196,14 +200,7 @@ class Pipeline:
             end = min(start + piece, timeline.cycles)
             if told:
                 loop.tell(self.reports, told, end - start)
-            for commit in loop.advance(bits.dense(timeline.detectors(start, end)), end - start):
-                shots = slice(None) if len(commit.shots) == bits.shots else commit.shots
-                if result.corrections is not None:
-                    result.corrections[shots, commit.mechanisms] = commit.corrections
-                if result.density is not None and commit.density is not None:
-                    result.density[shots, commit.cycles] = commit.density
-                for kind, values in commit.noise.items():
-                    result.noise[kind][shots, commit.cycles] = values
+            _record(result, loop.advance(bits.dense(timeline.detectors(start, end)), end - start))
         result.predictions[:], result.converged[:] = loop.predictions, loop.converged
         if result.confidence is not None:
             result.confidence[:] = loop.confidence
@@ -217,7 +214,7 @@ class Pipeline:
             return
         stuck, timeline = ~explained, Timeline(self.model, self.model.num_cycles)
         background = make_sensor(make_recipe("surface", "static"), timeline, None)
-        loop = WindowLoop(timeline, background, engine, None, None, int(stuck.sum()), self.device)
+        loop = WindowLoop(timeline, background, engine, None, None, int(stuck.sum()))
         if told:
             loop.tell(ReportMap(timeline), told.rows(stuck), timeline.cycles)
         (commit,) = loop.advance(bits.rows(stuck).dense(timeline.detectors(0, timeline.cycles)), timeline.cycles)
@@ -226,6 +223,18 @@ class Pipeline:
             result.corrections[stuck] = commit.corrections
         if result.confidence is not None:
             result.confidence[stuck] = loop.confidence
+
+
+def _record(result: Result, commits: list[Commit]) -> None:
+    densities = iter(to_host(*(each.density for each in commits if each.density is not None)))
+    for commit in commits:
+        shots = slice(None) if len(commit.shots) == len(result.converged) else commit.shots
+        if result.corrections is not None:
+            result.corrections[shots, commit.mechanisms] = commit.corrections
+        if result.density is not None and commit.density is not None:
+            result.density[shots, commit.cycles] = next(densities)
+        for kind, values in commit.noise.items():
+            result.noise[kind][shots, commit.cycles] = values
 
 
 def _copy_into(whole: Result, shots: slice | Tensor, part: Result) -> None:

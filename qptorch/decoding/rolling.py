@@ -3,12 +3,14 @@
 import torch
 from torch import Tensor
 
+from qptorch.base.tensors import CPU
+
 
 class RollingRows:
     """[shots, rows], addressed by the rows of the whole run. A row is zero until something changes it."""
 
-    def __init__(self, shots: int, device: torch.device, dtype: torch.dtype = torch.bool) -> None:
-        self.values, self.first = torch.zeros(shots, 0, dtype=dtype, device=device), 0
+    def __init__(self, shots: int, dtype: torch.dtype = torch.bool) -> None:
+        self.values, self.first = torch.zeros(shots, 0, dtype=dtype, device=CPU), 0
 
     @property
     def end(self) -> int:

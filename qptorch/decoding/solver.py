@@ -9,6 +9,7 @@ from qptorch.base import native
 from qptorch.base.errors import InputError
 from qptorch.base.predictions import as_predictions
 from qptorch.base.tensors import CPU, as_bits, as_tensor, checked_device, checked_threads
+from qptorch.base.transfers import to_device, to_host
 from qptorch.decoding.batching import Plan, map_batches
 from qptorch.solvers.engine import Engine
 from qptorch.solvers.kernels.selection import resolve_backend
@@ -45,7 +46,7 @@ class Solver:
         self._problem, self._device = Problem(check_matrix), checked_device(device)
         self._graph = self._problem.graph
         self._threads = checked_threads(threads)
-        self._engine = Engine(solver_settings(solver, "paper"), resolve_backend(backend, self._device))
+        self._engine = Engine(solver_settings(solver, "paper"), resolve_backend(backend, self._device), self._device)
         self._engine.require_fit(self._graph.checks)
         self._lease = native.MemoryLease(self._graph.variables)
 
@@ -76,16 +77,15 @@ class Solver:
         engine = self._engine._replace(threads=plan.kernel_threads)
         shapes = {"corrections": (shots, graph.variables), "llrs": (shots, graph.variables)}
         outputs = [
-            syndromes.new_empty(shapes.get(name, (shots,)), dtype=torch.float32 if name == "llrs" else torch.bool)
+            torch.empty(shapes.get(name, (shots,)), dtype=torch.float32 if name == "llrs" else torch.bool, device=CPU)
             for name in wanted
         ]
 
         def work(part: slice) -> None:
-            own_priors = priors if len(priors) == 1 else priors[part]
-            inputs = syndromes[part].to(device), own_priors.to(device, torch.float32)
-            solution = engine.solve(self._problem, *inputs, graph.variables)
+            inputs = to_host(syndromes[part], (priors if len(priors) == 1 else priors[part]).float())
+            solution = engine.solve(self._problem, inputs[0], inputs[1], graph.variables)
             if "llrs" in wanted and solution.llrs is None:
-                solution = solution._replace(llrs=engine.believe(graph, *inputs).llrs)
+                solution = solution._replace(llrs=to_host(engine.believe(graph, *inputs).llrs)[0])
             if engine.settings.post != "none":
                 require_explained(solution.explained, part.start)
             for output, name in zip(outputs, wanted, strict=True):
@@ -93,7 +93,7 @@ class Solver:
 
         for _ in map_batches(work, shots, plan):
             pass
-        return outputs
+        return [to_device(each, syndromes.device) for each in outputs]
 
     def _checked_priors(self, values: Any, shots: int) -> Tensor:
         priors, variables = as_tensor(values, "priors"), self._graph.variables
@@ -107,6 +107,6 @@ class Solver:
 
 
 def require_explained(explained: Tensor, first_shot: int) -> None:
-    if not (explained.numpy() if explained.device == CPU else explained).all():
+    if not explained.numpy().all():
         shot = first_shot + int((~explained).nonzero()[0])
         raise InputError(f"no error in the model explains shot {shot} (counted from 0); check that the data fit it")

@@ -1,5 +1,7 @@
 """Decoding as the cycles arrive."""
 
+import functools
+from collections.abc import Callable
 from typing import Any, NamedTuple
 
 import torch
@@ -8,6 +10,7 @@ from torch import Tensor
 from qptorch.base.errors import InputError, require_count
 from qptorch.base.predictions import as_predictions
 from qptorch.base.tensors import as_bits, no_autocast, one_torch_thread
+from qptorch.base.transfers import to_device, to_host
 from qptorch.circuits.reports import ReportMap
 from qptorch.decoding.solver import require_explained
 from qptorch.decoding.told import Told
@@ -69,13 +72,16 @@ class Stream:
         with one_torch_thread(), torch.no_grad(), no_autocast():
             if told := Told(error_probabilities, measurement_errors, erased):
                 told = told.checked(self._reports, len(bits), range(loop.seen, loop.seen + cycles))
-                loop.tell(self._reports, told.loaded(0, loop.predictions.device), cycles)
-            commits = loop.advance(bits.to(loop.predictions.device), cycles)
+                loop.tell(self._reports, told.loaded(0), cycles)
+            commits = loop.advance(to_host(bits)[0], cycles)
         if commits and loop.engine.settings.post != "none":
             require_explained(loop.explained, 0)
-        density = None if loop.latest_density is None else loop.latest_density.clone()
+        place = functools.partial(to_device, device=loop.engine.device)
         return Update(
-            commits, as_predictions(loop.predictions.clone()), loop.everyone.new_tensor(loop.frontiers), density
+            [_placed(commit, place) for commit in commits],
+            as_predictions(place(loop.predictions.clone())),
+            place(loop.everyone.new_tensor(loop.frontiers)),
+            None if loop.latest_density is None else place(loop.latest_density.clone()),
         )
 
     def _next(self, cycles: int) -> tuple[int, int]:
@@ -102,3 +108,11 @@ class Stream:
         raise InputError(
             f"the detections of cycle {start} and on must be whole cycles, such as {shapes}, not [shots, {detectors}]"
         )
+
+
+def _placed(commit: Commit, place: Callable[[Tensor], Tensor]) -> Commit:
+    density = None if commit.density is None else place(commit.density)
+    placed = Commit(place(commit.shots), commit.cycles, commit.mechanisms, place(commit.corrections), density)
+    if commit.noise:
+        placed.noise = {kind: place(values) for kind, values in commit.noise.items()}
+    return placed

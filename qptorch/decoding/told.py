@@ -10,6 +10,7 @@ from torch import Tensor
 
 from qptorch.base.errors import InputError
 from qptorch.base.tensors import CPU, as_tensor
+from qptorch.base.transfers import to_host
 from qptorch.circuits.reports import ReportMap
 
 _AXES = {"error_probabilities": "errors", "measurement_errors": "measurements", "erased": "cycles, qubits"}
@@ -50,8 +51,8 @@ class Told(NamedTuple):
     def bytes_per_shot(self) -> int:
         return sum(4 * math.prod(values.shape[1:]) for values in self.given().values())
 
-    def loaded(self, first_shot: int, device: torch.device) -> Self:
-        """With their values checked. Probabilities are float32 on the device, unless sparse; `erased` is NumPy's."""
+    def loaded(self, first_shot: int) -> Self:
+        """With their values checked. Probabilities are float32 on the host, unless sparse; `erased` is NumPy's."""
         loaded = {}
         for name, values in self.given().items():
             if scipy.sparse.issparse(values):
@@ -60,8 +61,8 @@ class Told(NamedTuple):
                     raise _wrong_value(name, shot, [int(values.indices[wrong[0]])], values.data[wrong[0]])
                 loaded[name] = values
             else:
-                tensor = _valid(as_tensor(values, name), name, first_shot)
-                loaded[name] = tensor.to(CPU).bool().numpy() if name == "erased" else tensor.to(device, torch.float32)
+                tensor = _valid(to_host(as_tensor(values, name))[0], name, first_shot)
+                loaded[name] = tensor.bool().numpy() if name == "erased" else tensor.float()
         return type(self)(**loaded)
 
 

@@ -8,7 +8,6 @@ import torch
 from torch import Tensor
 
 from qptorch.base.errors import InputError
-from qptorch.base.tensors import CPU, rows_on_host
 from qptorch.circuits.fault_model import faults_of
 from qptorch.circuits.reports import ReportMap, in_rounds
 from qptorch.circuits.timeline import Shift
@@ -27,10 +26,10 @@ def _either(first: Tensor, second: Tensor) -> Tensor:
 class ToldPriors:
     """A prior has three independent parts: the background, what a sensor adds, and what the reports add."""
 
-    def __init__(self, reports: ReportMap, shots: int, device: torch.device, oldest_cycle: int) -> None:
-        self.reports, self.timeline, self.device = reports, reports.timeline, device
-        self._background, self._added = (RollingRows(shots, device, torch.float32) for _ in range(2))
-        self._has_background, self._erased, self._qubits = False, RollingRows(shots, CPU), 0  # until one is erased
+    def __init__(self, reports: ReportMap, shots: int, oldest_cycle: int) -> None:
+        self.reports, self.timeline = reports, reports.timeline
+        self._background, self._added = (RollingRows(shots, torch.float32) for _ in range(2))
+        self._has_background, self._erased, self._qubits = False, RollingRows(shots), 0  # until one is erased
         self.forget_before(oldest_cycle)
 
     def take(self, told: Told, start: int, end: int) -> None:
@@ -69,9 +68,9 @@ class ToldPriors:
         if not self._qubits:
             return priors
         sites = ((cycle + shift.cycles) * self._qubits for cycle in (window.site_start, window.end))
-        erased = self._erased.between(*sites)[shots if isinstance(shots, slice) else shots.to(CPU)].numpy()
-        gained = self.reports.erasures(window).chances(erased, None if detections is None else rows_on_host(detections))
-        places = self._index(gained.row), self._index(gained.col)
+        erased = self._erased.between(*sites)[shots].numpy()
+        gained = self.reports.erasures(window).chances(erased, None if detections is None else detections.numpy())
+        places = torch.from_numpy(gained.row), torch.from_numpy(gained.col)
         return priors.index_put(places, _either(priors[places], priors.new_tensor(gained.data)))
 
     def _fill_background(self, last: int) -> None:
@@ -80,20 +79,17 @@ class ToldPriors:
             usual = self._background.values.new_tensor(faults_of(self.timeline.model).background[first:last])
             self._background.between(first, last)[:] = usual
 
-    def _index(self, places: np.ndarray) -> Tensor:
-        return torch.from_numpy(places).to(self.device)
-
     def _merged(self, chances: Any, start: int, end: int) -> Tensor:
         """[shots, the mechanisms of these cycles]. Errors that flip the same are one mechanism."""
         errors, (firsts, unlisted, later) = self.reports.merging(start, end)
         if scipy.sparse.issparse(chances):
             chances = self._filled_in(chances.tocoo(), errors)
         elif chances.shape[1] > len(errors):
-            chances = chances.index_select(1, self._index(errors))
+            chances = chances.index_select(1, torch.from_numpy(errors))
         if not len(errors):
             return chances.new_zeros(len(chances), len(firsts))
-        merged = chances.index_select(1, self._index(firsts)).index_fill_(1, self._index(unlisted), 0)
-        for items, mechanisms in (map(self._index, each) for each in later):
+        merged = chances.index_select(1, torch.from_numpy(firsts)).index_fill_(1, torch.from_numpy(unlisted), 0)
+        for items, mechanisms in (map(torch.from_numpy, each) for each in later):
             merged.index_copy_(
                 1, mechanisms, _either(merged.index_select(1, mechanisms), chances.index_select(1, items))
             )
@@ -107,14 +103,16 @@ class ToldPriors:
         chances = self._background.values.new_tensor(self.reports.error_probabilities[errors]).repeat(
             entries.shape[0], 1
         )
-        chances[self._index(entries.row[kept]), self._index(places[kept])] = chances.new_tensor(entries.data[kept])
+        chances[torch.from_numpy(entries.row[kept]), torch.from_numpy(places[kept])] = chances.new_tensor(
+            entries.data[kept]
+        )
         return chances
 
     def _take_readings(self, chances: Tensor, start: int, end: int) -> None:
         mechanisms, flips, is_perfect = self.reports.readings(start, end)
         first = self.timeline.first_record(start)
         chances = chances[:, first : first + len(flips)] if chances.shape[1] > len(flips) else chances
-        if is_perfect.any() and (doubted := chances.any(0).cpu().numpy() & is_perfect).any():
+        if is_perfect.any() and (doubted := chances.any(0).numpy() & is_perfect).any():
             raise InputError(
                 f"measurement_errors doubts measurement {first + doubted.argmax()}, which the model holds to be "
                 "perfect; give it 0, or a flip probability in the circuit, as in MPP(0.001)"
@@ -124,9 +122,9 @@ class ToldPriors:
         for items, chosen in in_rounds(mechanisms):
             added, columns = (
                 self._added.between(self._added.first, int(chosen[-1]) + 1),
-                self._index(chosen - self._added.first),
+                torch.from_numpy(chosen - self._added.first),
             )
-            change = changes.index_select(1, self._index(items))
+            change = changes.index_select(1, torch.from_numpy(items))
             added.index_copy_(1, columns, _either(change, added.index_select(1, columns)))
 
     def _take_erasures(self, erased: np.ndarray, start: int, end: int) -> None:

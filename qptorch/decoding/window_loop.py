@@ -9,6 +9,8 @@ import numpy as np
 import torch
 from torch import Tensor
 
+from qptorch.base.tensors import CPU
+from qptorch.base.transfers import to_host
 from qptorch.circuits.reports import ReportMap
 from qptorch.circuits.timeline import Shift, Timeline
 from qptorch.circuits.windows import Window
@@ -44,7 +46,8 @@ class Commit(_Commit):
 class WindowLoop:
     """The state of one batch. It holds only the detections that are not yet committed, and the sensor's history.
 
-    Its own cycles are the run's. Windows, and all that the sensor sees, are those of the timeline's stand-in.
+    Its own cycles are the run's. Windows, and all that the sensor sees, are those of the timeline's stand-in. The
+    state is on the host, where the solver ends; only estimates stay wherever the sensor made them.
     """
 
     def __init__(
@@ -55,26 +58,26 @@ class WindowLoop:
         window: int | None,
         stride: int | None,
         shots: int,
-        device: torch.device,
         keeps_corrections: bool = True,
         keeps_estimates: bool = True,
         quiet_route: QuietRoute | None = None,
     ) -> None:
         self.keeps_corrections, self.keeps_estimates, self.quiet_route = keeps_corrections, keeps_estimates, quiet_route
-        self.timeline, self.sensor, self.engine, self.tracker = timeline, sensor, engine, sensor.track(shots, device)
+        self.timeline, self.sensor, self.engine = timeline, sensor, engine
+        self.tracker = sensor.track(shots, engine.device)
         window = window or timeline.cycles
         self.stride = stride or window
         self.hold = window - self.stride
         self.quiet_hold = min(sensor.quiet_hold or self.hold, self.hold)
 
-        self.everyone = torch.arange(shots, device=device)
-        self.predictions = torch.zeros(shots, timeline.model.num_observables, dtype=torch.bool, device=device)
+        self.everyone = torch.arange(shots, device=CPU)
+        self.predictions = torch.zeros(shots, timeline.model.num_observables, dtype=torch.bool, device=CPU)
         self.converged, self.explained = self.predictions.new_ones(shots), self.predictions.new_ones(shots)
-        self.confidence = torch.full((shots,), torch.inf, dtype=torch.float32, device=device)
+        self.confidence = torch.full((shots,), torch.inf, dtype=torch.float32, device=CPU)
         self.frontiers = [0] * shots  # each shot's first uncommitted cycle
         self.latest_density: Tensor | None = None
         self.seen = 0  # cycles
-        self._residual, self._history = RollingRows(shots, device), RollingRows(shots, device)
+        self._residual, self._history = RollingRows(shots), RollingRows(shots)
         self._told: ToldPriors | None = None
         self._decoded = 0  # the end of the last window
         self._quiet_run = _FIRST_QUIET_RUN  # the windows to try on the quiet route; none after an alarm
@@ -82,7 +85,7 @@ class WindowLoop:
     def tell(self, reports: ReportMap, told: Told, cycles: int) -> None:
         """Takes what the chip reports of the next cycles, before their detections. Shots then share no priors."""
         if self._told is None:
-            self._told = ToldPriors(reports, len(self.frontiers), self.everyone.device, self._oldest_cycle())
+            self._told = ToldPriors(reports, len(self.frontiers), self._oldest_cycle())
             self.quiet_route = None
         self._told.take(told, self.seen, self.seen + cycles)
 
@@ -178,13 +181,12 @@ class WindowLoop:
         windows, chosen = self.timeline.windows, slice(None) if members is None else members
         problem, first_row = problem_of(windows, window), window.rows.start + shift.rows
         syndromes = self._residual.between(first_row, window.rows.stop + shift.rows)[chosen]
-        view = View(
-            window, upto, members, syndromes, functools.partial(self._ratios, problem.graph), self.engine.backend
-        )
+        believe, engine = functools.partial(self._ratios, problem.graph), self.engine
+        view = View(window, upto, members, syndromes, believe, engine.backend, engine.device, engine.threads)
         final, priors = windows.window(window.start, upto), self.tracker.priors(view)
         committed = final.columns.stop - final.columns.start
         needs_corrections = self.keeps_corrections or upto < windows.cycles
-        told = self._told.applied(shift, priors, window, chosen, syndromes) if self._told else priors
+        told = self._told.applied(shift, to_host(priors)[0], window, chosen, syndromes) if self._told else priors
         outcome = self.engine.solve(problem, syndromes, told, committed if needs_corrections else None)
         strengths = self.tracker.conclude(
             view, lambda: view.believe(syndromes, priors) if outcome.llrs is None or self._told else outcome.llrs

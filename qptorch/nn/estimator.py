@@ -8,9 +8,8 @@ from qptorch.circuits.fault_model import FaultModel
 from qptorch.circuits.windows import Windows
 from qptorch.physics.coherence import QUIET_DENSITY
 from qptorch.physics.kinds import RELAXATION
-from qptorch.sensors.network import ROUNDS, BurstNetwork
+from qptorch.sensors.network import BurstNetwork
 from qptorch.sensors.network_fit import NetworkFit
-from qptorch.sensors.site_model import Seen
 from qptorch.sensors.version_1.atom_fit import AtomFit
 from qptorch.sensors.version_1.burst_prior import BurstPrior
 from qptorch.sensors.version_1.evidence import DENSITY_UNIT, window_evidence
@@ -52,11 +51,11 @@ class BurstEstimator(torch.nn.Module):
         syndromes = as_bits(detections, self._graph.checks, "detections")[:, self._order.on(detections.device)]
         fit, prior, backend = self._fit, self.prior, resolve_backend("auto", syndromes.device)
         if isinstance(fit, NetworkFit) and isinstance(prior, BurstNetwork):
-            span, rounds = fit.span(0, self._window.end), ROUNDS if self._refine else 1
-            rates = span.model.sites.rates(prior, Seen(span.model.upright(syndromes)), rounds, backend, fused=False)
+            span = fit.span(0, self._window.end)
+            rates = span.model.sites.trainable_rates(prior, span.model.seen(syndromes), self._refine, backend)
             return dict(zip(fit.kinds, fit.strengths(span, rates).permute(1, 3, 0, 2), strict=True))
         assert isinstance(fit, AtomFit) and isinstance(prior, BurstPrior)
-        engine = Engine(SOLVERS["strong"], backend)
+        engine = Engine(SOLVERS["strong"], backend, syndromes.device)
         bp = (lambda *inputs: engine.believe(self._graph, *inputs).llrs) if self._refine else None
         excess = fit.excess(prior, fit.span(0, self._window.end), syndromes, self._window, syndromes, bp)
         return {RELAXATION: excess.T[: len(syndromes)].unflatten(1, (-1, fit.qubits)) * DENSITY_UNIT + QUIET_DENSITY}

@@ -48,7 +48,7 @@ class _LeakModel(torch.nn.Module):
     def forward(self, detections: np.ndarray, trust: float = 1) -> Tensor:
         """[shots]: the nats by which BP's faults are likelier with leakage than without."""
         seen = self.span.model.seen(torch.from_numpy(detections[:, self.detectors]))
-        found = self.span.model.sites.posteriors(seen, resolve_backend("auto", CPU))[:, : len(detections)]
+        found = self.span.model.sites.posteriors(seen.padded(), resolve_backend("auto", CPU))[:, : len(detections)]
         chain, rates = self.parts()
         added = (self.reach * rates[self.sites % self.qubits]).sum(1, keepdim=True)
         said = evidence_weights(added, self.background[self.columns]) * found[self.columns] - added / 2

@@ -2,7 +2,6 @@
 
 import copy
 import math
-from collections.abc import Callable
 from typing import Any
 
 import torch
@@ -11,14 +10,14 @@ from torch import Tensor
 
 from qptorch.base import limits
 from qptorch.base.settings import Settings
-from qptorch.base.tensors import CPU, pad_shots
+from qptorch.base.tensors import CPU
 from qptorch.circuits.windows import Window, Windows
-from qptorch.sensors.base import Retell, Tracker, View, quiet_strengths
+from qptorch.sensors.adaptive_tracker import AdaptiveTracker
+from qptorch.sensors.base import Tracker
 from qptorch.sensors.checkpoints import read_checkpoint
 from qptorch.sensors.fixed import FixedSensor
 from qptorch.sensors.network import BurstNetwork, Carry
 from qptorch.sensors.network_fit import NetworkFit
-from qptorch.sensors.site_model import BLOCK_CYCLES
 from qptorch.sensors.version_1.atom_fit import AtomFit
 from qptorch.sensors.version_1.burst_prior import BurstPrior
 
@@ -26,6 +25,7 @@ VERSION_1_WEIGHTS = "version-1"  # as a checkpoint, names those that ship for th
 # Cycles that a fit covers before its window. The oldest cycles are the ones committed, and with no lead a readout burst
 # took a third more failures.
 _LEAD = 12
+_LEAST_FORESIGHT = 10  # cycles past a commit that a fit must have seen, to serve a second window
 
 
 class AdaptiveSettings(Settings):
@@ -58,11 +58,12 @@ class AdaptiveSensor:
         self.background = FixedSensor.background(windows.model)
         self._weights = {CPU: sensor_weights(settings.checkpoint).requires_grad_(False)}
         is_version_1 = isinstance(self._weights[CPU], BurstPrior)
-        self.fit: Any = AtomFit(windows) if is_version_1 else NetworkFit(windows, settings.is_checked)
+        self.fit: Any = AtomFit(windows) if is_version_1 else NetworkFit(windows, settings.refine, settings.is_checked)
         self.kinds: tuple[str, ...] = self.fit.kinds
         self.tracks_leaks = isinstance(self.fit, NetworkFit) and self.fit.leaks is not None
         self.fitted_cycles, self.stride = window + _LEAD, stride
         self.carries = isinstance(self.fit, NetworkFit) and self.fitted_cycles < min(self.history, windows.cycles)
+        self.holds_fits = window - 2 * stride >= _LEAST_FORESIGHT
 
     def __getstate__(self) -> dict[str, Any]:
         return {**vars(self), "_weights": {CPU: self._weights[CPU]}}
@@ -77,14 +78,14 @@ class AdaptiveSensor:
         return fitted + 16 * (1 + 2 * self.tracks_leaks) * (window.columns.stop - window.columns.start)
 
     def track(self, shots: int, device: torch.device) -> Tracker:
-        return _AdaptiveTracker(self, shots)
+        return AdaptiveTracker(self, shots)
 
     def span(self, end: int) -> Any:
         return self.fit.span(max(end - self.history, 0), end)
 
-    def alarm(self, span: Any) -> Any:
+    def alarm(self, span: Any, rate: float | None = None) -> Any:
         """Spans that differ only in their place share one."""
-        fit, rate = self.fit, self.false_alarm_rate
+        fit, rate = self.fit, rate or self.false_alarm_rate
         return self.windows.shared(f"alarm {rate}", span.window, lambda: span[1:], lambda *_: fit.alarm(span, rate))
 
     def quiet_priors(self, window: Window) -> Tensor | None:
@@ -94,75 +95,7 @@ class AdaptiveSensor:
     def compiled_alarm(self, end: int) -> Any:
         return self.alarm(self.span(end)).compiled
 
-    def weights(self, device: torch.device) -> torch.nn.Module:
+    def weights(self, device: torch.device) -> Any:
         if device not in self._weights:
             self._weights[device] = copy.deepcopy(self._weights[CPU]).to(device)
         return self._weights[device]
-
-
-class _AdaptiveTracker(Tracker):
-    """The alarm looks at the whole history. The fit covers little more than the window, and carries the rest."""
-
-    def __init__(self, sensor: AdaptiveSensor, shots: int) -> None:
-        self.sensor, self.shots = sensor, shots
-        self.carried: Tensor | None = None  # for all shots; zero for one whose last window was quiet
-
-    def observe(self, detections: Tensor, end: int, retell: Retell | None) -> Tensor:
-        sensor, self.retell = self.sensor, retell if isinstance(self.sensor.fit, NetworkFit) else None
-        self.span, self.recent = sensor.span(end), detections
-        self.struck = sensor.alarm(self.span)(sensor.fit.alarm_input(self.span, detections))
-        if self.retell and len(raised := self.struck.nonzero()[:, 0]):
-            unexplained = self.span.model.unexplained(detections[raised], self._told(self.span, raised))
-            self.struck[raised] = sensor.alarm(self.span)(unexplained)
-        if self.carried is not None:
-            self.carried *= self.struck
-        return ~self.struck
-
-    def _told(self, span: Any, shots: Tensor) -> Tensor | None:
-        """The background of those shots, if the chip has reported any."""
-        return self.retell and self.retell(self.sensor.background.within(span.window, shots.device), span.window, shots)
-
-    def skip(self) -> None:
-        self.carried = None
-
-    def priors(self, view: View) -> Tensor:
-        sensor, members = self.sensor, slice(None) if view.members is None else view.members
-        self.chosen = chosen = self.struck[members].nonzero()[:, 0]
-        background = sensor.background.priors(view)
-        if sensor.tracks_leaks and len(chosen) < len(view.syndromes):
-            everyone = torch.arange(self.shots, device=chosen.device)[members]
-            background = sensor.fit.leaky_priors(self.span, self.recent[members], view, self._told(self.span, everyone))
-        if not len(chosen):
-            return background
-        shots = chosen if view.members is None else view.members[chosen]
-        fitted, self.strengths = self._sense(shots, view._replace(syndromes=view.syndromes[chosen]))
-        if len(chosen) == len(view.syndromes):
-            return fitted.T[: len(chosen)]
-        priors = background.T.expand(-1, len(view.syndromes)).clone(memory_format=torch.contiguous_format)
-        return priors.index_copy_(1, chosen, fitted[:, : len(chosen)]).T
-
-    def _sense(self, shots: Tensor, view: View) -> tuple[Tensor, Callable[[], Tensor]]:
-        sensor, end = self.sensor, view.window.end
-        weights, refine = sensor.weights(shots.device), sensor.settings.refine
-        if not sensor.carries:
-            told = {"told": self._told(self.span, shots)} if self.retell else {}
-            return sensor.fit.sense(weights, self.span, self.recent[shots], view, refine, **told)
-        start, next_start = (max(cycle - sensor.fitted_cycles, 0) for cycle in (end, end + sensor.stride))
-        span = sensor.fit.span(start, end, start - self.span.window.start)
-        if self.carried is None:
-            self.carried = shots.new_zeros(*Carry.shape(sensor.qubits), self.shots, dtype=torch.float32)
-        blocks = min(-(-(next_start - start) // BLOCK_CYCLES), span.model.sites.shape[1])
-        carry = Carry(self.carried.index_select(3, pad_shots(shots)), blocks)
-        sensed = sensor.fit.sense(weights, span, self.recent[shots], view, refine, carry, self._told(span, shots))
-        self.carried.index_copy_(3, shots, carry.values[..., : len(shots)])
-        return sensed
-
-    def conclude(self, view: View, ratios: Callable[[], Tensor]) -> Callable[[], Tensor]:
-        def strengths() -> Tensor:
-            cycles = view.window.end - view.window.start
-            values = quiet_strengths(view.syndromes, cycles, len(self.sensor.kinds), self.sensor.qubits)
-            if len(self.chosen):
-                values.index_copy_(3, self.chosen, self.strengths()[-cycles:, ..., : len(self.chosen)])
-            return values
-
-        return strengths

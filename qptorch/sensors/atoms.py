@@ -20,21 +20,24 @@ _CENTRE_GAP = 1.1
 
 
 class Blobs:
-    """[qubits, blobs]: Gaussians of every width, centred about a width apart. `seen_from` remaps the qubits."""
+    """[qubits, blobs]: Gaussians of every width, centred about a width apart. `views` remap each width's qubits."""
 
-    def __init__(self, xy_mm: np.ndarray, widths: Sequence[float] = WIDTHS, seen_from: Any = None) -> None:
-        places = xy_mm / qubit_spacing_mm(xy_mm)
-        tree, columns = scipy.spatial.KDTree(places), []
-        for width in widths[:-1]:
-            centres = scipy.spatial.KDTree(places[_spread_out(tree, _CENTRE_GAP * width)])
-            near = tree.sparse_distance_matrix(centres, _REACH_WIDTHS * width, output_type="ndarray")
-            heights = np.exp(-0.5 * (near["v"] / width) ** 2)
-            columns.append(scipy.sparse.coo_array((heights, (near["i"], near["j"])), (tree.n, centres.n)))
-        columns.append(scipy.sparse.coo_array(np.ones((tree.n, 1))))
-        blobs = scipy.sparse.hstack(columns)
-        self.heights = SparseOperator(blobs if seen_from is None else seen_from @ blobs)
+    def __init__(self, xy_mm: np.ndarray, widths: Sequence[float] = WIDTHS, views: Sequence[Any] = ()) -> None:
+        tree = scipy.spatial.KDTree(xy_mm / qubit_spacing_mm(xy_mm))
+        columns = [_gaussians(tree, width) for width in widths]
+        columns = [view @ part for view, part in zip(views, columns, strict=True)] if views else columns
+        self.heights = SparseOperator(scipy.sparse.hstack(columns))
         self.width_index = Constant(np.repeat(np.arange(len(widths)), [part.shape[1] for part in columns]))
         self.total = SparseOperator(np.ones((1, self.heights.columns)))
+
+
+def _gaussians(tree: scipy.spatial.KDTree, width: float) -> scipy.sparse.coo_array:
+    if np.isinf(width):
+        return scipy.sparse.coo_array(np.ones((tree.n, 1)))
+    centres = scipy.spatial.KDTree(tree.data[_spread_out(tree, _CENTRE_GAP * width)])
+    near = tree.sparse_distance_matrix(centres, _REACH_WIDTHS * width, output_type="ndarray")
+    heights = np.exp(-0.5 * (near["v"] / width) ** 2)
+    return scipy.sparse.coo_array((heights, (near["i"], near["j"])), (tree.n, centres.n))
 
 
 def _spread_out(tree: scipy.spatial.KDTree, gap: float) -> list[int]:

@@ -10,13 +10,13 @@ from qptorch.base.tensors import pad_shots
 from qptorch.circuits.windows import Window
 from qptorch.physics.coherence import QUIET_DENSITY
 
-Believe = Callable[[Tensor, Tensor], Tensor]  # BP: syndromes and priors to log-likelihood ratios, shots first
+Believe = Callable[[Tensor, Tensor], Tensor]  # BP: syndromes and priors to ratios on the device, shots first
 # From a window's priors to those of some shots, with what the chip has reported of them.
 Retell = Callable[[Tensor, Window, slice | Tensor], Tensor]
 
 
 class View(NamedTuple):
-    """One window, for some of a batch's shots."""
+    """One window, for some of a batch's shots. Its tensors are on the host."""
 
     window: Window
     commit_end: int  # cycles before this one become final
@@ -24,6 +24,8 @@ class View(NamedTuple):
     syndromes: Tensor  # bool [members, detectors], with earlier commits removed
     believe: Believe
     backend: str
+    device: torch.device
+    threads: int  # of the host
 
 
 class Tracker:
@@ -37,7 +39,7 @@ class Tracker:
         """Some windows have passed without it, as every shot was quiet."""
 
     def priors(self, view: View) -> Tensor:
-        """[members or 1, mechanisms]."""
+        """[members or 1, mechanisms], on the host or the device."""
         raise NotImplementedError
 
     def conclude(self, view: View, ratios: Callable[[], Tensor]) -> Callable[[], Tensor] | None:

@@ -3,7 +3,7 @@
 native/sensor/burst_fit.hpp says how one kind is fitted. It runs on the host, whatever the device.
 """
 
-from typing import Any
+from typing import Any, NamedTuple, Self
 
 import numpy as np
 import scipy.sparse
@@ -12,9 +12,10 @@ from torch import Tensor
 
 from qptorch.base import native
 from qptorch.base.sparse import SparseOperator
+from qptorch.base.tensors import CPU
 from qptorch.physics.kinds import KINDS, RELAXATION, SENSED_KINDS
 from qptorch.sensors.shapes import LEVEL_STEP, LEVELS, Shapes
-from qptorch.sensors.site_model import Seen, SiteModel
+from qptorch.sensors.site_model import Seen, SiteModel, from_plain
 
 CHECKED_KINDS = (*SENSED_KINDS, *(name for name in KINDS if name not in SENSED_KINDS))
 # Rates that are about to do harm. The highest level, 195 times as much, saturates the detectors.
@@ -31,6 +32,17 @@ _SLIGHTLY_MIXED, _LEAST_LEAD = 2.0, 3.0
 _ITERATIONS = 3, 2  # of BP, at a fit's start and after each round
 _MEMORY = 0.6  # the share of the earlier rounds in a place's likelihood; without it, neighbours swing together
 _TEMPERATURE = 8.0  # nats; the evidence is about so rough, and two bursts at once are best served by a blend
+
+
+class Verdict(NamedTuple):
+    """What a fit says of each shot's kind."""
+
+    harms: Tensor  # [2, shots], as `is_mixed` takes them
+    leads: Tensor  # [checked kinds, shots]: each one's evidence, less the best
+
+    @classmethod
+    def blank(cls, shots: int) -> Self:
+        return cls(*(torch.zeros(rows, shots, dtype=torch.float32, device=CPU) for rows in (2, len(CHECKED_KINDS))))
 
 
 def coarse_and_fine_shapes(xy_mm: np.ndarray) -> tuple[Shapes, Shapes]:
@@ -67,29 +79,38 @@ class BurstCheck:
         self.sites, self.shapes = sites, shapes
         by_column = (sites.members.matrix @ reach).tocsc()
         self.kinds = [_Kind(name, by_column[:, at :: len(CHECKED_KINDS)]) for at, name in enumerate(CHECKED_KINDS)]
+        self.harms = torch.stack([kind.harm for kind in self.kinds], dim=1)
 
-    def __call__(self, seen: Seen, guess: Tensor, plain: Tensor) -> Tensor:
-        """[places, checked kinds, shots], from the network's rates, and those that hold for quasiparticles alone."""
-        harms = with_unsensed_kinds(guess) * torch.stack([kind.harm for kind in self.kinds], dim=1)
-        (coarse, fine), start = self.shapes, _START_SHARE * harms.sum(1)
-        fits = [self._fit(kind, coarse, _FIRST_ROUNDS, seen, kind.doing(start)) for kind in self.kinds]
-        rates, first = (torch.stack(parts, dim=-2) for parts in zip(*fits, strict=True))
+    def __call__(self, seen: Seen, plain: Tensor, earlier: Tensor, threads: int) -> tuple[Tensor, Verdict]:
+        """[qubits, blocks, checked kinds, shots], from the network's rates as they hold for quasiparticles alone.
+
+        `earlier` holds the leads that earlier windows leave. A kind that is far behind in them sits this one out.
+        """
+        shape, plain, guess = plain.shape[:2], plain.flatten(0, 1), from_plain(plain).flatten(0, 1)
+        harms, (coarse, fine) = with_unsensed_kinds(guess) * self.harms, self.shapes
+        rates = torch.stack([kind.doing(_START_SHARE * harms.sum(1)) for kind in self.kinds], dim=1)
+        is_tried = (earlier > -_MARGIN).index_fill_(0, earlier.new_zeros(1, dtype=torch.int64), True)
+        first = self._fit(coarse, _FIRST_ROUNDS, seen, rates, is_tried, threads) + earlier
         best, totals = first.topk(_RIVALS, dim=0).values, harms.double().sum(0)
         stands = (totals[1:].sum(0) < _SLIGHTLY_MIXED * totals[0]) & (best[0] < first[0] + _LEAST_LEAD)
         goes_on = (first >= best[-1]) & (first >= best[0] - _MARGIN) & ~stands
-        evidence = torch.full_like(first, -torch.inf)
-        for index, kind in enumerate(self.kinds):
-            if len(shots := goes_on[index].nonzero()[:, 0]):
-                fit = self._fit(kind, fine, _LATER_ROUNDS, seen.of(shots), rates[:, index, shots])
-                rates[:, index, shots], evidence[index, shots] = fit
+        evidence = self._fit(fine, _LATER_ROUNDS, seen, rates, goes_on, threads) + earlier
         weights = (evidence.T.double().contiguous() / _TEMPERATURE).softmax(1).T.float()
         # The network knows how quasiparticles spread better than the shapes do, so it keeps half the say on them.
         weights[0] /= 2
         plain = with_unsensed_kinds(plain)
-        return torch.where(stands, plain, rates * weights + plain * weights[0])
+        rates = torch.where(stands, plain, rates * weights + plain * weights[0])
+        leads = torch.where(goes_on, evidence - evidence.amax(0), torch.where(is_tried, first - best[0], earlier))
+        by_kind = (rates * self.harms).double().sum(0)
+        return rates.unflatten(0, shape), Verdict(torch.stack([by_kind[0], by_kind[1:].sum(0)]).float(), leads)
 
-    def _fit(self, kind: _Kind, shapes: Shapes, rounds: int, seen: Seen, start: Tensor) -> tuple[Tensor, Tensor]:
-        rates, evidence = start.contiguous(), start.new_empty(start.shape[1])
-        burst, schedule = (shapes.compiled, kind.compiled), (rounds, *_ITERATIONS, _MEMORY)
-        self.sites.compiled.fit_burst(*burst, *schedule, *seen.arrays(), rates.numpy(), evidence.numpy())
-        return rates, evidence
+    def _fit(self, shapes: Shapes, rounds: int, seen: Seen, rates: Tensor, is_fitted: Tensor, threads: int) -> Tensor:
+        """Moves the `rates` of those kinds and shots on, and returns their evidence [kinds, shots]."""
+        evidence, schedule = rates.new_full(is_fitted.shape, -torch.inf), (rounds, *_ITERATIONS, _MEMORY)
+        for index, kind in enumerate(self.kinds):
+            if len(shots := is_fitted[index].nonzero()[:, 0]):
+                own, found = rates[:, index, shots].contiguous(), rates.new_empty(len(shots))
+                arrays = *seen.of(shots).arrays(), own.numpy(), found.numpy()
+                self.sites.compiled.fit_burst(shapes.compiled, kind.compiled, *schedule, *arrays, threads)
+                rates[:, index, shots], evidence[index, shots] = own, found
+        return evidence

@@ -13,7 +13,9 @@ from torch import Tensor
 from qptorch.base import limits
 from qptorch.base.errors import InputError
 from qptorch.base.sparse import SparseOperator
+from qptorch.base.stages import stage
 from qptorch.base.tensors import Constant
+from qptorch.base.transfers import to_device
 from qptorch.circuits.windows import Window, Windows
 from qptorch.physics.kinds import RELAXATION
 from qptorch.sensors.base import Tracker, View, posteriors_of
@@ -120,12 +122,16 @@ class _EkfTracker(SlidingTracker):
         self.next_step: _Step | None = None  # the last window worked it out, from what is now committed
 
     def priors(self, view: View) -> Tensor:
-        self.extend(view.window, self.settings.kappa, self.settings.kappa)
-        self.window_priors = self.sensor.windows.prior_map(view.window)(window_sites(self.log_density, view.window))
+        with stage("sensor"):
+            self.extend(view.window, self.settings.kappa, self.settings.kappa)
+            self.window_priors = self.sensor.windows.prior_map(view.window)(window_sites(self.log_density, view.window))
         return self.window_priors.T[: self.shots]
 
     def conclude(self, view: View, ratios: Callable[[], Tensor]) -> Callable[[], Tensor]:
-        llrs = ratios()
+        with stage("sensor"):
+            return self._filter(view, to_device(ratios(), view.device))
+
+    def _filter(self, view: View, llrs: Tensor) -> Callable[[], Tensor]:
         window, windows, qubits = view.window, self.sensor.windows, self.dynamics.qubits
         pseudo = windows.shared("pseudo", window, lambda: (windows.prior_map(window),), PseudoMeasurement)
         suggested = pseudo(window_sites(self.log_density, window), self.window_priors, posteriors_of(llrs))

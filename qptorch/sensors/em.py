@@ -10,6 +10,8 @@ from pydantic import Field
 from torch import Tensor
 
 from qptorch.base.sparse import SparseOperator
+from qptorch.base.stages import stage
+from qptorch.base.transfers import to_device
 from qptorch.circuits.windows import Window, Windows
 from qptorch.physics.kinds import RELAXATION
 from qptorch.sensors.base import Tracker, View, posteriors_of
@@ -83,15 +85,16 @@ class _EmTracker(SlidingTracker):
 
     def priors(self, view: View) -> Tensor:
         settings, window, known = self.settings, view.window, len(self.log_density)
-        with torch.inference_mode(False):
+        with stage("sensor"), torch.inference_mode(False):
             with torch.no_grad():
                 learned = settings.learn_kappa
                 self.extend(window, *((self.kappa_logit.sigmoid(), 1.0) if learned else (settings.kappa,) * 2))
                 # Far below the baseline T1 the likelihood is flat, and Adam would spend its steps on the climb.
                 self.log_density[known:].clamp_(min=math.log(settings.start_density))
             with torch.enable_grad():
-                self._fit(view)
-        return self._priors(self.log_density, window)
+                self._fit(view._replace(syndromes=to_device(view.syndromes, view.device)))
+            with torch.no_grad():
+                return self._priors(self.log_density, window)
 
     def _priors(self, log_density: Tensor, window: Window) -> Tensor:
         return self.sensor.windows.prior_map(window)(window_sites(log_density, window)).T[: self.shots]

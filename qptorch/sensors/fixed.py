@@ -37,13 +37,13 @@ class FixedSensor(Tracker):
         return self
 
     def quiet_priors(self, window: Window) -> Tensor:
-        return self.within(window, CPU)
+        return self.within(window)
 
     def compiled_alarm(self, end: int) -> None:
         return None
 
-    def within(self, window: Window, device: torch.device) -> Tensor:
-        return self._priors.on(device)[:, window.columns]
+    def within(self, window: Window) -> Tensor:
+        return self._priors.on(CPU)[:, window.columns]
 
     def priors(self, view: View) -> Tensor:
-        return self.within(view.window, view.syndromes.device)
+        return self.within(view.window)

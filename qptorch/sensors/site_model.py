@@ -12,9 +12,10 @@ from torch import Tensor
 from qptorch.base import native
 from qptorch.base.sparse import SparseOperator
 from qptorch.base.tensors import Constant, pad_shots
+from qptorch.base.transfers import to_device
 from qptorch.physics.diffusion import qubit_spacing_mm
 from qptorch.physics.kinds import SENSED_KINDS, reaches_partners
-from qptorch.sensors.network import MEMORIES, POOL_WIDTHS, BurstNetwork, Carry, pooled_features
+from qptorch.sensors.network import MEMORIES, POOL_WIDTHS, ROUNDS, BurstNetwork, Carry, pooled_features
 from qptorch.solvers.graph import TannerGraph
 from qptorch.solvers.kernels.cpp_sectors import NativeTiers
 from qptorch.solvers.kernels.selection import sector_kernel
@@ -22,7 +23,6 @@ from qptorch.solvers.sectors import SplitModel
 
 BLOCK_CYCLES = 2  # that share one estimate
 _BP_ITERATIONS = 3  # the shipped weights were trained with so many
-PLAIN_ROUNDS = 1  # are enough for quasiparticles alone; more are needed to tell kinds apart
 _MIXED_SHARE = 1.0  # of the faults of relaxation, past which the other kinds count
 # The rates below which an estimate is mostly haze. A gate's reaches more mechanisms, so less of it does the same harm.
 _HAZE = Constant(np.array([[0.004 if reaches_partners(name) else 0.02] for name in SENSED_KINDS]))
@@ -32,6 +32,20 @@ _LEAST_EXPOSURE = 1e-4  # or one stray detection would outweigh all other eviden
 _LEAST_BIAS = 1e-3  # of a mechanism that is told to be a coin
 _SETTLED_SHARE = 0.03  # of the background; a site whose estimate falls below it is not fitted again
 _USUAL_LEVEL = 0.01  # of the background, as a rate; a site's context is relative to it
+
+
+def is_mixed(harms: Tensor) -> Tensor:
+    """Which shots show other noise than quasiparticles. One round is enough for the rest."""
+    return harms[1] > _MIXED_SHARE * harms[0]
+
+
+def as_plain(rates: Tensor) -> Tensor:
+    """The first round's rates, if they are of quasiparticles alone."""
+    return rates * _PLAIN_WEIGHTS.like(rates)
+
+
+def from_plain(rates: Tensor) -> Tensor:
+    return rates / _PLAIN_WEIGHTS.like(rates)
 
 
 def _cleared(rates: Tensor) -> Tensor:
@@ -91,8 +105,12 @@ class Seen(NamedTuple):
     def of(self, shots: Tensor) -> "Seen":
         return Seen(self.detections[shots], None if self.background is None else self.background[:, shots])
 
-    def on_host(self) -> "Seen":
-        return Seen(self.detections.cpu(), None if self.background is None else self.background.cpu())
+    def on(self, device: torch.device) -> "Seen":
+        background = None if self.background is None else to_device(self.background, device)
+        return Seen(to_device(self.detections, device), background)
+
+    def padded(self) -> "Seen":
+        return Seen(pad_shots(self.detections, dim=0), None if self.background is None else pad_shots(self.background))
 
     def arrays(self) -> list[np.ndarray | None]:
         return [None if each is None else each.contiguous().numpy() for each in self]
@@ -125,50 +143,56 @@ class SiteModel:
         exposures = pad_shots(priors.T).contiguous().mul(-2).add_(1).abs_().clamp_(min=_LEAST_BIAS).log_().neg_()
         return self.members(exposures).clamp_(min=_LEAST_EXPOSURE)
 
-    def rates(
-        self,
-        network: BurstNetwork,
-        seen: Seen,
-        rounds: int,
-        backend: str,
-        fused: bool,
-        carry: Carry | None = None,
-    ) -> Tensor:
-        """float32 [qubits, blocks, kinds, shots].
+    def harms(self, rates: Tensor) -> Tensor:
+        """[2, shots]: the faults that relaxation adds, and that the other kinds do."""
+        return self.harm(rates.detach().flatten(0, 2))
 
-        Only the first round takes the `carry`. Later ones score what is left unexplained, which is mostly noise.
-        """
+    def first_rates(self, network: BurstNetwork, seen: Seen, backend: str, carry: Carry | None = None) -> Tensor:
+        """float32 [qubits, blocks, kinds, shots]."""
         rates = seen.detections.new_zeros(*self.shape, len(seen.detections), dtype=torch.float32)
-        rates = self.refit(network, seen, rates, range(min(rounds, PLAIN_ROUNDS)), backend, fused, carry)
-        if rounds <= PLAIN_ROUNDS:
-            return rates
-        (plain, is_mixed), later = self.triage(rates), range(PLAIN_ROUNDS, rounds)
-        if not fused or backend != "native":  # so the host need not look at a device
-            return torch.where(is_mixed, _cleared(self.refit(network, seen, rates, later, backend, False)), plain)
-        if len(mixed := is_mixed.nonzero()[:, 0]):
-            plain[..., mixed] = _cleared(self.refit(network, seen.of(mixed), rates[..., mixed], later, backend, True))
-        return plain
+        return self.refit(network, seen, rates, range(1), backend, carry)
 
-    def triage(self, rates: Tensor) -> tuple[Tensor, Tensor]:
-        """After the first round: the rates if they are of quasiparticles alone, and which shots show other noise."""
-        by_kind = self.harm(rates.detach().flatten(0, 2))
-        return rates * _PLAIN_WEIGHTS.like(rates), by_kind[1] > _MIXED_SHARE * by_kind[0]
+    def later_rates(self, network: BurstNetwork, seen: Seen, rates: Tensor, backend: str) -> Tensor:
+        """These rounds score what is left unexplained, which is mostly noise, so they carry nothing."""
+        return _cleared(self.refit(network, seen, rates, range(1, ROUNDS), backend))
+
+    def trainable_rates(self, network: BurstNetwork, seen: Seen, refines: bool, backend: str) -> Tensor:
+        """All the rounds, in torch."""
+        rates = seen.detections.new_zeros(*self.shape, len(seen.detections), dtype=torch.float32)
+        rates = self.torch_rounds(network, seen, rates, range(1), backend)
+        if not refines:
+            return rates
+        mixed = is_mixed(self.harms(rates)).nonzero()[:, 0]
+        if not len(mixed):
+            return as_plain(rates)
+        later = self.torch_rounds(network, seen.of(mixed), rates[..., mixed], range(1, ROUNDS), backend)
+        return as_plain(rates).index_copy(3, mixed, _cleared(later))
 
     def refit(
-        self,
-        network: BurstNetwork,
-        seen: Seen,
-        rates: Tensor,
-        rounds: range,
-        backend: str,
-        fused: bool,
-        carry: Carry | None = None,
+        self, network: BurstNetwork, seen: Seen, rates: Tensor, rounds: range, backend: str, carry: Carry | None = None
     ) -> Tensor:
-        if fused and backend == "native":
+        """With the back end's fused round, which may write over `rates`."""
+        if backend == "native":
             layers, rates = [layer.detach().numpy() for layer in network.layers], rates.contiguous()
             carried = (carry.values.flatten(0, 2).numpy(), carry.blocks) if carry else (None, 0)
             self.compiled.fit(layers, rounds.start, rounds.stop, *seen.arrays(), rates.flatten(0, 2).numpy(), *carried)
             return rates
+        if backend == "triton":
+            rates = rates.contiguous()
+            for step in rounds:
+                chances = self._chances(seen, rates if step else None)
+                found, is_open = self._found(seen, chances, backend), self.is_open(rates) if step else None
+                self._triton(network, step, chances, found, rates, is_open, None if step else carry)
+            return rates
+        shots, padded = rates.shape[3], carry and carry._replace(values=pad_shots(carry.values))
+        rates = self.torch_rounds(network, seen.padded(), pad_shots(rates), rounds, backend, padded)
+        if carry and padded:
+            carry.values[:] = padded.values[..., :shots]
+        return rates[..., :shots]
+
+    def torch_rounds(
+        self, network: BurstNetwork, seen: Seen, rates: Tensor, rounds: range, backend: str, carry: Carry | None = None
+    ) -> Tensor:
         for step in rounds:
             fitted = network(step, self.features(seen, rates, backend, None if step else carry), rates)
             rates = torch.where(self.is_open(rates), fitted, rates) if step else fitted
@@ -179,22 +203,33 @@ class SiteModel:
 
     def posteriors(self, seen: Seen, backend: str) -> Tensor:
         """[columns, shots], under the background alone."""
-        background = self.background.on(seen.detections.device).float() if seen.background is None else seen.background
-        chances = (-0.5 * torch.expm1(-background)).T
-        (beliefs,) = sector_kernel(self.sectors, backend)(seen.detections, chances, _BP_ITERATIONS)
+        return self._found(seen, self._chances(seen, None), backend)
+
+    def _chances(self, seen: Seen, rates: Tensor | None) -> Tensor:
+        """[columns, shots or 1]."""
+        dtype = torch.float32 if rates is None else rates.dtype
+        exposure = self.background.on(seen.detections.device, dtype) if seen.background is None else seen.background
+        return -0.5 * torch.expm1(-exposure if rates is None else -exposure - self.reach(rates.flatten(0, 2)))
+
+    def _found(self, seen: Seen, chances: Tensor, backend: str) -> Tensor:
+        """BP's posteriors count as data: no gradient passes through them."""
+        (beliefs,) = sector_kernel(self.sectors, backend)(seen.detections, chances.detach().T, _BP_ITERATIONS)
         return torch.sigmoid(-beliefs.ratios.T.contiguous())
 
     def features(self, seen: Seen, rates: Tensor, backend: str, carry: Carry | None = None) -> Tensor:
-        """BP's posteriors count as data: no gradient passes through them."""
-        background = self.background.like(rates) if seen.background is None else seen.background
-        chances = -0.5 * torch.expm1(-background - self.reach(rates.flatten(0, 2)))
-        (beliefs,) = sector_kernel(self.sectors, backend)(seen.detections, chances.detach().T, _BP_ITERATIONS)
+        chances = self._chances(seen, rates)
         response = (0.5 - chances) / (chances * (1 - chances))
-        slopes = self.reach.T((torch.sigmoid(-beliefs.ratios.T.contiguous()) - chances) * response)
+        slopes = self.reach.T((self._found(seen, chances, backend) - chances) * response)
         information = self.squared_reach((0.5 - chances) * response)
         return pooled_features(
             self.pools, self.context.like(rates), slopes.view_as(rates), information.view_as(rates), rates, carry
         )
+
+    @functools.cached_property
+    def _triton(self) -> Any:
+        from qptorch.sensors.triton_round import TritonRound  # an optional extra
+
+        return TritonRound(self.reach.T.matrix, self.pools.matrix, self.context.array)
 
     @functools.cached_property
     def compiled(self) -> Any:

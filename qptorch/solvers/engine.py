@@ -7,7 +7,9 @@ import torch
 from torch import Tensor
 
 from qptorch.base import limits
+from qptorch.base.stages import stage
 from qptorch.base.tensors import CPU
+from qptorch.base.transfers import to_device, to_host
 from qptorch.solvers.ensemble import joined, trial_noise
 from qptorch.solvers.graph import TannerGraph
 from qptorch.solvers.kernels.cpp import NativeKernels
@@ -26,10 +28,11 @@ _LEAST_COST = 0.1  # noise never makes an error free
 
 
 class Engine(NamedTuple):
-    """Takes syndromes [shots, checks] and priors [shots or 1, variables], on one device and already checked."""
+    """Takes syndromes [shots, checks] and priors [shots or 1, variables], already checked. It answers on the host."""
 
     settings: AnySolver
     backend: str
+    device: torch.device = CPU  # that runs BP
     threads: int = 1
     gives_confidence: bool = False  # measuring it takes time, and changes no answer
 
@@ -48,11 +51,15 @@ class Engine(NamedTuple):
         return 64 * (edges + 5 * variables) if self.backend == "native" else 0
 
     def believe(self, graph: TannerGraph, syndromes: Tensor, priors: Tensor) -> Beliefs:
-        return bp_kernel(graph, self.backend, self.threads)(syndromes, priors, self.settings.bp)
+        """BP alone, whose results stay on the device."""
+        inputs = to_device(syndromes, self.device), to_device(priors, self.device)
+        with stage("bp"):
+            return bp_kernel(graph, self.backend, self.threads)(*inputs, self.settings.bp)
 
     def solve(self, problem: Problem, syndromes: Tensor, priors: Tensor, committed: int | None = None) -> Outcome:
         """The caller will use the corrections of the first `committed` variables, or with None only the observables."""
-        if priors.device == CPU and priors.numpy().max(initial=0) <= 0.5:  # looking at a device would stall it
+        syndromes, priors = to_host(syndromes, priors)
+        if priors.numpy().max(initial=0) <= 0.5:
             return self._solve_unlikely(problem, syndromes, priors, committed)
         # An error that is likelier than not is taken as present, and its absence as the error.
         likely = priors > 0.5
@@ -66,31 +73,24 @@ class Engine(NamedTuple):
 
     def _solve_unlikely(self, problem: Problem, syndromes: Tensor, priors: Tensor, committed: int | None) -> Outcome:
         if isinstance(self.settings, TieredSettings):
-            tiers = Tiers(self.settings, self.backend, self.threads, committed, self.gives_confidence)
+            tiers = Tiers(self.settings, self.backend, self.threads, committed, self.gives_confidence, self.device)
             return tiers.solve(problem, syndromes, priors)
-        llrs, corrections, converged = self.believe(problem.graph, syndromes, priors)
+        llrs, corrections, converged = to_host(*self.believe(problem.graph, syndromes, priors))
         explained = converged.clone()
         if self.settings.post != "none" and len(left := (~converged).nonzero()[:, 0]):
-
-            def on_host(rows: Tensor) -> np.ndarray:
-                return (rows if len(rows) in (1, len(left)) else rows[left]).to(CPU).contiguous().numpy()
-
-            found = self._post_process(problem, on_host(syndromes), on_host(priors), on_host(llrs), llrs.device)
+            inputs = (x if len(x) in (1, len(left)) else x[left] for x in (syndromes, priors, llrs))
+            with stage("search"):
+                found = self._post_process(problem, *(each.contiguous().numpy() for each in inputs))
             for whole, part in zip((corrections, explained), found, strict=True):
-                whole.index_copy_(0, left, torch.from_numpy(part).to(llrs.device))
+                whole.index_copy_(0, left, torch.from_numpy(part))
         return Outcome(converged, explained, corrections, llrs=llrs)
 
     def _post_process(
-        self,
-        problem: Problem,
-        syndromes: np.ndarray,
-        priors: np.ndarray,
-        llrs: np.ndarray,
-        device: torch.device,
+        self, problem: Problem, syndromes: np.ndarray, priors: np.ndarray, llrs: np.ndarray
     ) -> tuple[np.ndarray, np.ndarray]:
         graph, settings = problem.graph, self.settings
         assert isinstance(settings, SolverSettings)
-        module: Any = native_osd_module(self.backend, device)
+        module: Any = native_osd_module(self.backend, self.device)
         costs = -np.log(np.maximum(priors, _SMALLEST_PRIOR))  # as ldpc ranks candidates
         if settings.post == "greedy":
             costs += np.log(np.maximum(1 - priors, _SMALLEST_PRIOR))

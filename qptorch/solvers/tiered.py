@@ -7,7 +7,9 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from qptorch.base.tensors import CPU, rows_on_host
+from qptorch.base.stages import stage
+from qptorch.base.tensors import CPU
+from qptorch.base.transfers import to_device, to_host
 from qptorch.solvers.confidence import HORIZON, confidence_of
 from qptorch.solvers.kernels.cpp_sectors import NativeBatch, NativeTiers
 from qptorch.solvers.kernels.interface import Answers, Evidence, TierOptions
@@ -30,48 +32,61 @@ class Tiers(NamedTuple):
     threads: int
     committed: int | None  # corrections are found only if some are to be committed; the flips are the same either way
     gives_confidence: bool
+    device: torch.device = CPU  # that runs BP
 
     def solve(self, problem: Problem, syndromes: Tensor, priors: Tensor) -> Outcome:
-        """No prior is above 1/2."""
-        on_host = priors.float().to(CPU)
-        is_split = problem.split.suits(on_host)
+        """All is on the host, and no prior is above 1/2."""
+        priors = priors.float()
+        is_split = problem.split.suits(priors)
         if is_split.all() or not is_split.any():
-            answers = self._answer(problem.split if is_split.all() else problem.whole, syndromes, priors, on_host)
+            answers = self._answer(problem.split if is_split.all() else problem.whole, syndromes, priors)
         else:
             answers = self._blank(problem.split, len(syndromes))
             for model, chosen in ((problem.split, is_split), (problem.whole, ~is_split)):
-                inputs = (_rows(values, np.flatnonzero(chosen)) for values in (syndromes, priors, on_host))
+                inputs = (_rows(values, np.flatnonzero(chosen)) for values in (syndromes, priors))
                 for whole, part in zip(answers, self._answer(model, *inputs), strict=True):
                     if whole is not None:
                         whole[chosen] = part
         confidence = confidence_of(Evidence(*answers.evidence.T)) if self.gives_confidence else None
         arrays = answers.converged, answers.solved, answers.corrections, answers.flips, None, confidence
-        return Outcome._make(None if each is None else torch.from_numpy(each).to(syndromes.device) for each in arrays)
+        return Outcome._make(None if each is None else torch.from_numpy(each) for each in arrays)
 
     def _blank(self, model: SplitModel, shots: int) -> Answers:
         return Answers.blank(shots, model.observables.checks, None if self.committed is None else model.graph.variables)
 
-    def _answer(self, model: SplitModel, syndromes: Tensor, priors: Tensor, on_host: Tensor) -> Answers:
-        answers, tiers = self._blank(model, len(syndromes)), self._native(model, syndromes.device)
+    def _answer(self, model: SplitModel, syndromes: Tensor, priors: Tensor) -> Answers:
+        answers, tiers = self._blank(model, len(syndromes)), self._native(model)
         options = self._options(model, tiers.distance if tiers else 0)
-        host = host_batch(model, tiers, options, rows_on_host(syndromes), on_host.numpy(), answers)
-        if isinstance(host, NativeBatch) and host.runs_bp and self.backend == "native":
-            host.solve()
-        elif len(in_doubt := host.start()):
-            inputs = _rows(syndromes, in_doubt), _rows(priors, in_doubt)
-            beliefs = sector_kernel(model, self.backend, self.threads)(*inputs, options.iterations)
-            host.finish(*([rows_on_host(values) for values in each] for each in zip(*beliefs, strict=True)))
+        with stage("search"):
+            host = host_batch(model, tiers, options, syndromes.contiguous().numpy(), priors.numpy(), answers)
+            if isinstance(host, NativeBatch) and host.runs_bp and self.backend == "native":
+                host.solve()
+            elif len(in_doubt := host.start()):
+                host.finish(*self._beliefs(model, syndromes, priors, in_doubt, options.iterations))
         return answers
+
+    def _beliefs(
+        self, model: SplitModel, syndromes: Tensor, priors: Tensor, shots: np.ndarray, iterations: int
+    ) -> tuple[list[np.ndarray], list[np.ndarray]]:
+        """Each sector's ratios and costs. Priors that came from the device go back whole, to spare the host a copy."""
+        is_staged = self.device != CPU and priors.is_pinned()
+        priors = _rows(to_device(priors, self.device), shots) if is_staged else _rows(priors, shots)
+        inputs = to_device(_rows(syndromes, shots), self.device), to_device(priors, self.device)
+        with stage("bp"):
+            beliefs = sector_kernel(model, self.backend, self.threads)(*inputs, iterations)
+            arrays = [each.numpy() for each in to_host(*(values.contiguous() for both in beliefs for values in both))]
+        return arrays[::2], arrays[1::2]
 
     def fixed(self, problem: Problem, priors: Tensor) -> Any:
         """The native solver of all shots that share priors [1, variables], of which none is above 1/2."""
         model = problem.split if problem.split.suits(priors).all() else problem.whole
-        tiers = self._native(model, CPU)
+        tiers = self._native(model)
         assert tiers is not None
         return tiers.fixed(self._options(model, tiers.distance), priors[0].contiguous().numpy())
 
-    def _native(self, model: SplitModel, device: torch.device) -> NativeTiers | None:
-        module, committed = native_osd_module(self.backend, device), None if model.open_end is None else self.committed
+    def _native(self, model: SplitModel) -> NativeTiers | None:
+        module = native_osd_module(self.backend, self.device)
+        committed = None if model.open_end is None else self.committed
         return None if module is None else NativeTiers(model, module, self.threads, committed)
 
     def _doubt(self, rule: tuple[float, float], distance: int) -> float:
@@ -101,5 +116,5 @@ def _rows(values: Tensor, chosen: np.ndarray) -> Tensor:
     """A row that all shots share stays as it is, and priors that a sensor laid out shots last stay so."""
     if len(values) in (1, len(chosen)):
         return values
-    index = torch.from_numpy(chosen).to(values.device)
+    index = to_device(torch.from_numpy(chosen), values.device)
     return values.T.index_select(1, index).T if values.stride(0) == 1 else values.index_select(0, index)

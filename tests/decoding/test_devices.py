@@ -1,6 +1,5 @@
 """What must hold on a GPU, checked as far as a CPU can."""
 
-import contextlib
 import threading
 
 import pytest
@@ -39,16 +38,10 @@ def take_the_devices_route(monkeypatch):
 class Operations(TorchDispatchMode):
     def __init__(self):
         super().__init__()
-        self.syncs, self.sparse = 0, set()
+        self.sparse = set()
 
     def __torch_dispatch__(self, function, types, args=(), kwargs=None):
         name = function.overloadpacket.__name__
-        masked = (
-            name.startswith("index")
-            and isinstance(args[1], list)
-            and any(index is not None and index.dtype == torch.bool for index in args[1])
-        )
-        self.syncs += masked or name in ("_local_scalar_dense", "nonzero", "equal", "_linalg_check_errors")
         if any(isinstance(x, torch.Tensor) and x.layout != torch.strided for x in args):
             self.sparse.add(name)
         return function(*args, **(kwargs or {}))
@@ -64,14 +57,13 @@ def test_no_tensor_is_made_on_the_default_device(name, tensor_path):
     assert torch.equal(result.corrections, expected.corrections)
 
 
-@pytest.mark.parametrize(("name", "limit"), [("uniform", 2), ("ekf", 2), ("em-window", 4), ("adaptive-stream", 2)])
-def test_host_synchronisations_in_a_window_are_bounded_and_sparse_operations_exist_on_cuda(name, limit, tensor_path):
+@pytest.mark.parametrize("name", ["ekf", "em-window", "adaptive-stream"])
+def test_sparse_operations_exist_on_cuda(name, tensor_path):
     model, _, detections, _ = tensor_path
     decoder = Decoder(model, name, window=4, stride=2, threads=1, sensor=SMALL_FIT if name == "em-window" else None)
     decoder.decode_batch(detections)
     with Operations() as seen:
         decoder.decode_batch(detections)
-    assert 3 <= seen.syncs <= 3 * limit + 1
     # CSR times dense is cuSPARSE's SpMM, the only sparse operation that decoding needs.
     assert seen.sparse == {"mm"}
 
@@ -118,21 +110,6 @@ def test_running_out_of_memory_halves_the_batch(monkeypatch, device):
     monkeypatch.setattr(Engine, "solve", cramped)
     assert torch.equal(Decoder(model, threads=1, device=device).decode_batch(detections), expected)
     assert max(sizes) > 12 >= sizes[-1]
-
-
-def test_workers_take_the_callers_stream(monkeypatch):
-    current = threading.local()
-
-    @contextlib.contextmanager
-    def stream(chosen):
-        current.stream = chosen
-        yield
-
-    current.stream = "the caller's"
-    monkeypatch.setattr(torch.cuda, "current_stream", lambda device: current.stream)
-    monkeypatch.setattr(torch.cuda, "stream", stream)
-    plan = batching.Plan(32, 2, device=torch.device("cuda"))
-    assert list(batching.map_batches(lambda part: current.stream, 96, plan)) == ["the caller's"] * 3
 
 
 def test_a_wide_sparse_product_is_made_in_parts(monkeypatch):

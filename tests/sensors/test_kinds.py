@@ -56,8 +56,8 @@ def test_the_fused_fit_is_the_torch_one(code, start):
     inputs = network, seen, torch.zeros(*span.model.sites.shape, 19), range(ROUNDS)
     earlier = torch.randn(*Carry.shape(len(model.xy_mm)), 19, generator=torch.Generator().manual_seed(0))
     carries = [Carry(earlier.clone(), 2) for _ in range(2)]
-    plain = span.model.sites.refit(*inputs, "torch", False, carries[0])
-    fused = span.model.sites.refit(*inputs, "native", True, carries[1])
+    plain = span.model.sites.refit(*inputs, "torch", carries[0])
+    fused = span.model.sites.refit(*inputs, "native", carries[1])
     assert torch.allclose(carries[0].values, carries[1].values, atol=0.05) and not torch.allclose(
         carries[0].values, earlier, atol=1
     )

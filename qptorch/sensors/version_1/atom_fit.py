@@ -1,7 +1,7 @@
 """The fit that version 1 checkpoints hold weights for: quasiparticles alone, as a sum of atoms, refined by EM."""
 
 import functools
-from collections.abc import Callable
+import math
 from typing import NamedTuple
 
 import torch
@@ -49,17 +49,17 @@ class AtomFit:
 
     def alarm(self, span: Span, false_alarm_rate: float) -> Alarm:
         evidence, response = span.evidence, functools.partial(_quiet_slope, span.evidence)
-        return Alarm(span.atoms, response, evidence.quiet_mean, evidence.quiet_variance, false_alarm_rate)
+        surprise = math.log(math.prod(span.atoms.shape) / false_alarm_rate)
+        return Alarm(span.atoms, response, evidence.quiet_mean, evidence.quiet_variance, lambda _: surprise)
 
     def alarm_input(self, span: Span, detections: Tensor) -> Tensor:
         return detections
 
-    def sense(
-        self, prior: BurstPrior, span: Span, detections: Tensor, view: View, refine: bool
-    ) -> tuple[Tensor, Callable[[], Tensor]]:
+    def sense(self, prior: BurstPrior, span: Span, detections: Tensor, view: View, refine: bool) -> list[Tensor]:
+        """The mechanisms' chances and the density, with padded shots last."""
         excess = self.excess(prior, span, detections, view.window, view.syndromes, view.believe if refine else None)
         density = (excess.unflatten(0, (-1, 1, self.qubits)) * DENSITY_UNIT + QUIET_DENSITY).clamp(max=1)
-        return window_evidence(self.windows, view.window).mechanisms.chances(excess), lambda: density
+        return [window_evidence(self.windows, view.window).mechanisms.chances(excess), density]
 
     def excess(
         self, prior: BurstPrior, span: Span, detections: Tensor, window: Window, syndromes: Tensor, bp: Believe | None

@@ -47,6 +47,8 @@ class FactoredGraph:
             self.layers += [first_check + np.flatnonzero(colours == colour) for colour in np.unique(colours)]
             self.schedule[:0] = [*range(start, len(self.layers)), start]
             first_check += len(colours)
+        degrees = np.diff(self.graph.matrix.indptr)
+        self.layer_edges = [int(degrees[layer].sum()) for layer in self.layers]
 
     @classmethod
     def of(cls, model: SplitModel) -> Self:

@@ -13,7 +13,7 @@ MAX_MEAN = 1 - 1e-6
 SECTOR_LIMIT, SECTOR_MAX_MEAN = 25.0, 1 - 1e-3
 SECTOR_MESSAGE_LIMIT = 15.0  # on a detector check's; native/bp/sector_bp.hpp says why
 POSTERIOR_SHARE = 0.25  # of a column's cost; the rest is its link's message
-SYNC_INTERVAL = 10  # iterations between two looks, from the host, at whether every shot has converged
+SYNC_INTERVAL = 20  # iterations between two looks, from the host, at whether every shot has converged
 
 Summary = Literal["last", "mean", "highest"]
 

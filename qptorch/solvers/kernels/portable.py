@@ -8,7 +8,7 @@ import torch
 from torch import Tensor
 
 from qptorch.base.sparse import SparseOperator
-from qptorch.base.tensors import Constant, pad_shots
+from qptorch.base.tensors import CPU, Constant, pad_shots
 from qptorch.solvers.graph import TannerGraph
 from qptorch.solvers.kernels.interface import (
     MAX_MEAN,
@@ -113,7 +113,8 @@ class TorchBp:
             elif options.summary == "highest":
                 summary = kept if iteration == 1 else torch.minimum(summary, kept)
             converged = ((self.graph.operator((kept < 0).float()) % 2 == 1) == fired).all(0)
-            if stop and iteration % SYNC_INTERVAL == 0 and iteration < options.iterations and converged.all():
+            looks = stop and iteration < options.iterations and (fired.device == CPU or iteration % SYNC_INTERVAL == 0)
+            if looks and converged.all():
                 break
         reported = reported_ratios(options, kept, summary, counts)
         return Beliefs(reported.T[:shots], (kept < 0).T[:shots], converged[:shots])

@@ -1,6 +1,5 @@
 """Launches the Triton kernels behind the common interface."""
 
-import contextlib
 import functools
 import math
 from typing import NamedTuple
@@ -9,6 +8,7 @@ import numpy as np
 import torch
 from torch import Tensor
 
+from qptorch.base.triton_launch import Launch
 from qptorch.solvers.graph import TannerGraph
 from qptorch.solvers.kernels import triton_kernels as kernels
 from qptorch.solvers.kernels.factored import FactoredGraph
@@ -16,11 +16,12 @@ from qptorch.solvers.kernels.interface import MESSAGE_LIMIT, SYNC_INTERVAL, Beli
 from qptorch.solvers.kernels.portable import prior_ratios, reported_ratios
 from qptorch.solvers.sectors import SplitModel
 
-# One shot to a thread, on 32-wide and on 64-wide hardware.
-BLOCK = 128
-WARPS = 2 if torch.version.hip else 4
-# Without fused multiply-adds, the variants that Triton compiles for different sizes round alike.
-LAUNCH = {"BLOCK": BLOCK, "num_warps": WARPS, "enable_fp_fusion": False}
+# One shot to a thread.
+_UPDATE_CHECKS = Launch(kernels.update_checks, block=128)
+_UPDATE_VARIABLES = Launch(kernels.update_variables, block=128)
+_MARK_UNSATISFIED = Launch(kernels.mark_unsatisfied, block=128)
+# A check reads an edge's posterior and message in each direction, keeps a float between them, and writes the message.
+_EDGE_BYTES, _LAYERED_EDGE_BYTES = 28, 32
 
 
 class _Indices(NamedTuple):
@@ -31,11 +32,6 @@ class _Indices(NamedTuple):
     variable_starts: Tensor
     edges: Tensor
     layers: list[Tensor]
-
-
-def _launching_on(tensor: Tensor) -> contextlib.AbstractContextManager:
-    """Triton launches on the current device, whatever device the tensors are on."""
-    return torch.cuda.device(tensor.device) if tensor.is_cuda else contextlib.nullcontext()
 
 
 def _on_device(values: np.ndarray, device: torch.device) -> Tensor:
@@ -61,12 +57,8 @@ class TritonBp:
         return graph.compiled[key]
 
     def __call__(self, syndromes: Tensor, priors: Tensor, options: BpOptions) -> Beliefs:
-        with _launching_on(syndromes):
-            return self._iterate(syndromes, priors, options)
-
-    def _iterate(self, syndromes: Tensor, priors: Tensor, options: BpOptions) -> Beliefs:
         graph, shots, layered = self.graph, len(syndromes), options.layered
-        index, blocks = self._indices(syndromes.device, layered), -(-shots // BLOCK)
+        index = self._indices(syndromes.device, layered)
         fired = syndromes.T.to(torch.int8).contiguous()
         odds = (-prior_ratios(priors.float())).exp().expand(shots, -1).T.contiguous()
         posteriors = odds if layered else odds.clone()
@@ -75,20 +67,23 @@ class TritonBp:
         running, iterations = fired.new_ones(shots), odds.new_zeros(shots)
         for iteration in range(1, options.iterations + 1):
             for layer in index.layers:
-                kernels.update_checks[len(layer), blocks](
-                    layer, index.check_starts, index.variables, fired, running, posteriors, messages, before, shots,
-                    options.min_sum_scale, math.exp(MESSAGE_LIMIT), LAYERED=layered,
-                    MIN_SUM=options.min_sum_scale > 0, **LAUNCH,
+                _UPDATE_CHECKS(
+                    len(layer), shots, layer, index.check_starts, index.variables, fired, running, posteriors, messages,
+                    before, shots, float(options.min_sum_scale), math.exp(MESSAGE_LIMIT), LAYERED=layered,
+                    MIN_SUM=options.min_sum_scale > 0,
+                    traffic=(_LAYERED_EDGE_BYTES if layered else _EDGE_BYTES) * graph.edges // len(index.layers),
                 )  # fmt: skip
             if not layered or options.summary != "last":
-                kernels.update_variables[graph.variables, blocks](
-                    index.variable_starts, index.edges, running, odds, messages, posteriors, summaries, shots,
-                    LAYERED=layered, SUMMARY=options.summary, **LAUNCH,
+                _UPDATE_VARIABLES(
+                    graph.variables, shots, index.variable_starts, index.edges, running, odds, messages, posteriors,
+                    summaries, shots, LAYERED=layered, SUMMARY=options.summary,
+                    traffic=12 * graph.variables + (0 if layered else 4 * graph.edges),
                 )  # fmt: skip
             unsatisfied = torch.zeros_like(running)
-            kernels.mark_unsatisfied[graph.checks, blocks](
-                index.check_starts, index.variables, fired, running, posteriors, unsatisfied, shots, **LAUNCH
-            )
+            _MARK_UNSATISFIED(
+                graph.checks, shots, index.check_starts, index.variables, fired, running, posteriors, unsatisfied,
+                shots, traffic=4 * graph.edges,
+            )  # fmt: skip
             iterations, running = iterations + running, unsatisfied
             if iteration % SYNC_INTERVAL == 0 and iteration < options.iterations and not running.any():
                 break
@@ -102,7 +97,7 @@ class TritonSectorBp:
     """Nothing here waits for the device."""
 
     def __init__(self, model: SplitModel) -> None:
-        self.factored = FactoredGraph.of(model)
+        self.model, self.factored = model, FactoredGraph.of(model)
 
     def __call__(self, syndromes: Tensor, priors: Tensor, iterations: int) -> list[SectorBeliefs]:
         factored, graph, shots, device = self.factored, self.factored.graph, len(syndromes), syndromes.device
@@ -118,12 +113,12 @@ class TritonSectorBp:
             odds[: factored.columns],
             odds.new_zeros(factored.columns, shots),
         )
-        with _launching_on(syndromes):
-            for _ in range(iterations):
-                for layer in factored.schedule:
-                    kernels.update_checks[len(layers[layer]), -(-shots // BLOCK)](
-                        layers[layer], starts, variables, fired, running, odds, messages, before, shots, 0.0,
-                        math.exp(factored.limit(layer)), LAYERED=True, MIN_SUM=False, **LAUNCH,
-                    )  # fmt: skip
-                total += columns / (1 + columns)
+        for _ in range(iterations):
+            for layer in factored.schedule:
+                _UPDATE_CHECKS(
+                    len(layers[layer]), shots, layers[layer], starts, variables, fired, running, odds, messages, before,
+                    shots, 0.0, math.exp(factored.limit(layer)), LAYERED=True, MIN_SUM=False,
+                    traffic=_LAYERED_EDGE_BYTES * factored.layer_edges[layer],
+                )  # fmt: skip
+            total += columns / (1 + columns)
         return factored.beliefs(total / iterations, -messages[starts[: factored.columns]].log())

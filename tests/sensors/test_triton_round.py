@@ -1,0 +1,31 @@
+import pytest
+import torch
+from problems import struck
+
+from qptorch import nn
+from qptorch.circuits.windows import Windows
+from qptorch.sensors.network import Carry
+from qptorch.sensors.network_fit import NetworkFit
+from qptorch.sensors.site_model import Seen, SiteModel
+
+pytestmark = pytest.mark.triton
+DEVICE = torch.device("cuda" if torch.cuda.is_available() else "cpu")
+
+
+@pytest.mark.parametrize(("rounds", "shots", "is_told"), [(range(1), 35, False), (range(2), 3, True)])
+def test_the_fused_round_is_the_torch_one(rounds, shots, is_told, monkeypatch):
+    found = SiteModel._found  # BP has its own tests, and is slow in the interpreter
+    monkeypatch.setattr(SiteModel, "_found", lambda sites, seen, chances, _: found(sites, seen, chances, "torch"))
+    model, _, detections, _ = struck("surface3", 4, shots, onset_us=0, peak=4e-6, width_mm=1.5)
+    sites, generator = NetworkFit(Windows(model)).span(0, 4).model.sites, torch.Generator().manual_seed(0)
+    told = sites.exposures(torch.rand(shots, model.num_mechanisms, generator=generator) / 200)[:, :shots]
+    seen, network = Seen(detections, told if is_told else None).on(DEVICE), nn.BurstNetwork.load().to(DEVICE)
+    earlier, results = torch.randn(*Carry.shape(17), shots, generator=generator).to(DEVICE), []
+    for backend in ("torch", "triton"):
+        carry, rates = Carry(earlier.clone(), 1), torch.zeros(*sites.shape, shots, device=DEVICE)
+        with torch.no_grad():
+            results.append((sites.refit(network, seen, rates, rounds, backend, carry), carry.values))
+    (plain, plain_carry), (fused, fused_carry) = results
+    assert 0 < sites.is_open(plain).float().mean() < 1 and plain.max() > 0.01
+    assert torch.allclose(fused, plain, rtol=0.05 if DEVICE.type == "cuda" else 1e-3, atol=1e-6)
+    assert torch.allclose(fused_carry, plain_carry, atol=1e-3) and not torch.allclose(fused_carry, earlier, atol=0.5)
