@@ -85,7 +85,7 @@ class _Operations(TorchDispatchMode):
         outputs, name = function(*args, **(kwargs or {})), function.overloadpacket.__name__
         tensors = [each for each in tree_leaves((args, kwargs, outputs)) if isinstance(each, Tensor)]
         on_device, on_host = ([x for x in tensors if (x.device == CPU) == side] for side in (False, True))
-        on_host = [each for each in on_host if each.ndim or name in _COPIES]
+        on_host = [each for each in on_host if each.layout == torch.strided and (each.ndim or name in _COPIES)]
         if not on_device or "empty" in name or (function.is_view and name not in _LOOKS):
             return outputs
         if on_host:  # a copy, or an index from the host; either waits, unless it is told not to and is pinned
@@ -95,7 +95,7 @@ class _Operations(TorchDispatchMode):
         is_masked = name.startswith("index") and isinstance(args[1], list) and _has_mask(args[1])
         self.work.waits += name in _LOOKS or is_masked
         self.work.launches += 1
-        self.work.memory_bytes += sum(map(_bytes, on_device))
+        self.work.memory_bytes += sum(_bytes(x) for x in tensors if x.device != CPU or x.layout != torch.strided)
         return outputs
 
 

@@ -67,10 +67,8 @@ def device_report(decoder: Decoder, detections: Any) -> dict[str, Any]:
     stages = stage_seconds(decoder, detections)
     with counting() as counted:
         decode_in_turn(decoder, detections)
-    work, name = (
-        counted.for_a_shot(1 / len(detections), len(detections)),
-        torch.cuda.get_device_name(pipeline_of(decoder).device),
-    )
+    name = torch.cuda.get_device_name(pipeline_of(decoder).device)
+    work = counted.for_a_shot(1 / len(detections), len(detections))
     limits = Limits.modelled(work, host_seconds(stages), name)
     return {
         "stages_ms": {stage: 1e3 * seconds for stage, seconds in stages.items()},

@@ -155,12 +155,13 @@ class WindowLoop:
         retell = functools.partial(self._told.applied, shift) if self._told else None
         quiet = self.tracker.observe(self._history.between(*rows), end - shift.cycles, retell)
         self._quiet_run = _FIRST_QUIET_RUN if self.quiet_route and (quiet is None or quiet.all()) else 0
-        return [
-            self._decode(
-                timeline.windows.window(start - shift.cycles, end - shift.cycles), upto - shift.cycles, shift, shots
-            )
-            for (start, upto), shots in self._groups(end, quiet).items()
-        ]
+        groups, commits = self._groups(end, quiet), []
+        dearest = max(groups, key=lambda key: _effort(quiet, groups[key]), default=None)
+        for (start, upto), shots in groups.items():
+            engine = self.engine if (start, upto) == dearest else self.engine.off_device()
+            window = timeline.windows.window(start - shift.cycles, end - shift.cycles)
+            commits.append(self._decode(engine, window, upto - shift.cycles, shift, shots))
+        return commits
 
     def _groups(self, end: int, quiet: Tensor | None) -> dict[tuple[int, int], Tensor | None]:
         """The shots that commit each range of cycles. A quiet shot holds less back."""
@@ -177,17 +178,17 @@ class WindowLoop:
                 self.frontiers[shot] = upto
         return {key: self.everyone.new_tensor(group) if len(group) < shots else None for key, group in groups.items()}
 
-    def _decode(self, window: Window, upto: int, shift: Shift, members: Tensor | None) -> Commit:
+    def _decode(self, engine: Engine, window: Window, upto: int, shift: Shift, members: Tensor | None) -> Commit:
         windows, chosen = self.timeline.windows, slice(None) if members is None else members
         problem, first_row = problem_of(windows, window), window.rows.start + shift.rows
         syndromes = self._residual.between(first_row, window.rows.stop + shift.rows)[chosen]
-        believe, engine = functools.partial(self._ratios, problem.graph), self.engine
+        believe = functools.partial(_ratios, engine, problem.graph)
         view = View(window, upto, members, syndromes, believe, engine.backend, engine.device, engine.threads)
         final, priors = windows.window(window.start, upto), self.tracker.priors(view)
         committed = final.columns.stop - final.columns.start
         needs_corrections = self.keeps_corrections or upto < windows.cycles
         told = self._told.applied(shift, to_host(priors)[0], window, chosen, syndromes) if self._told else priors
-        outcome = self.engine.solve(problem, syndromes, told, committed if needs_corrections else None)
+        outcome = engine.solve(problem, syndromes, told, committed if needs_corrections else None)
         strengths = self.tracker.conclude(
             view, lambda: view.believe(syndromes, priors) if outcome.llrs is None or self._told else outcome.llrs
         )
@@ -221,8 +222,14 @@ class WindowLoop:
         commit.noise = dict(zip(self.sensor.kinds[1:], others, strict=True))
         return commit
 
-    def _ratios(self, graph: TannerGraph, syndromes: Tensor, priors: Tensor) -> Tensor:
-        return self.engine.believe(graph, syndromes, priors).llrs
+
+def _ratios(engine: Engine, graph: TannerGraph, syndromes: Tensor, priors: Tensor) -> Tensor:
+    return engine.believe(graph, syndromes, priors).llrs
+
+
+def _effort(quiet: Tensor | None, members: Tensor | None) -> tuple[int, int]:
+    """Orders a window's groups. Only the dearest goes to a device, as each would wait for it in turn."""
+    return (0, 0) if quiet is None or members is None else (int((~quiet[members]).sum()), len(members))
 
 
 def _joint_confidence(first: Tensor, second: Tensor) -> Tensor:

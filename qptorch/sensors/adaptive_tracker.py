@@ -121,7 +121,7 @@ class AdaptiveTracker(Tracker):
     def _sense_in_windows(self, members: Tensor, places: Tensor, view: View) -> list[_Part]:
         """Where the window is long enough, a shot's fit also serves its next window."""
         sensor, end = self.sensor, view.window.end
-        recall = self.recall = self.recall or Recall(len(self.everyone), sensor.qubits, view.device)
+        recall = self.recall = self.recall or Recall(len(self.everyone), sensor.qubits)
         start = max(end - sensor.fitted_cycles, 0)
         span = self.fit.span(start, end, start - self.span.window.start)
         is_held, parts = recall.is_held[members[places]] & (view.commit_end < end), []

@@ -92,11 +92,14 @@ class NetworkFit:
         sites, chances = span.model.sites, None
         backend = "torch" if view.backend == "triton" and round_fault(view.device) else view.backend
         with stage("sensor"):
-            first = sites.first_rates(network, seen.on(view.device), backend, carry)
-            rates, harms = as_plain(first) if self.refines else first, sites.harms(first)
+            carried = carry and carry._replace(values=to_device(carry.values, view.device))
+            first = sites.first_rates(network, seen.on(view.device), backend, carried)
+            rates = as_plain(first) if self.refines else first
             if gives_chances and view.device != CPU:
-                rates, harms, chances = to_host(rates, harms, self.chances(span, rates, view).T.contiguous().T)
-            rates, harms = to_host(rates, harms)
+                chances = self.chances(span, rates, view).T.contiguous().T
+            rates, harms, chances, filters = to_host(rates, sites.harms(first), chances, carried and carried.values)
+            if carry:
+                carry.values.copy_(filters)
         earlier = earlier or Verdict.blank(len(seen.detections))
         verdict = Verdict(harms + earlier.harms, earlier.leads.clone())
         if not self.refines or not len(mixed := is_mixed(verdict.harms).nonzero()[:, 0]):

@@ -4,7 +4,6 @@ import torch
 from torch import Tensor
 
 from qptorch.base.tensors import CPU
-from qptorch.base.transfers import to_device
 from qptorch.sensors.burst_check import CHECKED_KINDS, Verdict
 from qptorch.sensors.network import Carry
 from qptorch.sensors.site_model import BLOCK_CYCLES
@@ -14,17 +13,17 @@ _KEPT_HARM, _KEPT_LEAD, _LARGEST_LEAD = 0.9, 0.5, 100.0
 
 
 class Recall:
-    """A window that raises no alarm clears a shot's part."""
+    """On the host. A window that raises no alarm clears a shot's part."""
 
-    def __init__(self, shots: int, qubits: int, device: torch.device) -> None:
-        self._filters = torch.zeros(*Carry.shape(qubits), shots, dtype=torch.float32, device=device)
+    def __init__(self, shots: int, qubits: int) -> None:
+        self._filters = torch.zeros(*Carry.shape(qubits), shots, dtype=torch.float32, device=CPU)
         self._verdict = Verdict.blank(shots)
         self.is_held, self._is_ahead = torch.zeros(2, shots, dtype=torch.bool, device=CPU)
         self._held: Tensor | None = None  # the rates that the last window's fits leave for this one
         self._ahead: Tensor | None = None
 
     def open_window(self, struck: Tensor) -> None:
-        self._filters *= to_device(struck, self._filters.device)
+        self._filters *= struck
         self._verdict = Verdict(*(each * struck for each in self._verdict))
         self.is_held, self._is_ahead = self._is_ahead & struck, torch.zeros_like(struck)
         self._held, self._ahead = self._ahead, None
@@ -34,13 +33,13 @@ class Recall:
         return self._held.index_select(3, shots)
 
     def carry(self, shots: Tensor, blocks: int) -> Carry:
-        return Carry(self._filters.index_select(3, to_device(shots, self._filters.device)), blocks)
+        return Carry(self._filters.index_select(3, shots), blocks)
 
     def verdict(self, shots: Tensor) -> Verdict:
         return Verdict(*(each[:, shots] for each in self._verdict))
 
     def keep(self, shots: Tensor, carry: Carry, verdict: Verdict) -> None:
-        self._filters.index_copy_(3, to_device(shots, self._filters.device), carry.values)
+        self._filters.index_copy_(3, shots, carry.values)
         self._verdict.harms[:, shots] = _KEPT_HARM * verdict.harms
         self._verdict.leads[:, shots] = _KEPT_LEAD * verdict.leads.clamp(min=-_LARGEST_LEAD)
 

@@ -13,9 +13,8 @@ KINDS = tl.constexpr(len(network.BurstNetwork.kinds))
 WIDTHS = tl.constexpr(len(network.POOL_WIDTHS))
 SERIES = tl.constexpr(KINDS.value * WIDTHS.value)
 FILTERS = tl.constexpr(len(network.MEMORIES))
-GROUPS = tl.constexpr(
-    2 + 2 * FILTERS.value
-)  # of series at a place: scores, levels, then each filter in both directions
+# Of series at a place: scores, levels, then each filter in both directions.
+GROUPS = tl.constexpr(2 + 2 * FILTERS.value)
 CONTEXTS = tl.constexpr(network.CONTEXTS)
 HIDDEN, PADDED_HIDDEN = tl.constexpr(network.HIDDEN), tl.constexpr(triton.next_power_of_2(network.HIDDEN))
 SHORT, MIDDLE, LONG = map(tl.constexpr, network.MEMORIES)
@@ -139,10 +138,10 @@ def refit_places(
         # The last features: each kind's information, the contexts, and a one for the bias.
         context = tl.load(contexts + place * CONTEXTS + row - KINDS, (row >= KINDS) & (row < KINDS + CONTEXTS), 1.0)
         values = tl.where(row < KINDS, tl.load(informations + sites, is_kind, 0.0), context)
-        sums = tl.dot(_weights(first_layer, GROUPS * SERIES + rows, units, inputs, HIDDEN), values)
+        sums = tl.dot(_weights(first_layer, rows + GROUPS * SERIES, units, inputs, HIDDEN), values)
         for group in range(GROUPS):
             values = tl.load(features + ((place * GROUPS + group) * SERIES + row) * shots + shot, live, 0.0)
-            weights = _weights(first_layer, group * SERIES + rows, units, inputs, HIDDEN)
+            weights = _weights(first_layer, rows + group * SERIES, units, inputs, HIDDEN)
             sums = tl.dot(weights, values / tl.sqrt(1.0 + tl.abs(values)), sums)
         sums = tl.dot(_weights(second_layer, units, units, HIDDEN + 1, HIDDEN), _activated(sums))
         steps = tl.dot(_weights(last_layer, units, rows, HIDDEN + 1, KINDS), _activated(sums))

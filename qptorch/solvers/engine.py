@@ -1,12 +1,12 @@
 """BP on the device, then post-processing on the host for the shots that did not converge."""
 
-from typing import Any, NamedTuple
+from typing import Any, NamedTuple, Self
 
 import numpy as np
 import torch
 from torch import Tensor
 
-from qptorch.base import limits
+from qptorch.base import limits, native
 from qptorch.base.stages import stage
 from qptorch.base.tensors import CPU
 from qptorch.base.transfers import to_device, to_host
@@ -35,6 +35,11 @@ class Engine(NamedTuple):
     device: torch.device = CPU  # that runs BP
     threads: int = 1
     gives_confidence: bool = False  # measuring it takes time, and changes no answer
+
+    def off_device(self) -> Self:
+        """For a few shots, which the host's kernels solve sooner than a device would answer."""
+        is_able = self.device != CPU and isinstance(self.settings, TieredSettings) and native.kernels()
+        return self._replace(backend="native", device=CPU) if is_able else self
 
     def require_fit(self, checks: int) -> None:
         if self.settings.post not in ("none", "matching"):
