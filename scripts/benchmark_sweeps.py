@@ -14,7 +14,8 @@ import qptorch
 from qptorch.bench.entrants import Problem
 from qptorch.studies import chunks
 from qptorch.studies.ensembles import Ensemble, StrikeSettings, showcase_strike
-from qptorch.studies.scoring import score, strike_on
+from qptorch.studies.scoring import score
+from qptorch.studies.strikes import Strike
 from qptorch.studies.sweep import run_sweep
 
 CONFIG = 'codes = ["surface7"]\ndecoders = ["static"]\nmax_shots = {}\n[[strikes]]\ncount = 1000\n'
@@ -32,7 +33,7 @@ def main() -> None:
     )[1]
     started = time.thread_time()
     for index in range(50):
-        strike_on(model, Ensemble(StrikeSettings(count=50)).field(index, model))
+        Strike(model, Ensemble(StrikeSettings(count=50)).field(index, model))
     each_ms = 1e3 * (time.thread_time() - started) / 50
     print(f"a new strike with its field and priors: {each_ms:.3g} ms, or {each_ms / unit_ms:.3g} shots of the peer")
     decoding = [0.0]
@@ -45,11 +46,12 @@ def main() -> None:
 
     with tempfile.TemporaryDirectory() as directory, mock.patch.object(chunks, "score", watched):
         config, stats = Path(directory, "c.toml"), Path(directory, "s.csv")
-        for shots in (256, 4096):  # the first builds the model
+        for shots, strikes in ((256, "other"), (4096, "new"), (4096, "known")):  # the first builds the model
             config.write_text(CONFIG.format(shots))
             decoding[0], started = 0.0, time.process_time()
-            (row,) = run_sweep(config, stats, threads=1)
-        print(f"outside decoding: {1 - decoding[0] / (time.process_time() - started):.1%} of a static sweep")
+            (row,) = run_sweep(config, stats.with_name(f"{strikes}.csv"), threads=1)
+            if shots > 256:
+                print(f"{strikes} strikes: {1 - decoding[0] / (time.process_time() - started):.1%} is not decoding")
         for noise, shots in itertools.product((1e-4, 1e-3), (256, 400_000)):
             config.write_text(QUIET_CONFIG.format(noise, shots))
             decoding[0], started = 0.0, time.process_time()

@@ -94,7 +94,7 @@ class Study:
         if (self.out / "convergence.png").exists() and (self.out / f"fields-{worst}.png").exists():
             return
         model = qptorch.FaultModel.from_stim_circuit(named_code(self.code, self.size.cycles))
-        field = Ensemble(StrikeSettings(seed=worst)).field(0, model)
+        field = Ensemble(StrikeSettings(seed=worst)).field(0, model, whole_chip=True)
         assert field is not None
         truth, detections = (
             field.at(model.t_us, model.xy_mm),

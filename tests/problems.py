@@ -55,27 +55,6 @@ def noisy_circuit(task="surface_code:rotated_memory_x", distance=3, rounds=5, p=
     return stim.Circuit.generated(task, distance=distance, rounds=rounds, **dict.fromkeys(kinds, p))
 
 
-def with_heralds(plain, chance):
-    """A flat X memory whose data qubits may be erased before each round; the heralds' detectors; and those qubits."""
-    data = [x.value for x in next(item for item in plain if item.name == "MX").targets_copy()]
-    starts, heralded, heralds, pads = (
-        [i for i, item in enumerate(plain) if item.name == "H"][::2],
-        stim.Circuit(),
-        [],
-        0,
-    )
-    for place, item in enumerate(plain):
-        if place in starts:
-            heralded.append("HERALDED_ERASE", data, chance)
-            heralds += range(heralded.num_detectors, heralded.num_detectors + len(data))
-            heralded += stim.Circuit("\n".join(f"DETECTOR rec[{i - len(data)}]" for i in range(len(data))))
-            pads = heralded.num_measurements
-        reads = [x.value for x in item.targets_copy() if x.is_measurement_record_target]
-        reads = [stim.target_rec(i - len(data) * (heralded.num_measurements + i < pads)) for i in reads]
-        heralded.append(item.name, reads or item.targets_copy(), item.gate_args_copy())
-    return heralded, heralds, data
-
-
 def random_code(seed, checks=12, variables=30, shots=21, density=0.18):
     """A check matrix, priors for each shot, and syndromes that some error explains."""
     rng = np.random.default_rng(seed)

@@ -55,3 +55,20 @@ def erased_shots(circuit: stim.Circuit, erased: np.ndarray, seed: int) -> tuple[
             scramble(firsts + seconds, seconds + firsts)
         layer += step.name == "TICK"
     return simulator.get_detector_flips().T.copy(), simulator.get_observable_flips().T.copy()
+
+
+def with_heralds(plain: stim.Circuit, chance: float) -> tuple[stim.Circuit, list[int], list[int]]:
+    """A flat X memory whose data qubits may be erased before each round; the heralds' detectors; and those qubits."""
+    data = [x.value for x in next(item for item in plain if item.name == "MX").targets_copy()]
+    starts = [i for i, item in enumerate(plain) if item.name == "H"][::2]
+    heralded, heralds, pads = stim.Circuit(), list[int](), 0
+    for place, item in enumerate(plain):
+        if place in starts:
+            heralded.append("HERALDED_ERASE", data, chance)
+            heralds += range(heralded.num_detectors, heralded.num_detectors + len(data))
+            heralded += stim.Circuit("\n".join(f"DETECTOR rec[{i - len(data)}]" for i in range(len(data))))
+            pads = heralded.num_measurements
+        reads = [x.value for x in item.targets_copy() if x.is_measurement_record_target]
+        reads = [stim.target_rec(i - len(data) * (heralded.num_measurements + i < pads)) for i in reads]
+        heralded.append(item.name, reads or item.targets_copy(), item.gate_args_copy())
+    return heralded, heralds, data

@@ -5,7 +5,6 @@ from collections.abc import Iterator
 from typing import Any, NamedTuple
 
 import numpy as np
-import scipy.sparse
 import torch
 from torch import Tensor
 
@@ -16,7 +15,7 @@ from qptorch.circuits.faults import Faults
 from qptorch.physics.kinds import LARGEST_RATE
 
 _PIECE_FLIPS = 1 << 23  # cells, and flips of them, that are held at a time
-_RARE = 32  # with so many mechanisms to an event, a draw for each event is far cheaper than one for each mechanism
+_RARE = 2  # with so many mechanisms to an event, a draw for each event is cheaper than one for each mechanism
 
 
 class Shots(NamedTuple):
@@ -31,24 +30,28 @@ def event_means(priors: np.ndarray) -> np.ndarray:
 
 
 class Rates:
-    def __init__(self, priors: np.ndarray, effects: scipy.sparse.csc_array) -> None:
-        self.means = event_means(priors)
-        self.total = float(self.means.sum())
-        self.piece_shots = max(1, int(_PIECE_FLIPS / max(self.means @ np.diff(effects.indptr), effects.shape[0], 1)))
-        self.inverted = effects @ likely.astype(int) % 2 == 1 if (likely := priors > 0.5).any() else None
+    """Each mechanism's mean number of events, and the bits that are inverted in every shot."""
 
-    @functools.cached_property
-    def _bounds(self) -> np.ndarray:
-        return self.means.cumsum()[:-1]
+    def __init__(self, means: np.ndarray, inverted: np.ndarray | None, flips: float) -> None:
+        """A shot has so many `flips`, or cells to flip."""
+        self._ends, self.inverted, self.total = means.cumsum(), inverted, float(means.sum())
+        self.piece_shots = max(1, int(_PIECE_FLIPS / max(flips, 1)))
+        self.draws_each_mechanism = False  # even where that is slower, for the shots that version 2 gave a seed
+
+    @property
+    def means(self) -> np.ndarray:
+        """Not kept, as a sweep holds many strikes."""
+        return np.diff(self._ends, prepend=0)
 
     def pieces(self, shots: int, rng: np.random.Generator) -> Iterator[tuple[slice, np.ndarray, int]]:
         """For some shots at a time: the mechanism of each event in them, and a seed to deal those out with."""
         for first in range(0, max(shots, 1), self.piece_shots):
             size = min(self.piece_shots, shots - first)
-            if _RARE * self.total * size < len(self.means):
-                events = self._bounds.searchsorted(self.total * rng.random(rng.poisson(self.total * size)), "right")
+            if _RARE * self.total * size < len(self._ends) and not self.draws_each_mechanism:
+                places = np.sort(rng.random(rng.poisson(self.total * size)))  # the search is faster in order
+                events = self._ends[:-1].searchsorted(self.total * places, "right")
             else:
-                events = np.arange(len(self.means)).repeat(rng.poisson(self.means * size))
+                events = np.arange(len(self._ends)).repeat(rng.poisson(self.means * size))
             yield slice(first, first + size), events, int(rng.integers(1 << 62))
 
 
@@ -60,10 +63,24 @@ class MechanismSampler:
     def __init__(self, faults: Faults) -> None:
         self.effects, self.detectors = faults.effects, faults.num_detectors
         self.starts, self.rows = (Constant(x.astype(np.int64)) for x in (self.effects.indptr, self.effects.indices))
-        self.weights = np.diff(self.effects.indptr)
+        self.weights = np.diff(self.effects.indptr).astype(float)
+        self._background = event_means(faults.background)
+        self._inverted = self.rates_of(faults.background).inverted
+
+    def rates_of(self, priors: np.ndarray) -> Rates:
+        inverted = self.effects @ likely.astype(int) % 2 == 1 if (likely := priors > 0.5).any() else None
+        return self._rates(event_means(priors), inverted)
+
+    def rates_over_background(self, exposure: np.ndarray) -> Rates:
+        means = exposure / 2
+        means += self._background
+        return self._rates(np.minimum(means, LARGEST_RATE / 2, out=means), self._inverted)
+
+    def _rates(self, means: np.ndarray, inverted: np.ndarray | None) -> Rates:
+        return Rates(means, inverted, max(means @ self.weights, self.effects.shape[0]))
 
     def __call__(self, priors: np.ndarray, shots: int, rng: np.random.Generator, device: torch.device = CPU) -> Shots:
-        bits = ShotBits(self.draw(Rates(priors, self.effects), shots, rng, device), self.effects.shape[0])
+        bits = ShotBits(self.draw(self.rates_of(priors), shots, rng, device), self.effects.shape[0])
         return Shots(*(part.contiguous() for part in bits.dense().tensor_split([self.detectors], dim=1)))
 
     def draw(self, rates: Rates, shots: int, rng: np.random.Generator, device: torch.device) -> Tensor:

@@ -91,12 +91,22 @@ class Faults:
 
     def other_noise(self, field: Field | None) -> np.ndarray:
         """float64 [mechanisms]: the probabilities that the field's other kinds add."""
+        return -np.expm1(-self._other_exposure(field)) / 2
+
+    def added_exposure(self, field: Field | None) -> np.ndarray:
+        """float64 [mechanisms]: -log(1 - 2p) of all that is not the background."""
+        if field is None and not (self.durations_us and self.transmon.baseline_rate):
+            return np.zeros(self.num_mechanisms)
+        exposure = self.prior_map.exposure_of(self.log_density(field).ravel())
+        return exposure + self._other_exposure(field) if field and field.noise else exposure
+
+    def _other_exposure(self, field: Field | None) -> np.ndarray:
         exposure = np.zeros(self.num_mechanisms)
         for kind in field.noise if field else ():
             assert field is not None
             schedule = self.timed_schedule()
             exposure += self.exposure(kind) @ rate_of(kind, field.at(schedule.t_us, schedule.xy_mm, kind)).ravel()
-        return -np.expm1(-exposure) / 2
+        return exposure
 
     def log_density(self, field: Field | None) -> Tensor:
         """float64 [cycles, qubits]."""

@@ -53,6 +53,14 @@ class PriorMap:
         dt = self.durations_us.like(log_density)
         return self.from_exposure(self.phi(torch.stack([relaxation * dt / 2, dephasing * dt], dim=2).flatten(0, 2)))
 
+    def exposure_of(self, log_density: Tensor) -> np.ndarray:
+        """[mechanisms]: what `parity` adds up, for one field [sites] on the host."""
+        return self._by_rate @ torch.cat(self.transmon.rates(log_density)).numpy()
+
+    @functools.cached_property
+    def _by_rate(self) -> scipy.sparse.csc_array:
+        return scipy.sparse.hstack([self._by_site(1, 0), self._by_site(0, 1)], "csc")
+
     def from_exposure(self, exposure: Tensor) -> Tensor:
         return self.over_background(-0.5 * torch.expm1(-exposure))
 

@@ -82,7 +82,7 @@ def sample(
     hardware = files.hardware_values()
     model = files.load(code or "surface7", 100 if cycles is None else cycles, hardware, **built_in)
     circuit = _standalone_text(model, files, hardware)
-    truth = Field.load(field) if field else Ensemble(settings).field(0, model)
+    truth = Field.load(field) if field else Ensemble(settings).field(0, model, whole_chip=True)
     pieces, done = sample_pieces(model, truth, shots, seed), 0
     with (
         output_directory(out),

@@ -39,6 +39,12 @@ def as_version_1(options: dict[str, Any], default_decoder: str = DEFAULT_DECODER
     return options
 
 
+def as_version_2(options: dict[str, Any]) -> dict[str, Any]:
+    """What they meant in a sweep or study of version 2, whose sensor had no check."""
+    is_adaptive = choose("decoder", options.get("decoder") or DEFAULT_DECODER, PRESETS).startswith("adaptive")
+    return {**options, "sensor": {"check": False, **(options.get("sensor") or {})}} if is_adaptive else options
+
+
 def read_decoder_config(
     path: Path, overrides: dict[str, Any] | None = None, default_decoder: str = DEFAULT_DECODER
 ) -> dict[str, Any]:

@@ -29,6 +29,7 @@ from qptorch.decoding.told import NOTHING_TOLD, Told
 from qptorch.decoding.window_loop import Commit, WindowLoop
 from qptorch.physics.coherence import QUIET_DENSITY
 from qptorch.physics.field import Field
+from qptorch.sensors.fixed import ShotPriors
 from qptorch.solvers.confidence import confidence_of
 from qptorch.solvers.engine import Engine
 from qptorch.solvers.kernels.interface import Evidence
@@ -60,11 +61,8 @@ class Pipeline:
         self.engine.require_fit(self._largest.rows.stop - self._largest.rows.start)
         warn_of_long_detectors(self.timeline, cycles)
         self.gives_confidence = isinstance(recipe.solver, TieredSettings)
-        self._sense(field)
-
-    def _sense(self, field: Field | None) -> None:
-        self.sensor = make_sensor(self.recipe, self.timeline, field)
-        window, stride, cycles = self.recipe.window, self.recipe.stride, self.model.num_cycles
+        self.sensor = make_sensor(recipe, self.timeline, field)
+        window, stride, cycles = recipe.window, recipe.stride, model.num_cycles
         self._is_whole = not (window and stride) or min(window, stride + (self.sensor.quiet_hold or window)) >= cycles
         self._quiet = QuietRoute.if_open(self.timeline.windows, self.sensor, self.engine, self.device)
 
@@ -72,10 +70,10 @@ class Pipeline:
         loop = self._loop(self.engine._replace(threads=self.threads), shots, Wanted(True, True), self._quiet)
         return Stream(loop, self.reports)
 
-    def under(self, field: Field | None) -> Self:
-        """The genie for another strike, with the graphs that are already built."""
+    def told_the_truth(self, priors: ShotPriors) -> Self:
+        """The genie for shots of other strikes, with the graphs that are already built."""
         other = copy.copy(self)
-        other._sense(field)
+        other.sensor, other._quiet = priors, None
         return other
 
     def require_alarm(self) -> None:
@@ -105,7 +103,8 @@ class Pipeline:
 
         def work(part: slice) -> Result:
             own, reported = bits.rows(part), [told.rows(part).loaded(first_shot + part.start)] * bool(told)
-            result, explained = decode(engine, own._replace(values=to_host(own.values)[0]), wanted, *reported)
+            solve = self.told_the_truth(self.sensor.of(part))._decode if isinstance(self.sensor, ShotPriors) else decode
+            result, explained = solve(engine, own._replace(values=to_host(own.values)[0]), wanted, *reported)
             if engine.settings.post != "none":
                 require_explained(explained, first_shot + part.start)
             return result

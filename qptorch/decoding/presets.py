@@ -106,13 +106,18 @@ def timeline_for(recipe: Recipe, model: FaultModel) -> Timeline:
     return Timeline(model, max(recipe.window, getattr(recipe.sensor, "history", 0)) + 1)
 
 
+def genie_takes_parity(recipe: Recipe) -> bool:
+    """The paper's solver gets the paper's sums of probabilities."""
+    return recipe.solver.post == "greedy"
+
+
 def make_sensor(recipe: Recipe, timeline: Timeline, field: Field | None) -> Sensor:
     windows, settings, cycles = timeline.windows, recipe.sensor, timeline.cycles
     model = windows.model
     if recipe.name == "genie" and field is None:
         raise InputError("`genie` decodes with the true field; give one with --field")
     if recipe.name == "genie":
-        return FixedSensor(model.priors(field, parity=recipe.solver.post == "greedy"))
+        return FixedSensor(model.priors(field, parity=genie_takes_parity(recipe)))
     if isinstance(settings, EmSettings):
         return EmSensor(windows, settings)
     if isinstance(settings, EkfSettings):

@@ -137,6 +137,8 @@ class Field:
         return (local[:, before] * (1 - share) + local[:, (before + 1).clip(max=len(self.t_us) - 1)] * share).T.copy()
 
     def _at_sites(self, values: np.ndarray, xy_mm: np.ndarray) -> np.ndarray:
+        if np.array_equal(xy_mm, self.xy_mm):
+            return values.T
         distance, nearest = scipy.spatial.KDTree(self.xy_mm).query(xy_mm)
         local, between = values.T[nearest], distance > _SAME_PLACE_MM
         if between.any():

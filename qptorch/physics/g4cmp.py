@@ -49,5 +49,6 @@ def fields_from_hits(
     for run, event in np.unique(events, axis=0).tolist():
         chosen = on_top & (events == (run, event)).all(1)
         bins = [np.append(t_us, t_us[-1] + 1), cell_edges, cell_edges]
-        fields[run, event] = evolve(np.histogramdd(places[chosen], bins, weights=density[chosen])[0], t_us, axis_mm)
+        injection = np.histogramdd(places[chosen], bins, weights=density[chosen])[0]
+        fields[run, event] = Field(evolve(injection), t_us=t_us, x_mm=axis_mm, y_mm=axis_mm)
     return fields

@@ -7,7 +7,7 @@ import numpy as np
 import scipy.stats
 
 from qptorch.base.errors import InputError, doubt_unit, require_count
-from qptorch.physics.chip import CHIP_MM, THICKNESS_MM, chip_grid, evolve
+from qptorch.physics.chip import CHIP_MM, THICKNESS_MM, cells_around, chip_grid, evolve
 from qptorch.physics.field import Field
 
 MOST_PROBABLE_KEV = 153.0
@@ -20,7 +20,8 @@ YIELD_MM2_PER_KEV = 7.3e-6
 
 _TRACK_POINTS = 8
 _RAREST_TAIL = 1e-3
-_LANDAU_MODE = -0.22278
+_LANDAU = scipy.stats.landau(math.log(math.pi / 2), math.pi / 2)  # rescaled to the physicists' lambda
+_LANDAU_MODE, _LANDAU_TOP = -0.22278, _LANDAU.cdf(LARGEST_DEPOSIT_KEV / LANDAU_WIDTH_KEV)
 
 
 def muon_strike(
@@ -40,8 +41,7 @@ def muon_strike(
     >>> muon_strike(1, duration_us=50).density.shape
     (51, 32, 32)
     """
-    spread_mm = SPREAD_MM * spread_factor(seed) if spread_mm is None else spread_mm
-    return surrogate_strike(seed, duration_us, onset_us, xy_mm, energy_kev, chip_mm, spread_mm, YIELD_MM2_PER_KEV)
+    return surrogate_strike(seed, duration_us, onset_us, xy_mm, energy_kev, chip_mm, spread_mm)
 
 
 def important_draw(seed: int, chip_mm: float, sites_mm: np.ndarray) -> tuple[tuple[float, float], float, float]:
@@ -59,12 +59,6 @@ def important_draw(seed: int, chip_mm: float, sites_mm: np.ndarray) -> tuple[tup
     return (place[0], place[1]), 1 - tail, float(4 / (1 + by_place) / (1 + by_tail))
 
 
-def important_strike(seed: int, duration_us: float, onset_us: float, chip_mm: float, sites_mm: np.ndarray) -> Field:
-    place, quantile, _ = important_draw(seed, chip_mm, sites_mm)
-    spread_mm = SPREAD_MM * spread_factor(seed)
-    return surrogate_strike(seed, duration_us, onset_us, place, None, chip_mm, spread_mm, YIELD_MM2_PER_KEV, quantile)
-
-
 def spread_factor(seed: int) -> float:
     return math.exp(np.random.default_rng([require_count("seed", seed, 0), 1]).uniform(-1, 1))
 
@@ -77,12 +71,10 @@ def draw_track(
     cos_zenith = (1 - rng.random()) ** 0.25  # cos^2 intensity through a flat chip: cos^3 sin
     azimuth = rng.uniform(0, 2 * math.pi)
     extent = THICKNESS_MM * math.tan(math.acos(cos_zenith)) * np.array([math.cos(azimuth), math.sin(azimuth)])
-    # SciPy's Landau variable, rescaled to the physicists' lambda.
-    scale, shift = math.pi / 2, math.log(math.pi / 2)
     width = LANDAU_WIDTH_KEV / cos_zenith
     mode = MOST_PROBABLE_KEV / cos_zenith - width * math.log(cos_zenith)
-    top, drawn = scipy.stats.landau.cdf(LARGEST_DEPOSIT_KEV / LANDAU_WIDTH_KEV, shift, scale), rng.random()
-    landau = scipy.stats.landau.ppf(1e-9 + (top - 1e-9) * (drawn if quantile is None else quantile), shift, scale)
+    drawn = rng.random()
+    landau = _LANDAU.ppf(1e-9 + (_LANDAU_TOP - 1e-9) * (drawn if quantile is None else quantile))
     return middle, extent, mode + width * (landau - _LANDAU_MODE)
 
 
@@ -93,10 +85,13 @@ def surrogate_strike(
     xy_mm: tuple[float, float] | None,
     energy_kev: float | None,
     chip_mm: float,
-    spread_mm: float,
-    yield_mm2_per_kev: float,
+    spread_mm: float | None,
+    yield_mm2_per_kev: float = YIELD_MM2_PER_KEV,
     quantile: float | None = None,
+    sites_mm: np.ndarray | None = None,
 ) -> Field:
+    """With `sites_mm`, the field is by site: the grid's values there, from only the cells around them."""
+    spread_mm = SPREAD_MM * spread_factor(seed) if spread_mm is None else spread_mm
     t_us, axis_mm = chip_grid(duration_us, chip_mm)
     rng = np.random.default_rng(require_count("seed", seed, 0))
     middle, extent, deposit_kev = draw_track(rng, chip_mm, quantile)
@@ -117,16 +112,23 @@ def surrogate_strike(
     speed_mm_per_us = rng.uniform(5, 9)
     track = middle + np.linspace(-0.5, 0.5, _TRACK_POINTS)[:, None] * extent
 
-    distance = np.hypot(axis_mm - track[:, 0, None, None], axis_mm[:, None] - track[:, 1, None, None])
+    if sites_mm is None:
+        cells_mm = np.stack(np.meshgrid(axis_mm, axis_mm), axis=2).reshape(-1, 2)
+    else:
+        cells_mm, corners, weights = cells_around(sites_mm, axis_mm)
+    distance = np.hypot(*(cells_mm.T[:, None] - track.T[..., None]))
     footprint, arrival_us = (
         np.exp(-distance / spread_mm) / (2 * math.pi * spread_mm**2),
         onset_us + distance / speed_mm_per_us,
     )
     # Before the first phonon arrives nothing happens, and after the last all of them fade alike.
     first, last = (min(int(time), len(t_us) - 1) for time in (onset_us, arrival_us.max() + 1))
-    since_arrival = np.arange(first, last + 2.0)[:, None, None, None] - arrival_us
+    since_arrival = np.arange(first, last + 2.0)[:, None, None] - arrival_us
     left = (footprint * np.exp(-since_arrival.clip(min=0) / ABSORPTION_US)).sum(1)
-    injection = np.zeros((len(t_us), len(axis_mm), len(axis_mm)))
+    injection = np.zeros((len(t_us), len(cells_mm)))
     injection[first : last + 1] = left[:-1] - left[1:]
-    injection[last:] = injection[last] * np.exp((t_us[last] - t_us[last:]) / ABSORPTION_US)[:, None, None]
-    return evolve(injection * (yield_mm2_per_kev * deposit_kev / _TRACK_POINTS), t_us, axis_mm)
+    injection[last:] = injection[last] * np.exp((t_us[last] - t_us[last:]) / ABSORPTION_US)[:, None]
+    density = evolve(injection * (yield_mm2_per_kev * deposit_kev / _TRACK_POINTS))
+    if sites_mm is None:
+        return Field(density.reshape(len(t_us), len(axis_mm), -1), t_us=t_us, x_mm=axis_mm, y_mm=axis_mm)
+    return Field(np.einsum("tcs,cs->ts", density[:, corners], weights), t_us=t_us, xy_mm=sites_mm)

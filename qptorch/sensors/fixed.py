@@ -1,4 +1,4 @@
-"""Priors that do not depend on the shot: `uniform`, `genie` and `static`."""
+"""Priors that do not depend on a shot's detections: `uniform`, `genie` and `static`."""
 
 import math
 from typing import Self
@@ -47,3 +47,26 @@ class FixedSensor(Tracker):
 
     def priors(self, view: View) -> Tensor:
         return self.within(view.window)
+
+
+class ShotPriors(Tracker):
+    """The genie in a batch of many strikes. `priors` is [strikes, mechanisms], and `strikes` has each shot's."""
+
+    kinds: tuple[str, ...] = ()
+    quiet_hold = history = 0
+
+    def __init__(self, priors: Tensor, strikes: Tensor) -> None:
+        self._priors, self._strikes = priors, strikes
+
+    def of(self, shots: slice) -> "ShotPriors":
+        return ShotPriors(self._priors, self._strikes[shots])
+
+    def bytes_per_shot(self, window: Window, backend: str) -> int:
+        return 4 * (window.columns.stop - window.columns.start)
+
+    def track(self, shots: int, device: torch.device) -> Tracker:
+        return self
+
+    def priors(self, view: View) -> Tensor:
+        is_shared = (self._strikes == self._strikes[0]).all()
+        return self._priors[:, view.window.columns].index_select(0, self._strikes[:1] if is_shared else self._strikes)

@@ -15,14 +15,15 @@ from qptorch.base.tensors import checked_device, one_torch_thread
 from qptorch.circuits.sampling import sampler_of
 from qptorch.decoding.decoder import Decoder
 from qptorch.studies.ensembles import digest_of
-from qptorch.studies.scoring import Strike, StruckShots, decoder_for, score, strike_on
+from qptorch.studies.scoring import StruckShots, decoder_for, score
 from qptorch.studies.stats_file import CONFIDENCE_BINS, FEMTO, MICRO
+from qptorch.studies.strikes import KeptStrikes, Strike
 from qptorch.studies.sweep_config import Task
 
-_KEPT_DECODERS, _KEPT_STRIKES = 16, 64
+_KEPT_DECODERS = 16
 _PARTS = 4  # of a job; each is drawn while the one before it is decoded
 _decoders: dict[str, Decoder] = {}
-_strikes: dict[str, Strike] = {}
+_strikes = KeptStrikes()
 
 
 class Job(NamedTuple):
@@ -85,12 +86,14 @@ def _draw(task: Task, device: torch.device, chunks: tuple[range, ...]) -> list[S
             part, skipped = slice(max(skipped, 0), max(skipped + len(shots), 0)), skipped - count
             if not range(count)[part]:
                 continue
-            if (strike := _strikes.get(key := f"{identity} {index}")) is None:
-                strike = strike_on(model, task.ensemble.field(index, model))
-                remember(_strikes, key, strike, _KEPT_STRIKES)
+            strike = _strikes.get(identity, index, functools.partial(_strike, task, index))
             rng = np.random.default_rng([int(identity, 16), chunk, index])
             groups.append(StruckShots(strike, sampler_of(model).draw(strike.rates, count, rng, device)[part]))
     return groups
+
+
+def _strike(task: Task, index: int) -> Strike:
+    return Strike(model := task.code.model(), task.ensemble.field(index, model))
 
 
 def _counts(task: Task, shots: range, scores: dict[str, np.ndarray], seconds: float) -> sinter.AnonTaskStats:

@@ -17,7 +17,7 @@ from qptorch.physics.bursts import SHAPES, synthetic_burst
 from qptorch.physics.chip import chip_around
 from qptorch.physics.coherence import QUIET_DENSITY
 from qptorch.physics.field import Field
-from qptorch.physics.muon import important_draw, important_strike, muon_strike
+from qptorch.physics.muon import important_draw, muon_strike, surrogate_strike
 from qptorch.physics.wild import WILD_KINDS, Course, Extent, wild_burst
 
 _MUON_SETTINGS = {"onset_us", "xy_mm", "energy_kev", "spread_mm"}
@@ -102,8 +102,8 @@ class Ensemble(NamedTuple):
             described["onset_us"] = None
         return {**described, "fields": list(self.digests)}
 
-    def field(self, index: int, model: FaultModel) -> Field | None:
-        """None for no strike on a circuit without layers or positions."""
+    def field(self, index: int, model: FaultModel, whole_chip: bool = False) -> Field | None:
+        """None for no strike on a circuit without layers or positions. A muon's may cover the qubits alone."""
         settings, seed = self.settings, self.settings.seed + index
         if self.stored:
             return self.stored[index]
@@ -116,10 +116,10 @@ class Ensemble(NamedTuple):
             return wild_burst(
                 settings.kind, seed, t_us, xy_mm, **settings.model_dump(include=_WILD_SETTINGS, exclude_unset=True)
             )
+        given: dict = settings.model_dump(include=_MUON_SETTINGS) | {"chip_mm": chip_around(xy_mm)}
         if settings.importance:
-            return important_strike(seed, t_us[-1] + 1, settings.onset_us, chip_around(xy_mm), xy_mm)
-        given = settings.model_dump(include=_MUON_SETTINGS)
-        return muon_strike(seed, duration_us=t_us[-1] + 1, chip_mm=chip_around(xy_mm), **given)
+            given["xy_mm"], given["quantile"], _ = important_draw(seed, given["chip_mm"], xy_mm)
+        return surrogate_strike(seed, t_us[-1] + 1, sites_mm=None if whole_chip else xy_mm, **given)
 
     def weight(self, index: int, model: FaultModel) -> float:
         """Of a strike that is drawn by importance."""

@@ -1,7 +1,6 @@
 """Decodes shots of several strikes, and compares the results with the truth."""
 
 import collections
-from collections.abc import Iterator
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -9,38 +8,19 @@ import torch
 from torch import Tensor
 
 from qptorch.base.bits import ShotBits
-from qptorch.circuits.drawing import Rates
-from qptorch.circuits.fault_model import FaultModel, faults_of
+from qptorch.circuits.fault_model import FaultModel
 from qptorch.decoding.decoder import Decoder, pipeline_of
 from qptorch.decoding.pipeline import Wanted
-from qptorch.decoding.presets import make_recipe
-from qptorch.decoding.result import Result
+from qptorch.decoding.presets import genie_takes_parity, make_recipe
 from qptorch.physics.field import Field
+from qptorch.sensors.fixed import ShotPriors
 from qptorch.studies.metrics import density_errors
-
-
-class Strike(NamedTuple):
-    field: Field | None  # at the model's own sites
-    density: Tensor | None  # [cycles, qubits]
-    rates: Rates
+from qptorch.studies.strikes import Strike
 
 
 class StruckShots(NamedTuple):
     strike: Strike
     bits: Tensor  # as `MechanismSampler.draw` gives them
-
-
-def strike_on(model: FaultModel, field: Field | None) -> Strike:
-    if field is None:
-        return Strike(None, None, _rates(model, None))
-    t_us, cycles = np.unique(model.t_us, return_inverse=True)
-    noise = {kind: field.at(t_us, model.xy_mm, kind) for kind in field.noise}
-    local = Field(field.at(t_us, model.xy_mm), t_us=t_us, xy_mm=model.xy_mm, noise=noise)
-    return Strike(local, torch.from_numpy(local.density[cycles]).float(), _rates(model, local))
-
-
-def _rates(model: FaultModel, field: Field | None) -> Rates:
-    return Rates(model.priors(field, parity=True).numpy(), faults_of(model).effects)
 
 
 def decoder_for(model: FaultModel, options: dict[str, Any], field: Field | None, **hardware: Any) -> Decoder:
@@ -58,13 +38,9 @@ def score(decoder: Decoder, groups: list[StruckShots]) -> dict[str, Tensor]:
     pipeline, detectors = pipeline_of(decoder), decoder.model.num_detectors
     drawn = ShotBits(torch.cat([group.bits for group in groups]), detectors + decoder.model.num_observables)
     observables, wanted = drawn.dense(slice(detectors, None)), Wanted(density=True, confidence=True)
-    if pipeline.recipe.name == "genie":  # its batches keep apart, strike by strike
-        results: Iterator[Result] = (
-            pipeline.under(group.strike.field).gather(drawn._replace(values=group.bits).leading(detectors), wanted)
-            for group in groups
-        )
-    else:
-        results = pipeline.chunks(drawn.leading(detectors), wanted)
+    if pipeline.recipe.name == "genie":
+        pipeline = pipeline.told_the_truth(_true_priors(groups, genie_takes_parity(pipeline.recipe)))
+    results = pipeline.chunks(drawn.leading(detectors), wanted)
     sensed = groups if pipeline.sensor.kinds else []
     truths: list = [group.strike.density for group in sensed for _ in range(len(group.bits))]
     parts: dict[str, list[Tensor]] = collections.defaultdict(list)
@@ -79,3 +55,9 @@ def score(decoder: Decoder, groups: list[StruckShots]) -> dict[str, Tensor]:
             for name, values in density_errors(result.density.double(), truth).items():
                 parts[name].append(values)
     return {name: torch.cat(values).cpu() for name, values in parts.items()}
+
+
+def _true_priors(groups: list[StruckShots], parity: bool) -> ShotPriors:
+    rows = {strike: row for row, strike in enumerate(dict.fromkeys(group.strike for group in groups))}
+    owners = np.repeat([rows[group.strike] for group in groups], [len(group.bits) for group in groups])
+    return ShotPriors(torch.stack([strike.priors(parity) for strike in rows]), torch.from_numpy(owners))

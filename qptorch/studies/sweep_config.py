@@ -15,7 +15,7 @@ from qptorch.circuits.codes import named_code
 from qptorch.circuits.fault_model import FaultModel, faults_of
 from qptorch.circuits.noise import NOISE_MODELS
 from qptorch.circuits.schedule import GateTimes
-from qptorch.decoding.config import as_version_1, decoder_options, read_decoder_config
+from qptorch.decoding.config import as_version_1, as_version_2, decoder_options, read_decoder_config
 from qptorch.decoding.presets import code_family, make_recipe
 from qptorch.files.configs import read_versioned_config
 from qptorch.physics.chip import chip_around
@@ -109,7 +109,7 @@ def read_sweep(path: Path) -> tuple[SweepSettings, list[Task]]:
         for field in (field for _, ensemble in ensembles for field in ensemble.stored if field):
             field.at(code.model().t_us, code.model().xy_mm)
         for label, options in decoders:
-            readings = [options, _unchecked(options), options, *[as_version_1(options)] * (version is None)]
+            readings = [options, as_version_2(options), options, *[as_version_1(options)] * (version is None)]
             resolved = [make_recipe(code_family(small), **each).as_config() for each in readings]
             named = list(map(_by_content, resolved))
             for (names, ensemble), is_split in zip(ensembles, splits, strict=True):
@@ -190,13 +190,6 @@ def _decoder(entry: str | dict[str, Any], path: Path, version: int | None) -> tu
     if not label[0].isalnum() or not label.isprintable():
         raise InputError(f"{path}: the label {label!r} must start with a letter or digit, or a spreadsheet may run it")
     return label, options
-
-
-def _unchecked(options: dict[str, Any]) -> dict[str, Any]:
-    """What they meant in version 2, whose sensor had no check."""
-    sensor = options.get("sensor") or {}
-    is_adaptive = "check" in make_recipe("surface", **options).as_config()["sensor"]
-    return {**options, "sensor": {"check": False, **sensor}} if is_adaptive else options
 
 
 def _by_content(config: dict[str, Any]) -> dict[str, Any]:

@@ -16,14 +16,15 @@ from optuna.trial import TrialState
 from qptorch.base.errors import InputError, first_line
 from qptorch.base.tensors import CPU, SHOT_MULTIPLE, checked_device, checked_threads
 from qptorch.circuits.sampling import sample, sampler_of
-from qptorch.decoding.config import as_version_1
+from qptorch.decoding.config import as_version_1, as_version_2
 from qptorch.decoding.decoder import Decoder
 from qptorch.files.configs import write_config
 from qptorch.files.versions import FORMAT_VERSIONS, check_version
 from qptorch.studies.codes import Code
 from qptorch.studies.ensembles import Ensemble, digest_of
-from qptorch.studies.scoring import StruckShots, score, strike_on
+from qptorch.studies.scoring import StruckShots, score
 from qptorch.studies.stats_file import statistics_version
+from qptorch.studies.strikes import Strike
 from qptorch.studies.tune_config import TuneSettings, read_tuning, with_sensor
 
 _DEVICE_BATCHES = 128
@@ -50,23 +51,25 @@ def run_tuning(
     model, ensemble = code.model(), Ensemble.load(settings.strikes, config.parent)
     Decoder(model, **options, **hardware)  # refuses bad settings before a study is made
     study = _open_study(storage, study_name, settings, ensemble, {"circuit": digest_of(code.text)} if is_file else {})
-    is_version_1 = study.user_attrs["format_version"] == 1
-    options = as_version_1(options) if is_version_1 else options
+    version = study.user_attrs["format_version"]
+    options = as_version_1(options) if version == 1 else options
+    options = as_version_2(options) if version == 2 and "check" not in settings.space else options
     resolved = Decoder(model, **options, **hardware).config
     defaults, shots = resolved["sensor"], settings.shots_per_strike
-    if study.user_attrs["format_version"] < statistics_version(resolved) == 3 and settings.objective == "failure_rate":
+    if version < statistics_version(resolved) == 3 and settings.objective == "failure_rate":
         message = "the stored trials were scored with the earlier tiered solver, so new ones do not compare with them"
         warnings.warn(f"{message}; use another --study_name to start afresh", stacklevel=2)
     device = checked_device(hardware.get("device", "cpu"))
 
     def draw(index: int) -> StruckShots:
         field, seed = ensemble.field(index, model), int(digest_of([settings.seed, index])[:16], 16)
-        strike = strike_on(model, field)
-        if is_version_1:  # its trials were scored on Stim's shots, and later ones must compare with them
-            return StruckShots(
-                strike, torch.cat(sample(model, field, shots=shots, seed=seed), dim=1).as_subclass(torch.Tensor)
-            )
-        return StruckShots(strike, sampler_of(model).draw(strike.rates, shots, np.random.default_rng(seed), device))
+        strike = Strike(model, field)
+        # Later trials must compare with the stored ones, so each version keeps its shots.
+        if version == 1:
+            bits = torch.cat(sample(model, field, shots=shots, seed=seed), dim=1).as_subclass(torch.Tensor)
+            return StruckShots(strike, bits)
+        strike.rates.draws_each_mechanism = version == 2
+        return StruckShots(strike, sampler_of(model).draw(strike.rates, shots, np.random.default_rng(seed), CPU))
 
     groups = list(map(draw, range(ensemble.size)))
     step = max(SHOT_MULTIPLE // shots, 1)  # strikes between two chances to prune, on any hardware

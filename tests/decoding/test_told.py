@@ -7,11 +7,11 @@ import pytest
 import scipy.sparse
 import stim
 import torch
-from problems import burst, decoder_of, failures, needs_native, noisy_circuit, with_heralds
+from problems import burst, decoder_of, failures, needs_native, noisy_circuit
 
 import qptorch
 from qptorch import Decoder, FaultModel, InputError
-from qptorch.bench.reporting import erased_shots, gaussian_readout, with_flips
+from qptorch.bench.reporting import erased_shots, gaussian_readout, with_flips, with_heralds
 from qptorch.circuits import sampling
 from qptorch.circuits.fault_model import faults_of, folded_of
 from qptorch.solvers.engine import Engine

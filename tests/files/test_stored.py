@@ -6,6 +6,7 @@ import sys
 from pathlib import Path
 
 import numpy as np
+import optuna
 import pytest
 import sinter
 import stim
@@ -90,6 +91,16 @@ def test_files_of_version_2_keep_their_meaning(cli):
     best = Path("best.toml").read_text()
     cli("tune study.toml --out best.toml --storage study.journal")
     assert Path("best.toml").read_text() == best
+
+
+def test_a_study_of_version_2_goes_on_without_the_sensors_check(cli):
+    config = 'decoder = "adaptive"\ncode = "surface3"\ncycles = 4\ntrials = 1\nstrikes.count = 1\n'
+    Path("a.toml").write_text(config + "space.false_alarm_rate = { low = 0.01, high = 0.1 }")
+    storage = optuna.storages.JournalStorage(optuna.storages.journal.JournalFileBackend("a.journal"))
+    optuna.create_study(storage=storage, study_name="old").set_user_attr("format_version", 2)
+    for name, is_checked in (("old", False), ("new", True)):
+        cli(f"tune a.toml --out best.toml --storage a.journal --study_name {name}")
+        assert Decoder.from_config(model_of("surface3", 4), "best.toml").config["sensor"]["check"] == is_checked
 
 
 def test_rows_of_the_retired_tiered_solver_are_kept_whole_and_apart(capfd):

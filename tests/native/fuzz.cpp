@@ -8,6 +8,7 @@
 #include "osd/preparation.hpp"
 #include "osd/osd.hpp"
 #include "runs/quiet_windows.hpp"
+#include "sensor/burst_fit.hpp"
 #include "sensor/fit.hpp"
 #include "sensor/likelihood.hpp"
 
@@ -199,12 +200,47 @@ void fuzz_alarm(int qubits, int cycles, int blobs) {
   require(!alarm.is_raised({packed.data(), 0, true}, 0, scratch), "nothing raises an alarm");
 }
 
+SparseMatrix random_matrix(int rows, int width) {
+  const IndexLists lists = random_rows(rows, width);
+  return SparseMatrix(lists, std::vector<float>(lists.items.size(), 0.5f), width);
+}
+
+// Each qubit lies in one ring of each centre, or in none. A course is off, or fades step by step.
+BurstShapes random_shapes(int qubits) {
+  const int rings = 1 + below(4), centres = 1 + below(5), gaussians = below(3), states = 1 + kFades;
+  IndexLists by_ring, following;
+  for (int centre = 0; centre < centres; ++centre) {
+    std::vector<int> ring_of(qubits);
+    for (int& ring : ring_of) ring = below(rings + 1);
+    for (int ring = 0; ring < rings; ++ring, by_ring.end_list())
+      for (int qubit = 0; qubit < qubits; ++qubit)
+        if (ring_of[qubit] == ring) by_ring.items.push_back(qubit);
+  }
+  std::vector<int32_t> steps(gaussians * rings), fades(states);
+  for (int32_t& step : steps) step = below(kLevels + 1);
+  std::iota(fades.begin(), fades.end(), -1);
+  for (int state = 0; state < states; ++state, following.end_list())
+    following.items.insert(following.items.end(), {state, (state + 1) % states});
+  return {{qubits, rings, by_ring, steps, std::vector<float>(rings + gaussians, -5), -4, 0.03f, 0.02f, 0.002f, 0.15f},
+          {fades, std::vector<float>(states, 1.0f / states), {following, std::vector<float>(2 * states, 0.5f), states}}};
+}
+
+void fuzz_burst_fit(const SiteModel& sites, Seen seen, int shots) {
+  BurstKind kind{random_matrix(sites.qubits * sites.blocks, sites.reach.rows()), {}, {}, {}};
+  kind.classes.assign(kind.reach.values.size(), 0);
+  for (int level = 0; level < kLevels; ++level) {
+    kind.levels.push_back(0.015f * std::pow(1.5f, level));
+    kind.biases.push_back(std::exp(-0.5f * kind.levels.back()));
+  }
+  std::vector<float> rates(kind.reach.rows() * shots, 0.1f * below(3)), evidence(shots);
+  fit_burst(sites, random_shapes(sites.qubits), kind, {1 + below(4), 3, 2, 0.6f}, seen, shots, rates.data(),
+            evidence.data(), 1 + below(2));
+  for (float rate : rates) require(std::isfinite(rate) && rate >= 0, "a burst's rate is out of range");
+  for (float each : evidence) require(std::isfinite(each), "a burst's evidence is not finite");
+}
+
 void fuzz_sensor(int qubits, int blocks, int kinds, int shots) {
   const int columns = 1 + below(20), places = qubits * blocks, hidden = 1 + below(30);
-  const auto random_matrix = [](int rows, int width) {
-    const IndexLists lists = random_rows(rows, width);
-    return SparseMatrix(lists, std::vector<float>(lists.items.size(), 0.5f), width);
-  };
   const SiteModel model(random_split(1, 5, columns), random_matrix(columns, places * kinds),
                         random_matrix(2 * qubits, qubits), std::vector<float>(columns, 0.01f),
                         std::vector<float>(3 * places, 1), std::vector<float>(places, 0.002f), {0.5f, 0.9f}, 2);
@@ -215,6 +251,7 @@ void fuzz_sensor(int qubits, int blocks, int kinds, int shots) {
   const std::vector<Layer> network{{weights.data(), model.features(), hidden}, {weights.data(), hidden, kinds}};
   fit_rates(model, network, {0, 2}, {detections.get()}, shots, rates.data());
   for (float rate : rates) require(std::isfinite(rate), "a rate is not finite");
+  fuzz_burst_fit(model, {detections.get()}, shots);
 }
 
 void fuzz_likelihood(int mechanisms, int sites, int shots) {

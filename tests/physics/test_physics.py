@@ -1,5 +1,6 @@
 import numpy as np
 import pytest
+import scipy.integrate
 import scipy.special
 import torch
 from problems import model_of
@@ -7,9 +8,11 @@ from problems import model_of
 import qptorch
 from qptorch.physics import g4cmp, muon
 from qptorch.physics.bursts import SHAPES, synthetic_burst
+from qptorch.physics.chip import evolve
 from qptorch.physics.coherence import Transmon
 from qptorch.physics.diffusion import Diffusion
 from qptorch.physics.lambert import lambert_w_of_exp
+from qptorch.physics.muon import surrogate_strike
 
 LOGS = torch.linspace(-18, -9, 7, dtype=torch.float64)
 
@@ -82,3 +85,18 @@ def test_hits_on_the_top_face_become_density(tmp_path):
     fields = g4cmp.fields_from_hits(tmp_path / "hits.csv", duration_us=5)
     assert list(fields) == [(0, 0), (0, 1)] and fields[0, 0].digest() == fields[0, 1].digest()
     assert (fields[0, 0].density[1] - 1e-8).max() == pytest.approx(1000 * 4 / (4e6 * 1000), rel=0.05)
+
+
+@pytest.mark.parametrize("seed", range(4))
+def test_a_strike_at_some_sites_is_the_whole_chips_there(seed):
+    sites = np.r_[np.random.default_rng(seed).uniform(-20, 20, (30, 2)), [[-20, 20], [0.625, 0.625]]]
+    whole, local = (surrogate_strike(seed, 30, 1.5, None, None, 40, None, sites_mm=each) for each in (None, sites))
+    assert local.density == pytest.approx(whole.at(whole.t_us, sites), rel=1e-9, abs=0)
+
+
+def test_density_follows_its_equation():
+    injection = np.random.default_rng(0).uniform(0, 2e-4, (20, 1))
+    exact = scipy.integrate.solve_ivp(
+        lambda t, x: injection[int(t)] - 100 * x**2 - 0.05 * x, (0, 19), [0], t_eval=range(20), max_step=0.02
+    )
+    assert evolve(injection)[1:, 0] == pytest.approx(exact.y[0, 1:], rel=0.04)

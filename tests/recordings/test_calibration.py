@@ -6,10 +6,11 @@ import pytest
 import scipy.sparse
 import stim
 from ldpc import mod2
-from problems import effects_of, failures, needs_native, noisy_circuit, with_heralds
+from problems import effects_of, failures, needs_native, noisy_circuit
 
 import qptorch
 from qptorch import InputError
+from qptorch.bench.reporting import with_heralds
 from qptorch.recordings.calibration import Calibration
 from qptorch.recordings.parities import fixed_parities
 
