@@ -3,13 +3,11 @@
 A case is a folder as `qptorch sample` writes one. A wild case has struck.stim, the truth, in place of field.npz.
 """
 
-import contextlib
 import functools
 import time
-from collections.abc import Callable, Iterator
+from collections.abc import Callable
 from pathlib import Path
 from typing import Any
-from unittest import mock
 
 import cyclopts
 import numpy as np
@@ -21,8 +19,6 @@ import qptorch
 from qptorch.base.statistics import rate_text
 from qptorch.bench.entrants import Problem
 from qptorch.bench.memories import stim_memory
-from qptorch.decoding.quiet import QuietRoute
-from qptorch.solvers.kernels.cpp_sectors import NativeBatch, NativeTiers
 
 app = cyclopts.App(help=__doc__)
 
@@ -59,25 +55,6 @@ def load(folder: Path, name: str = "circuit.stim", pitch_mm: float = 1) -> tuple
     return model, (detections, flips)
 
 
-@contextlib.contextmanager
-def first_tier_bp_seconds() -> Iterator[list[float]]:
-    """Decoders that are made within take a device's route, on which BP is a step of its own."""
-    spent, propagate = [0.0], NativeTiers.__call__
-
-    def watched(*arguments: Any) -> Any:
-        spent[0] -= time.process_time()
-        beliefs = propagate(*arguments)
-        spent[0] += time.process_time()
-        return beliefs
-
-    with (
-        mock.patch.object(NativeTiers, "__call__", watched),
-        mock.patch.object(NativeBatch, "runs_bp", False),
-        mock.patch.object(QuietRoute, "if_open", lambda *_: None),
-    ):
-        yield spent
-
-
 @app.command
 def cases(*folders: Path, only: str = "genie:tiered,genie:deep,static,adaptive,adaptive-stream") -> None:
     """Rows are decoder or decoder:solver. The peer is correlated PyMatching on the first case, with true weights."""
@@ -89,11 +66,6 @@ def cases(*folders: Path, only: str = "genie:tiered,genie:deep,static,adaptive,a
             name, _, solver = row.partition(":")
             options = {"solver": solver or None, "field": field if name == "genie" else None}
             timed(f"{folder.name}, {row}", ours(model, name, **options), shots, unit_ms)
-            if name == "genie":
-                with first_tier_bp_seconds() as spent:
-                    each_ms = timed("  by a device's route", ours(model, name, **options), shots)[1]
-                host_ms = each_ms - 1e3 * spent[0] / (len(shots[0]) + 32)
-                print(f"  left on the host: {host_ms / unit_ms:.3g} times the peer")
 
 
 @app.command

@@ -50,10 +50,6 @@ class Limits(NamedTuple):
         device += work.launches * _IDLE_SECONDS + work.waits * _WAIT_SECONDS
         return cls(host_seconds, device, work.bus_bytes / _BUS_BANDWIDTH, work.launches * _PYTHON_SECONDS)
 
-    @property
-    def slowest(self) -> str:
-        return self._fields[self.index(max(self))]
-
 
 @contextlib.contextmanager
 def counting() -> Iterator[Work]:

@@ -46,6 +46,9 @@ class Wanted(NamedTuple):
     confidence: bool = False
 
 
+_PREDICTIONS = Wanted()
+
+
 class Pipeline:
     def __init__(
         self, model: FaultModel, recipe: Recipe, field: Field | None, device: torch.device, threads: int, backend: str
@@ -94,7 +97,7 @@ class Pipeline:
     ) -> Iterator[Result]:
         told = told.checked(self.reports, bits.shots) if told else told
         wanted = wanted._replace(confidence=wanted.confidence and self.gives_confidence)
-        plan, decode = self._plan(wanted, told), self._decode
+        plan, decode = self.plan(wanted, told), self._decode
         plan = plan if overlaps else dataclasses.replace(plan, workers=1)
         engine = self.engine._replace(threads=plan.threads_for(bits.shots), gives_confidence=wanted.confidence)
         if self._quiet and self._is_whole and not told:
@@ -113,7 +116,7 @@ class Pipeline:
         place = functools.partial(to_device, device=bits.values.device)
         return (mapped(result, place) for result in map_batches(work, bits.shots, plan))
 
-    def _plan(self, wanted: Wanted, told: Told = NOTHING_TOLD) -> Plan:
+    def plan(self, wanted: Wanted = _PREDICTIONS, told: Told = NOTHING_TOLD) -> Plan:
         window, engine, detectors = self._largest, self.engine, self.model.num_detectors
         sizes = window.columns.stop - window.columns.start, self.timeline.windows.edges(window)
         working = engine.bytes_per_shot(*sizes) + self.sensor.bytes_per_shot(window, engine.backend)

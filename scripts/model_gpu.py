@@ -1,0 +1,81 @@
+"""The model of docs/gpu.md. The device's work is counted on a stand-in, and the host's time is measured on one core."""
+
+import contextlib
+import time
+from collections.abc import Iterator
+from typing import Any
+from unittest import mock
+
+import cyclopts
+from stand_in_gpu import stand_in_gpu
+
+import qptorch
+from qptorch.base.stages import stage
+from qptorch.bench.device_work import MEMORY_BANDWIDTHS, Limits, counting
+from qptorch.bench.stage_times import decode_in_turn, host_seconds, stage_seconds
+from qptorch.circuits.codes import named_code
+from qptorch.decoding.decoder import pipeline_of
+from qptorch.decoding.quiet import QuietRoute
+from qptorch.solvers.kernels.cpp_sectors import NativeBatch
+from qptorch.solvers.tiered import Tiers
+from qptorch.studies.ensembles import showcase_strike
+
+_COUNTED_SHOTS = 32  # one batch
+
+
+@contextlib.contextmanager
+def devices_route() -> Iterator[None]:
+    """On the CPU: BP is a stage of its own, and priors reach the solver with shots first, as a device sends them."""
+
+    def solve(tiers: Tiers, problem: Any, syndromes: Any, priors: Any, solve: Any = Tiers.solve) -> Any:
+        with stage("copies"):
+            priors = priors.contiguous()
+        return solve(tiers, problem, syndromes, priors)
+
+    with (
+        mock.patch.object(NativeBatch, "runs_bp", False),
+        mock.patch.object(QuietRoute, "if_open", lambda *_: None),
+        mock.patch.object(Tiers, "solve", solve),
+    ):
+        yield
+
+
+def main(*, code: str = "surface7", only: str = "genie,adaptive,em,ekf", shots: int = 256, cores: int = 16) -> None:
+    """100 cycles under a surrogate strike. The genie has the tiered solver."""
+    model = qptorch.FaultModel.from_stim_circuit(named_code(code, 100))
+    field = showcase_strike(model)
+    detections = qptorch.sample(model, field, shots=shots, seed=0).detections
+
+    def warm(name: str, **options: Any) -> qptorch.Decoder:
+        options |= {"field": field, "solver": "tiered"} if name == "genie" else {}
+        decode_in_turn(decoder := qptorch.Decoder(model, name, **options), detections[:_COUNTED_SHOTS])
+        return decoder
+
+    for name in only.split(","):
+        decoder, started = warm(name, threads=1), time.perf_counter()
+        decode_in_turn(decoder, detections)
+        alone = (time.perf_counter() - started) / shots
+        with devices_route():
+            stages = stage_seconds(warm(name, threads=1), detections)
+        host = host_seconds(stages)
+        with stand_in_gpu():
+            decoder = warm(name, device="cuda", threads=cores)
+            batch = pipeline_of(decoder).plan().batch_shots
+            with counting() as counted:
+                decode_in_turn(decoder, detections[:_COUNTED_SHOTS])
+        work = counted.for_a_shot(1 / batch, _COUNTED_SHOTS)
+        print(f"{name}: a batch of {batch} has {counted.launches} launches and {counted.waits} waits")
+        print(f"  a shot moves {work.memory_bytes / 1e6:.3g} MB on the device, {work.bus_bytes / 1e6:.2g} over the bus")
+        print(f"  ms on a core: {1e3 * alone:.3g} alone, {1e3 * host:.3g} beside a device;", _in_ms(stages))
+        for device in MEMORY_BANDWIDTHS:
+            limits = Limits.modelled(work, host / cores, device)
+            gain = f"{1 / max(limits):,.0f} shots/s, {alone / cores / max(limits):.2g} times the cores alone"
+            print(f"  {device}: {gain};", _in_ms(limits._asdict()), flush=True)
+
+
+def _in_ms(seconds: dict[str, float]) -> str:
+    return ", ".join(f"{name} {1e3 * each:.2g}" for name, each in seconds.items())
+
+
+if __name__ == "__main__":
+    cyclopts.run(main)
