@@ -36,7 +36,7 @@ class Rates:
         """A shot has so many `flips`, or cells to flip."""
         self._ends, self.inverted, self.total = means.cumsum(), inverted, float(means.sum())
         self.piece_shots = max(1, int(_PIECE_FLIPS / max(flips, 1)))
-        self.draws_each_mechanism = False  # even where that is slower, for the shots that version 2 gave a seed
+        self.draws_each_mechanism = False  # slower, but needed where a seed must give the shots that it always has
 
     @property
     def means(self) -> np.ndarray:
@@ -80,7 +80,9 @@ class MechanismSampler:
         return Rates(means, inverted, max(means @ self.weights, self.effects.shape[0]))
 
     def __call__(self, priors: np.ndarray, shots: int, rng: np.random.Generator, device: torch.device = CPU) -> Shots:
-        bits = ShotBits(self.draw(self.rates_of(priors), shots, rng, device), self.effects.shape[0])
+        rates = self.rates_of(priors)
+        rates.draws_each_mechanism = True
+        bits = ShotBits(self.draw(rates, shots, rng, device), self.effects.shape[0])
         return Shots(*(part.contiguous() for part in bits.dense().tensor_split([self.detectors], dim=1)))
 
     def draw(self, rates: Rates, shots: int, rng: np.random.Generator, device: torch.device) -> Tensor:

@@ -18,6 +18,8 @@ _DELIMITERS = ",;\t|"
 _LINES_BEFORE_HEADER = 20
 _NO_UNIT = {"", "au", "arb", "arbunits", "unit", "units", "index", "id", "none", "na", "int", "number", "no"}
 _NUMBER = re.compile(r"[+-]?(\d+[.,]?\d*|[.,]\d+)([eE][+-]?\d+)?")
+# A comment, unless it is a spreadsheet's error in the first cell; or the fence of a Markdown block.
+_REMARK = re.compile(r"\s*(#(?!N/A|[A-Z/0]+[!?][,;\t| ])|```)")
 _THOUSANDS = re.compile(r"[+-]?[1-9]\d{0,2}[.,]\d{3}")
 
 
@@ -39,7 +41,7 @@ def read_table(path: PathLike, columns: Mapping[str, Sequence[str]], headerless:
     `columns` maps each wanted column to its other accepted names. `headerless` is the order of a file with no header.
     """
     lines = ((number, line) for number, line in enumerate(read_lines(path), 1) if line.strip(_DELIMITERS + ' "'))
-    lines = ((number, line) for number, line in lines if not line.lstrip().startswith("#"))
+    lines = ((number, line) for number, line in lines if not _REMARK.match(line))
     head = list(itertools.islice(lines, _LINES_BEFORE_HEADER))
     try:
         first, delimiter, header = _find_header(path, [line for _, line in head], columns, headerless)

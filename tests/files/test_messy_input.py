@@ -96,6 +96,15 @@ def test_a_row_of_units_may_stand_under_the_header(tmp_path, head, delimiter):
         read_positions(path)
 
 
+@pytest.mark.parametrize("error", ["#N/A", "#REF!", "#DIV/0!", "#NAME?"])
+def test_a_spreadsheets_error_is_no_comment(tmp_path, error):
+    (path := tmp_path / "p.csv").write_text("```csv\nqubit,x,y\n# the first\n0,1.5,-2\n3,0.25,4\n```\n")
+    assert read_positions(path) == POSITIONS
+    path.write_text(f"qubit,x,y\n0,1.5,-2\n{error},0.25,4\n")
+    with pytest.raises(InputError, match="line 3: qubit is '#"):
+        read_positions(path)
+
+
 @pytest.mark.parametrize("read", [read_circuit, read_error_model])
 @pytest.mark.parametrize("text", ["", "# nothing\n\n"])
 def test_an_empty_circuit_or_model_is_named(tmp_path, read, text):

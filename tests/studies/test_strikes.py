@@ -9,8 +9,10 @@ from qptorch.base.tensors import CPU
 from qptorch.circuits.drawing import event_means
 from qptorch.circuits.sampling import sampler_of
 from qptorch.solvers.engine import Engine
+from qptorch.studies import chunks
 from qptorch.studies.scoring import StruckShots, score
 from qptorch.studies.strikes import KeptStrikes, Strike
+from qptorch.studies.sweep_config import read_sweep
 
 
 @pytest.mark.parametrize("noise", [0, 0.01])
@@ -46,3 +48,16 @@ def test_strikes_that_come_round_again_are_not_made_again():
         for index in range(size):
             kept.get(ensemble, index, lambda: made[-1].append(1) or strike)
     assert list(map(len, made)) == [90, 0, 120, 20]
+
+
+@pytest.mark.parametrize("shots_per_strike", [8, 4096])  # a draw for each event, and for each mechanism
+def test_a_sweeps_shots_have_stims_distribution_and_no_two_chunks_are_alike(tmp_path, shots_per_strike):
+    config = 'codes = "surface3"\ncycles = 6\ndecoders = "static"\nmax_shots = 1\nchunk_shots = 4096\n'
+    strikes = f"shots_per_strike = {shots_per_strike}\nstrikes = {{ count = 512, kind = 'none' }}\nnoise = 0.003"
+    (tmp_path / "c.toml").write_text(config + strikes)
+    (task,) = read_sweep(tmp_path / "c.toml")[1]
+    model, halves = task.code.model(), (range(4096), range(4096 * 512, 4096 * 513))  # the same strikes, in turn
+    first, second = (torch.cat([each.bits for each in chunks._draw(task, CPU, (half,))]) for half in halves)
+    ours = ShotBits(torch.cat([first, second]), model.num_detectors + 1).dense()[:, :-1].sum(1).float()
+    stims = qptorch.sample(model, task.ensemble.field(0, model), shots=100_000, seed=0).detections.sum(1).float()
+    assert abs(ours.mean() - stims.mean()) < 4 * stims.std() / 8192**0.5 and not torch.equal(first, second)
