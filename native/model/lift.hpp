@@ -6,6 +6,7 @@
 #include <utility>
 
 #include "base/simd.hpp"
+#include "model/index_set.hpp"
 #include "model/sectors.hpp"
 
 namespace qptorch {
@@ -29,6 +30,13 @@ inline Floats cost_of(Floats chance) {
 class Lifter {
  public:
   IndexSet chosen[2];
+
+  void choose_columns_of(const SplitModel& model, const Error& error, int side) {
+    chosen[side].clear();
+    for (int32_t mechanism : error)
+      if (const int column = model.columns_of[mechanism][side]; column >= 0) chosen[side].push_back(column);
+    cancel_pairs(chosen[side]);
+  }
 
   // cost(mechanism) is its log-likelihood ratio.
   template <class Cost>

@@ -6,6 +6,7 @@ namespace {
 // A search may prefer more faults than half the distance to fewer, for their likelihood or their number. Up to this
 // margin the fewer stand, so the code keeps its distance. At distance 5, 187 failures became 186.
 constexpr float kDistanceMargin = 8;
+constexpr float kShortcutSaving = 6;  // within it, the search's count of degeneracy may be the better guide
 constexpr float kNearTie = 1;  // a gap within which other weights for the same model would give matching's rival
 
 }  // namespace
@@ -100,6 +101,7 @@ void Arbiter::contest(const Opinion& opinion, bool is_matchings) {
   if (!dispute_.is_empty()) {
     const uint64_t before = model_->key_of(error_);
     search();
+    take_shortcuts();
     if (model_->key_of(error_) != before) evidence_->second_gap *= -1;
     is_matchings = is_matchings == (model_->key_of(error_) == before);
   }
@@ -115,6 +117,23 @@ void Arbiter::search() {
     error_ = favourite, evidence_->margin *= -1;
     break;
   }
+}
+
+void Arbiter::take_shortcuts() {
+  if (model_->sectors[0].edges) return;
+  for (int side = 0; side < model_->sides(); ++side) lifter_.choose_columns_of(*model_, error_, side);
+  bool is_shorter = false;
+  for (int side = 0; side < model_->deciding; ++side)
+    is_shorter |= shortcuts_.shorten(model_->sectors[side].graph, lifter_.chosen[side]);
+  if (!is_shorter) return;
+  const auto cost = shots_->costs(shot_);
+  lifter_.lift(*model_, cost, other_);
+  float saving = 0;
+  for (int32_t mechanism : error_) saving += cost(mechanism);
+  for (int32_t mechanism : other_) saving -= cost(mechanism);
+  if (saving < kShortcutSaving) return;
+  if (model_->key_of(other_) != model_->key_of(error_)) evidence_->margin = 0;  // the search has not weighed it
+  error_.swap(other_);
 }
 
 // With our own choice in the other sector.

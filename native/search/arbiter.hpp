@@ -4,6 +4,7 @@
 #include "search/cheapest.hpp"
 #include "search/dispute.hpp"
 #include "search/options.hpp"
+#include "search/shortcut.hpp"
 #include "search/unrest.hpp"
 
 namespace qptorch {
@@ -37,6 +38,7 @@ class Arbiter {
   bool find_cheapest();
   void contest(const Opinion& opinion, bool is_matchings);
   void search();
+  void take_shortcuts();
   const Error& lifted(const Opinion::Answer& answer);
 
   const SplitModel* model_ = nullptr;
@@ -51,6 +53,7 @@ class Arbiter {
   UnrestFinder unrest_;
   Dispute dispute_;
   CheapestError cheapest_;
+  ShortcutFinder shortcuts_;
   IndexSet fired_[2], departures_;
   std::vector<IndexSet> changes_;
   std::vector<Opinion::Answer> rivals_;

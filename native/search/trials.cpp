@@ -41,7 +41,7 @@ Verdict Search::run(const SplitModel& model, const SearchOptions& options, const
   read_syndrome(candidates[0]);
   election_.open(model, costs_.data(), candidates[0], &backing);
   for (const Error& candidate : candidates) election_.add(candidate, false);
-  choose_columns_of(candidates[0], 1);  // for the members that only vote
+  lifter_.choose_columns_of(*model_, candidates[0], 1);  // for the members that only vote
   if (model.sides() > 1 && model.sectors[0].edges && model.sectors[1].edges)
     for (const Error& candidate : election_.cheapest_of_each_class()) rematch(candidate);
   int iterations = options.iterations;
@@ -73,16 +73,9 @@ void Search::read_syndrome(const Error& error) {
     if (fired_lanes_[row]) fired_[model_->places[row].side].push_back(model_->places[row].check);
 }
 
-void Search::choose_columns_of(const Error& error, int side) {
-  lifter_.chosen[side].clear();
-  for (int32_t mechanism : error)
-    if (const int column = model_->columns_of[mechanism][side]; column >= 0) lifter_.chosen[side].push_back(column);
-  cancel_pairs(lifter_.chosen[side]);
-}
-
 // A candidate was chosen in the first sector alone. Each sector is matched again, given the other's choice.
 void Search::rematch(const Error& candidate) {
-  choose_columns_of(candidate, 0);
+  lifter_.choose_columns_of(*model_, candidate, 0);
   for (int side : {1, 0}) {
     price_given_other(side);
     decoders_[side].solve(model_->sectors[side], fired_[side], nullptr, given_costs_.data(), 0);

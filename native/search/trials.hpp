@@ -26,7 +26,6 @@ class Search {
   bool is_conclusive(const Verdict& verdict) const;
   void price(const std::vector<float>& chances);
   void read_syndrome(const Error& error);
-  void choose_columns_of(const Error& error, int side);
   void rematch(const Error& candidate);
   void believe(int first_member, int iterations);
   void decode_member(int member);

@@ -1,15 +1,19 @@
 """Which cycles the adaptive sensor fits, and what it recalls of the others."""
 
+import itertools
+
 import numpy as np
 import pytest
 import torch
-from problems import burst, model_of, needs_native
+from problems import burst, model_of, needs_native, struck
 
 import qptorch
 from qptorch.sensors import adaptive, adaptive_tracker
 from qptorch.sensors.burst_check import Verdict
 from qptorch.sensors.network_fit import NetworkFit
 from qptorch.sensors.recall import Recall
+from qptorch.sensors.site_model import SiteModel
+from qptorch.solvers.engine import Engine
 
 pytestmark = needs_native
 
@@ -65,3 +69,31 @@ def test_a_held_fit_moves_with_the_window_and_a_quiet_window_clears_all():
     assert recall.is_held.tolist() == [True, False] and recall.held_rates(both)[0, :, 0, 0].tolist() == [1.5, 2.5, 3, 3]
     for kept in (recall.carry(both, 1).values, *recall.verdict(both)):
         assert kept[..., 0].all() and not kept[..., 1].any()
+
+
+def test_each_window_takes_up_the_filters_that_the_last_one_left(monkeypatch):
+    first_rates, carries = SiteModel.first_rates, []
+
+    def watched(*arguments):
+        before, rates = arguments[4].values.clone(), first_rates(*arguments)
+        carries.append((before, arguments[4].values.clone()))
+        return rates
+
+    monkeypatch.setattr(SiteModel, "first_rates", watched)
+    model = model_of("surface3", 70)
+    detections = qptorch.sample(model, burst(model, peak=4e-5, decay_us=1e3), shots=1, seed=1).detections
+    qptorch.Decoder(model, "adaptive-stream").decode_batch(detections)
+    assert len(carries) > 4 and carries[-1][0].abs().max() > 1
+    assert all(torch.equal(left, taken) for (_, left), (taken, _) in itertools.pairwise(carries))
+
+
+def test_the_solver_gets_the_priors_of_the_reported_estimate(monkeypatch):
+    model, _, detections, _ = struck("surface3", 12, 1, peak=2e-5)
+    solve, used = Engine.solve, []
+    monkeypatch.setattr(Engine, "solve", lambda *x: used.append(x[3]) or solve(*x))
+    result = qptorch.Decoder(model).decode_detailed(detections)
+    noise = {kind: values[0] for kind, values in result.noise.items()}
+    implied = model.priors(
+        qptorch.Field(result.density[0], t_us=model.t_us, xy_mm=model.xy_mm, noise=noise), parity=True
+    )
+    assert implied.sum() > 3 * model.priors().sum() and (used[0][0] - implied).abs().sum() < 0.05 * implied.sum()

@@ -78,6 +78,40 @@ def test_those_parts_need_the_search_off_a_graph():
     assert failures(Decoder(model, "static", solver=SEARCH_OFF), *shots) > 0
 
 
+def silent_chains(model, count):
+    """Five faults of the first cycle that fire three detectors at most, as each meets those before it."""
+    effects, rng, found = faults_of(model).effects, np.random.default_rng(0), {}
+    near = effects[:, (faults_of(model).first_cycles == 0) & (model.priors().numpy() > 1e-3)].toarray().T == 1
+    checks = near[:, : model.num_detectors]
+    near, checks = near[checks.sum(1) == 3], checks[checks.sum(1) == 3]
+    for _ in range(count):
+        chain = [rng.integers(len(near))]
+        while len(chain) < 5:
+            overlaps = checks[:, np.bitwise_xor.reduce(checks[chain])].sum(1) + rng.random(len(near))
+            overlaps[chain] = 0
+            chain.append(overlaps.argmax())
+        if np.bitwise_xor.reduce(checks[chain]).sum() <= 3:
+            found[frozenset(chain)] = np.bitwise_xor.reduce(near[chain])
+    return np.split(np.array(list(found.values())), [model.num_detectors], axis=1)
+
+
+@needs_native
+@pytest.mark.parametrize("solver", ["tiered", "deep"])
+def test_five_faults_that_nearly_close_a_loop_are_corrected(solver):
+    model = FaultModel.from_stim_circuit(CODES["bicycle"]())
+    detections, flips = silent_chains(model, 3000)
+    assert len(flips) > 100 and failures(Decoder(model, "static", solver=solver), detections, flips) == 0
+
+
+@needs_native
+@needs_shared
+def test_the_five_faults_that_splitting_found_on_ibms_circuit_are_corrected():
+    text = (SHARED / "external/bb_ibm/bb144_p0.004.stim").read_text().replace("(0.004)", "(0.001)")
+    decoder = Decoder(stim.Circuit(text).detector_error_model(), solver="deep")
+    fired = np.isin(np.arange(decoder.model.num_detectors), [18, 41, 55])
+    assert np.flatnonzero(decoder.decode(fired)).tolist() == [6, 7, 8, 9, 10, 11]
+
+
 def test_the_portable_path_keeps_a_graphs_distance():
     model, detections, observables = halves("small surface")
     assert failures(Decoder(model, "static", backend="torch"), detections[:60], observables[:60]) == 0
