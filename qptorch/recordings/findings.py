@@ -15,6 +15,10 @@ from qptorch.recordings.sites import Sites
 
 _JOINT_SHARE, _JOINT_SIGMAS = 0.7, 7.0
 _BORNE_SHARE, _BORNE_SIGMAS = 0.4, 2.0
+_EDGES_OF_A_DETECTOR = 6
+# A fault of three detectors in one sector takes the model off matching, which on Sycamore cost 2% more failures and
+# five times the time. It must be so many times likelier than two edges together by chance.
+_WORTH_THE_GRAPH = 20
 
 
 @dataclasses.dataclass
@@ -51,7 +55,7 @@ class Review:
         for family in joint:
             for pair in (pair for members in family.sets.tolist() for pair in itertools.combinations(members, 2)):
                 owed[pair] = owed.get(pair, 0) + family.exposure
-        findings = [Finding(family, True) for family in joint]
+        findings = [Finding(family, self._is_worth_adding(family)) for family in joint]
         alone = np.zeros(len(self.sides), bool)
         alone[self.checks[:, np.diff(self.checks.indptr) == 1].indices] = True
         for family, share in zip(pairs, self._borne_shares(pairs), strict=True):
@@ -64,6 +68,11 @@ class Review:
                     Finding(family._replace(exposure=left), bool(family.is_confirmed and is_fault and fits.all()))
                 )
         return findings
+
+    def _is_worth_adding(self, joint: Family) -> bool:
+        edge_chance = np.median(self.checks @ self.fit.exposures) / 2 / _EDGES_OF_A_DETECTOR
+        keeps_graph = np.bincount(self.sides[joint.sets[0]]).max() <= 2
+        return bool(keeps_graph or joint.exposure / 2 > _WORTH_THE_GRAPH * edge_chance**2)
 
     def _borne_shares(self, pairs: list[Family]) -> list[float]:
         """How much of each correlation comes with the usual partners of its detectors.

@@ -13,6 +13,8 @@ from qptorch import InputError
 from qptorch.bench.reporting import with_heralds
 from qptorch.recordings.calibration import Calibration
 from qptorch.recordings.parities import fixed_parities
+from qptorch.solvers.graph import TannerGraph
+from qptorch.solvers.sectors import SplitModel
 
 START = noisy_circuit(distance=3, rounds=8, p=0.004)
 
@@ -66,6 +68,13 @@ def test_leakage_along_time_and_crosstalk_are_added():
     missing = exact.keys() - effects_of(START.detector_error_model()).keys()
     assert len(missing) > 8 and sum(0.006 < ours.get(key, 0) < 0.015 for key in missing) >= len(missing) - 2
     assert sum(p for key, p in ours.items() if key not in exact) < 0.02
+
+
+def test_a_joint_fault_that_chance_nearly_explains_is_reported_and_leaves_the_model_a_graph():
+    start = noisy_circuit(distance=3, rounds=8, p=0.012)
+    found = Calibration(start).run([shots_of(with_lines(start, "E(0.015) Z3 Z17"), 100_000)])
+    assert any(each.family.sets.shape[1] > 2 and not each.is_added for each in found.findings)
+    assert SplitModel(TannerGraph(found.checks)).is_graphlike
 
 
 def test_a_burst_is_left_out():
