@@ -2,7 +2,7 @@
 
 import difflib
 import warnings
-from collections.abc import Iterable
+from collections.abc import Callable, Iterable
 
 _UNITS = {"mhz": "MHz", "uev": "ueV", "kev": "keV"}
 
@@ -46,3 +46,14 @@ def doubt_unit(name: str, value: float | None, low: float, high: float) -> None:
 
 def first_line(error: BaseException) -> str:
     return next((line.strip() for line in str(error).splitlines() if line.strip()), type(error).__name__)
+
+
+def self_check(kernels: str, device: object, compare: Callable[[], None]) -> str | None:
+    """What went wrong, if anything, in comparing some kernels with torch. The caller then uses torch."""
+    try:
+        compare()
+    except Exception as error:  # Triton's compilers and drivers raise many kinds
+        fault = f"{type(error).__name__}: {first_line(error)}"
+        warnings.warn(f"{kernels} failed their check on {device} ({fault}); falling back to torch", stacklevel=3)
+        return fault
+    return None

@@ -16,6 +16,7 @@ def doctor() -> int:
 
     from qptorch.base import native
     from qptorch.base.tensors import CPU, checked_threads
+    from qptorch.sensors.round_check import round_fault
     from qptorch.solvers.kernels.selection import describe_backend, kernel_fault, resolve_backend
 
     rows = [
@@ -33,11 +34,11 @@ def doctor() -> int:
 
     checks = [("native", CPU)] * bool(native.kernels()) + [("triton", gpu) for gpu in gpus]
     checks += [("triton", CPU)] * (os.environ.get("TRITON_INTERPRET") == "1")
-    faults = [kernel_fault(*check) for check in checks]
-    for (backend, device), fault in zip(checks, faults, strict=True):
-        rows.append([f"self-check of {backend} on {device}", f"FAILED: {fault}" if fault else "passed"])
+    faults = {f"{backend} on {device}": kernel_fault(backend, device) for backend, device in checks}
+    faults |= {f"the sensor on {gpu}": round_fault(gpu) for gpu in gpus}
+    rows += [[f"self-check of {name}", f"FAILED: {fault}" if fault else "passed"] for name, fault in faults.items()]
     print_table(rows[0], rows[1:])
-    return int(any(faults))
+    return int(any(faults.values()))
 
 
 def _version(package: str) -> str:

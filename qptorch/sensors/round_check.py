@@ -1,13 +1,12 @@
 """Tries the Triton round once on each device, before a user's shots depend on it."""
 
 import functools
-import warnings
 
 import numpy as np
 import scipy.sparse
 import torch
 
-from qptorch.base.errors import first_line
+from qptorch.base.errors import self_check
 from qptorch.sensors.network import BurstNetwork, Carry
 from qptorch.sensors.site_model import Seen, SiteModel, spatial_pools
 
@@ -18,15 +17,7 @@ _TOLERANCE = 0.05  # of the summed rates; tensor cores round the perceptron's in
 @functools.cache
 def round_fault(device: torch.device) -> str | None:
     """What went wrong, if anything. The sensor then runs in torch."""
-    try:
-        _compare_with_torch(device)
-    except Exception as error:  # Triton's compilers and drivers raise many kinds
-        fault = f"{type(error).__name__}: {first_line(error)}"
-        warnings.warn(
-            f"the sensor's triton kernels failed their check on {device} ({fault}); falling back to torch", stacklevel=2
-        )
-        return fault
-    return None
+    return self_check("the sensor's triton kernels", device, lambda: _compare_with_torch(device))
 
 
 @torch.no_grad()

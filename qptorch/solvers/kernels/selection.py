@@ -3,7 +3,6 @@
 import functools
 import itertools
 import os
-import warnings
 from types import ModuleType
 from typing import Any, Literal, get_args
 
@@ -12,7 +11,7 @@ import torch
 from torch import Tensor
 
 from qptorch.base import native
-from qptorch.base.errors import InputError, choose, first_line
+from qptorch.base.errors import InputError, choose, self_check
 from qptorch.base.tensors import CPU, one_torch_thread
 from qptorch.solvers.graph import TannerGraph
 from qptorch.solvers.kernels.cpp import NativeKernels
@@ -82,16 +81,8 @@ def parities(graph: TannerGraph, bits: Tensor) -> Tensor:
 @functools.cache
 def kernel_fault(backend: str, device: torch.device) -> str | None:
     """Runs a backend beside torch on a small problem, once for each device. Returns what went wrong, if anything."""
-    try:
-        with one_torch_thread():
-            _compare_with_torch(backend, device)
-    except Exception as error:  # Triton's compilers and drivers raise many kinds
-        fault = f"{type(error).__name__}: {first_line(error)}"
-        warnings.warn(
-            f"{backend} kernels failed their check on {device} ({fault}); falling back to torch", stacklevel=2
-        )
-        return fault
-    return None
+    with one_torch_thread():
+        return self_check(f"{backend} kernels", device, lambda: _compare_with_torch(backend, device))
 
 
 def _compare_with_torch(backend: str, device: torch.device) -> None:
