@@ -46,7 +46,9 @@ class LdpcBatch:
         if not model.has_keys and model.graph.edges and np.less_equal(model.graph.matrix.shape, _SMALL_MODEL).all():
             prices = np.broadcast_to(-scipy.special.logit(self.priors), corrections.shape)
             for shot in np.flatnonzero(answers.solved):
-                corrections[shot] = _cheapest(model.graph, self.syndromes[shot], prices[shot])
+                cheapest = _cheapest(model.graph, self.syndromes[shot], prices[shot])
+                if model.graph.explains(cheapest[None], self.syndromes[[shot]])[0]:  # SciPy 1.15's may not
+                    corrections[shot] = cheapest
         answers.flips[:] = (model.observables.matrix @ corrections.T).T % 2
         if answers.corrections is not None:
             answers.corrections[:] = corrections

@@ -131,7 +131,7 @@ def test_belief_matching_beats_plain_pymatching_and_refuses_a_bicycle_code():
     import pymatching
 
     circuit = noisy_circuit(distance=5, rounds=3, p=0.012)
-    detections, observables = circuit.compile_detector_sampler(seed=1).sample(1200, separate_observables=True)
+    detections, observables = circuit.compile_detector_sampler(seed=1).sample(5000, separate_observables=True)
     plain = pymatching.Matching.from_stim_circuit(circuit).decode_batch(detections)
     ours = qptorch.Decoder(circuit, "static", solver={"post": "matching", "trials": 1})
     assert failures(ours, detections, torch.from_numpy(observables)) < (plain != observables).sum()
