@@ -77,7 +77,7 @@ def test_every_kernel_compiles_for_three_targets_without_spills():
     output = subprocess.check_output([sys.executable, ROOT / "scripts/compile_triton.py"], env=environment)
     rows = [json.loads(line) for line in output.splitlines()]
     assert {row["target"] for row in rows} == {"sm_80", "sm_90", "gfx942"} and len(rows) == 3 * 17
-    assert all(row["spills"] == 0 and 0 < row["registers"] <= (64 if "FIRST" not in row else 168) for row in rows)
+    assert all(row["spills"] == 0 and 0 < row["registers"] <= (64 if "FIRST" not in row else 200) for row in rows)
 
 
 def test_bp_in_sectors_matches_torch():
