@@ -9,9 +9,8 @@ from typing import Any, NamedTuple
 
 import numpy as np
 import sinter
-import torch
 
-from qptorch.base.tensors import checked_device, one_torch_thread
+from qptorch.base.tensors import CPU, one_torch_thread
 from qptorch.circuits.sampling import sampler_of
 from qptorch.decoding.decoder import Decoder
 from qptorch.studies.ensembles import digest_of
@@ -39,7 +38,7 @@ def run_job(job: Job, **hardware: Any) -> list[sinter.AnonTaskStats]:
     """Each chunk's counts, which are the same on any worker and in any job."""
     task, size, rows = job.task, -(-len(job.chunks) // _PARTS), []
     parts = [job.chunks[first : first + size] for first in range(0, len(job.chunks), size)]
-    draw = functools.partial(_draw, task, checked_device(hardware.get("device", "cpu")))
+    draw = functools.partial(_draw, task)
     with one_torch_thread(), concurrent.futures.ThreadPoolExecutor(1) as sampler:
         coming = sampler.submit(draw, parts[0])
         for part, following in itertools.zip_longest(parts, parts[1:]):
@@ -77,8 +76,8 @@ def _strike_counts(task: Task, shots: range) -> collections.Counter[int]:
     return counts
 
 
-def _draw(task: Task, device: torch.device, chunks: tuple[range, ...]) -> list[StruckShots]:
-    """Seeds belong to a chunk and a strike, and no decoder is in them."""
+def _draw(task: Task, chunks: tuple[range, ...]) -> list[StruckShots]:
+    """Seeds belong to a chunk and a strike, and no decoder is in them. The host draws, as decoding starts there."""
     model, identity, groups = task.code.model(), digest_of(task.shots_identity()), []
     for shots in chunks:
         chunk, skipped = divmod(shots.start, task.sampling["chunk_shots"])
@@ -88,7 +87,7 @@ def _draw(task: Task, device: torch.device, chunks: tuple[range, ...]) -> list[S
                 continue
             strike = _strikes.get(identity, index, functools.partial(_strike, task, index))
             rng = np.random.default_rng([int(identity, 16), chunk, index])
-            groups.append(StruckShots(strike, sampler_of(model).draw(strike.rates, count, rng, device)[part]))
+            groups.append(StruckShots(strike, sampler_of(model).draw(strike.rates, count, rng, CPU)[part]))
     return groups
 
 

@@ -17,6 +17,7 @@ from qptorch.bench.stage_times import decode_in_turn
 from qptorch.decoding import batching
 from qptorch.decoding.presets import PRESETS
 from qptorch.sensors.site_model import SiteModel
+from qptorch.studies.stats_file import read_stats
 
 pytestmark = needs_native
 SMALL_FIT = {"passes": 2, "steps": 2}
@@ -135,3 +136,13 @@ def test_bench_gives_the_stages_and_the_model(gpu, cli, tmp_path):
         row["model_ms"].values()
     ) > 0
     assert "model" in out and "sensor" in out
+
+
+def test_a_sweep_on_a_device_counts_as_on_the_cpu(gpu, cli, tmp_path):
+    config = 'codes = "surface3"\ncycles = 8\ndecoders = ["genie", "adaptive"]\nmax_shots = 96\nshots_per_strike = 16\n'
+    (tmp_path / "c.toml").write_text(config + "strikes = { count = 3, xy_mm = [0, 0], spread_mm = 1.5 }")
+    counts = []
+    for device in ("cpu", "cuda"):
+        cli(f"sweep c.toml --out {device}.csv --device {device} --threads 1")
+        counts.append([row.errors for row in read_stats(tmp_path / f"{device}.csv")])
+    assert min(counts[0]) > 5 and counts[1] == pytest.approx(counts[0], abs=2)
