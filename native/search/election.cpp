@@ -50,8 +50,18 @@ void Election::improve(Candidate& candidate, const Error& other) {
 void Election::nominate(Candidate candidate) {
   const auto same =
       std::find_if(candidates_.begin(), candidates_.end(), [&](auto& c) { return c.key == candidate.key; });
-  if (same == candidates_.end()) candidates_.push_back(std::move(candidate));
-  else improve(*same, candidate.error);
+  if (same == candidates_.end()) {
+    candidates_.push_back(std::move(candidate));
+  } else {
+    // Two ways into one class may differ by logical errors in two places, which `improve` leaves alone.
+    improve(*same, candidate.error);
+    const std::vector<Cluster>& clusters = difference_.clusters;
+    Cluster logical;
+    for (const Cluster& cluster : clusters)
+      if (cluster.key) logical.key ^= cluster.key, logical.change += cluster.change;
+    if (!logical.key && logical.change < -kLeastSaving)
+      flip_clusters(*same, [&](int i) { return clusters[i].key != 0; });
+  }
   rank();
   if (candidates_.size() > kCandidates) candidates_.pop_back();
 }

@@ -14,8 +14,9 @@ from qptorch.physics.kinds import LARGEST_RATE
 # search had more ties and up to 10% more failures.
 _IN_GATES = 1.0
 # A flag may also stand for a qubit that was replaced before its gates, as Stim's HERALDED_ERASE does. The detectors
-# that only the gates reach tell which, as they are coins or else seldom fire. Each adds so much to the log-odds.
-_IF_SILENT, _IF_FIRED = np.log(0.5 / 0.9), np.log(0.5 / 0.1)
+# that only the gates reach tell which, as they are coins or else seldom fire. Each adds so much to the log-odds of the
+# gates' share. The odds start low, as a small share already offers the solver many cheap faults.
+_AT_FIRST, _IF_SILENT, _IF_FIRED = -2.1, -0.41, 1.13
 
 
 def erasure_reach(schedule: Schedule, traced: Trace) -> tuple[scipy.sparse.csr_array, scipy.sparse.csr_array]:
@@ -58,7 +59,8 @@ class Erasures:
         if detections is not None:
             by_itself, by_gates = ((flags @ each).astype(bool) for each in self._seen)
             shots, detectors = (by_gates > by_itself).nonzero()
-            odds += np.bincount(shots, np.where(detections[shots, detectors], _IF_FIRED, _IF_SILENT), len(odds))
+            votes = np.where(detections[shots, detectors], _IF_FIRED, _IF_SILENT)
+            odds += _AT_FIRST + np.bincount(shots, votes, len(odds))
         in_gates = scipy.sparse.diags_array(_IN_GATES * scipy.special.expit(odds)) @ flags
         exposures = (LARGEST_RATE * flags @ self._own + in_gates @ self._in_gates).tocoo()
         exposures.data = -np.expm1(-exposures.data) / 2

@@ -224,7 +224,7 @@ class Decoder:
         """For each shot: `struck`, `onset_us`, `x_mm`, `y_mm`, `peak_density` and `decay_us`, as a named tuple.
 
         Its attributes `kind` and `strength` name the strongest kind of noise, which the times and the place describe,
-        and its height: the peak density for relaxation, and otherwise the mean error probability in the burst's core.
+        and its mean while above half its height: the densest qubit's density, or else the core's error probability.
         """
         self._pipeline.require_alarm()
         if result.density is None:

@@ -29,6 +29,9 @@ _RIVALS, _MARGIN = 4, 20.0  # the most kinds that go on, and the nats by which o
 # Strong relaxation often looks mixed to the network. Up to this ratio of other faults to its own, it stands unless the
 # first round puts another kind ahead by so many nats.
 _SLIGHTLY_MIXED, _LEAST_LEAD = 2.0, 3.0
+# The network's view is evidence too: so many nats for a factor of e in a kind's faults. It underrates readout errors.
+# More trust in it names gate error better, but then muons on small codes fail more often.
+_NETWORK_WEIGHT, _READOUT_HEAD_START = 6.0, 3.0
 _ITERATIONS = 3, 2  # of BP, at a fit's start and after each round
 _MEMORY = 0.6  # the share of the earlier rounds in a place's likelihood; without it, neighbours swing together
 _TEMPERATURE = 8.0  # nats; the evidence is about so rough, and two bursts at once are best served by a blend
@@ -53,6 +56,14 @@ def coarse_and_fine_shapes(xy_mm: np.ndarray) -> tuple[Shapes, Shapes]:
 def with_unsensed_kinds(rates: Tensor) -> Tensor:
     """From [..., sensed kinds, shots] to [..., checked kinds, shots]."""
     return torch.nn.functional.pad(rates, (0, 0, 0, len(CHECKED_KINDS) - len(SENSED_KINDS)))
+
+
+def _network_evidence(harms: Tensor) -> Tensor:
+    """[checked kinds, shots], from each one's faults. The network takes any strong burst for gate error in part."""
+    with_gate = harms.new_tensor([name not in (RELAXATION, "gate") for name in CHECKED_KINDS])[:, None]
+    evidence = _NETWORK_WEIGHT * (harms + with_gate * harms[CHECKED_KINDS.index("gate")]).clamp(min=1e-9).log()
+    evidence[CHECKED_KINDS.index("readout")] += _READOUT_HEAD_START
+    return evidence.float()
 
 
 class _Kind:
@@ -90,11 +101,12 @@ class BurstCheck:
         harms, (coarse, fine) = with_unsensed_kinds(guess) * self.harms, self.shapes
         rates = torch.stack([kind.doing(_START_SHARE * harms.sum(1)) for kind in self.kinds], dim=1)
         is_tried = (earlier > -_MARGIN).index_fill_(0, earlier.new_zeros(1, dtype=torch.int64), True)
-        first = self._fit(coarse, _FIRST_ROUNDS, seen, rates, is_tried, threads) + earlier
-        best, totals = first.topk(_RIVALS, dim=0).values, harms.double().sum(0)
+        known = earlier + _network_evidence(totals := harms.double().sum(0))
+        first = self._fit(coarse, _FIRST_ROUNDS, seen, rates, is_tried, threads) + known
+        best = first.topk(_RIVALS, dim=0).values
         stands = (totals[1:].sum(0) < _SLIGHTLY_MIXED * totals[0]) & (best[0] < first[0] + _LEAST_LEAD)
         goes_on = (first >= best[-1]) & (first >= best[0] - _MARGIN) & ~stands
-        evidence = self._fit(fine, _LATER_ROUNDS, seen, rates, goes_on, threads) + earlier
+        evidence = self._fit(fine, _LATER_ROUNDS, seen, rates, goes_on, threads) + known
         weights = (evidence.T.double().contiguous() / _TEMPERATURE).softmax(1).T.float()
         # The network knows how quasiparticles spread better than the shapes do, so it keeps half the say on them.
         weights[0] /= 2

@@ -60,7 +60,9 @@ def describe_burst(
     tail = slice(top, end + 1)
     rate = -np.polyfit(t_us[tail], np.log(total[tail] + 1e-30), 1)[0] if len(set(t_us[tail])) > 2 else 0
     burst = Burst(True, *map(float, (t_us[onset], x_mm, y_mm, density.max(), 1 / rate if rate > 0 else math.nan)))
-    # One site's estimate is noisy, so the other kinds are averaged over the burst's core at its height.
-    core = np.outer(total >= _CORE_SHARE * total[top], dose >= _CORE_SHARE * dose.max()) & (excess > 0)
-    burst.kind, burst.strength = kind, float(density.max() if kind == RELAXATION else strengths[kind][core].mean())
+    # One site's estimate is noisy, so it is averaged while the burst is at its height. A density has a sharp centre.
+    is_high = total >= _CORE_SHARE * total[top]
+    core = np.outer(is_high, dose >= _CORE_SHARE * dose.max()) & (excess > 0)
+    strength = density[is_high].mean(0).max() if kind == RELAXATION else strengths[kind][core].mean()
+    burst.kind, burst.strength = kind, float(strength)
     return burst

@@ -29,9 +29,9 @@ pytestmark = needs_native
 def test_the_kind_its_place_and_its_strength_are_named(kind, strength, extent, seen):
     decoder = Decoder(chip())
     bursts = decoder.bursts(
-        decoder.decode_detailed(qptorch.sample(chip(), burst_of(kind, strength, extent), shots=24, seed=1)[0])
+        decoder.decode_detailed(qptorch.sample(chip(), burst_of(kind, strength, extent), shots=96, seed=1)[0])
     )
-    assert sum(burst.kind == seen for burst in bursts) >= 17
+    assert sum(burst.kind == seen for burst in bursts) >= 68
     assert np.nanmedian([np.hypot(burst.x_mm - PLACE[0], burst.y_mm - PLACE[1]) for burst in bursts]) < 2.5
     assert 0.4 < np.median([burst.strength for burst in bursts if burst.kind == seen]) / strength < 2.5
     assert len(bursts[0]) == 6 and pickle.loads(pickle.dumps(bursts[0])).kind == bursts[0].kind

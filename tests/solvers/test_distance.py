@@ -177,7 +177,8 @@ SMALL = {
 @pytest.mark.parametrize("name", SMALL)
 def test_small_models_are_decoded_nearly_as_maximum_likelihood_does_and_only_with_the_search(name):
     dem = SMALL[name]()
-    model, detections = FaultModel.from_detector_error_model(dem), dem.compile_sampler(seed=1).sample(4000)[0]
+    model, shots = FaultModel.from_detector_error_model(dem), dem.compile_sampler(seed=1).sample(40_000)[0]
+    detections, counts = np.unique(shots, axis=0, return_counts=True)
     posteriors = class_probabilities(model)[:, detections @ (1 << np.arange(model.num_detectors))]
     posteriors /= posteriors.sum(0)
 
@@ -185,12 +186,10 @@ def test_small_models_are_decoded_nearly_as_maximum_likelihood_does_and_only_wit
         """The share by which the expected failures exceed the fewest that any decoder can expect."""
         result = Decoder(model, solver=solver).decode_detailed(detections)
         assert (parity(model.check_matrix, result.corrections).numpy() == detections).all()
-        right = posteriors[result.predictions.numpy() @ (1 << np.arange(model.num_observables)), np.arange(4000)]
-        sure = result.confidence.numpy() > 6
-        assert (1 - right[sure]).sum() <= 3 * scipy.special.expit(
-            -result.confidence.numpy()[sure]
-        ).sum() or not searches
-        return (1 - right).sum() / (1 - posteriors.max(0)).sum() - 1
+        classes, confidence = result.predictions.numpy() @ (1 << np.arange(model.num_observables)), result.confidence
+        wrong, sure = 1 - posteriors[classes, np.arange(len(counts))], counts * (confidence.numpy() > 6)
+        assert sure @ wrong <= 3 * sure @ scipy.special.expit(-confidence.numpy()) or not searches
+        return counts @ wrong / (counts @ (1 - posteriors.max(0))) - 1
 
     tiered, deep, unsearched = excess("tiered"), excess("deep"), excess(SEARCH_OFF, searches=False)
     assert tiered < min(0.03, 0.7 * unsearched) and deep < min(0.015, unsearched / 2)
