@@ -1,6 +1,7 @@
-// The Python face of quiet windows and of the sampler.
+// The Python face of quiet windows, of the sampler and of a strike's density.
 #include "bindings/arrays.hpp"
 #include "bindings/fixed_solver.hpp"
+#include "runs/density.hpp"
 #include "runs/events.hpp"
 #include "runs/quiet_windows.hpp"
 
@@ -52,6 +53,10 @@ void bind_deal(const Graph& bits, Vector<const int64_t> events, uint64_t seed, M
   deal_events(bits.checks_of, all, seed, packed.shape(0), shot_array(packed));
 }
 
+void bind_evolve(Matrix<double> values, int substeps, double a, double b) {
+  evolve_density(values.data(), values.shape(0), values.shape(1), substeps, a, b);
+}
+
 }  // namespace
 
 void add_runs(nb::module_& module) {
@@ -61,6 +66,7 @@ void add_runs(nb::module_& module) {
   module.def("run_quiet_windows", bind_run, input(), input(), input(), output(), output(), output().none(), output(),
              output(), output(), input(), Unlocked());
   module.def("deal_events", bind_deal, input(), input(), input(), output(), Unlocked());
+  module.def("evolve_density", bind_evolve, output(), input(), input(), input(), Unlocked());
 }
 
 }  // namespace qptorch

@@ -33,21 +33,23 @@ class Rates:
     """Each mechanism's mean number of events, and the bits that are inverted in every shot."""
 
     def __init__(self, means: np.ndarray, inverted: np.ndarray | None, flips: float) -> None:
-        """A shot has so many `flips`, or cells to flip."""
-        self._ends, self.inverted, self.total = means.cumsum(), inverted, float(means.sum())
+        """It writes over `means`. A shot has so many `flips`, or cells to flip."""
+        self.total, self.inverted = float(means.sum()), inverted
+        self._ends = means.cumsum(out=means)
         self.piece_shots = max(1, int(_PIECE_FLIPS / max(flips, 1)))
-        self.draws_each_mechanism = False  # slower, but needed where a seed must give the shots that it always has
 
     @property
     def means(self) -> np.ndarray:
         """Not kept, as a sweep holds many strikes."""
         return np.diff(self._ends, prepend=0)
 
-    def pieces(self, shots: int, rng: np.random.Generator) -> Iterator[tuple[slice, np.ndarray, int]]:
+    def pieces(
+        self, shots: int, rng: np.random.Generator, by_mechanism: bool
+    ) -> Iterator[tuple[slice, np.ndarray, int]]:
         """For some shots at a time: the mechanism of each event in them, and a seed to deal those out with."""
         for first in range(0, max(shots, 1), self.piece_shots):
             size = min(self.piece_shots, shots - first)
-            if _RARE * self.total * size < len(self._ends) and not self.draws_each_mechanism:
+            if _RARE * self.total * size < len(self._ends) and not by_mechanism:
                 places = np.sort(rng.random(rng.poisson(self.total * size)))  # the search is faster in order
                 events = self._ends[:-1].searchsorted(self.total * places, "right")
             else:
@@ -65,14 +67,14 @@ class MechanismSampler:
         self.starts, self.rows = (Constant(x.astype(np.int64)) for x in (self.effects.indptr, self.effects.indices))
         self.weights = np.diff(self.effects.indptr).astype(float)
         self._background = event_means(faults.background)
-        self._inverted = self.rates_of(faults.background).inverted
+        self._inverted = self._inverted_by(faults.background)
 
-    def rates_of(self, priors: np.ndarray) -> Rates:
-        inverted = self.effects @ likely.astype(int) % 2 == 1 if (likely := priors > 0.5).any() else None
-        return self._rates(event_means(priors), inverted)
+    def _inverted_by(self, priors: np.ndarray) -> np.ndarray | None:
+        return self.effects @ likely.astype(int) % 2 == 1 if (likely := priors > 0.5).any() else None
 
     def rates_over_background(self, exposure: np.ndarray) -> Rates:
-        means = exposure / 2
+        """It writes over `exposure`, as fresh memory costs more than the sums."""
+        means = np.multiply(exposure, 0.5, out=exposure)
         means += self._background
         return self._rates(np.minimum(means, LARGEST_RATE / 2, out=means), self._inverted)
 
@@ -80,18 +82,23 @@ class MechanismSampler:
         return Rates(means, inverted, max(means @ self.weights, self.effects.shape[0]))
 
     def __call__(self, priors: np.ndarray, shots: int, rng: np.random.Generator, device: torch.device = CPU) -> Shots:
-        rates = self.rates_of(priors)
-        rates.draws_each_mechanism = True
-        bits = ShotBits(self.draw(rates, shots, rng, device), self.effects.shape[0])
+        rates = self._rates(event_means(priors), self._inverted_by(priors))
+        bits = ShotBits(self.draw(rates, shots, rng, device, by_mechanism=True), self.effects.shape[0])
         return Shots(*(part.contiguous() for part in bits.dense().tensor_split([self.detectors], dim=1)))
 
-    def draw(self, rates: Rates, shots: int, rng: np.random.Generator, device: torch.device) -> Tensor:
-        """The values of `ShotBits`, with the observables after the detectors. The native kernels pack them."""
+    def draw(
+        self, rates: Rates, shots: int, rng: np.random.Generator, device: torch.device, by_mechanism: bool = False
+    ) -> Tensor:
+        """The values of `ShotBits`, with the observables after the detectors. The native kernels pack them.
+
+        `by_mechanism` is slower, but needed where a seed must give the shots that it always has.
+        """
+        pieces = rates.pieces(shots, rng, by_mechanism)
         if device != CPU or not (kernels := native.kernels()):
-            flips = torch.cat([self._dealt(*piece, device) for piece in rates.pieces(shots, rng)])
+            flips = torch.cat([self._dealt(*piece, device) for piece in pieces])
             return flips if rates.inverted is None else flips ^ torch.from_numpy(rates.inverted).to(device)
         packed = np.zeros((shots, -(-self.effects.shape[0] // 8)), np.uint8)
-        for part, events, seed in rates.pieces(shots, rng):
+        for part, events, seed in pieces:
             kernels.deal_events(self._compiled, events, seed, packed[part])
         if rates.inverted is not None:
             packed ^= np.packbits(rates.inverted, bitorder="little")

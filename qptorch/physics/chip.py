@@ -1,10 +1,12 @@
 """The chip's grid, and how density at a site answers an injection of quasiparticles."""
 
+import functools
 import math
 
 import numpy as np
+import scipy.sparse
 
-from qptorch.base import limits
+from qptorch.base import limits, native
 from qptorch.base.errors import InputError
 from qptorch.physics.coherence import QUIET_DENSITY
 
@@ -13,7 +15,7 @@ THICKNESS_MM = 0.525
 CELL_MM = CHIP_MM / 32
 TRAPPING_PER_US = 0.05
 RECOMBINATION_PER_US = 100.0
-_SUBSTEP_DOUBLINGS = 2
+_SUBSTEPS = 4  # of a microsecond
 
 
 def chip_grid(duration_us: float, chip_mm: float) -> tuple[np.ndarray, np.ndarray]:
@@ -27,29 +29,36 @@ def chip_grid(duration_us: float, chip_mm: float) -> tuple[np.ndarray, np.ndarra
 
 def evolve(injection_per_us: np.ndarray) -> np.ndarray:
     """Integrates dx/dt = -r x^2 - s x + g over the quiet density; g[t, ...] holds from each time to the next."""
-    density, dt = np.zeros_like(injection_per_us), 1 / 2**_SUBSTEP_DOUBLINGS
-    decay = math.exp(-TRAPPING_PER_US * dt)
+    values, decay = np.divide(injection_per_us, _SUBSTEPS, order="C"), math.exp(-TRAPPING_PER_US / _SUBSTEPS)
     # The exact solution without injection is x / (a + b x), which cannot go negative.
     a, b = 1 / decay, (1 - decay) / decay * RECOMBINATION_PER_US / TRAPPING_PER_US
-    # A substep adds g dt and then decays. That is x -> (p x + q) / (r x + s), and two of those make one of that form.
-    q = injection_per_us[:-1] * dt
-    p, r, s = 1.0, b, a + b * q
-    for _ in range(_SUBSTEP_DOUBLINGS):
-        cross, trace = q * r, p + s
-        p, q, r, s = p * p + cross, q * trace, r * trace, s * s + cross
-    for x, following, *step in zip(density, density[1:], p, q, r, s, strict=False):  # type: ignore[call-overload]
-        np.divide(step[0] * x + step[1], step[2] * x + step[3], out=following)
-    return density + QUIET_DENSITY
+    if kernels := native.kernels():
+        kernels.evolve_density(values.reshape(len(values), -1), _SUBSTEPS, a, b)
+    else:
+        density = np.zeros_like(values[0])
+        for time, injected in enumerate(values.copy()):
+            values[time] = density
+            for _ in range(_SUBSTEPS):
+                density = (density + injected) / (a + b * (density + injected))
+    values += QUIET_DENSITY
+    return values
 
 
-def cells_around(sites_mm: np.ndarray, axis_mm: np.ndarray) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
-    """The centres [cells, 2] that the sites lie between, then each site's four of them, and their weights."""
-    steps = np.interp(sites_mm, axis_mm, np.arange(len(axis_mm)))
+def cells_around(sites_mm: np.ndarray, axis_mm: np.ndarray) -> tuple[np.ndarray, scipy.sparse.csr_array]:
+    """The centres [cells, 2] that the sites lie between, and the weights [sites, cells] that interpolate them."""
+    return _cells_around(np.asarray(sites_mm, float).tobytes(), axis_mm.tobytes())
+
+
+@functools.lru_cache(4)  # every strike of a sweep asks for the same
+def _cells_around(sites: bytes, axis: bytes) -> tuple[np.ndarray, scipy.sparse.csr_array]:
+    axis_mm = np.frombuffer(axis)
+    steps = np.interp(np.frombuffer(sites).reshape(-1, 2), axis_mm, np.arange(len(axis_mm)))
     lower = steps.astype(int).clip(max=len(axis_mm) - 2)
     corners = np.array([[0, 0], [0, 1], [1, 0], [1, 1]])[:, None]
     cells, places = np.unique((lower + corners) @ [1, len(axis_mm)], return_inverse=True)
+    weights, owners = (1 - np.abs(steps - lower - corners)).prod(2), np.tile(np.arange(len(steps)), len(corners))
     centres = axis_mm[np.c_[cells % len(axis_mm), cells // len(axis_mm)]]
-    return centres, places.reshape(4, -1), (1 - np.abs(steps - lower - corners)).prod(2)
+    return centres, scipy.sparse.csr_array((weights.ravel(), (owners, places.ravel())))
 
 
 def chip_around(xy_mm: np.ndarray) -> float:

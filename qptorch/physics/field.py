@@ -131,10 +131,10 @@ class Field:
             )
         kind = kind_named(kind)
         values = self.density if kind == RELAXATION else self.noise.get(kind, np.zeros_like(self.density))
-        local = self._at_sites(values, xy_mm) if values.ndim == 2 else self._on_grid(values, xy_mm)
+        local = (self._at_sites(values, xy_mm) if values.ndim == 2 else self._on_grid(values, xy_mm)).T
         places = np.interp(t_us, self.t_us, np.arange(len(self.t_us)))
-        before, share = places.astype(int), places % 1
-        return (local[:, before] * (1 - share) + local[:, (before + 1).clip(max=len(self.t_us) - 1)] * share).T.copy()
+        before, share = places.astype(int), places[:, None] % 1
+        return local.take(before, 0) * (1 - share) + local.take(before + 1, 0, mode="clip") * share
 
     def _at_sites(self, values: np.ndarray, xy_mm: np.ndarray) -> np.ndarray:
         if np.array_equal(xy_mm, self.xy_mm):

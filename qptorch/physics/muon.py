@@ -1,5 +1,6 @@
 """Surrogate muon strikes. They stand in for G4CMP simulations, and on purpose do not follow the decoder's model."""
 
+import functools
 import math
 import warnings
 
@@ -20,8 +21,8 @@ YIELD_MM2_PER_KEV = 7.3e-6
 
 _TRACK_POINTS = 8
 _RAREST_TAIL = 1e-3
-_LANDAU = scipy.stats.landau(math.log(math.pi / 2), math.pi / 2)  # rescaled to the physicists' lambda
-_LANDAU_MODE, _LANDAU_TOP = -0.22278, _LANDAU.cdf(LARGEST_DEPOSIT_KEV / LANDAU_WIDTH_KEV)
+_LANDAU_SCALE = math.log(math.pi / 2), math.pi / 2  # to the physicists' lambda
+_LANDAU_MODE = -0.22278
 
 
 def muon_strike(
@@ -74,8 +75,13 @@ def draw_track(
     width = LANDAU_WIDTH_KEV / cos_zenith
     mode = MOST_PROBABLE_KEV / cos_zenith - width * math.log(cos_zenith)
     drawn = rng.random()
-    landau = _LANDAU.ppf(1e-9 + (_LANDAU_TOP - 1e-9) * (drawn if quantile is None else quantile))
-    return middle, extent, mode + width * (landau - _LANDAU_MODE)
+    share = 1e-9 + (_landau_top() - 1e-9) * (drawn if quantile is None else quantile)
+    return middle, extent, mode + width * (scipy.stats.landau.ppf(share, *_LANDAU_SCALE) - _LANDAU_MODE)
+
+
+@functools.cache
+def _landau_top() -> float:
+    return scipy.stats.landau.cdf(LARGEST_DEPOSIT_KEV / LANDAU_WIDTH_KEV, *_LANDAU_SCALE)
 
 
 def surrogate_strike(
@@ -115,7 +121,7 @@ def surrogate_strike(
     if sites_mm is None:
         cells_mm = np.stack(np.meshgrid(axis_mm, axis_mm), axis=2).reshape(-1, 2)
     else:
-        cells_mm, corners, weights = cells_around(sites_mm, axis_mm)
+        cells_mm, weights = cells_around(sites_mm, axis_mm)
     distance = np.hypot(*(cells_mm.T[:, None] - track.T[..., None]))
     footprint, arrival_us = (
         np.exp(-distance / spread_mm) / (2 * math.pi * spread_mm**2),
@@ -125,10 +131,11 @@ def surrogate_strike(
     first, last = (min(int(time), len(t_us) - 1) for time in (onset_us, arrival_us.max() + 1))
     since_arrival = np.arange(first, last + 2.0)[:, None, None] - arrival_us
     left = (footprint * np.exp(-since_arrival.clip(min=0) / ABSORPTION_US)).sum(1)
+    left *= yield_mm2_per_kev * deposit_kev / _TRACK_POINTS
     injection = np.zeros((len(t_us), len(cells_mm)))
     injection[first : last + 1] = left[:-1] - left[1:]
-    injection[last:] = injection[last] * np.exp((t_us[last] - t_us[last:]) / ABSORPTION_US)[:, None]
-    density = evolve(injection * (yield_mm2_per_kev * deposit_kev / _TRACK_POINTS))
+    np.outer(np.exp(-t_us[1 : len(t_us) - last] / ABSORPTION_US), injection[last], out=injection[last + 1 :])
+    density = evolve(injection)
     if sites_mm is None:
         return Field(density.reshape(len(t_us), len(axis_mm), -1), t_us=t_us, x_mm=axis_mm, y_mm=axis_mm)
-    return Field(np.einsum("tcs,cs->ts", density[:, corners], weights), t_us=t_us, xy_mm=sites_mm)
+    return Field((weights @ density.T).T, t_us=t_us, xy_mm=sites_mm)

@@ -51,7 +51,7 @@ class SpanModel:
         return {name: value for name, value in vars(self).items() if name != "check"}
 
     def reach(self, kinds: int) -> scipy.sparse.csr_array:
-        """For the first so many of the checked kinds."""
+        """For the first so many of the checked kinds. It is large, so only what is built from it is kept."""
         return in_blocks(list(self.exposures[:kinds]), len(self.layout.xy_mm))
 
     @functools.cached_property

@@ -68,8 +68,8 @@ def run_tuning(
         if version == 1:
             bits = torch.cat(sample(model, field, shots=shots, seed=seed), dim=1).as_subclass(torch.Tensor)
             return StruckShots(strike, bits)
-        strike.rates.draws_each_mechanism = version == 2
-        return StruckShots(strike, sampler_of(model).draw(strike.rates, shots, np.random.default_rng(seed), CPU))
+        rng = np.random.default_rng(seed)
+        return StruckShots(strike, sampler_of(model).draw(strike.rates, shots, rng, CPU, by_mechanism=version == 2))
 
     groups = list(map(draw, range(ensemble.size)))
     step = max(SHOT_MULTIPLE // shots, 1)  # strikes between two chances to prune, on any hardware

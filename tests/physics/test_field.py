@@ -47,3 +47,8 @@ def test_pickles_and_inflating_arrays_are_refused_unread(tmp_path):
         archive.writestr("density.npy", header.getvalue())
     with pytest.raises(InputError, match="limit"):
         Field.load(tmp_path / "f.npz")
+
+
+def test_two_sites_at_one_place_keep_their_own_values():
+    field = Field([[1e-8, 2e-8, 3e-8]], t_us=[0], xy_mm=[[0, 0], [0, 0], [1, 0]])
+    assert np.array_equal(field.at([0], field.xy_mm), field.density)

@@ -3,9 +3,10 @@ import pytest
 import scipy.integrate
 import scipy.special
 import torch
-from problems import model_of
+from problems import model_of, needs_native
 
 import qptorch
+from qptorch.base import native
 from qptorch.physics import g4cmp, muon
 from qptorch.physics.bursts import SHAPES, synthetic_burst
 from qptorch.physics.chip import evolve
@@ -100,3 +101,11 @@ def test_density_follows_its_equation():
         lambda t, x: injection[int(t)] - 100 * x**2 - 0.05 * x, (0, 19), [0], t_eval=range(20), max_step=0.02
     )
     assert evolve(injection)[1:, 0] == pytest.approx(exact.y[0, 1:], rel=0.04)
+
+
+@needs_native
+def test_the_density_is_the_same_without_the_kernels(monkeypatch):
+    injection = np.random.default_rng(0).uniform(0, 2e-4, (7, 5, 9)).T
+    compiled = evolve(injection)
+    monkeypatch.setattr(native, "kernels", lambda: None)
+    assert np.array_equal(evolve(injection), compiled) and compiled.max() > 1e-4
