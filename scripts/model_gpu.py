@@ -1,6 +1,7 @@
 """The model of docs/gpu.md. The device's work is counted on a stand-in, and the host's time is measured on one core."""
 
 import contextlib
+import ctypes
 import time
 from collections.abc import Iterator
 from typing import Any
@@ -10,10 +11,12 @@ import cyclopts
 from stand_in_gpu import stand_in_gpu
 
 import qptorch
+from qptorch.base import limits
 from qptorch.base.stages import stage
 from qptorch.bench.device_work import MEMORY_BANDWIDTHS, Limits, counting
 from qptorch.bench.stage_times import decode_in_turn, host_seconds, stage_seconds
 from qptorch.circuits.codes import named_code
+from qptorch.decoding import batching
 from qptorch.decoding.decoder import pipeline_of
 from qptorch.decoding.quiet import QuietRoute
 from qptorch.solvers.kernels.cpp_sectors import NativeBatch
@@ -25,7 +28,7 @@ _COUNTED_SHOTS = 32  # one batch
 
 @contextlib.contextmanager
 def devices_route() -> Iterator[None]:
-    """On the CPU: BP is a stage of its own, and priors reach the solver with shots first, as a device sends them."""
+    """On the CPU, as beside a device: batches are large, BP is a stage of its own, and priors come with shots first."""
 
     def solve(tiers: Tiers, problem: Any, syndromes: Any, priors: Any, solve: Any = Tiers.solve) -> Any:
         with stage("copies"):
@@ -33,6 +36,7 @@ def devices_route() -> Iterator[None]:
         return solve(tiers, problem, syndromes, priors)
 
     with (
+        mock.patch.object(batching, "CPU_BATCH_BYTES", limits.WORKING_BYTES),
         mock.patch.object(NativeBatch, "runs_bp", False),
         mock.patch.object(QuietRoute, "if_open", lambda *_: None),
         mock.patch.object(Tiers, "solve", solve),
@@ -40,8 +44,16 @@ def devices_route() -> Iterator[None]:
         yield
 
 
-def main(*, code: str = "surface7", only: str = "genie,adaptive,em,ekf", shots: int = 256, cores: int = 16) -> None:
+def reuse_large_blocks() -> None:
+    """Torch reuses pinned memory. Left alone, glibc would map each large array afresh, and charge that to the host."""
+    trim_threshold, most_mappings = -1, -4
+    for option, value in ((trim_threshold, 2**31 - 1), (most_mappings, 0)):
+        ctypes.CDLL(None).mallopt(option, value)
+
+
+def main(*, code: str = "surface7", only: str = "genie,adaptive,em,ekf", shots: int = 512, cores: int = 16) -> None:
     """100 cycles under a surrogate strike. The genie has the tiered solver."""
+    reuse_large_blocks()
     model = qptorch.FaultModel.from_stim_circuit(named_code(code, 100))
     field = showcase_strike(model)
     detections = qptorch.sample(model, field, shots=shots, seed=0).detections
@@ -56,7 +68,8 @@ def main(*, code: str = "surface7", only: str = "genie,adaptive,em,ekf", shots: 
         decode_in_turn(decoder, detections)
         alone = (time.perf_counter() - started) / shots
         with devices_route():
-            stages = stage_seconds(warm(name, threads=1), detections)
+            decode_in_turn(decoder := warm(name, threads=1), detections)
+            stages = stage_seconds(decoder, detections)
         host = host_seconds(stages)
         with stand_in_gpu():
             decoder = warm(name, device="cuda", threads=cores)
@@ -68,9 +81,9 @@ def main(*, code: str = "surface7", only: str = "genie,adaptive,em,ekf", shots: 
         print(f"  a shot moves {work.memory_bytes / 1e6:.3g} MB on the device, {work.bus_bytes / 1e6:.2g} over the bus")
         print(f"  ms on a core: {1e3 * alone:.3g} alone, {1e3 * host:.3g} beside a device;", _in_ms(stages))
         for device in MEMORY_BANDWIDTHS:
-            limits = Limits.modelled(work, host / cores, device)
-            gain = f"{1 / max(limits):,.0f} shots/s, {alone / cores / max(limits):.2g} times the cores alone"
-            print(f"  {device}: {gain};", _in_ms(limits._asdict()), flush=True)
+            parts = Limits.modelled(work, host / cores, device)
+            gain = f"{1 / max(parts):,.0f} shots/s, {alone / cores / max(parts):.2g} times the cores alone"
+            print(f"  {device}: {gain};", _in_ms(parts._asdict()), flush=True)
 
 
 def _in_ms(seconds: dict[str, float]) -> str:

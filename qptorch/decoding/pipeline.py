@@ -29,6 +29,7 @@ from qptorch.decoding.told import NOTHING_TOLD, Told
 from qptorch.decoding.window_loop import Commit, WindowLoop
 from qptorch.physics.coherence import QUIET_DENSITY
 from qptorch.physics.field import Field
+from qptorch.sensors.base import Sensor
 from qptorch.sensors.fixed import ShotPriors
 from qptorch.solvers.confidence import confidence_of
 from qptorch.solvers.engine import Engine
@@ -37,6 +38,7 @@ from qptorch.solvers.kernels.selection import resolve_backend
 from qptorch.solvers.settings import TieredSettings
 
 _PIECE_DETECTORS = 1 << 17  # of a long run, that are unpacked at a time; a shot of more is a batch of its own
+_SORTED_BATCHES = 8  # of struck shots, that a worker takes together where the sensor sorts them
 _SAMPLED_SHOTS = 64  # whose alarms tell how dear a batch will be
 
 
@@ -70,8 +72,8 @@ class Pipeline:
         self._quiet = QuietRoute.if_open(self.timeline.windows, self.sensor, self.engine, self.device)
 
     def stream(self, shots: int) -> Stream:
-        loop = self._loop(self.engine._replace(threads=self.threads), shots, Wanted(True, True), self._quiet)
-        return Stream(loop, self.reports)
+        engine = self.engine._replace(threads=self.threads)
+        return Stream(self._loop(self.sensor, engine, shots, Wanted(True, True), self._quiet), self.reports)
 
     def told_the_truth(self, priors: ShotPriors) -> Self:
         """The genie for shots of other strikes, with the graphs that are already built."""
@@ -97,17 +99,20 @@ class Pipeline:
     ) -> Iterator[Result]:
         told = told.checked(self.reports, bits.shots) if told else told
         wanted = wanted._replace(confidence=wanted.confidence and self.gives_confidence)
-        plan, decode = self.plan(wanted, told), self._decode
-        plan = plan if overlaps else dataclasses.replace(plan, workers=1)
+        plan, route = self.plan(wanted, told), self._quiet if self._is_whole and not told else None
+        plan, struck_shots = plan if overlaps else dataclasses.replace(plan, workers=1), plan.batch_shots
         engine = self.engine._replace(threads=plan.threads_for(bits.shots), gives_confidence=wanted.confidence)
-        if self._quiet and self._is_whole and not told:
-            decode = functools.partial(self._decode_quiet_first, self._quiet, plan.batch_shots)
-            plan = dataclasses.replace(plan, batch_shots=self._quiet_batch(self._quiet, bits, wanted, plan))
+        if route:
+            plan = dataclasses.replace(plan, batch_shots=self._quiet_batch(route, bits, wanted, plan))
 
         def work(part: slice) -> Result:
-            own, reported = bits.rows(part), [told.rows(part).loaded(first_shot + part.start)] * bool(told)
-            solve = self.told_the_truth(self.sensor.of(part))._decode if isinstance(self.sensor, ShotPriors) else decode
-            result, explained = solve(engine, own._replace(values=to_host(own.values)[0]), wanted, *reported)
+            own, reported = bits.rows(part), told.rows(part).loaded(first_shot + part.start) if told else told
+            own = own._replace(values=to_host(own.values)[0])
+            if route:
+                result, explained = self._decode_quiet_first(route, struck_shots, engine, own, wanted)
+            else:
+                sensor = self.sensor.of(part) if isinstance(self.sensor, ShotPriors) else self.sensor
+                result, explained = self._decode(sensor, engine, own, wanted, reported)
             if engine.settings.post != "none":
                 require_explained(explained, first_shot + part.start)
             return result
@@ -156,13 +161,16 @@ class Pipeline:
         return bits._replace(values=bits.dense(self.timeline.windows.detector_order))
 
     def _quiet_batch(self, route: QuietRoute, bits: ShotBits, wanted: Wanted, plan: Plan) -> int:
-        """As many shots as hold about one of the plan's batches of struck ones."""
+        """As many shots as hold about one of the plan's batches of struck ones, or a few."""
         if bits.shots <= plan.batch_shots:
             return plan.batch_shots
         struck = route.struck(self._in_order(bits.rows(slice(None, None, -(-bits.shots // _SAMPLED_SHOTS)))).on_host())
         held = self._output_bytes(wanted) + (0 if self.timeline.windows.is_in_order else 2 * bits.width)
         shots = max(min(route.batch_shots(self._largest), CPU_BATCH_BYTES // held), plan.batch_shots)
-        return shots if struck is None else min(shots, plan.batch_shots * len(struck) // int(struck.sum()))
+        if struck is None:
+            return shots
+        batches = _SORTED_BATCHES if route.sensor.sorts_shots else 1
+        return min(shots, batches * plan.batch_shots * len(struck) // int(struck.sum()))
 
     def _decode_quiet_first(
         self, route: QuietRoute, batch_shots: int, engine: Engine, bits: ShotBits, wanted: Wanted
@@ -182,20 +190,24 @@ class Pipeline:
             )
             if result.confidence is not None:
                 result.confidence[:] = torch.from_numpy(confidence_of(Evidence(*evidence.T)))
-        for shots in () if struck is None else struck.nonzero()[:, 0].split(batch_shots):
-            part, explained[shots] = self._decode(engine, bits.rows(shots), wanted)
-            _copy_into(result, shots, part)
+        if struck is not None:
+            batches, rows = struck.nonzero()[:, 0].split(batch_shots), self.timeline.detectors(0, self.timeline.cycles)
+            for shots, sensor in route.sensor.struck_batches(
+                lambda x: bits.rows(x).dense(rows), batches, engine.threads
+            ):
+                part, explained[shots] = self._decode(sensor, engine, bits.rows(shots), wanted)
+                _copy_into(result, shots, part)
         return result, explained
 
-    def _loop(self, engine: Engine, shots: int, wanted: Wanted, route: QuietRoute | None) -> WindowLoop:
+    def _loop(self, sensor: Sensor, engine: Engine, shots: int, wanted: Wanted, route: QuietRoute | None) -> WindowLoop:
         lengths = self.recipe.window, self.recipe.stride
-        return WindowLoop(self.timeline, self.sensor, engine, *lengths, shots, *wanted[:2], route)
+        return WindowLoop(self.timeline, sensor, engine, *lengths, shots, *wanted[:2], route)
 
     def _decode(
-        self, engine: Engine, bits: ShotBits, wanted: Wanted, told: Told = NOTHING_TOLD
+        self, sensor: Sensor, engine: Engine, bits: ShotBits, wanted: Wanted, told: Told = NOTHING_TOLD
     ) -> tuple[Result, Tensor]:
         result, timeline = self._blank(bits.shots, CPU, wanted), self.timeline
-        loop = self._loop(engine, bits.shots, wanted, None if self._is_whole else self._quiet)
+        loop = self._loop(sensor, engine, bits.shots, wanted, None if self._is_whole else self._quiet)
         piece = max(timeline.cycles * _PIECE_DETECTORS // max(bits.width, 1), 1)
         piece = min(piece, timeline.reach) if told else piece  # as priors take far more room than detections
         for start in range(0, timeline.cycles, piece):

@@ -2,6 +2,7 @@
 
 import copy
 import math
+from collections.abc import Callable, Iterable
 from typing import Any
 
 import torch
@@ -12,12 +13,13 @@ from qptorch.base import limits
 from qptorch.base.settings import Settings
 from qptorch.base.tensors import CPU
 from qptorch.circuits.windows import Window, Windows
-from qptorch.sensors.adaptive_tracker import AdaptiveTracker
-from qptorch.sensors.base import Tracker
+from qptorch.sensors.adaptive_tracker import LONGEST_WHOLE_FIT, AdaptiveTracker
+from qptorch.sensors.base import Sensor, Tracker
 from qptorch.sensors.checkpoints import read_checkpoint
 from qptorch.sensors.fixed import FixedSensor
 from qptorch.sensors.network import BurstNetwork, Carry
 from qptorch.sensors.network_fit import NetworkFit
+from qptorch.sensors.sorting import sorted_batches
 from qptorch.sensors.version_1.atom_fit import AtomFit
 from qptorch.sensors.version_1.burst_prior import BurstPrior
 
@@ -94,6 +96,19 @@ class AdaptiveSensor:
 
     def compiled_alarm(self, end: int) -> Any:
         return self.alarm(self.span(end)).compiled
+
+    @property
+    def sorts_shots(self) -> bool:
+        """Whether `struck_batches` gains from having many at once."""
+        return isinstance(self.fit, NetworkFit) and self.fit.checks and self.windows.cycles <= LONGEST_WHOLE_FIT
+
+    def struck_batches(
+        self, detections_of: Callable[[Tensor], Tensor], batches: tuple[Tensor, ...], threads: int
+    ) -> Iterable[tuple[Tensor, Sensor]]:
+        """For whole runs that raised the alarm on the quiet route: batches of those shots, each with its sensor."""
+        if self.sorts_shots:
+            return sorted_batches(self.fit, self.weights(CPU), detections_of, batches, threads)
+        return ((shots, self) for shots in batches)
 
     def weights(self, device: torch.device) -> Any:
         if device not in self._weights:

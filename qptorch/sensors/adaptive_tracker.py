@@ -21,6 +21,7 @@ if TYPE_CHECKING:
 
 # A long span is fitted in stretches of so many cycles, which overlap by a margin, and only in those that look struck.
 _STRETCH, _MARGIN, _LAX_ALARM_RATE = 96, 12, 1.0
+LONGEST_WHOLE_FIT = 2 * _STRETCH
 
 
 class _Part(NamedTuple):
@@ -105,7 +106,7 @@ class AdaptiveTracker(Tracker):
             return [self._sense_atoms(shots, places, view)]
         if sensor.carries:
             return self._sense_in_windows(members, places, view)
-        if span.window.end - span.window.start > 2 * _STRETCH:
+        if span.window.end - span.window.start > LONGEST_WHOLE_FIT:
             return [self._part(places, span, view, self._rates_by_stretch(shots, view))]
         fitted = self.fit.fit(sensor.weights(view.device), span, self._seen(span, shots), view)
         return [self._fitted_part(places, span, view, fitted)]
