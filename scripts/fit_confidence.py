@@ -16,6 +16,7 @@ import tomli_w
 import qptorch
 from qptorch.base.statistics import wilson_interval
 from qptorch.bench.memories import css_colour_code, stim_memory
+from qptorch.decoding.quiet import QuietRoute
 from qptorch.files.atomic import write_text
 from qptorch.physics.wild import WILD_KINDS, wild_burst
 from qptorch.plots.canvas import canvas
@@ -108,7 +109,11 @@ def logistic_weights(features: dict[str, np.ndarray], failed: np.ndarray) -> dic
 @app.command
 def fit(*, seed: int = 1, share: float = 1, out: Path = WEIGHTS) -> None:
     """A logistic regression for each route through the tiers. `share` scales the numbers of shots."""
-    with mock.patch.object(confidence, "features_of", wraps=confidence.features_of) as watched:
+    # The general route gives the same results, and weighs each shot once and in order.
+    with (
+        mock.patch.object(QuietRoute, "if_open", lambda *_: None),
+        mock.patch.object(confidence, "features_of", wraps=confidence.features_of) as watched,
+    ):
         failed = np.concatenate([decoded(family(seed, share))[1] for family in families(False).values()])
     evidence = Evidence(*np.concatenate([call.args[0] for call in watched.call_args_list], axis=1))
     routes = confidence.features_of(evidence).items()

@@ -3,11 +3,15 @@ import pickle
 import numpy as np
 import pytest
 import torch
-from problems import failures, needs_native
+from problems import burst, failures, needs_native
 from wild_chip import burst_of, chip
 
 import qptorch
 from qptorch import Decoder
+from qptorch.decoding import batching
+from qptorch.decoding.result import tensors_of
+from qptorch.sensors.adaptive import AdaptiveSensor
+from qptorch.sensors.burst_check import BurstCheck
 from qptorch.sensors.shapes import Shapes
 
 pytestmark = needs_native
@@ -37,6 +41,22 @@ def test_a_checked_shot_does_not_depend_on_its_batch_or_on_pickling():
         assert torch.equal(alone.density[0], together.density[shot])
         assert all(torch.equal(alone.noise[kind][0], together.noise[kind][shot]) for kind in alone.noise)
         assert alone.confidence[0] == together.confidence[shot]
+
+
+def test_the_few_mixed_shots_of_many_batches_are_checked_together_with_the_same_results(monkeypatch):
+    plain, mixed = (
+        qptorch.sample(chip(), x, shots=200, seed=5).detections for x in (burst(chip()), burst_of("readout", 0.3))
+    )
+    detections = torch.where(torch.arange(200)[:, None] % 20 == 0, mixed, plain)
+    check, sizes = BurstCheck.__call__, []
+    monkeypatch.setattr(BurstCheck, "__call__", lambda *x: sizes.append(len(x[1].detections)) or check(*x))
+    monkeypatch.setattr(batching, "CPU_BATCH_BYTES", 1 << 22)
+    together = Decoder(chip(), threads=1).decode_detailed(detections)
+    assert len(sizes) == 1 and sizes[0] >= 10
+    monkeypatch.setattr(AdaptiveSensor, "sorts_shots", False)
+    apart = Decoder(chip(), threads=1).decode_detailed(detections)
+    assert len(sizes[1:]) >= 3 and sum(sizes[1:]) == sizes[0]
+    assert all(torch.equal(a, b) for (_, a), (_, b) in zip(tensors_of(together), tensors_of(apart), strict=True))
 
 
 def test_a_checkpoint_keeps_its_own_later_rounds(tmp_path):

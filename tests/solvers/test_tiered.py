@@ -1,3 +1,7 @@
+import functools
+import tomllib
+
+import fit_confidence
 import numpy as np
 import pytest
 import scipy.special
@@ -123,3 +127,13 @@ def test_a_table_without_a_base_keeps_the_meaning_that_it_had():
     assert solver_settings({"trials": 3}, "tiered") == SOLVERS["strong"].model_copy(update={"trials": 3})
     assert solver_settings({"doubt": 5}, "tiered") == SOLVERS["tiered"].model_copy(update={"doubt": 5})
     assert solver_settings({"base": "DEEP"}, "paper") == SOLVERS["deep"]
+
+
+@needs_native
+def test_the_confidence_can_be_fitted_again(tmp_path, monkeypatch):
+    runs = [(noisy_circuit(rounds=10, p=0.008), 2000)]
+    families = {name: functools.partial(getattr(fit_confidence, name), runs) for name in ("quiet", "sensed")}
+    monkeypatch.setattr(fit_confidence, "families", lambda _: families)
+    fit_confidence.fit(share=0.5, out=tmp_path / "weights.toml")
+    # With failures paired to the wrong shots, a wide gap would promise little.
+    assert tomllib.loads((tmp_path / "weights.toml").read_text())["matched"]["gap"] > 0.5
