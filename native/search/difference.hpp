@@ -3,7 +3,7 @@
 
 #include <iterator>
 
-#include "base/disjoint_sets.hpp"
+#include "base/row_clusters.hpp"
 #include "model/lift.hpp"
 
 namespace qptorch {
@@ -22,7 +22,8 @@ class Difference {
     mechanisms.clear();
     std::set_symmetric_difference(ours.begin(), ours.end(), theirs.begin(), theirs.end(),
                                   std::back_inserter(mechanisms));
-    connect(model);
+    const auto for_rows = [&](int i, auto visit) { model.for_rows(mechanisms[i], visit); };
+    clusters.assign(connected_.label(mechanisms.size(), model.checks, for_rows, cluster_of), {});
     auto next_of_ours = ours.begin();
     for (size_t i = 0; i < mechanisms.size(); ++i) {
       const int mechanism = mechanisms[i];
@@ -48,21 +49,7 @@ class Difference {
   std::vector<Cluster> clusters;
 
  private:
-  void connect(const SplitModel& model) {
-    const int size = mechanisms.size();
-    if (static_cast<int>(holder_of_row_.size()) < model.checks) holder_of_row_.assign(model.checks, -1);
-    sets_.reset(size);
-    for (int i = 0; i < size; ++i) {
-      model.for_rows(mechanisms[i], [&](int row) {
-        if (const int holder = std::exchange(holder_of_row_[row], i); holder >= 0) sets_.join(holder, i);
-      });
-    }
-    for (int32_t mechanism : mechanisms) model.for_rows(mechanism, [&](int row) { holder_of_row_[row] = -1; });
-    clusters.assign(sets_.label(cluster_of), {});
-  }
-
-  DisjointSets sets_;
-  std::vector<int32_t> holder_of_row_;
+  RowClusters connected_;
 };
 
 }  // namespace qptorch

@@ -29,19 +29,11 @@ bool ShortcutFinder::shorten(const Graph& graph, IndexSet& chosen) {
 }
 
 void ShortcutFinder::split_into_clusters(const IndexSet& chosen) {
-  if (static_cast<int>(holders_.size()) < graph_->checks) holders_.assign(graph_->checks, -1);
-  groups_.reset(chosen.size());
-  for (int i = 0; i < static_cast<int>(chosen.size()); ++i) {
-    for (int32_t check : graph_->checks_of[chosen[i]]) {
-      if (holders_[check] >= 0) groups_.join(holders_[check], i);
-      holders_[check] = i;
-    }
-  }
-  clusters_.assign(groups_.label(labels_), {});
-  for (size_t i = 0; i < chosen.size(); ++i) {
-    clusters_[labels_[i]].push_back(chosen[i]);
-    for (int32_t check : graph_->checks_of[chosen[i]]) holders_[check] = -1;
-  }
+  const auto for_checks = [&](int i, auto visit) {
+    for (int32_t check : graph_->checks_of[chosen[i]]) visit(check);
+  };
+  clusters_.assign(connected_.label(chosen.size(), graph_->checks, for_checks, labels_), {});
+  for (size_t i = 0; i < chosen.size(); ++i) clusters_[labels_[i]].push_back(chosen[i]);
 }
 
 bool ShortcutFinder::find_way(const IndexSet& fired, int most_columns) {

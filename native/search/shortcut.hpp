@@ -2,7 +2,7 @@
 // perturbed copy goes a longer way round. So where a cluster has more faults than detections, all short ways are tried.
 #pragma once
 
-#include "base/disjoint_sets.hpp"
+#include "base/row_clusters.hpp"
 #include "model/index_set.hpp"
 
 namespace qptorch {
@@ -20,8 +20,8 @@ class ShortcutFinder {
 
   const Graph* graph_ = nullptr;
   std::vector<IndexSet> clusters_;
-  std::vector<int32_t> holders_, labels_;
-  DisjointSets groups_;
+  std::vector<int32_t> labels_;
+  RowClusters connected_;
 
   IndexSet way_;
   std::vector<uint8_t> is_fired_;  // by the detections and the way so far
