@@ -100,7 +100,8 @@ class Pipeline:
         told = told.checked(self.reports, bits.shots) if told else told
         wanted = wanted._replace(confidence=wanted.confidence and self.gives_confidence)
         plan, route = self.plan(wanted, told), self._quiet if self._is_whole and not told else None
-        plan, struck_shots = plan if overlaps else dataclasses.replace(plan, workers=1), plan.batch_shots
+        plan = plan if overlaps else dataclasses.replace(plan, workers=1)
+        struck_shots = plan.batch_shots  # in a batch; the quiet route takes more shots, of which few are struck
         engine = self.engine._replace(threads=plan.threads_for(bits.shots), gives_confidence=wanted.confidence)
         if route:
             plan = dataclasses.replace(plan, batch_shots=self._quiet_batch(route, bits, wanted, plan))

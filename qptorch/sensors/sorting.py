@@ -1,7 +1,6 @@
 """Sorts a whole run's struck shots on the CPU, so that the few which need the check fill its vectors together."""
 
 from collections.abc import Callable, Iterator
-from typing import NamedTuple
 
 import torch
 from torch import Tensor
@@ -39,12 +38,21 @@ class FittedShots(Tracker):
         return lambda: self._fit.strengths(self._span, self._rates)
 
 
-class _Queue(NamedTuple):
-    shots: Tensor
-    rates: Tensor  # [qubits, blocks, kinds, shots]
+class _Queue:
+    """Shots that wait for a batch to fill, with their rates [qubits, blocks, kinds, shots]."""
 
-    def part(self, chosen: slice | Tensor) -> "_Queue":
-        return _Queue(self.shots[chosen], self.rates[..., chosen])
+    def __init__(self) -> None:
+        self._parts: list[tuple[Tensor, Tensor]] = []
+
+    def add(self, shots: Tensor, rates: Tensor) -> None:
+        self._parts.append((shots, rates))
+
+    def batches(self, size: int, is_last: bool) -> Iterator[tuple[Tensor, Tensor]]:
+        """Takes out the full ones, and at the last the rest."""
+        shots, rates = (torch.cat(each, dim=-1) for each in zip(*self._parts, strict=True))
+        end = len(shots) if is_last else len(shots) // size * size
+        self._parts = [(shots[end:], rates[..., end:])]
+        return ((shots[at : at + size], rates[..., at : at + size]) for at in range(0, end, size))
 
 
 def sorted_batches(
@@ -56,20 +64,16 @@ def sorted_batches(
 ) -> Iterator[tuple[Tensor, FittedShots]]:
     """The same shots in batches of the same size, of which each is wholly checked or not at all."""
     span, size = fit.span(0, fit.windows.cycles), len(batches[0])
-    model, queues = span.model, dict[bool, _Queue]()
-    for shots in batches:
+    model, plain, mixed = span.model, _Queue(), _Queue()
+    for count, shots in enumerate(batches, 1):
         with stage("sensor"):
             first = model.sites.first_rates(network, model.seen(detections_of(shots)), "native")
-            fresh, mixed = _Queue(shots, as_plain(first)), is_mixed(model.sites.harms(first))
-        for is_checked in (False, True):
-            queue = fresh.part(mixed == is_checked)
-            if is_checked in queues:
-                queue = _Queue(*(torch.cat(both, dim=-1) for both in zip(queues[is_checked], queue, strict=True)))
-            while len(queue.shots) >= (1 if shots is batches[-1] else size):
-                (own, rates), queue = queue.part(slice(size)), queue.part(slice(size, None))
-                if is_checked:
-                    with stage("check"):
-                        seen = model.seen(detections_of(own))
-                        rates, _ = model.check(seen, rates, Verdict.blank(len(own)).leads, threads)
-                yield own, FittedShots(fit, span, rates)
-            queues[is_checked] = queue
+            needs_check, first = is_mixed(model.sites.harms(first)), as_plain(first)
+        for queue, chosen in ((plain, ~needs_check), (mixed, needs_check)):
+            queue.add(shots[chosen], first[..., chosen])
+        for own, rates in plain.batches(size, count == len(batches)):
+            yield own, FittedShots(fit, span, rates)
+        for own, rates in mixed.batches(size, count == len(batches)):
+            with stage("check"):
+                rates, _ = model.check(model.seen(detections_of(own)), rates, Verdict.blank(len(own)).leads, threads)
+            yield own, FittedShots(fit, span, rates)
