@@ -12,15 +12,27 @@
 #include <utility>
 #include <vector>
 
+#include "base/interrupts.hpp"
+
 namespace qptorch {
 
 // Runs `work` on `threads` threads, the caller's included, and passes on any exception.
 template <class Work>
 void run_on_threads(int64_t threads, const Work& work) {
-  std::vector<std::future<void>> others;
-  for (int64_t i = 1; i < threads; ++i) others.push_back(std::async(std::launch::async, work));
-  work();
-  for (auto& other : others) other.get();
+  std::atomic<bool> has_stopped{false};
+  std::vector<std::future<void>> others;  // which wait for their threads as they are destroyed
+  try {
+    for (int64_t i = 1; i < threads; ++i)
+      others.push_back(std::async(std::launch::async, [&] { is_abandoned = &has_stopped, work(); }));
+    work();
+    for (auto& other : others) {
+      while (other.wait_for(kInterruptInterval) != std::future_status::ready) check_interrupt();
+      other.get();
+    }
+  } catch (...) {
+    has_stopped = true;
+    throw;
+  }
 }
 
 // Scratch that no thread is using. It is kept, as faulting in fresh pages costs as much as a BP iteration or two.
@@ -72,7 +84,7 @@ void for_each_shot(int64_t shots, int threads, const Work& work) {
   std::atomic<int64_t> next_shot{0};
   run_on_threads(std::min<int64_t>(threads, shots), [&] {
     Borrowed<Scratch> scratch;
-    for (int64_t shot; (shot = next_shot++) < shots;) work(*scratch, shot);
+    for (int64_t shot; (shot = next_shot++) < shots; check_interrupt()) work(*scratch, shot);
   });
 }
 

@@ -35,6 +35,17 @@ void release_memory() {
 #endif
 }
 
+// `check` raises in a thread that is to stop. It is kept for the life of the process.
+void listen_for_interrupts(nb::callable check) {
+  static nb::handle kept;
+  kept = check.release();
+  interrupt_listener = [] {
+    nb::gil_scoped_acquire lock;
+    if (PyErr_CheckSignals()) throw nb::python_error();
+    kept();
+  };
+}
+
 void bind_bp(const Graph& graph, Strided<const bool> syndromes, Strided<const float> priors, int iterations,
              bool layered, float min_sum_scale, Summary summary, Matrix<float> llrs, Matrix<bool> decisions,
              Vector<bool> converged, int threads) {
@@ -104,6 +115,7 @@ QPTORCH_MODULE(QPTORCH_ISA, m) {
   nb::set_leak_warnings(false);
   m.def("supported_instruction_sets", supported_instruction_sets);
   m.def("release_memory", release_memory, Unlocked());
+  m.def("listen_for_interrupts", listen_for_interrupts);
 
   nb::enum_<Summary>(m, "Summary")
       .value("last", Summary::kLast)

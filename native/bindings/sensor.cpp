@@ -92,7 +92,8 @@ void make_alarm(Alarm* self, Indices homes, Values weights, const SparseMatrix& 
 void bind_test(const Alarm& alarm, Detections detections, Vector<bool> raised) {
   const Syndromes syndromes = syndromes_of(detections, raised.size(), alarm.detectors());
   Borrowed<Alarm::Scratch> scratch;
-  for (size_t shot = 0; shot < raised.size(); ++shot) raised(shot) = alarm.is_raised(syndromes, shot, *scratch);
+  for (size_t shot = 0; shot < raised.size(); ++shot, check_interrupt())
+    raised(shot) = alarm.is_raised(syndromes, shot, *scratch);
 }
 
 }  // namespace

@@ -134,6 +134,7 @@ void SectorBp::scatter_links(int side, bool is_heard) {
 // The first sector holds the observables. It goes last, to have the freshest evidence.
 template <bool kFirst>
 void SectorBp::iterate(const LaneBits* fired, bool is_last) {
+  check_interrupt();
   for (int side = model_->sides() - 1; side >= 0; --side) {
     if (kFirst || model_->sides() > 1) gather_links<kFirst>(side);
     update_checks<kFirst>(side, fired);

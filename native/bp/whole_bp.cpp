@@ -140,6 +140,7 @@ class LaneDecoder {
   }
 
   void iterate() {
+    check_interrupt();
     if (options_.layered) layered_pass();
     else flooding_pass();
     if (options_.layered || options_.summary != Summary::kLast) summarise();

@@ -2,6 +2,8 @@
 
 #include <utility>
 
+#include "base/interrupts.hpp"
+
 namespace qptorch {
 namespace {
 
@@ -34,6 +36,7 @@ bool GraphDecoder::solve(const Sector& sector, const Weights& weights, const Ind
 }
 
 bool GraphDecoder::match(const Probe* probe, const IndexSet& fired) {
+  check_interrupt();
   matched_for_ = probe, is_matched_ = true;
   return matcher_.solve(*sector_->edges, weights_->ticks.data(), fired, probe);
 }

@@ -2,6 +2,8 @@
 
 #include <utility>
 
+#include "base/interrupts.hpp"
+
 namespace qptorch {
 
 Ticks SlackLoops::find(const Sector& sector, const Matcher& matcher, const std::vector<int32_t>& roots, Ticks limit,
@@ -13,6 +15,7 @@ Ticks SlackLoops::find(const Sector& sector, const Matcher& matcher, const std::
     reach(node, matcher.slack(node, {kBoundary, column}), {kBoundary, column}, sector.keys[column]);
   spread(true);
   for (int32_t root : roots) {
+    check_interrupt();
     reach(root, 0, {kBoundary, -1}, 0);
     spread(false);
     labels_[root].is_spent = true;

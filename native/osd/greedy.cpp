@@ -2,6 +2,8 @@
 
 #include <cmath>
 
+#include "base/interrupts.hpp"
+
 namespace qptorch {
 namespace {
 
@@ -67,6 +69,7 @@ void GreedyOsd::eliminate(const bool* fired, float reach) {
     ranking_.sort_coarsely(ratios_, graph_->variables, low, high);
     for (int rank = 0; rank < ranking_.size(); ++rank) {
       if ((high > reach || loops_.size() > most_loops) && basis_.spans_syndrome()) return;
+      check_interrupt_at(rank);
       offer(ranking_[rank]);
     }
     if (basis_.spans_syndrome()) return;

@@ -49,6 +49,7 @@ class ShotDecoder {
       ranking_.sort(llrs, graph_->variables, low, high);
       for (int rank = 0; rank < ranking_.size(); ++rank) {
         if (stops_early && basis_.spans_syndrome()) return;
+        check_interrupt_at(rank);
         prefetch_column(rank);
         if (!basis_.add(ranking_[rank])) spare_columns_.push_back(ranking_[rank]);
       }
@@ -104,6 +105,7 @@ class ShotDecoder {
     double change = 0, best_change = 0;
     uint32_t subset = 0, best_subset = 0;
     for (uint32_t step = 1; step < uint32_t{1} << order; ++step) {
+      check_interrupt_at(step);
       const int index = __builtin_ctz(step);
       subset ^= 1u << index;
       change += flip(spare_columns_[index]);
@@ -120,12 +122,14 @@ class ShotDecoder {
     // Index order walks the images in step with time; ties still go to the likelier column.
     mark_savings();
     for (int column = 0; column < graph_->variables; ++column) {
+      check_interrupt_at(column);
       if (!is_spare_[column] || !may_beat(column, best_change + kTie)) continue;
       const double change = change_below(column, best_change + kTie);
       if (change < best_change - kTie || (best >= 0 && change < best_change + kTie && llrs[column] < llrs[best]))
         best_change = change, best = column;
     }
     for (int i = 0; i < order; ++i) {
+      check_interrupt();
       const double first = flip(spare_columns_[i]);
       for (int j = i + 1; j < order; ++j) {
         const double change = first + change_below(spare_columns_[j], best_change - first);

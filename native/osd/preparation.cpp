@@ -1,6 +1,7 @@
 #include "osd/preparation.hpp"
 
 #include "base/disjoint_sets.hpp"
+#include "base/interrupts.hpp"
 #include "osd/greedy.hpp"
 
 namespace qptorch {
@@ -31,9 +32,12 @@ std::vector<uint64_t> null_signatures_of(const Graph& graph) {
   Basis basis;
   basis.reset(graph, std::make_unique<bool[]>(graph.checks).get());
   // Light columns first: they keep the images short.
-  for (int weight : {1, 2, 3, INT32_MAX})
-    for (int column = 0; column < graph.variables; ++column)
+  for (int weight : {1, 2, 3, INT32_MAX}) {
+    for (int column = 0; column < graph.variables; ++column) {
+      check_interrupt_at(column);
       if (graph.checks_of[column].size() <= weight) basis.add(column);
+    }
+  }
   std::vector<uint64_t> signatures(graph.checks);
   for (int check = 0; check < graph.checks; ++check) signatures[check] = basis.signature(check);
   return signatures;

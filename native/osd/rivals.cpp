@@ -1,4 +1,5 @@
 // The other answers that greedy OSD's loops offer. Their gap is an upper bound on the true one, and no proof.
+#include "base/interrupts.hpp"
 #include "osd/greedy.hpp"
 
 namespace qptorch {
@@ -48,6 +49,7 @@ float GreedyOsd::challenge(float doubt, std::vector<IndexSet>& changes) {
   rank_rivals(kTries + graph_->checks / kChecksForATry);
   float least = INFINITY;
   for (size_t i = 0; i < rivals_.size(); ++i) {
+    check_interrupt();
     flips_.clear();
     float change = flip(*rivals_[i]);
     change += settle(true);

@@ -1,5 +1,7 @@
 #include "search/shortcut.hpp"
 
+#include "base/interrupts.hpp"
+
 namespace qptorch {
 namespace {
 
@@ -37,6 +39,7 @@ void ShortcutFinder::split_into_clusters(const IndexSet& chosen) {
 }
 
 bool ShortcutFinder::find_way(const IndexSet& fired, int most_columns) {
+  check_interrupt();
   widest_column_ = 0, steps_left_ = kMostSteps;
   for (int column = 0; column < graph_->variables; ++column)
     widest_column_ = std::max<int>(widest_column_, graph_->checks_of[column].size());

@@ -9,6 +9,7 @@ import weakref
 from types import ModuleType
 
 from qptorch.base.errors import unknown_choice
+from qptorch.base.interrupts import check_interrupt
 
 _SMALL_MODEL = 10_000  # mechanisms, whose few MB of scratch take longer to make again than such a model does
 
@@ -43,7 +44,9 @@ def kernels() -> ModuleType | None:
         return None
     if wanted not in available:
         raise unknown_choice("QPTORCH_ISA", wanted, [*available, "none"])
-    return load(wanted)
+    module = load(wanted)
+    module.listen_for_interrupts(check_interrupt)
+    return module
 
 
 class MemoryLease:

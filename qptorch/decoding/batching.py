@@ -14,6 +14,7 @@ import torch
 
 from qptorch.base import limits
 from qptorch.base.errors import InputError
+from qptorch.base.interrupts import interruptible_threads
 from qptorch.base.tensors import CPU, SHOT_MULTIPLE, no_autocast, one_torch_thread
 
 Output = TypeVar("Output")
@@ -109,14 +110,11 @@ def map_batches(work: Callable[[slice], Output], shots: int, plan: Plan) -> Iter
                 outputs = halving(part)
             yield from outputs
         return
-    with one_torch_thread(), concurrent.futures.ThreadPoolExecutor(plan.workers) as pool:
+    with one_torch_thread(), interruptible_threads(plan.workers) as pool:
         pending: collections.deque[concurrent.futures.Future[list[Output]]] = collections.deque()
-        try:
-            for part in parts():
-                pending.append(pool.submit(halving, part))
-                if len(pending) > 2 * plan.workers:
-                    yield from pending.popleft().result()
-            while pending:
+        for part in parts():
+            pending.append(pool.submit(halving, part))
+            if len(pending) > 2 * plan.workers:
                 yield from pending.popleft().result()
-        finally:
-            pool.shutdown(cancel_futures=True)
+        while pending:
+            yield from pending.popleft().result()

@@ -9,6 +9,7 @@ import numpy as np
 import torch
 from torch import Tensor
 
+from qptorch.base.interrupts import check_interrupt
 from qptorch.base.tensors import CPU
 from qptorch.base.transfers import to_host
 from qptorch.circuits.reports import ReportMap
@@ -100,6 +101,7 @@ class WindowLoop:
             self._history.flip(first, detections)
         self.seen += cycles
         while ends := self._ends(max(self._quiet_run, 1)):
+            check_interrupt()
             commits += self._commit_quiet(ends) or self._commit(ends[0])
         self._residual.forget_before(timeline.first_row(min(self.frontiers, default=0)))
         if self.sensor.history:

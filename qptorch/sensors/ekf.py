@@ -12,6 +12,7 @@ from torch import Tensor
 
 from qptorch.base import limits
 from qptorch.base.errors import InputError
+from qptorch.base.interrupts import check_interrupt
 from qptorch.base.sparse import SparseOperator
 from qptorch.base.stages import stage
 from qptorch.base.tensors import Constant
@@ -140,6 +141,7 @@ class _EkfTracker(SlidingTracker):
 
         cycles, covariance, known, self.next_step = [self.log_density[0]], self.covariance, self.next_step, None
         for cycle in range(window.start, window.end):
+            check_interrupt()
             step, known = known or self.sensor.predict(cycle, cycles[-1], covariance), None
             place, covariance = cycle - window.site_start, step.covariance
             cycles.append(self.sensor.update(step, (measurements[place] - step.predicted) * measured[place]))

@@ -9,6 +9,7 @@ import torch
 from pydantic import Field
 from torch import Tensor
 
+from qptorch.base.interrupts import check_interrupt
 from qptorch.base.sparse import SparseOperator
 from qptorch.base.stages import stage
 from qptorch.base.transfers import to_device
@@ -106,6 +107,7 @@ class _EmTracker(SlidingTracker):
         logit = self.kappa_logit.clone().requires_grad_(settings.learn_kappa)
         adam = torch.optim.Adam([{"params": [free]}, {"params": [logit]}], fused=True)
         for step in range(settings.passes * settings.steps):
+            check_interrupt()
             log_density = torch.cat([committed, free])
             if step % settings.steps == 0:
                 posteriors = posteriors_of(view.believe(view.syndromes, self._priors(log_density.detach(), window)))

@@ -8,6 +8,7 @@ import numpy as np
 import scipy.sparse
 import scipy.special
 
+from qptorch.base.interrupts import check_interrupt
 from qptorch.solvers.graph import TannerGraph
 from qptorch.solvers.settings import SolverSettings
 
@@ -54,6 +55,7 @@ def ldpc_osd(
         if graph.edges and key not in graph.compiled:
             graph.compiled[key] = ldpc_decoder(graph, method, settings.osd_order, **bp)
         for shot, channel in enumerate(np.broadcast_to(priors, llrs.shape) if graph.edges else ()):
+            check_interrupt()
             graph.compiled[key].update_channel_probs(channel.astype(float).clip(1e-30, 1 - 1e-7))
             corrections[shot] = graph.compiled[key].decode(syndromes[shot].astype(np.uint8))
     # For a syndrome that no error explains, ldpc answers wrongly and says nothing.

@@ -9,6 +9,7 @@ import scipy.optimize
 import scipy.sparse
 import scipy.special
 
+from qptorch.base.interrupts import check_interrupt
 from qptorch.solvers.ensemble import joined, trial_noise
 from qptorch.solvers.graph import TannerGraph
 from qptorch.solvers.kernels.interface import Answers, Evidence
@@ -46,6 +47,7 @@ class LdpcBatch:
         if not model.has_keys and model.graph.edges and np.less_equal(model.graph.matrix.shape, _SMALL_MODEL).all():
             prices = np.broadcast_to(-scipy.special.logit(self.priors), corrections.shape)
             for shot in np.flatnonzero(answers.solved):
+                check_interrupt()
                 cheapest = _cheapest(model.graph, self.syndromes[shot], prices[shot])
                 if model.graph.explains(cheapest[None], self.syndromes[[shot]])[0]:  # SciPy 1.15's may not
                     corrections[shot] = cheapest
@@ -77,6 +79,7 @@ class LdpcBatch:
         (graph, rows, keys), columns, changed = self.model.sectors[side], self.model.columns[:, side], []
         edges = scipy.sparse.csc_matrix(graph.by_column, dtype=np.uint8)
         for shot, syndrome in enumerate(self.syndromes[:, rows]):
+            check_interrupt()
             if shot < len(self.priors):
                 exposure = np.bincount(columns + 1, -np.log1p(-2 * self.priors[shot].clip(max=0.499)))[1:]
                 weights = -scipy.special.logit(-np.expm1(-exposure) / 2)

@@ -7,6 +7,7 @@ import scipy.sparse
 import scipy.special
 
 from qptorch.base.errors import InputError
+from qptorch.base.interrupts import check_interrupt
 from qptorch.solvers.graph import TannerGraph
 
 Checks = tuple[int, ...]
@@ -43,6 +44,7 @@ class Matcher:
 
         corrections = np.zeros(llrs.shape, bool)
         for shot, syndrome in enumerate(syndromes):
+            check_interrupt()
             chances = (self.shares @ scipy.special.expit(-llrs[shot].astype(float))).clip(1e-14, 1 - 1e-14)
             matching = pymatching.Matching.from_check_matrix(
                 self.edges, weights=-np.log(chances), use_virtual_boundary_node=True

@@ -1,7 +1,6 @@
 """A sweep's work. A chunk of shots has its own seeds and counts, and a job is a run of chunks of one task."""
 
 import collections
-import concurrent.futures
 import functools
 import itertools
 import time
@@ -10,6 +9,7 @@ from typing import Any, NamedTuple
 import numpy as np
 import sinter
 
+from qptorch.base.interrupts import check_interrupt, interruptible_threads
 from qptorch.base.tensors import CPU, one_torch_thread
 from qptorch.circuits.sampling import sampler_of
 from qptorch.decoding.decoder import Decoder
@@ -39,7 +39,7 @@ def run_job(job: Job, **hardware: Any) -> list[sinter.AnonTaskStats]:
     task, size, rows = job.task, -(-len(job.chunks) // _PARTS), []
     parts = [job.chunks[first : first + size] for first in range(0, len(job.chunks), size)]
     draw = functools.partial(_draw, task)
-    with one_torch_thread(), concurrent.futures.ThreadPoolExecutor(1) as sampler:
+    with one_torch_thread(), interruptible_threads(1) as sampler:
         coming = sampler.submit(draw, parts[0])
         for part, following in itertools.zip_longest(parts, parts[1:]):
             groups, coming = coming.result(), sampler.submit(draw, following or ())
@@ -85,6 +85,7 @@ def _draw(task: Task, chunks: tuple[range, ...]) -> list[StruckShots]:
             part, skipped = slice(max(skipped, 0), max(skipped + len(shots), 0)), skipped - count
             if not range(count)[part]:
                 continue
+            check_interrupt()
             strike = _strikes.get(identity, index, functools.partial(_strike, task, index))
             rng = np.random.default_rng([int(identity, 16), chunk, index])
             groups.append(StruckShots(strike, sampler_of(model).draw(strike.rates, count, rng, CPU)[part]))

@@ -13,6 +13,7 @@ import scipy.sparse
 import torch
 from torch import Tensor
 
+from qptorch.base.interrupts import check_interrupt
 from qptorch.base.tensors import Constant, pad_shots
 from qptorch.solvers.graph import TannerGraph
 from qptorch.solvers.kernels.interface import (
@@ -89,6 +90,7 @@ class TorchSectorBp:
         messages: dict[CheckGroup, Tensor] = {}
         total = torch.zeros_like(llrs[: factored.columns])
         for _ in range(iterations):
+            check_interrupt()
             for layer, group in ((each, group) for each in factored.schedule for group in factored.groups[each]):
                 previous = messages.get(group, 0.0)
                 messages[group] = group.renew(llrs, previous, fired, 0, factored.limit(layer))

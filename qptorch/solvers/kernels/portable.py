@@ -7,6 +7,7 @@ import scipy.sparse
 import torch
 from torch import Tensor
 
+from qptorch.base.interrupts import check_interrupt
 from qptorch.base.sparse import SparseOperator
 from qptorch.base.tensors import CPU, Constant, pad_shots
 from qptorch.solvers.graph import TannerGraph
@@ -100,6 +101,7 @@ class TorchBp:
         converged = fired.new_zeros(fired.shape[1])
         counts = prior_llrs.new_zeros(fired.shape[1])
         for iteration in range(1, options.iterations + 1):
+            check_interrupt()
             renewed = (llrs if options.layered else prior_llrs).clone()
             for index, group in enumerate(groups):
                 previous = messages[index]

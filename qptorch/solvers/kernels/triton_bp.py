@@ -8,6 +8,7 @@ import numpy as np
 import torch
 from torch import Tensor
 
+from qptorch.base.interrupts import check_interrupt
 from qptorch.base.triton_launch import Launch
 from qptorch.solvers.graph import TannerGraph
 from qptorch.solvers.kernels import triton_kernels as kernels
@@ -66,6 +67,7 @@ class TritonBp:
         messages, before = odds.new_ones(graph.edges, shots), odds.new_empty(graph.edges, shots)
         running, iterations = fired.new_ones(shots), odds.new_zeros(shots)
         for iteration in range(1, options.iterations + 1):
+            check_interrupt()
             for layer in index.layers:
                 _UPDATE_CHECKS(
                     len(layer), shots, layer, index.check_starts, index.variables, fired, running, posteriors, messages,
@@ -114,6 +116,7 @@ class TritonSectorBp:
             odds.new_zeros(factored.columns, shots),
         )
         for _ in range(iterations):
+            check_interrupt()
             for layer in factored.schedule:
                 _UPDATE_CHECKS(
                     len(layers[layer]), shots, layers[layer], starts, variables, fired, running, odds, messages, before,
