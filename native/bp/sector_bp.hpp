@@ -13,6 +13,7 @@ namespace qptorch {
 // exp(25) bounds priors and links, exp(15) a check's message, and exp(70) what a column has heard. The last bound
 // must stay out of reach of a few messages: a column that meets it forgets, and later swings the wrong way.
 constexpr float kMaxOdds = 7.2004899e10f, kMaxCheckOdds = 3.2690174e6f, kMaxEvidence = 2.5154387e30f;
+constexpr float kMaxBpCost = 25;  // to BP, all dearer errors cost this much
 
 inline Floats odds_of(Floats chance) { return clamp(chance / (1.0f - chance), 1 / kMaxOdds, kMaxOdds); }
 

@@ -27,19 +27,53 @@ void Arbiter::decide(const SplitModel& model, const TierOptions& options, const 
   }
   const bool is_matchings = agrees_with(opinion);
   const bool is_contested = !dispute_.is_empty() || !rivals_.empty() || !is_matchings;
-  if (!is_contested && !shots.needs_errors()) {
+  const bool gives_confidence = options.horizon > 0 && model.has_keys;
+  if (!is_contested && !shots.needs_errors() && (!gives_confidence || opinion.answers.empty())) {
     for (int side = 0; side < model.deciding; ++side) shots.flip(model, shot_, side, lifter_.chosen[side]);
     return;
   }
   if (model.deciding < model.sides()) solve(1);
   lifter_.lift(model, shots.costs(shot_), error_);
+  met_.clear();
+  if (gives_confidence) {
+    met_.push_back(error_);
+    for (const Opinion::Answer& rival : rivals_) met_.push_back(lifted(rival));
+    for (const Opinion::Answer& answer : opinion.answers) met_.push_back(lifted(answer));
+  }
   if (!find_cheapest() && is_contested) contest(opinion, is_matchings);
+  for (const Error& other : met_)
+    evidence_->rival_cost = std::min(evidence_->rival_cost, dispute_.cost_of_rival(error_, other));
   shots.answer(model, shot_, error_);
 }
 
 void Arbiter::solve(int side) {
-  decoder_.solve(model_->sectors[side], fired_[side], beliefs_.ratios[side], beliefs_.costs[side], options_->reach);
-  decoder_.read(lifter_.chosen[side]);
+  const auto attempt = [&] {
+    decoder_.solve(model_->sectors[side], fired_[side], beliefs_.ratios[side], beliefs_.costs[side], options_->reach);
+    decoder_.read(lifter_.chosen[side]);
+  };
+  attempt();
+  if (restore_dear_costs(side)) attempt();
+}
+
+// BP's bound only makes columns cheaper, so it matters only if one of those was chosen. True if so.
+bool Arbiter::restore_dear_costs(int side) {
+  const Sector& sector = model_->sectors[side];
+  const auto lost_cost = [&](int column) {
+    float chance = 0;
+    for (int32_t mechanism : sector.pure[column]) chance += shots_->priors(shot_, mechanism);
+    for (int32_t pair : sector.pairs[column]) chance += shots_->priors(shot_, model_->paired[pair]);
+    return std::max(cost_of(chance) - kMaxBpCost, 0.0f);
+  };
+  const float *const ratios = beliefs_.ratios[side], *const costs = beliefs_.costs[side];
+  const auto was_bounded = [&](int column) { return costs[column] > kMaxBpCost / 2 && lost_cost(column) > 0; };
+  if (std::none_of(lifter_.chosen[side].begin(), lifter_.chosen[side].end(), was_bounded)) return false;
+  restored_ratios_[side].clear(), restored_costs_[side].clear();
+  for (int column = 0; column < sector.graph.variables; ++column) {
+    const float lost = lost_cost(column);
+    restored_ratios_[side].push_back(ratios[column] + lost), restored_costs_[side].push_back(costs[column] + lost);
+  }
+  beliefs_.ratios[side] = restored_ratios_[side].data(), beliefs_.costs[side] = restored_costs_[side].data();
+  return true;
 }
 
 void Arbiter::find_rivals(int side) {
@@ -114,7 +148,8 @@ void Arbiter::search() {
   if (evidence_->margin > kDistanceMargin) return;
   for (const Error& favourite : favourites_) {
     if (!dispute_.is_light(error_, favourite)) continue;
-    error_ = favourite, evidence_->margin *= -1;
+    met_.push_back(std::exchange(error_, favourite));
+    evidence_->margin *= -1;
     break;
   }
 }

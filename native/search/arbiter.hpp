@@ -32,6 +32,7 @@ class Arbiter {
 
  private:
   void solve(int side);
+  bool restore_dear_costs(int side);
   void find_rivals(int side);
   void compare_with_bp(int side);
   bool agrees_with(const Opinion& opinion) const;
@@ -58,8 +59,9 @@ class Arbiter {
   std::vector<IndexSet> changes_;
   std::vector<Opinion::Answer> rivals_;
   std::vector<Error> favourites_;  // what matching on the priors chose, or nearly did
+  std::vector<Error> met_;         // every other error that the shot's answer was compared with
   Error error_, other_;
-  std::vector<float> costs_;
+  std::vector<float> costs_, restored_ratios_[2], restored_costs_[2];
 };
 
 }  // namespace qptorch

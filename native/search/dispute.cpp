@@ -47,6 +47,14 @@ bool Dispute::is_light(const Error& ours, const Error& other) {
   return key && 2 * other.size() < length;
 }
 
+float Dispute::cost_of_rival(const Error& ours, const Error& other) {
+  difference_.compare(*model_, shots_->costs(shot_), ours, other);
+  float least = INFINITY;
+  for (const Cluster& cluster : difference_.clusters)
+    if (cluster.key) least = std::min(least, cluster.change);
+  return least;
+}
+
 void Dispute::settle(const SearchOptions& options, float belief_limit, Error& error) {
   std::sort(rows_.begin(), rows_.end());
   rows_.erase(std::unique(rows_.begin(), rows_.end()), rows_.end());
@@ -57,6 +65,7 @@ void Dispute::settle(const SearchOptions& options, float belief_limit, Error& er
   for (const Region& region : finder_.find(*model_, rows_, !model_->sectors[0].edges)) {
     const Verdict verdict = search(region, options, belief_limit, error);
     odds_against += std::exp(-double{verdict.margin});
+    evidence.rival_cost = std::min(evidence.rival_cost, verdict.rival_cost);
     if (verdict.members) evidence.agreement = std::min(evidence.agreement, 1.0f * verdict.witnesses / verdict.members);
   }
   evidence.margin = -std::log(odds_against);

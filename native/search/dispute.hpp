@@ -20,6 +20,9 @@ class Dispute {
   // Whether `other` is in another class, and has fewer than half the faults of the logical error between the two.
   bool is_light(const Error& ours, const Error& other);
 
+  // The least that a change of class adds to the cost of ours, of those by which it differs from the other.
+  float cost_of_rival(const Error& ours, const Error& other);
+
   // Searches each region, and puts the verdicts into the error and the evidence.
   // BP's gap counts up to `belief_limit`, as far as it is always measured.
   void settle(const SearchOptions& options, float belief_limit, Error& error);

@@ -1,6 +1,7 @@
 #include "search/election.hpp"
 
 #include "base/workers.hpp"
+#include "bp/sector_bp.hpp"
 
 namespace qptorch {
 namespace {
@@ -100,6 +101,10 @@ void Election::share_with_cheapest(const Candidate& rival) {
 // From 0 to 1. The faults that both leading classes hold are not what put the shot in doubt, so they test the priors.
 float Election::trust_in_costs() {
   if (!backing_ || candidates_.size() < 2 || candidates_[0].error.empty()) return 1;
+  // Votes come from BP, which cannot tell such errors apart.
+  for (const Candidate& candidate : candidates_)
+    for (int32_t mechanism : candidate.error)
+      if (costs_[mechanism] > kMaxBpCost) return 1;
   share_with_cheapest(candidates_[1]);
   const float seen = shared_.size(), expected = std::max(backing_->expected_faults, kLeastChance);
   const float surprise = seen > expected ? (seen * std::log(seen / expected) - seen + expected) / kSurprise : 0;
@@ -144,7 +149,10 @@ Verdict Election::count() {
     margin = lead > best ? lead - best : std::min(margin, best - lead);
     if (lead > best) best = lead, winner = &rival;
   }
-  return {&winner->error, margin, votes(*winner), static_cast<int>(witnesses_.size()), trust > kLeastTrust};
+  float rival_cost = INFINITY;
+  for (const Candidate& rival : candidates_)
+    if (&rival != winner) rival_cost = std::min(rival_cost, rival.cost - winner->cost);
+  return {&winner->error, margin, votes(*winner), static_cast<int>(witnesses_.size()), rival_cost, trust > kLeastTrust};
 }
 
 void elect_among(const SplitModel& model, const std::vector<Span<int64_t>>& trials, ShotArray<const float> costs,

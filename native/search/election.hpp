@@ -19,6 +19,7 @@ struct Verdict {
   const Error* error;
   float margin;            // of its score, in nats, over the next class that was found; infinite if there is none
   int witnesses, members;  // the members that were decoded into its class, and all of them
+  float rival_cost;        // what the cheapest error of any other class costs more; it may be negative
   bool costs_matter;       // or else mostly the votes do
 };
 

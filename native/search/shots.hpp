@@ -15,6 +15,7 @@ struct Evidence {
   float agreement = 1;     // the share of its members that came to the same class
   float disputed = 0;      // the checks that it started from
   float unrest = 0;        // off a graph, as in unrest.hpp
+  float rival_cost = INFINITY;  // by the priors, over the answer's: the least of any error in another class that was met
 };
 
 struct Shots {

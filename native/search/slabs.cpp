@@ -94,8 +94,10 @@ void SlabQueue::decide_together(const Region& slab, const Shots& shots, IndexSpa
     Entry& entry = entries_[members[i]];
     for (int32_t local : answers[i]) entry.error.push_back(slab.mechanisms[local]);
     shots.converged[entry.shot] &= converged[i];
-    if (!std::exchange(entry.has_evidence, true) || is_less_sure(evidence[i], shots.evidence[entry.shot]))
-      shots.evidence[entry.shot] = evidence[i];
+    Evidence& kept = shots.evidence[entry.shot];
+    const float rival_cost = std::min(kept.rival_cost, evidence[i].rival_cost);
+    if (!std::exchange(entry.has_evidence, true) || is_less_sure(evidence[i], kept)) kept = evidence[i];
+    kept.rival_cost = rival_cost;
   }
 }
 

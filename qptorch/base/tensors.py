@@ -98,6 +98,7 @@ def no_autocast() -> Iterator[None]:
         yield
 
 
+_NEAR_ONE = 1 - 1e-4  # where float32 keeps three digits of the rest
 _lock = threading.Lock()
 _saved_threads: list[int] = []
 
@@ -115,6 +116,12 @@ def one_torch_thread() -> Iterator[None]:
             threads = _saved_threads.pop()
             if not _saved_threads:
                 torch.set_num_threads(threads)
+
+
+def compact_probabilities(values: Tensor) -> Tensor:
+    """As float32, unless that would blur how far some of them are from 1."""
+    is_near_one = values.dtype == torch.float64 and values.numel() and values.max() > _NEAR_ONE
+    return values if is_near_one and ((values > _NEAR_ONE) & (values < 1)).any() else values.float()
 
 
 class Constant:

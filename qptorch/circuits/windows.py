@@ -76,12 +76,12 @@ class Windows:
     def observables(self, window: Window) -> scipy.sparse.csc_array:
         return self._observables[:, window.columns]
 
-    def problem_parts(self, window: Window) -> tuple[scipy.sparse.csc_array, scipy.sparse.csc_array, np.ndarray]:
-        """Its checks, its observables, and which of its mechanisms also flip later detectors."""
-        checks, weights = (
-            self.checks(window),
-            np.diff(self._detectors.indptr[window.columns.start : window.columns.stop + 1]),
-        )
+    def problem_parts(self, window: Window) -> tuple:
+        """Its checks, its observables and, short of the whole run, which of its mechanisms flip later detectors too."""
+        checks = self.checks(window)
+        if window.end - window.start == self.cycles:
+            return checks, self.observables(window)
+        weights = np.diff(self._detectors.indptr[window.columns.start : window.columns.stop + 1])
         return checks, self.observables(window), np.diff(checks.indptr) < weights
 
     def effects(self, window: Window) -> scipy.sparse.csc_array:

@@ -19,6 +19,7 @@ from qptorch.solvers.kernels.cpp import NativeKernels
 from qptorch.solvers.problem import Problem
 from qptorch.solvers.settings import TieredSettings
 from qptorch.solvers.tiered import Tiers
+from qptorch.solvers.trellis import MOST_CHECKS
 
 # A batch holds about so many faults, which take a second or less. Off a graph each costs so much more.
 _BATCH_FAULTS, _HYPERGRAPH_COST, _LARGEST_BATCH = 1 << 19, 32, 1 << 16
@@ -42,7 +43,10 @@ class QuietRoute:
             return None
         if not isinstance(sensor, QuietSensor):
             return None
-        priors = sensor.quiet_priors(windows.window(0, windows.cycles))
+        whole, tiers = windows.window(0, windows.cycles), Tiers(settings, "native", 1, None, False)
+        if whole.rows.stop <= MOST_CHECKS and tiers.trellis_of(problem_of(windows, whole)):
+            return None
+        priors = sensor.quiet_priors(whole)
         is_open = priors is not None and priors.numpy().max(initial=0) <= 0.5
         return cls(windows, sensor, settings, module) if is_open else None
 

@@ -8,7 +8,7 @@ from torch import Tensor
 from qptorch.base import native
 from qptorch.base.errors import InputError
 from qptorch.base.predictions import as_predictions
-from qptorch.base.tensors import CPU, as_bits, as_tensor, checked_device, checked_threads
+from qptorch.base.tensors import CPU, as_bits, as_tensor, checked_device, checked_threads, compact_probabilities
 from qptorch.base.transfers import to_device, to_host
 from qptorch.decoding.batching import Plan, map_batches
 from qptorch.solvers.engine import Engine
@@ -82,7 +82,7 @@ class Solver:
         ]
 
         def work(part: slice) -> None:
-            inputs = to_host(syndromes[part], (priors if len(priors) == 1 else priors[part]).float())
+            inputs = to_host(syndromes[part], compact_probabilities(priors if len(priors) == 1 else priors[part]))
             solution = engine.solve(self._problem, inputs[0], inputs[1], graph.variables)
             if "llrs" in wanted and solution.llrs is None:
                 solution = solution._replace(llrs=to_host(engine.believe(graph, *inputs).llrs)[0])

@@ -9,7 +9,7 @@ import torch
 from torch import Tensor
 
 from qptorch.base.errors import InputError
-from qptorch.base.tensors import CPU, as_tensor
+from qptorch.base.tensors import CPU, as_tensor, compact_probabilities
 from qptorch.base.transfers import to_host
 from qptorch.circuits.reports import ReportMap
 
@@ -52,7 +52,7 @@ class Told(NamedTuple):
         return sum(4 * math.prod(values.shape[1:]) for values in self.given().values())
 
     def loaded(self, first_shot: int) -> Self:
-        """With their values checked. Probabilities are float32 on the host, unless sparse; `erased` is NumPy's."""
+        """With their values checked. Probabilities are tensors on the host, unless sparse; `erased` is NumPy's."""
         loaded = {}
         for name, values in self.given().items():
             if scipy.sparse.issparse(values):
@@ -62,7 +62,7 @@ class Told(NamedTuple):
                 loaded[name] = values
             else:
                 tensor = _valid(to_host(as_tensor(values, name))[0], name, first_shot)
-                loaded[name] = tensor.bool().numpy() if name == "erased" else tensor.float()
+                loaded[name] = tensor.bool().numpy() if name == "erased" else compact_probabilities(tensor)
         return type(self)(**loaded)
 
 

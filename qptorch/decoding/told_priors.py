@@ -8,6 +8,7 @@ import torch
 from torch import Tensor
 
 from qptorch.base.errors import InputError
+from qptorch.base.tensors import compact_probabilities
 from qptorch.circuits.fault_model import faults_of
 from qptorch.circuits.reports import ReportMap, in_rounds
 from qptorch.circuits.timeline import Shift
@@ -100,12 +101,10 @@ class ToldPriors:
         if entries.shape[1] > len(errors):
             places = errors.searchsorted(entries.col)
             kept = np.append(errors, -1)[places] == entries.col
-        chances = self._background.values.new_tensor(self.reports.error_probabilities[errors]).repeat(
-            entries.shape[0], 1
-        )
-        chances[torch.from_numpy(entries.row[kept]), torch.from_numpy(places[kept])] = chances.new_tensor(
-            entries.data[kept]
-        )
+        both = np.append(self.reports.error_probabilities[errors], entries.data[kept])
+        usual, given = compact_probabilities(torch.from_numpy(both)).tensor_split([len(errors)])
+        chances = usual.repeat(entries.shape[0], 1)
+        chances[torch.from_numpy(entries.row[kept]), torch.from_numpy(places[kept])] = given
         return chances
 
     def _take_readings(self, chances: Tensor, start: int, end: int) -> None:
@@ -125,7 +124,7 @@ class ToldPriors:
                 torch.from_numpy(chosen - self._added.first),
             )
             change = changes.index_select(1, torch.from_numpy(items))
-            added.index_copy_(1, columns, _either(change, added.index_select(1, columns)))
+            added.index_copy_(1, columns, _either(change.float(), added.index_select(1, columns)))
 
     def _take_erasures(self, erased: np.ndarray, start: int, end: int) -> None:
         erased, qubits = erased[:, start:end] if erased.shape[1] > end - start else erased, self.reports.qubits

@@ -3,11 +3,10 @@
 import math
 from typing import Self
 
-import numpy as np
 import torch
 from torch import Tensor
 
-from qptorch.base.tensors import CPU, Constant
+from qptorch.base.tensors import CPU, Constant, compact_probabilities
 from qptorch.circuits.fault_model import FaultModel, faults_of
 from qptorch.circuits.windows import Window
 from qptorch.physics.coherence import QUIET_DENSITY
@@ -19,7 +18,7 @@ class FixedSensor(Tracker):
     quiet_hold = history = 0
 
     def __init__(self, priors: Tensor) -> None:
-        self._priors = Constant(priors.numpy().astype(np.float32).reshape(1, -1))
+        self._priors = Constant(compact_probabilities(priors).numpy().reshape(1, -1))
 
     @classmethod
     def uniform(cls, model: FaultModel) -> Self:

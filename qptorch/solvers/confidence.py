@@ -14,6 +14,8 @@ _WIDEST_MARGIN = 15.0  # the same for a search
 # Off a graph nothing is proved. A gap there is one rival's of many, and on [[72,12,6]] at a rate of 0.4% even the
 # surest shots fail once in 15,000.
 _TRUSTED_SHARE, _CEILING = 0.6, 9.5
+_UNPROVED_LEAD = 4.5  # over the gap that matching proves; a search can miss the rival that makes that gap so narrow
+_ROUNDING = 0.02  # nats; matching counts in 128ths of one
 
 
 def features_of(evidence: Evidence) -> dict[str, tuple[np.ndarray, dict[str, np.ndarray]]]:
@@ -38,15 +40,22 @@ def features_of(evidence: Evidence) -> dict[str, tuple[np.ndarray, dict[str, np.
 
 
 def confidence_of(evidence: Evidence) -> np.ndarray:
-    """float32 [shots]. It is never above a search's margin, plus the last gap where that is proved."""
+    """float32 [shots]. It is never above what a rival was seen to cost, nor a search's margin plus a proved gap."""
     confidence = np.zeros(len(evidence.margin), np.float32)
     for route, (took, features) in features_of(evidence).items():
         confidence[took] = sum(_weights()[route][name] * values for name, values in features.items())
     on_graph = ~np.isnan(evidence.first_gap)
     last = np.where(np.isnan(evidence.second_gap), evidence.first_gap, evidence.second_gap)
     last = np.where(on_graph, last, _TRUSTED_SHARE * last)
-    bound = np.where(np.isnan(evidence.margin), last, evidence.margin + np.where(on_graph, last.clip(min=0), 0))
-    return np.fmin(confidence, np.where(on_graph, bound, bound.clip(max=_CEILING))).clip(min=0)
+    searched = np.where(on_graph, evidence.margin.clip(max=_UNPROVED_LEAD) + last.clip(min=0), evidence.margin)
+    bound = np.where(np.isnan(evidence.margin), last, searched)
+    bound = np.where(on_graph, bound, bound.clip(max=_CEILING))
+    return within_range(np.fmin(confidence, np.fmin(bound, evidence.rival_cost)))
+
+
+def within_range(confidence: np.ndarray) -> np.ndarray:
+    """float32, with a tie at zero however its costs were rounded."""
+    return np.where(confidence > _ROUNDING, confidence.clip(max=HORIZON), 0).astype(np.float32)
 
 
 @functools.cache

@@ -57,7 +57,7 @@ class Engine(NamedTuple):
 
     def believe(self, graph: TannerGraph, syndromes: Tensor, priors: Tensor) -> Beliefs:
         """BP alone, whose results stay on the device."""
-        inputs = to_device(syndromes, self.device), to_device(priors, self.device)
+        inputs = to_device(syndromes, self.device), to_device(priors.float(), self.device)
         with stage("bp"):
             return bp_kernel(graph, self.backend, self.threads)(*inputs, self.settings.bp)
 
@@ -65,11 +65,11 @@ class Engine(NamedTuple):
         """The caller will use the corrections of the first `committed` variables, or with None only the observables."""
         syndromes, priors = to_host(syndromes, priors)
         if priors.numpy().max(initial=0) <= 0.5:
-            return self._solve_unlikely(problem, syndromes, priors, committed)
+            return self._solve_unlikely(problem, syndromes, priors.float(), committed)
         # An error that is likelier than not is taken as present, and its absence as the error.
         likely = priors > 0.5
         syndromes = syndromes ^ parities(problem.graph, likely)
-        found = self._solve_unlikely(problem, syndromes, torch.where(likely, 1 - priors, priors), committed)
+        found = self._solve_unlikely(problem, syndromes, torch.where(likely, 1 - priors, priors).float(), committed)
         return found._replace(
             corrections=None if found.corrections is None else found.corrections ^ likely,
             flips=None if found.flips is None else found.flips ^ parities(problem.observables, likely),

@@ -34,6 +34,11 @@ class TannerGraph:
         return self.matrix.tocsc()
 
     @functools.cached_property
+    def is_graphlike(self) -> bool:
+        """Whether every variable is an edge: it flips two checks at most."""
+        return bool(np.diff(self.by_column.indptr).max(initial=0) <= 2)
+
+    @functools.cached_property
     def operator(self) -> SparseOperator:
         return SparseOperator(self.matrix)
 

@@ -9,15 +9,17 @@ from torch import Tensor
 
 from qptorch.solvers.graph import TannerGraph
 from qptorch.solvers.sectors import SplitModel
+from qptorch.solvers.trellis import Trellis
 
 
 class Problem:
-    """A check matrix and its observables. `cut_off` marks the variables that also flip checks beyond it."""
+    """A check matrix and its observables. In a window, `cut_off` marks the variables that also flip later checks."""
 
     def __init__(self, checks: Any, observables: Any = None, cut_off: np.ndarray | None = None) -> None:
         self.graph = TannerGraph(checks)
         nothing = scipy.sparse.csr_array((0, self.graph.variables))
         self.observables = TannerGraph(nothing if observables is None else observables)
+        self.is_window = cut_off is not None
         self.cut_off = cut_off if cut_off is not None and cut_off.any() else None
 
     @functools.cached_property
@@ -27,6 +29,12 @@ class Problem:
     @functools.cached_property
     def whole(self) -> SplitModel:
         return SplitModel(self.graph, self.observables, self.cut_off, whole=True)
+
+    @functools.cached_property
+    def trellis(self) -> Trellis | None:
+        """For a small whole run with observables."""
+        is_apt = self.observables.edges and not self.is_window
+        return Trellis.if_small(self.graph, self.observables) if is_apt else None
 
 
 class Outcome(NamedTuple):

@@ -53,7 +53,8 @@ class SplitModel:
         self.observables = observables or TannerGraph(scipy.sparse.csr_array((0, graph.variables)))
         self.compiled: dict[Any, Any] = {}
         keys = observable_keys(self.observables.matrix)
-        split = find_split(graph.by_column, keys * (open_end is None)) if graph.edges and not whole else None
+        # Matching is exact on one graph, and would not be on its halves.
+        split = None if whole or graph.is_graphlike else find_split(graph.by_column, keys, open_end)
         everything = np.arange(graph.variables)
         sides, self.columns = split or (np.zeros(graph.checks, int), np.stack([everything, 0 * everything - 1], 1))
         self.columns = self.columns.astype(np.int32)
@@ -109,4 +110,4 @@ class SplitModel:
     @functools.cached_property
     def is_graphlike(self) -> bool:
         """Whether the deciding sectors' columns are edges, as in a surface code."""
-        return all(np.diff(sector.graph.by_column.indptr).max(initial=0) <= 2 for sector in self.deciding)
+        return all(sector.graph.is_graphlike for sector in self.deciding)

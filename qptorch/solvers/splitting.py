@@ -39,30 +39,43 @@ class _HashSet:
         return found
 
 
-def find_split(matrix: scipy.sparse.csc_array, keys: np.ndarray) -> tuple[np.ndarray, np.ndarray] | None:
-    """Each check's side and each mechanism's columns, or None if the model does not split."""
+def find_split(
+    matrix: scipy.sparse.csc_array, keys: np.ndarray, open_end: np.ndarray | None = None
+) -> tuple[np.ndarray, np.ndarray] | None:
+    """Each check's side and each mechanism's columns, or None if the model does not split.
+
+    The mechanisms that `open_end` marks have lost checks, so their parts' observables need not add up to theirs.
+    """
     row_hashes = np.random.default_rng(1).integers(1, 1 << 63, matrix.shape[0], np.uint64)
     hashes = column_hashes(matrix, row_hashes)
     known = _HashSet(hashes)
     simple = matrix[:, _not_sums(matrix, row_hashes, hashes, known)].astype(bool)
     components = scipy.sparse.csgraph.connected_components(simple @ simple.T, directed=False)[1]
-    split = _columns(matrix, keys, row_hashes, known, _place(matrix, row_hashes, known, components))
-    if split is None and 2 < np.diff(matrix.indptr).max() <= 4 and (sides := _two_graphs(matrix)) is not None:
-        return _columns(matrix, keys, row_hashes, known, sides)
+    is_open = np.zeros(len(keys), bool) if open_end is None else open_end
+    split = _columns(matrix, keys, is_open, row_hashes, _place(matrix, row_hashes, known, components))
+    if split is None and np.diff(matrix.indptr).max() <= 4 and (sides := _two_graphs(matrix)) is not None:
+        return _columns(matrix, keys, is_open, row_hashes, sides)
     return split
 
 
 def _columns(
-    matrix: scipy.sparse.csc_array, keys: np.ndarray, row_hashes: np.ndarray, known: _HashSet, sides: np.ndarray
+    matrix: scipy.sparse.csc_array, keys: np.ndarray, is_open: np.ndarray, row_hashes: np.ndarray, sides: np.ndarray
 ) -> tuple[np.ndarray, np.ndarray] | None:
     """None unless each part of a mechanism is a mechanism too, with observables that add up."""
     hashes = column_hashes(matrix, row_hashes)
     first = column_hashes(matrix, row_hashes * (sides == 0))
-    second, effects = hashes ^ first, _HashSet(hashes ^ keys)
-    paired = (first != 0) & (second != 0)
+    second, known = hashes ^ first, _HashSet(hashes)
+    # An open mechanism joins one with the same checks, and takes its observables: a closed one's, if there is any.
+    closed_first = np.argsort(is_open, kind="stable")
+    alike = closed_first[_HashSet(hashes[closed_first]).find(hashes)] if is_open.any() else slice(None)
+    keys = np.where(is_open, (keys * ~is_open)[alike], keys)
+    paired, effects = (first != 0) & (second != 0), _HashSet(hashes ^ keys)
     own = effects.find(hashes ^ keys)
     parts = np.where(((second == 0)[:, None] == [True, False]) & ~paired[:, None], own[:, None], -1)
-    left = np.flatnonzero(paired)
+    for side, half in enumerate((first, second)):
+        found = known.find(half[paired & is_open])
+        parts[paired & is_open, side] = np.where(found < 0, -1, own[found])
+    left = np.flatnonzero(paired & ~is_open)
     for guess in range(4):  # the observables are all the first part's, or none, or what either part has alone
         ours, theirs, both = first[left], second[left], keys[left]
         key = (

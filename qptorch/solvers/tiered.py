@@ -10,13 +10,14 @@ from torch import Tensor
 from qptorch.base.stages import stage
 from qptorch.base.tensors import CPU
 from qptorch.base.transfers import to_device, to_host
-from qptorch.solvers.confidence import HORIZON, confidence_of
+from qptorch.solvers.confidence import HORIZON, confidence_of, within_range
 from qptorch.solvers.kernels.cpp_sectors import NativeBatch, NativeTiers
 from qptorch.solvers.kernels.interface import Answers, Evidence, TierOptions
 from qptorch.solvers.kernels.selection import host_batch, native_osd_module, sector_kernel
 from qptorch.solvers.problem import Outcome, Problem
 from qptorch.solvers.sectors import SplitModel
 from qptorch.solvers.settings import TieredSettings
+from qptorch.solvers.trellis import Trellis
 
 # The gaps that send a shot on, in units of `doubt`: a base, and so much for each unit of distance. The later tiers gain
 # exponentially in the distance over plain matching, and these keep its share of the failures to a few percent.
@@ -36,7 +37,8 @@ class Tiers(NamedTuple):
 
     def solve(self, problem: Problem, syndromes: Tensor, priors: Tensor) -> Outcome:
         """All is on the host, and no prior is above 1/2."""
-        priors = priors.float()
+        if trellis := self.trellis_of(problem):
+            return self._solve_exactly(problem, trellis, syndromes.numpy(), priors.numpy())
         is_split = problem.split.suits(priors)
         if is_split.all() or not is_split.any():
             answers = self._answer(problem.split if is_split.all() else problem.whole, syndromes, priors)
@@ -50,6 +52,19 @@ class Tiers(NamedTuple):
         confidence = confidence_of(Evidence(*answers.evidence.T)) if self.gives_confidence else None
         arrays = answers.converged, answers.solved, answers.corrections, answers.flips, None, confidence
         return Outcome._make(None if each is None else torch.from_numpy(each) for each in arrays)
+
+    def trellis_of(self, problem: Problem) -> Trellis | None:
+        """Where logical errors join two boundaries of a graph, native matching is exact too, and far faster."""
+        if problem.trellis and problem.graph.is_graphlike and (tiers := self._native(problem.whole)) and tiers.distance:
+            return None
+        return problem.trellis
+
+    def _solve_exactly(self, problem: Problem, trellis: Trellis, syndromes: np.ndarray, priors: np.ndarray) -> Outcome:
+        with stage("search"):
+            errors, confidence = trellis.solve(syndromes, priors)
+        corrections, explained = torch.from_numpy(errors), torch.from_numpy(problem.graph.explains(errors, syndromes))
+        sure = torch.from_numpy(within_range(confidence)) if self.gives_confidence else None
+        return Outcome(explained.clone(), explained, corrections, confidence=sure)
 
     def _blank(self, model: SplitModel, shots: int) -> Answers:
         return Answers.blank(shots, model.observables.checks, None if self.committed is None else model.graph.variables)

@@ -47,6 +47,7 @@ class Evidence(NamedTuple):
     agreement: np.ndarray
     disputed: np.ndarray
     unrest: np.ndarray
+    rival_cost: np.ndarray
 
 
 class Answers(NamedTuple):
