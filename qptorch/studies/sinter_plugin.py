@@ -1,8 +1,10 @@
 """qptorch inside `sinter collect`."""
 
+import contextlib
 import dataclasses
 import time
 import warnings
+from collections.abc import Callable
 
 import numpy as np
 import sinter
@@ -36,6 +38,7 @@ def sinter_samplers(*, device: str = "cpu") -> dict[str, sinter.Sampler]:
 
     A task's metadata gives the strike: `field`, a file, or `strike_seed`, a surrogate muon. With neither there is none.
     Add `field_digest`, which is `Field.digest()`, so that a changed file cannot resume into the old counts.
+    Shots come from the circuit. A task's own `detector_error_model` is the decoder's background noise.
 
     >>> "qptorch-strike-adaptive" in sinter_samplers()
     True
@@ -78,7 +81,21 @@ class _Sampler(sinter.Sampler):
                 metadata["strike_seed"], duration_us=model.t_us[-1] + 1, chip_mm=chip_around(model.xy_mm)
             )
         truth = field or (quiet_field(model) if self.name == "genie" else None)
-        return _CompiledSampler(decoder_for(model, {"decoder": self.name}, truth, device=self.device, threads=1), field)
+        dem = _own_error_model(task)
+        assumed = model if dem is None else FaultModel.from_stim_circuit(task.circuit, dem=dem)
+        decoder = decoder_for(assumed, {"decoder": self.name}, truth, device=self.device, threads=1)
+        return _CompiledSampler(decoder, compile_sampler(model, field, None))
+
+
+def _own_error_model(task: sinter.Task) -> stim.DetectorErrorModel | None:
+    """Where the user gives none, sinter fills in the circuit's, which lacks a noiseless circuit's baseline T1."""
+    if (dem := task.detector_error_model) is None:
+        return None
+    for options in ({"decompose_errors": True}, {}, {"flatten_loops": True}):  # in sinter's order
+        with contextlib.suppress(ValueError):
+            derived = task.circuit.detector_error_model(approximate_disjoint_errors=True, **options)
+            return None if dem == derived or dem.num_errors == derived.num_errors == 0 else dem
+    return dem
 
 
 def _field_of(metadata: dict) -> Field:
@@ -92,9 +109,10 @@ def _field_of(metadata: dict) -> Field:
     return field
 
 
+@dataclasses.dataclass
 class _CompiledSampler(sinter.CompiledSampler):
-    def __init__(self, decoder: Decoder, field: Field | None) -> None:
-        self.decoder, self.draw = decoder, compile_sampler(decoder.model, field, None)
+    decoder: Decoder
+    draw: Callable[[int], tuple[np.ndarray, np.ndarray]]
 
     def sample(self, suggested_shots: int) -> sinter.AnonTaskStats:
         started, shots = time.monotonic(), min(max(suggested_shots, 1), _LARGEST_BATCH)

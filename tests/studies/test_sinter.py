@@ -6,8 +6,11 @@ import pytest
 import sinter
 import stim
 from problems import noisy_circuit
+from sinter._collection._collection_worker_state import _fill_in_task
 
 import qptorch
+from qptorch.circuits.sampling import compile_sampler
+from qptorch.studies import sinter_plugin
 
 
 def test_sinter_collect_in_two_processes(tmp_path):
@@ -43,3 +46,28 @@ def test_the_sampler_strikes_when_the_task_says_so(tmp_path):
 def test_the_genie_needs_no_strike():
     task = sinter.Task(circuit=qptorch.surface_code(3, cycles=4))
     assert qptorch.sinter_samplers()["qptorch-strike-genie"].compiled_sampler_for_task(task).sample(100).errors < 10
+
+
+@pytest.mark.parametrize("name", ["static", "adaptive", "genie"])
+def test_a_tasks_own_model_is_the_decoders_and_the_shots_are_the_circuits(name, monkeypatch):
+    monkeypatch.setattr(sinter_plugin, "compile_sampler", lambda model, field, _: compile_sampler(model, field, 1))
+    circuit, sampler = noisy_circuit(rounds=3), qptorch.sinter_samplers()[f"qptorch-strike-{name}"]
+    right = circuit.detector_error_model()
+    observables = qptorch.sample(circuit, shots=500, seed=1).observables
+    # Shots that came from the second model would fail as seldom as the circuit's do with the first.
+    blind = stim.DetectorErrorModel(str(right).replace(" L0", "") + "\nlogical_observable L0")
+    errors = [
+        sampler.compiled_sampler_for_task(sinter.Task(circuit=circuit, detector_error_model=dem)).sample(500).errors
+        for dem in (right, blind)
+    ]
+    assert errors[0] < 0.5 * observables.sum() and errors[1] > 0.7 * observables.sum()
+
+
+@pytest.mark.parametrize(
+    "circuit", [qptorch.surface_code(3, cycles=3), noisy_circuit(rounds=3)], ids=["clean", "noisy"]
+)
+def test_the_model_that_sinter_fills_in_changes_no_prior(circuit):
+    task = _fill_in_task(sinter.Task(circuit=circuit))
+    model = qptorch.sinter_samplers()["qptorch-strike-static"].compiled_sampler_for_task(task).decoder.model
+    assert task.detector_error_model is not None and model.priors().max() > 0
+    assert model.priors().tolist() == qptorch.FaultModel.from_stim_circuit(circuit).priors().tolist()
