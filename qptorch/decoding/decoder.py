@@ -25,6 +25,7 @@ from qptorch.decoding.stream import Stream
 from qptorch.decoding.told import Told
 from qptorch.files.atomic import PathLike
 from qptorch.physics.field import Field
+from qptorch.sensors.adaptive import AdaptiveSensor
 from qptorch.sensors.diagnostics import Burst, describe_burst
 from qptorch.solvers.kernels.selection import describe_backend
 from qptorch.solvers.settings import SolverChoice, solver_name
@@ -103,7 +104,10 @@ class Decoder:
     @property
     def config(self) -> dict[str, Any]:
         """Every setting that changes a result, defaults included, as the constructor's arguments."""
-        return self._pipeline.recipe.as_config()
+        config, sensor = self._pipeline.recipe.as_config(), self._pipeline.sensor
+        if isinstance(sensor, AdaptiveSensor):
+            config["sensor"]["check"] = sensor.runs_check
+        return config
 
     @property
     def backend(self) -> str:

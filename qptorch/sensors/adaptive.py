@@ -2,14 +2,16 @@
 
 import copy
 import math
+import warnings
 from collections.abc import Callable, Iterable
 from typing import Any
 
+import pydantic
 import torch
 from pydantic import Field
 from torch import Tensor
 
-from qptorch.base import limits
+from qptorch.base import limits, native
 from qptorch.base.settings import Settings
 from qptorch.base.tensors import CPU
 from qptorch.circuits.windows import Window, Windows
@@ -38,10 +40,15 @@ class AdaptiveSettings(Settings):
     quiet_hold: int = Field(0, ge=0)
     checkpoint: str = ""
 
-    @property
-    def is_checked(self) -> bool:
-        """A user's weights keep their own later rounds."""
-        return self.check and self.refine and not self.checkpoint
+    @pydantic.model_validator(mode="before")
+    @classmethod
+    def _default_check(cls, values: Any) -> Any:
+        """A user's weights keep their own later rounds, unless the check is asked for."""
+        return {"check": not values.get("checkpoint"), **values} if isinstance(values, dict) else values
+
+    def is_checked(self, weights: BurstNetwork | BurstPrior) -> bool:
+        """The check takes the place of the network's later rounds, so it needs both."""
+        return self.check and self.refine and isinstance(weights, BurstNetwork)
 
 
 def sensor_weights(checkpoint: str) -> BurstNetwork | BurstPrior:
@@ -60,7 +67,10 @@ class AdaptiveSensor:
         self.background = FixedSensor.background(windows.model)
         self._weights = {CPU: sensor_weights(settings.checkpoint).requires_grad_(False)}
         is_version_1 = isinstance(self._weights[CPU], BurstPrior)
-        self.fit: Any = AtomFit(windows) if is_version_1 else NetworkFit(windows, settings.refine, settings.is_checked)
+        if is_version_1 and settings.check:
+            warnings.warn("check = true does not apply to a version 1 checkpoint, so the check is off", stacklevel=2)
+        checks = settings.is_checked(self._weights[CPU])
+        self.fit: Any = AtomFit(windows) if is_version_1 else NetworkFit(windows, settings.refine, checks)
         self.kinds: tuple[str, ...] = self.fit.kinds
         self.tracks_leaks = isinstance(self.fit, NetworkFit) and self.fit.leaks is not None
         self.fitted_cycles, self.stride = window + _LEAD, stride
@@ -69,6 +79,10 @@ class AdaptiveSensor:
 
     def __getstate__(self) -> dict[str, Any]:
         return {**vars(self), "_weights": {CPU: self._weights[CPU]}}
+
+    @property
+    def runs_check(self) -> bool:
+        return self.settings.is_checked(self._weights[CPU]) and bool(native.kernels())
 
     def bytes_per_shot(self, window: Window, backend: str) -> int:
         cycles, carried = min(self.history, self.windows.cycles), 8 * math.prod(Carry.shape(self.qubits))

@@ -196,7 +196,8 @@ def _by_content(config: dict[str, Any]) -> dict[str, Any]:
     """Names the sensor's weights by their values, wherever the file lies, and its check only where that runs."""
     if "checkpoint" not in (sensor := dict(config["sensor"])):
         return config
-    if not AdaptiveSettings.parse(sensor).is_checked:
+    weights = sensor_weights(sensor["checkpoint"])
+    if not AdaptiveSettings.parse(sensor).is_checked(weights):
         del sensor["check"]
-    weights = [values.tolist() for values in sensor_weights(sensor["checkpoint"]).parameters()]
-    return {**config, "sensor": {**sensor, "checkpoint": digest_of(weights)[:16]}}
+    digest = digest_of([values.tolist() for values in weights.parameters()])
+    return {**config, "sensor": {**sensor, "checkpoint": digest[:16]}}

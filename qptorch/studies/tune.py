@@ -28,6 +28,7 @@ from qptorch.studies.strikes import Strike
 from qptorch.studies.tune_config import TuneSettings, read_tuning, with_sensor
 
 _DEVICE_BATCHES = 128
+_SCORED = (TrialState.COMPLETE, TrialState.PRUNED)
 
 
 def run_tuning(
@@ -75,6 +76,17 @@ def run_tuning(
     step = max(SHOT_MULTIPLE // shots, 1)  # strikes between two chances to prune, on any hardware
     together = step * (_DEVICE_BATCHES if device != CPU else checked_threads(hardware.get("threads")))
 
+    # Trials that do not record the check date from when any checkpoint switched it off.
+    has_old_trials = any("check" not in trial.user_attrs for trial in study.get_trials(False, _SCORED))
+
+    def options_with(values: dict[str, Any]) -> dict[str, Any]:
+        chosen = with_sensor(options, values)
+        if has_old_trials and chosen["sensor"].get("checkpoint") and chosen["sensor"].get("check"):
+            message = "the stored trials ran their checkpoint without the check, so the study goes on without it"
+            warnings.warn(f"{message}; use another --study_name to start afresh", stacklevel=1)
+            return with_sensor(chosen, {"check": False})
+        return chosen
+
     def objective(trial: optuna.Trial) -> float:
         # Seeded by the trial's number, so that neither a resumed run nor a second process repeats a draw.
         seed = int(digest_of([settings.seed, trial.number])[:8], 16)
@@ -82,7 +94,8 @@ def run_tuning(
             n_startup_trials=settings.random_trials, seed=seed, multivariate=False, constant_liar=False
         )
         values = {name: span.suggest(trial, name, type(defaults[name]) is int) for name, span in settings.space.items()}
-        decoder, scores = Decoder(model, **with_sensor(options, values), **hardware), []
+        decoder, scores = Decoder(model, **options_with(values), **hardware), []
+        trial.set_user_attr("check", decoder.config["sensor"].get("check", False))
         trial.set_user_attr("process", [host_name(), os.getpid()])
         for first in range(0, len(groups), together):
             by_shot = score(decoder, groups[first : first + together])
@@ -96,7 +109,7 @@ def run_tuning(
         return mean
 
     _fail_killed_trials(study)
-    while (done := len(study.get_trials(False, (TrialState.COMPLETE, TrialState.PRUNED)))) < settings.trials:
+    while (done := len(study.get_trials(False, _SCORED))) < settings.trials:
         progress(done, settings.trials)
         study.optimize(objective, n_trials=1)
         if study.trials[-1].state == TrialState.FAIL and not study.get_trials(False, (TrialState.COMPLETE,)):
@@ -104,7 +117,7 @@ def run_tuning(
     note = (
         f"From `qptorch tune` on {settings.code}: {settings.objective} {study.best_value:.4g}, best of {done} trials."
     )
-    write_config(out, with_sensor(options, study.best_params), note)
+    write_config(out, options_with(study.best_params), note)
     return study
 
 

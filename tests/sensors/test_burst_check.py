@@ -3,11 +3,12 @@ import pickle
 import numpy as np
 import pytest
 import torch
-from problems import burst, failures, needs_native
+from problems import burst, failures, model_of, needs_native
 from wild_chip import burst_of, chip
 
 import qptorch
 from qptorch import Decoder
+from qptorch.base import native
 from qptorch.decoding import batching
 from qptorch.decoding.result import tensors_of
 from qptorch.sensors.adaptive import AdaptiveSensor
@@ -59,14 +60,23 @@ def test_the_few_mixed_shots_of_many_batches_are_checked_together_with_the_same_
     assert all(torch.equal(a, b) for (_, a), (_, b) in zip(tensors_of(together), tensors_of(apart), strict=True))
 
 
-def test_a_checkpoint_keeps_its_own_later_rounds(tmp_path):
+def test_a_checkpoint_keeps_its_own_later_rounds_unless_the_check_is_asked_for(tmp_path):
     qptorch.nn.BurstNetwork.load().save(tmp_path / "same.pt")
     detections = qptorch.sample(chip(), burst_of("readout", 0.3), shots=4, seed=4).detections
-    saved, unchecked, checked = (
-        Decoder(chip(), sensor=sensor).decode_detailed(detections).noise["readout"]
-        for sensor in ({"checkpoint": str(tmp_path / "same.pt")}, {"check": False}, {})
-    )
-    assert torch.equal(saved, unchecked) and not torch.equal(saved, checked)
+    same = {"checkpoint": str(tmp_path / "same.pt")}
+    decoders = [Decoder(chip(), sensor=sensor) for sensor in (same, {"check": False}, {**same, "check": True}, {})]
+    saved, unchecked, asked, checked = (each.decode_detailed(detections).noise["readout"] for each in decoders)
+    assert torch.equal(saved, unchecked) and torch.equal(asked, checked) and not torch.equal(saved, checked)
+    assert [each.config["sensor"]["check"] for each in decoders] == [False, False, True, True]
+
+
+def test_the_config_denies_a_check_that_cannot_run(monkeypatch):
+    model = model_of("surface3", 4)
+    with pytest.warns(UserWarning, match="does not apply to a version 1 checkpoint"):
+        assert not Decoder(model, sensor={"checkpoint": "version-1", "check": True}).config["sensor"]["check"]
+    assert not Decoder(model, sensor={"refine": False}).config["sensor"]["check"]
+    monkeypatch.setattr(native, "kernels", lambda: None)
+    assert not Decoder(model, backend="torch").config["sensor"]["check"]
 
 
 def test_the_shapes_priors_add_up_to_one():
