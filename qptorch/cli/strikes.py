@@ -25,6 +25,7 @@ def strikes(
     hits: OptionalPipe = None,
     electrode_um3: float | None = None,
     thickness_mm: float | None = None,
+    top_z_mm: float | None = None,
 ) -> None:
     """Write surrogate strikes, or convert G4CMP hits, as field files.
 
@@ -38,6 +39,7 @@ def strikes(
         hits: A G4CMP hit file. Each of its events becomes a field, in place of the surrogates.
         electrode_um3: For hits: the volume of the electrode in each grid cell; 1,000 by default.
         thickness_mm: For hits: only those on the top face count; 0.525 by default.
+        top_z_mm: For hits: the height of the top face. By default half the thickness, or where the hits show it.
     """
     from qptorch.physics.chip import CHIP_MM
     from qptorch.physics.field import Field
@@ -48,12 +50,13 @@ def strikes(
     doubt_unit("duration_us", duration_us, 0.5, 1e6)
     fields: Iterable[tuple[str, Field]]
     chip: dict[str, Any] = {"duration_us": duration_us, "chip_mm": CHIP_MM if chip_mm is None else chip_mm}
+    for_hits: dict[str, Any] = {"electrode_um3": electrode_um3, "thickness_mm": thickness_mm, "top_z_mm": top_z_mm}
     if hits:
         warn_unused("with --hits", count=count, seed=seed, onset_us=onset_us)
-        events = fields_from_hits(hits, **chip, **given(electrode_um3=electrode_um3, thickness_mm=thickness_mm))
-        fields, total = ((f"run{run}-event{event:05}", field) for (run, event), field in events.items()), len(events)
+        events = fields_from_hits(hits, **chip, **given(**for_hits))
+        fields, total = ((_event_name(*key), field) for key, field in events.items()), len(events)
     else:
-        warn_unused("without --hits", electrode_um3=electrode_um3, thickness_mm=thickness_mm)
+        warn_unused("without --hits", **for_hits)
         doubt_unit("onset_us", onset_us, 1e-3, 1e6)
         total = require_count("count", 64 if count is None else count)
         seeds = range(seed or 0, (seed or 0) + total)
@@ -63,3 +66,7 @@ def strikes(
             field.save(out / f"{name}.npz")
             progress(done, total)
     print(f"wrote {total} fields to {out}")
+
+
+def _event_name(run: int, event: int, simulation: int = 1) -> str:
+    return f"run{run}-event{event:05}" + f"-simulation{simulation}" * (simulation > 1)

@@ -1,11 +1,13 @@
 """Tables of numbers in CSV, as people and spreadsheets save them."""
 
+import array
 import csv
 import io
 import itertools
 import math
 import re
-from collections.abc import Iterable, Iterator, Mapping, Sequence
+from collections.abc import Collection, Iterable, Iterator, Mapping, Sequence
+from typing import NamedTuple
 
 import numpy as np
 
@@ -14,6 +16,7 @@ from qptorch.files.atomic import PathLike
 from qptorch.files.text import read_lines
 from qptorch.files.titles import note_title
 
+Columns = Mapping[str, Sequence[str]]
 _DELIMITERS = ",;\t|"
 _LINES_BEFORE_HEADER = 20
 _NO_UNIT = {"", "au", "arb", "arbunits", "unit", "units", "index", "id", "none", "na", "int", "number", "no"}
@@ -35,95 +38,137 @@ def _split(line: str, delimiter: str) -> list[str]:
     return cells
 
 
-def read_table(path: PathLike, columns: Mapping[str, Sequence[str]], headerless: Sequence[str]) -> np.ndarray:
+class Section(NamedTuple):
+    """The rows under one header. A program that appends to a file writes its header again."""
+
+    titles: dict[str, str]  # of the wanted columns that it has, as they are written
+    lines: np.ndarray  # each row's line number
+    values: np.ndarray  # float64 [rows, titles]
+
+
+def read_table(path: PathLike, columns: Columns, headerless: Sequence[str]) -> np.ndarray:
     """Reads float64 [rows, columns].
 
     `columns` maps each wanted column to its other accepted names. `headerless` is the order of a file with no header.
     """
+    return np.concatenate([section.values for section in read_sections(path, columns, headerless)])
+
+
+def read_sections(
+    path: PathLike, columns: Columns, headerless: Sequence[str], optional: Collection[str] = ()
+) -> list[Section]:
+    """As `read_table`, with each header's rows apart. The `optional` columns may be absent."""
     lines = ((number, line) for number, line in enumerate(read_lines(path), 1) if line.strip(_DELIMITERS + ' "'))
     lines = ((number, line) for number, line in lines if not _REMARK.match(line))
-    head = list(itertools.islice(lines, _LINES_BEFORE_HEADER))
+    head, reader = list(itertools.islice(lines, _LINES_BEFORE_HEADER)), _Reader(path, columns, optional)
     try:
-        first, delimiter, header = _find_header(path, [line for _, line in head], columns, headerless)
-        has_header = first > 0 and _canonical(_split(head[first - 1][1], delimiter), columns) == header
-        for number, line in head[: first - has_header]:
+        first, header = reader.find_header([line for _, line in head], headerless)
+        for number, line in head[: first - header.is_written]:
             if _NUMBER.match(line.strip(' "')) and not re.search(r"[^\W\d_]{3}", line):
                 raise InputError(f"{path}, line {number}: {line.strip()[:40]!r} is neither a title nor a whole row")
             note_title(path, number, line)
-        if has_header and head[first:]:
-            first += _is_row_of_units(path, *head[first], _split(head[first - 1][1], delimiter), delimiter, columns)
-        rows = _rows(path, itertools.chain(head[first:], lines), delimiter, header, list(columns), columns)
-        return np.fromiter(rows, dtype=np.float64).reshape(-1, len(columns))
+        return list(reader.sections(itertools.chain(head[first:], lines), header))
     except csv.Error as error:
         raise InputError(f"{path} is not a CSV table: {error}") from None
 
 
-def _is_row_of_units(
-    path: PathLike, number: int, line: str, header: list[str], delimiter: str, columns: Mapping[str, Sequence[str]]
-) -> bool:
-    """Such a row may stand under the header, if it gives the units that are expected."""
-    cells = _split(line, delimiter)
-    if delimiter == " ":  # blanks do not show, so the units belong to the last columns
-        cells = [""] * (len(header) - len(cells)) + cells
-    if len(cells) > len(header) or re.search(r"\d", line) or _canonical(cells, columns) == _canonical(header, columns):
-        return False
-    for title, column, cell in zip(header, _canonical(header, columns), cells, strict=False):
-        unit = _name(cell)
-        is_expected = unit in _NO_UNIT or _canonical([title + cell], columns) == [column]
-        if column in columns and not (is_expected or re.search(rf"(?i)[\W_]{unit}\W*$", title)):
-            raise InputError(
-                f"{path}, line {number}: {title} is given as {cell!r}, which is no number and not its unit"
-            )
-    return True
+class _Header(NamedTuple):
+    titles: list[str]
+    delimiter: str
+    is_written: bool = True
 
 
-def _canonical(cells: Iterable[str], columns: Mapping[str, Sequence[str]]) -> list[str]:
-    wanted = {_name(alias): column for column, aliases in columns.items() for alias in (column, *aliases)}
-    return [wanted.get(_name(cell), _name(cell)) for cell in cells]
+class _Reader:
+    def __init__(self, path: PathLike, columns: Columns, optional: Collection[str]) -> None:
+        self.path, self.columns = path, columns
+        self.required = [column for column in columns if column not in optional]
+        self.by_name = {_name(alias): column for column, aliases in columns.items() for alias in (column, *aliases)}
+        self.marks: dict[str, str] = {}  # the decimal marks met so far, each with a cell that has it
 
+    def canonical(self, cells: Iterable[str]) -> list[str]:
+        return [self.by_name.get(name, name) for name in map(_name, cells)]
 
-def _find_header(
-    path: PathLike, head: list[str], columns: Mapping[str, Sequence[str]], headerless: Sequence[str]
-) -> tuple[int, str, list[str]]:
-    """The index of the first line of data, the delimiter, and the name of each column."""
-    missing = list(columns)
-    for index, line in enumerate(head):
+    def absent(self, cells: Iterable[str]) -> list[str]:
+        names = self.canonical(cells)
+        return [column for column in self.required if column not in names]
+
+    def as_header(self, line: str) -> _Header | None:
         for delimiter in reversed(" " + _DELIMITERS):
-            cells = _split(line, delimiter)
-            header = _canonical(cells, columns)
-            absent = [column for column in columns if column not in header]
-            missing = min(missing, absent, key=len)
-            if not absent:
-                if repeated := [column for column in columns if header.count(column) > 1]:
-                    raise InputError(f"{path} has two columns for {repeated[0]!r}; remove one")
-                return index + 1, delimiter, header
-            if len(cells) == len(headerless) and sum(bool(_NUMBER.fullmatch(c)) for c in cells) >= len(columns):
-                above = _split(head[index - 1], delimiter) if index else []
-                if len(above) < len(cells):  # a full row of other names is a header that we do not know
-                    return index, delimiter, _canonical(headerless, columns)
-    if not head:
-        raise InputError(f"{path} is empty")
-    raise InputError(f"{path} has no column named {missing[0]!r}; the header needs: {', '.join(columns)}")
+            if not self.absent(titles := _split(line, delimiter)):
+                names = self.canonical(titles)
+                if repeated := [column for column in self.columns if names.count(column) > 1]:
+                    raise InputError(f"{self.path} has two columns for {repeated[0]!r}; remove one")
+                return _Header(titles, delimiter)
+        return None
 
+    def find_header(self, head: list[str], headerless: Sequence[str]) -> tuple[int, _Header]:
+        """With the index of the first line under it."""
+        missing = self.required
+        for index, line in enumerate(head):
+            if header := self.as_header(line):
+                return index + 1, header
+            splits = {delimiter: _split(line, delimiter) for delimiter in reversed(" " + _DELIMITERS)}
+            missing = min(missing, *map(self.absent, splits.values()), key=len)
+            for delimiter, cells in splits.items():
+                if len(cells) == len(headerless) and _count_numbers(cells) >= len(self.required):
+                    above = [_split(head[index - 1], each) for each in delimiter + _DELIMITERS] if index else [[]]
+                    if max(map(len, above)) < len(cells):  # a full row of other names is a header that we do not know
+                        return index, _Header(list(headerless), delimiter, is_written=False)
+        if not head:
+            raise InputError(f"{self.path} is empty")
+        needed = ", ".join(self.required)
+        raise InputError(f"{self.path} has no column named {missing[0]!r}; the header needs: {needed}")
 
-def _rows(
-    path: PathLike,
-    lines: Iterable[tuple[int, str]],
-    delimiter: str,
-    header: list[str],
-    wanted: list[str],
-    columns: Mapping[str, Sequence[str]],
-) -> Iterator[float]:
-    places = [header.index(column) for column in wanted]
-    marks: dict[str, str] = {}
-    for number, line in lines:
-        cells = _split(line, delimiter)
-        if not max(places) < len(cells) <= len(header):
-            hint = "; with decimal commas, separate the cells by semicolons" * (len(cells) > len(header))
-            raise InputError(f"{path}, line {number}: {len(cells)} cells where {len(header)} were expected{hint}")
-        if not _NUMBER.fullmatch(cells[places[0]]) and _canonical(cells, columns) == header:
-            continue
-        for column, place in zip(wanted, places, strict=True):
+    def sections(self, lines: Iterator[tuple[int, str]], first: _Header) -> Iterator[Section]:
+        header: _Header | None = first
+        while header:
+            section, header = self.section(lines, header)
+            yield section
+
+    def section(self, lines: Iterator[tuple[int, str]], header: _Header) -> tuple[Section, _Header | None]:
+        """Reads up to the next header, which it returns too."""
+        titles, delimiter, following = header.titles, header.delimiter, None
+        names, numbers, values = self.canonical(titles), array.array("q"), array.array("d")
+        places = {column: names.index(column) for column in self.columns if column in names}
+        for index, (number, line) in enumerate(lines):
+            if not numbers and header.is_written:
+                if not index and (with_units := self.titles_with_units(number, line, header)):
+                    titles = with_units
+                    continue
+                delimiter = _delimiter_of_rows(line, header, max(places.values()) + 1)
+            try:
+                values.extend(self.row(number, _split(line, delimiter), delimiter, places, len(titles)))
+                numbers.append(number)
+            except InputError:
+                if not (following := self.as_header(line)):
+                    raise
+                break
+        own = {column: titles[place] for column, place in places.items()}
+        return Section(own, np.asarray(numbers), np.asarray(values).reshape(-1, len(places))), following
+
+    def titles_with_units(self, number: int, line: str, header: _Header) -> list[str] | None:
+        """If the line is a row of units. It may stand under the header, and must give units that are accepted."""
+        titles, cells = list(header.titles), _split(line, header.delimiter)
+        if header.delimiter == " ":  # blanks do not show, so the units belong to the last columns
+            cells = [""] * (len(titles) - len(cells)) + cells
+        if len(cells) > len(titles) or re.search(r"\d", line) or self.as_header(line):
+            return None
+        for place, (title, column, cell) in enumerate(zip(header.titles, self.canonical(titles), cells, strict=False)):
+            unit = _name(cell)
+            if column not in self.columns or unit in _NO_UNIT or re.search(rf"(?i)[\W_]{unit}\W*$", title):
+                continue
+            if self.canonical([title + cell]) != [column]:
+                cause = f"{title} is given as {cell!r}, which is no number and not its unit"
+                raise InputError(f"{self.path}, line {number}: {cause}")
+            titles[place] = f"{title} {cell}"
+        return titles
+
+    def row(self, number: int, cells: list[str], delimiter: str, places: dict[str, int], width: int) -> list[float]:
+        path, marks, values = self.path, self.marks, []
+        if not max(places.values()) < len(cells) <= width:
+            hint = "; with decimal commas, separate the cells by semicolons" * (len(cells) > width)
+            raise InputError(f"{path}, line {number}: {len(cells)} cells where {width} were expected{hint}")
+        for column, place in places.items():
             cell = cells[place]
             if not _NUMBER.fullmatch(cell) or not math.isfinite(value := float(cell.replace(",", "."))):
                 raise InputError(f"{path}, line {number}: {column} is {cell!r}, which is not a finite number")
@@ -131,7 +176,18 @@ def _rows(
             if len(marks) > 1 or (delimiter == "," and "," in cell and _THOUSANDS.fullmatch(cell)):
                 example = " and ".join(map(repr, marks.values()))
                 raise InputError(f"{path}, line {number}: a mark in {example} may be decimal or group thousands")
-            yield value
+            values.append(value)
+        return values
+
+
+def _count_numbers(cells: Iterable[str]) -> int:
+    return sum(bool(_NUMBER.fullmatch(cell)) for cell in cells)
+
+
+def _delimiter_of_rows(line: str, header: _Header, least: int) -> str:
+    """The header's, unless only another gives enough cells: G4CMP's tutorial writes commas over spaces."""
+    fitting = (each for each in _DELIMITERS + " " if least <= len(_split(line, each)) <= len(header.titles))
+    return header.delimiter if len(_split(line, header.delimiter)) > 1 else next(fitting, header.delimiter)
 
 
 def csv_text(rows: Iterable[Sequence[object]]) -> str:
