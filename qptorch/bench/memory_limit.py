@@ -15,9 +15,9 @@ def usable_bytes() -> float:
 
 def _group_limits() -> Iterator[int]:
     """Of its control groups and their parents, in either version."""
-    for line in _MEMBERSHIPS.read_text().splitlines() if _MEMBERSHIPS.exists() else ():
+    for line in os.fsdecode(_MEMBERSHIPS.read_bytes()).splitlines() if _MEMBERSHIPS.exists() else ():
         _, controllers, path = line.split(":", 2)
         name, group = "memory.limit_in_bytes" if controllers else "memory.max", Path(path.lstrip("/"))
         for file in (_GROUPS / controllers / each / name for each in (group, *group.parents)):
-            if os.access(file, os.R_OK) and (text := file.read_text().strip()).isdecimal():
+            if os.access(file, os.R_OK) and (text := file.read_text("ascii").strip()).isdecimal():
                 yield int(text)

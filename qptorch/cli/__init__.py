@@ -15,6 +15,7 @@ import cyclopts
 
 from qptorch.base.errors import InputError
 from qptorch.base.version import VERSION
+from qptorch.cli.console import escape_what_the_locale_lacks
 
 COMMANDS = {
     "demo": "Strike a distance-7 code, sense the strike and decode through it.",
@@ -68,6 +69,7 @@ def run(arguments: Sequence[str]) -> int:
     tokens = [re.sub(r"(?<=^--)[\w-]+", lambda flag: flag[0].lower().replace("-", "_"), token) for token in arguments]
     tokens[:1] = [token.lower() for token in tokens[:1]]
     said: set[str] = set()
+    escape_what_the_locale_lacks()
 
     def say(message: object, *_: object, **__: object) -> None:
         if str(message) not in said:

@@ -1,11 +1,29 @@
 """Progress and tables. Users' text is never read as markup."""
 
+import codecs
 import contextlib
+import io
 import sys
 import threading
 from collections.abc import Callable, Iterator, Sequence
 
 _LOG_SECONDS, _FIRST_LOG_SECONDS = 20, 3
+
+
+def _as_bytes_or_escape(error: UnicodeError) -> tuple[str | bytes, int]:
+    """A file's name goes out in the bytes in which it came."""
+    try:
+        return codecs.lookup_error("surrogateescape")(error)
+    except UnicodeError:
+        return codecs.backslashreplace_errors(error)
+
+
+def escape_what_the_locale_lacks() -> None:
+    """Batch jobs often have an ASCII locale, in which printing an accent would end the command."""
+    codecs.register_error("qptorch-terminal", _as_bytes_or_escape)
+    for stream in (sys.stdout, sys.stderr):
+        if isinstance(stream, io.TextIOWrapper):
+            stream.reconfigure(errors="qptorch-terminal")
 
 
 @contextlib.contextmanager
@@ -46,4 +64,6 @@ def print_table(header: Sequence[str], rows: Sequence[Sequence[object]]) -> None
 
 def _text(cell: object) -> str:
     text = "-" if cell is None else f"{cell:.4g}" if isinstance(cell, float) else str(cell)
-    return text if text.isprintable() else repr(text)
+    text = text if text.isprintable() else repr(text)
+    encoding = getattr(sys.stdout, "encoding", None) or "utf-8"
+    return text.encode(encoding, "backslashreplace").decode(encoding)  # before the columns' widths are measured

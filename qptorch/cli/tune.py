@@ -8,6 +8,7 @@ from qptorch.cli.flags import (
     Threads,
 )
 from qptorch.files.atomic import check_paths
+from qptorch.files.names import readable_name
 
 
 def tune(
@@ -32,10 +33,17 @@ def tune(
 
     out = out or Path(f"{config.stem}.tuned.toml")
     storage = storage or str(out.with_suffix(".journal"))
+    study_name = readable_name(study_name)
     check_paths({"the config": config}, {"--out": out, "--storage": None if "://" in storage else Path(storage)})
     with progress_bar("trials") as progress:
         study = run_tuning(
-            config, out, storage=storage, study_name=study_name, progress=progress, device=device, threads=threads
+            config,
+            out,
+            storage=storage,
+            study_name=study_name,
+            progress=progress,
+            device=device,
+            threads=threads,
         )
     print_table(["setting", "best"], list(study.best_params.items()))
     print(f"objective {study.best_value:.4g}; wrote {out}")

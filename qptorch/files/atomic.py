@@ -14,6 +14,7 @@ from pathlib import Path
 from typing import IO
 
 from qptorch.base.errors import InputError
+from qptorch.files.names import system_name
 
 PathLike = str | os.PathLike[str]
 _STANDARD_OUTPUT = ("-", "/dev/stdout")
@@ -72,7 +73,7 @@ def _send(spool: Path, path: Path) -> None:
 @contextlib.contextmanager
 def atomic_output(path: PathLike) -> Iterator[IO[bytes]]:
     """A binary file that replaces `path` on success. A pipe, or `-`, gets its bytes at the end."""
-    path, waiting = Path(path), _waiting.get()
+    path, waiting = Path(system_name(path)), _waiting.get()
     if waiting is None:
         with outputs_together(), atomic_output(path) as file:
             yield file
@@ -126,7 +127,7 @@ def output_directory(path: Path) -> Iterator[None]:
 
 def write_text(path: PathLike, text: str) -> None:
     with atomic_output(path) as file:
-        file.write(text.encode())
+        file.write(text.encode("utf-8", "surrogateescape"))
 
 
 def check_paths(inputs: Mapping[str, Path | None], outputs: Mapping[str, Path | None]) -> None:

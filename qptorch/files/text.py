@@ -10,6 +10,7 @@ from typing import IO
 from qptorch.base import limits
 from qptorch.base.errors import InputError
 from qptorch.files.atomic import PathLike
+from qptorch.files.names import system_name
 
 _MARKS = [
     (codecs.BOM_UTF32_LE, "utf-32"),
@@ -38,7 +39,7 @@ def open_input(path: PathLike) -> Iterator[IO[bytes]]:
         return
     with contextlib.ExitStack() as stack:
         try:
-            file = stack.enter_context(open(path, "rb"))
+            file = stack.enter_context(open(system_name(path), "rb"))
         except OSError as error:
             raise InputError(f"cannot read {path}: {error.strerror}; check the path") from None
         yield file

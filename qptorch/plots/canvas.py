@@ -10,6 +10,7 @@ from matplotlib.figure import Figure
 
 from qptorch.base.errors import InputError, unknown_choice
 from qptorch.files.atomic import atomic_output, require_writable
+from qptorch.files.names import readable_name
 
 _FORMATS = ("png", "pdf", "svg")
 _MAX_PANELS = 100
@@ -25,7 +26,7 @@ def check_picture_path(path: Path) -> str:
 
 def literal(text: object) -> str:
     """Users' text, which Matplotlib would otherwise read as mathematics, or drop from a legend."""
-    escaped = str(text).replace("$", r"\$")
+    escaped = readable_name(str(text)).replace("$", r"\$")
     return f" {escaped}" if escaped.startswith("_") else escaped
 
 

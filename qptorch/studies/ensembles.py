@@ -13,6 +13,7 @@ import pydantic
 from qptorch.base.errors import InputError, choose
 from qptorch.base.settings import Settings
 from qptorch.circuits.fault_model import FaultModel, folded_of
+from qptorch.files.names import system_name
 from qptorch.physics.bursts import SHAPES, synthetic_burst
 from qptorch.physics.chip import chip_around
 from qptorch.physics.coherence import QUIET_DENSITY
@@ -72,7 +73,7 @@ class Ensemble(NamedTuple):
     def load(cls, settings: StrikeSettings, directory: Path) -> Self:
         if settings.kind != "files":
             return cls(settings)
-        names = sorted(glob.glob(settings.files, root_dir=directory))
+        names = sorted(glob.glob(system_name(settings.files), root_dir=directory))
         if not names:
             raise InputError(f"no field file matches files = {settings.files!r} from {directory}")
         fields = tuple(Field.load(directory / name) for name in names)
