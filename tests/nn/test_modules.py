@@ -44,8 +44,13 @@ def test_training_lowers_the_unseen_loss_resumes_and_loads(tmp_path):
     first, second = train(12), train(14)
     assert float(first[-1].split()[-1]) < float(first[0].split()[-1]) and second[0] == first[-1]
     model, _, detections, _ = struck()
-    trained = Decoder(model, sensor={"checkpoint": str(tmp_path / "p.pt")}).decode_detailed(detections).density
-    assert not torch.equal(trained, Decoder(model).decode_detailed(detections).density)
+    decoded = Decoder(model, sensor={"checkpoint": str(tmp_path / "p.pt")}).decode_detailed(detections).density
+    alarmed = decoded.amax((1, 2)) > 2e-8
+    trained, shipped, untrained = (
+        (nn.BurstEstimator(model, prior)(detections) - decoded.log())[alarmed].abs().mean()
+        for prior in (nn.BurstPrior.load(tmp_path / "p.pt"), nn.BurstPrior.load(), nn.BurstPrior())
+    )
+    assert trained < 0.01 < min(shipped, untrained)
 
 
 @pytest.mark.parametrize(

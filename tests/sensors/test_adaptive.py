@@ -33,10 +33,11 @@ def median_diagnostics(width_mm):
     return np.median(decoder.bursts(decoder.decode_detailed(detections)), axis=0)
 
 
-@pytest.mark.parametrize(("width_mm", "reach_mm"), [(2.5, 1.5), (4.0, 3.3)])  # 3.3 is the documented 90th percentile
-def test_diagnostics_find_the_burst(width_mm, reach_mm):
+@pytest.mark.parametrize("width_mm", [2.5, 4.0])
+def test_diagnostics_find_the_burst(width_mm):
+    """Qubits are 2.5 mm apart, and the burst is 3.6 mm from the chip's centre."""
     hit, onset, x, y, _, decay = median_diagnostics(width_mm)
-    assert hit and abs(onset - 11) < 2 and np.hypot(x - 2, y + 3) < reach_mm and 8 < decay < 28
+    assert hit and abs(onset - 11) < 2 and np.hypot(x - 2, y + 3) < 1.5 and 8 < decay < 28
 
 
 @pytest.mark.parametrize("width_mm", [2.5, 4.0])

@@ -37,7 +37,7 @@ def test_the_kind_its_place_and_its_strength_are_named(kind, strength, extent, s
     assert len(bursts[0]) == 6 and pickle.loads(pickle.dumps(bursts[0])).kind == bursts[0].kind
 
 
-@pytest.mark.parametrize(("name", "share"), [("adaptive", 0.5), ("adaptive-stream", 0.25)])
+@pytest.mark.parametrize(("name", "share"), [("adaptive", 0.75), ("adaptive-stream", 0.5)])
 def test_sensing_closes_most_of_the_gap_under_a_readout_burst(name, share):
     field = burst_of("readout", 0.25, onset_us=8)
     shots = qptorch.sample(chip(), field, shots=400, seed=2)

@@ -4,6 +4,7 @@ from problems import decoder_of, failures, needs_native, struck
 
 from qptorch import Decoder
 from qptorch.circuits.fault_model import faults_of
+from qptorch.decoding.presets import PRESETS
 from qptorch.sensors.em import EmSettings, learning_rate
 from qptorch.sensors.pseudo import PseudoMeasurement
 
@@ -62,5 +63,17 @@ def test_each_sensor_closes_its_share_of_the_gap_to_the_genie():
     counts = {name: failures(decoder_of(model, name, field), *shots) for name in ("uniform", "genie")}
     gap = counts["uniform"] - counts["genie"]
     assert gap > 25
-    for name, share in [("ekf", 0.2), ("em-window", 0.4), ("em", 0.6), ("adaptive-stream", 0.75), ("adaptive", 0.8)]:
-        assert failures(Decoder(model, name), *shots) <= counts["uniform"] - share * gap, name
+    told = {"paper": counts["genie"], "tiered": failures(Decoder(model, "genie", field=field, solver="tiered"), *shots)}
+    for name, share, own_share in [
+        ("ekf", 0.2, 0.2),
+        ("em-window", 0.4, 0.35),
+        ("em", 0.6, 0.35),
+        ("adaptive-stream", 0.75, 0.4),
+        ("adaptive", 0.8, 0.5),
+    ]:
+        failed = failures(Decoder(model, name), *shots)
+        assert failed <= counts["uniform"] - share * gap, name
+        # The sensor's own part: against the same solver in the same windows, with the background's priors.
+        _, solver, window, stride = PRESETS[name]
+        blind = failures(Decoder(model, "static", solver=solver, window=window, stride=stride), *shots)
+        assert blind - failed >= own_share * (blind - told[solver]) > 0, name
