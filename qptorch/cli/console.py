@@ -12,6 +12,7 @@ _LOG_SECONDS, _FIRST_LOG_SECONDS = 20, 3
 
 def _as_bytes_or_escape(error: UnicodeError) -> tuple[str | bytes, int]:
     """A file's name goes out in the bytes in which it came."""
+    assert isinstance(error, UnicodeEncodeError)
     try:
         return codecs.lookup_error("surrogateescape")(error)
     except UnicodeError:
