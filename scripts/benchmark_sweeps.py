@@ -47,22 +47,22 @@ def main() -> None:
     with tempfile.TemporaryDirectory() as directory, mock.patch.object(chunks, "score", watched):
         config, stats = Path(directory, "c.toml"), Path(directory, "s.csv")
         for shots, strikes in ((256, "other"), (4096, "new"), (4096, "known")):  # the first builds the model
-            config.write_text(CONFIG.format(shots))
+            config.write_text(CONFIG.format(shots), "utf-8")
             decoding[0], started = 0.0, time.process_time()
             (row,) = run_sweep(config, stats.with_name(f"{strikes}.csv"), threads=1)
             if shots > 256:
                 print(f"{strikes} strikes: {1 - decoding[0] / (time.process_time() - started):.1%} is not decoding")
         for noise, shots in itertools.product((1e-4, 1e-3), (256, 400_000)):
-            config.write_text(QUIET_CONFIG.format(noise, shots))
+            config.write_text(QUIET_CONFIG.format(noise, shots), "utf-8")
             decoding[0], started = 0.0, time.process_time()
             run_sweep(config, stats.with_name("quiet.csv"), threads=1)
             spent = time.process_time() - started
             if shots > 256:
                 print(f"noise {noise}: {1e6 * spent / shots:.3g} us a shot, {1 - decoding[0] / spent:.0%} not decoding")
-        config.write_text(CONFIG.format(4096))
+        config.write_text(CONFIG.format(4096), "utf-8")
         line = row.with_edits(shots=256, errors=1, custom_counts=collections.Counter(chunks=1)).to_csv_line()
         for count in (10_000, 100_000):
-            stats.write_text("\n".join([sinter.CSV_HEADER, *[line] * count, ""]))
+            stats.write_text("\n".join([sinter.CSV_HEADER, *[line] * count, ""]), "utf-8")
             started = time.process_time()
             run_sweep(config, stats, threads=1)
             print(f"resuming from {count:,} chunks: {time.process_time() - started:.3g} s")

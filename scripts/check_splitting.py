@@ -72,7 +72,7 @@ def record(circuit: stim.Circuit, decoder: str, label: dict, out: Path, populati
         found = qptorch.failure_rate(circuit, decoder, seed=2026, **options)
     line = {"decoder": decoder, **label, "estimate": [found.rate, found.low, found.high], "decodes": found.decodes}
     line |= {"seconds": round(time.monotonic() - started), "doubts": found.doubts, "stopped_by": found.stopped_by}
-    with out.open("a") as file:
+    with out.open("a", encoding="utf-8") as file:
         print(json.dumps(line | {"ladder": found.ladder, "lightest": list(map(str, found.lightest))}), file=file)
     print(line, [len(each) for each in found.lightest], flush=True)
 
@@ -100,7 +100,7 @@ def scaled(
 ) -> None:
     """`deep` on a circuit file, with each noise in place of the probability that is `written` in it."""
     for noise in noises:
-        circuit = stim.Circuit(path.read_text().replace(f"({written})", f"({noise})"))
+        circuit = stim.Circuit(path.read_text("utf-8").replace(f"({written})", f"({noise})"))
         record(circuit, "static", {"noise": noise}, out, population, solver="deep", spread=spread, threads=threads)
 
 
@@ -109,9 +109,9 @@ def peers(lines: Path, *, circuit: Path | None = None, written: str = "") -> Non
     """The lightest sets that `curve` or `scaled` met: how many a peer corrects, and the most nats by which such a set
     is likelier than our own correction. Where that is negative, the peer was lucky.
     """
-    for row in map(json.loads, lines.read_text().splitlines()):
+    for row in map(json.loads, lines.read_text("utf-8").splitlines()):
         if circuit:
-            noisy = stim.Circuit(circuit.read_text().replace(f"({written})", f"({row['noise']})"))
+            noisy = stim.Circuit(circuit.read_text("utf-8").replace(f"({written})", f"({row['noise']})"))
         else:
             noisy = stim_memory("surface_code:rotated_memory_x", row["distance"], 0.001)
         decoder = qptorch.Decoder(noisy.detector_error_model(), solver="deep" if circuit else None)
@@ -138,7 +138,7 @@ def peer_predictions(name: str, circuit: stim.Circuit, detections: np.ndarray) -
 @app.command
 def draw(lines: Path, *, out: Path) -> None:
     """The picture of what `curve` wrote."""
-    rows = [json.loads(line) for line in lines.read_text().splitlines()]
+    rows = [json.loads(line) for line in lines.read_text("utf-8").splitlines()]
     with canvas(out, 1, 1, (7, 4)) as (_, axes):
         for decoder in dict.fromkeys(row["decoder"] for row in rows):
             own = [row for row in rows if row["decoder"] == decoder]
