@@ -9,6 +9,7 @@ DETECTORS = 2_000_000
 OBSERVABLES = 100_000
 MECHANISMS = 20_000_000
 FOLDED_DETECTORS = 1 << 48  # the limits above hold for what is unrolled; a run that stays folded has this one
+SAMPLED_DETECTORS = 1 << 26  # Stim holds 256 shots at least, which then fill the largest array
 WINDOW_DETECTORS = 120_000  # a thread's scratch takes up to 10 kB for each
 DENSE_EKF_QUBITS = 1_200
 SENSED_QUBITS = 10_000

@@ -14,11 +14,20 @@ _PROBABILITY = re.compile(rb"error\(([^)]*)")
 
 
 def circuit_error_model(circuit: stim.Circuit) -> stim.DetectorErrorModel:
-    """The circuit's own noise. Stim also checks here that every detector is deterministic."""
+    """The circuit's own noise, and an error of probability 1/2 for each random result that detectors read.
+
+    Stim also checks here that every observable is deterministic.
+    """
     try:
-        return circuit.detector_error_model(approximate_disjoint_errors=True)
+        return circuit.detector_error_model(approximate_disjoint_errors=True, allow_gauge_detectors=True)
     except (ValueError, IndexError) as error:
         raise InputError(f"Stim cannot analyse the circuit: {first_line(error)}") from None
+
+
+def gauges(circuit: stim.Circuit) -> scipy.sparse.csc_array:
+    """[detectors + observables, gauges]: the sets of detectors that flip together at random, even without noise."""
+    shape = circuit.num_detectors, circuit.num_observables
+    return listed_errors(circuit_error_model(circuit.without_noise()), shape)[0]
 
 
 def listed_errors(model: stim.DetectorErrorModel, shape: tuple[int, int]) -> tuple[scipy.sparse.csc_array, np.ndarray]:

@@ -12,8 +12,10 @@ from torch import Tensor
 
 from qptorch.base.errors import InputError
 from qptorch.base.sparse import to_torch
+from qptorch.circuits.error_models import gauges
 from qptorch.circuits.faults import Faults, Origin
 from qptorch.circuits.folding import Folded
+from qptorch.circuits.layers import warn_of_derived_layers
 from qptorch.circuits.schedule import GateTimes, Positions, Schedule
 from qptorch.circuits.standalone import stored_values
 from qptorch.circuits.steps import is_noisy
@@ -75,7 +77,11 @@ class FaultModel:
         schedule_of = functools.partial(
             Schedule, times=times, positions=positions and dict(positions), pitch_mm=pitch_mm
         )
-        return cls(Folded(Origin(circuit.copy(), dem and dem.copy(), constants), schedule_of))
+        folded = Folded(Origin(circuit.copy(), dem and dem.copy(), constants), schedule_of)
+        _warn_of_gauges(folded)
+        if folded.short.schedule and folded.short.schedule.has_derived_layers:
+            warn_of_derived_layers()
+        return cls(folded)
 
     @classmethod
     def from_detector_error_model(cls, dem: stim.DetectorErrorModel) -> Self:
@@ -146,6 +152,21 @@ class FaultModel:
         )
 
 
+def _warn_of_gauges(folded: Folded) -> None:
+    """A detector that is random may be a mistake, unless an error model that comes with the circuit has it so."""
+    short, is_given = folded.short, folded.origin.error_model is not None
+    assert short.schedule is not None
+    coins = short.effects[:, np.flatnonzero(np.abs(short.background - 0.5) < 0.01)].indices
+    if not (is_given or len(coins)):
+        return
+    random = gauges(short.schedule.circuit).indices  # Stim checks the observables here, too
+    if len(random := np.setdiff1d(random, coins) if is_given else random):
+        name = f"detector D{folded.detector_number(int(random.min()))} is random even without noise"
+        lacks = "but the error model has no error of probability 1/2 for it; make it with allow_gauge_detectors"
+        taken = "so it and any like it are taken for gauge detectors; if none is meant, check its records"
+        warnings.warn(f"{name}, {lacks if is_given else taken}", stacklevel=3)
+
+
 def faults_of(model: FaultModel) -> Faults:
     """The package's own way in. It unrolls the run."""
     return model._faults
@@ -153,6 +174,13 @@ def faults_of(model: FaultModel) -> Faults:
 
 def folded_of(model: FaultModel) -> Folded:
     return model._folded
+
+
+def is_read_differently_since_version_3(model: FaultModel) -> bool:
+    """Whether its layers, cycles or priors differ from those behind rows of statistics of version 3 or earlier."""
+    folded, schedule = folded_of(model), folded_of(model).short.schedule
+    is_rescheduled = schedule is not None and (schedule.has_derived_layers or schedule.shares_ancillas)
+    return is_rescheduled or folded.has_repeated_undetectable_errors
 
 
 def stand_in(model: FaultModel, more: Sequence[int]) -> FaultModel:

@@ -62,6 +62,11 @@ class Faults:
         np.minimum.at(earliest, self.effects.indices, np.repeat(self.first_cycles, np.diff(self.effects.indptr)))
         return self.detector_cycles - earliest[: self.num_detectors] + 1
 
+    @property
+    def undetectable(self) -> np.ndarray:
+        """The mechanisms that flip observables alone."""
+        return np.flatnonzero(self.effects.indices[self.effects.indptr[:-1]] >= self.num_detectors)
+
     @functools.cached_property
     def prior_map(self) -> PriorMap:
         return PriorMap(self.phi, self.background, self.durations_us, self.transmon)
@@ -120,5 +125,5 @@ class Faults:
         if self.schedule is None:
             raise InputError("sensing needs a circuit, as an error model has no qubits or times; or use `static`")
         if not self.durations_us:
-            raise InputError("the circuit has no TICK after a gate, so it has no layers for radiation to act on")
+            raise InputError("the circuit has no layer that takes time before its last, for radiation to act on")
         return self.schedule

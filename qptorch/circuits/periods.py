@@ -38,7 +38,12 @@ def find_period(traced: Trace, schedule: Schedule | None, loop: Loop) -> Period 
         end = _counts_before(traced, schedule, first + turns * loop.turn_detectors)
         size = Counts(*(after - before for before, after in zip(start, end, strict=True)))
         period = Period(start, size, turns, loop.spare_turns // turns)
-        if size.cycles > 0 and _repeats(traced, schedule, period) and _is_local(traced, period):
+        if (
+            size.cycles > 0
+            and _shows_faults(schedule, period)
+            and _repeats(traced, schedule, period)
+            and _is_local(traced, period)
+        ):
             return period
     return None
 
@@ -82,6 +87,11 @@ def _counts_before(traced: Trace, schedule: Schedule | None, detector: int) -> C
     layers, records = (np.searchsorted(each, cycle) for each in by_cycle)
     readings, entries = np.searchsorted(traced.readings[:, 0], records), traced.effects.indptr[mechanisms]
     return Counts(*map(int, (cycle, detector, mechanisms, entries, layers, records, readings)))
+
+
+def _shows_faults(schedule: Schedule | None, period: Period) -> bool:
+    """An error that waits on a qubit until after the loop shows only among the faults after a layer."""
+    return schedule is None or bool(schedule.layer_us[period.start.layers :][: period.size.layers].any())
 
 
 def _repeats(traced: Trace, schedule: Schedule | None, period: Period) -> bool:

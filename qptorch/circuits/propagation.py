@@ -54,6 +54,8 @@ def fault_effects(schedule: Schedule, table: EffectTable) -> tuple[np.ndarray, l
                     by_z[target] ^= by_z[control]
                 continue
             for target in reversed(targets):
+                if primitive in ("M", "R") and by_z[target]:
+                    _remove_gauge(by_z[target], by_x, by_z)
                 if primitive == "H":
                     by_x[target], by_z[target] = by_z[target], by_x[target]
                 elif primitive == "S":
@@ -75,3 +77,10 @@ def fault_effects(schedule: Schedule, table: EffectTable) -> tuple[np.ndarray, l
                 elif target in by_x:  # an observable's X is flipped by Z, and its Z by X
                     (by_z if primitive == "X" else by_x)[target] ^= own
     return numbers, readings
+
+
+def _remove_gauge(gauge: Effect, *by_pauli: dict[int, Effect]) -> None:
+    """These detectors flip together at random, so earlier faults need not flip the last. Stim chooses the same one."""
+    last = max(gauge)
+    for effects in by_pauli:
+        effects.update({qubit: effect ^ gauge for qubit, effect in effects.items() if last in effect})

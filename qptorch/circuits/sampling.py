@@ -15,11 +15,13 @@ from qptorch.base.predictions import as_predictions
 from qptorch.base.tensors import CPU
 from qptorch.circuits.drawing import MechanismSampler, Shots
 from qptorch.circuits.fault_model import FaultModel, as_fault_model, faults_of, folded_of
+from qptorch.circuits.layers import with_ticks
 from qptorch.circuits.schedule import after_each_layer
 from qptorch.physics.coherence import MIN_LOG_DENSITY, Transmon
 from qptorch.physics.field import Field
 
 _PIECE_BITS = 1 << 25
+_CURE = "use fewer cycles"
 _TICK = re.compile(r"^TICK", re.MULTILINE)
 _SECOND_STREAM = 0x9E3779B97F4A7C15
 _samplers: weakref.WeakKeyDictionary[FaultModel, MechanismSampler] = weakref.WeakKeyDictionary()
@@ -36,8 +38,17 @@ def sample(
     >>> sample(surface_code(3, cycles=5), shots=10, seed=1).detections.shape
     torch.Size([10, 40])
     """
-    pieces = list(sample_pieces(as_fault_model(source), field, shots, seed))
-    return Shots(*(as_predictions(torch.from_numpy(np.concatenate(part))) for part in zip(*pieces, strict=True)))
+    model, done = as_fault_model(source), 0
+    pieces = sample_pieces(model, field, shots, seed)
+    try:
+        results = [np.empty((shots, width), bool) for width in (model.num_detectors, model.num_observables)]
+    except (MemoryError, ValueError):
+        raise InputError(f"{shots:,} shots of {model.num_detectors:,} detectors do not fit in memory") from None
+    for piece in pieces:
+        for result, part in zip(results, piece, strict=True):
+            result[done : done + len(part)] = part
+        done += len(piece[0])
+    return Shots(*(as_predictions(torch.from_numpy(result)) for result in results))
 
 
 def sample_pieces(
@@ -54,6 +65,9 @@ def compile_sampler(
     if seed is not None and require_count("seed", seed, 0) >= 1 << 64:
         raise InputError(f"the seed must be below 2^64, not {seed}")
     circuit, extra, _ = folded_of(model).origin
+    limits.require_within("the number of detectors to sample", model.num_detectors, limits.SAMPLED_DETECTORS, _CURE)
+    if extra is not None:
+        limits.require_within("the number of errors to sample", extra.num_errors, limits.MECHANISMS, _CURE)
     circuit = (
         None if circuit is None and field is None else noisy_circuit(model, field).compile_detector_sampler(seed=seed)
     )
@@ -94,7 +108,7 @@ def sampler_of(model: FaultModel) -> MechanismSampler:
 def error_model_of(model: FaultModel, field: Field | None, decompose: bool) -> stim.DetectorErrorModel:
     """For other decoders. Stim raises a ValueError where it cannot decompose."""
     circuit, error_model, _ = folded_of(model).origin
-    options = {"decompose_errors": decompose, "approximate_disjoint_errors": True}
+    options = {"decompose_errors": decompose, "approximate_disjoint_errors": True, "allow_gauge_detectors": True}
     own = noisy_circuit(model, field).detector_error_model(**options) if circuit else stim.DetectorErrorModel()
     return own.flattened() + (error_model or stim.DetectorErrorModel())
 
@@ -106,14 +120,15 @@ def noisy_circuit(model: FaultModel, field: Field | None) -> stim.Circuit:
     if field is not None:
         folded.short.timed_schedule()
     assert circuit is not None
-    circuit = circuit if error_model is None else circuit.without_noise()
     if not folded.short.durations_us or (field is None and not transmon.baseline_rate):
-        return circuit
+        return circuit if error_model is None else circuit.without_noise()
     if field is None and folded.periods and model.num_detectors > limits.WINDOW_DETECTORS:
         short = folded.short.timed_schedule()
+        circuit = with_ticks(circuit) if short.has_derived_layers else circuit
         return after_each_layer(circuit, short.times, functools.partial(_baseline, transmon, short.qubits))[0]
     faults = faults_of(model)
     schedule, durations = faults.timed_schedule(), faults.durations_us
+    circuit = schedule.circuit if error_model is None else schedule.circuit.without_noise()
     # Text is by far the fastest way into Stim. It rounds the circuit's own noise to six digits.
     paulis = transmon.pauli_probabilities(faults.log_density(field)[:, None], torch.from_numpy(np.c_[durations]))
     line = "PAULI_CHANNEL_1({0:.9g},{0:.9g},{1:.9g}) {2}\n".format

@@ -11,6 +11,8 @@ from pydantic import NonNegativeFloat
 from qptorch.base import limits
 from qptorch.base.errors import InputError
 from qptorch.base.settings import Settings
+from qptorch.circuits.cycles import detector_records, record_cycles, shortest_shared_round
+from qptorch.circuits.layers import lacks_ticks, with_ticks
 from qptorch.circuits.loading import require_decodable_size
 from qptorch.circuits.memory import require_pitch
 from qptorch.circuits.steps import Step, flat_steps
@@ -28,13 +30,25 @@ class GateTimes(Settings):
 
 
 class Schedule:
-    """A TICK ends a layer, which lasts as long as its slowest gate. A cycle ends before anything is measured again."""
+    """A TICK ends a layer, which lasts as long as its slowest gate. `circuit` has the TICKs that the given one lacks.
+
+    `like` is the schedule of the same circuit with fewer repeats, whose idea of a round is kept.
+    """
 
     def __init__(
-        self, circuit: stim.Circuit, times: GateTimes, positions: Positions | None = None, pitch_mm: float = 1.0
+        self,
+        circuit: stim.Circuit,
+        times: GateTimes,
+        positions: Positions | None = None,
+        pitch_mm: float = 1.0,
+        like: "Schedule | None" = None,
     ) -> None:
         require_decodable_size(circuit)
-        self.steps, self.times = flat_steps(circuit), times
+        self.steps, self.times, self.has_derived_layers = flat_steps(circuit), times, False
+        reads = list(detector_records(self.steps))
+        if lacks_ticks(self.steps) and (layered := with_ticks(circuit)).num_ticks > circuit.num_ticks:
+            circuit, self.steps, self.has_derived_layers = layered, flat_steps(layered), True
+        self.circuit = circuit
         distinct = {id(step): step for step in self.steps}.values()
         self.qubits = sorted(frozenset().union(*(step.qubits for step in distinct)))
         locations = len(self.qubits) * circuit.num_ticks
@@ -42,14 +56,15 @@ class Schedule:
 
         self.layer_us, first_records = _layers(self.steps, times)
         self.durations_us: list[float] = np.unique(self.layer_us[self.layer_us > 0]).tolist()
-        record_cycles = _record_cycles(self.steps)
-        self.cycles = (record_cycles[-1] if record_cycles else 0) + 1
+        self.shortest_round: int = like.shortest_round if like else shortest_shared_round(self.steps)
+        self.record_cycles = record_cycles(self.steps, self.shortest_round)
+        self.cycles = int(self.record_cycles.max(initial=0)) + 1
         # A layer works towards the next measurement, so it belongs to that measurement's cycle.
-        self.layer_cycles = np.array([*record_cycles, self.cycles - 1])[first_records]
+        self.layer_cycles = np.append(self.record_cycles, self.cycles - 1)[first_records]
         self.cycle_us = np.bincount(self.layer_cycles, self.layer_us, self.cycles)
         self.t_us = np.cumsum(self.cycle_us) - self.cycle_us
-        self.record_cycles = np.array(record_cycles, int)
-        self.detector_cycles = _detector_cycles(self.steps, record_cycles)
+        newest = np.array([count + max(lookbacks) if lookbacks else -1 for count, lookbacks in reads], int)
+        self.detector_cycles = np.append(self.record_cycles, 0)[newest]
 
         places = circuit.get_final_qubit_coordinates() if positions is None else positions
         self.unplaced = [qubit for qubit in self.qubits if not len(places.get(qubit, ()))]
@@ -57,6 +72,10 @@ class Schedule:
         self._xy_mm *= require_pitch(pitch_mm)
         if not np.isfinite(self._xy_mm).all():
             raise InputError("a qubit's position is not a finite number")
+
+    @property
+    def shares_ancillas(self) -> bool:
+        return self.shortest_round > 0
 
     @property
     def xy_mm(self) -> np.ndarray:
@@ -114,27 +133,3 @@ def after_each_layer(
             result, longest_ns = result + added(longest_ns / 1000), 0.0
         result += circuit[place : place + 1]
     return result, longest_ns
-
-
-def _record_cycles(steps: list[Step]) -> list[int]:
-    cycles, cycle = [], 0
-    seen: set = set()
-    for step in steps:
-        for measured in step.measured:
-            if measured in seen and measured is not None:
-                cycle += 1
-                seen.clear()
-            seen.add(measured)
-            cycles.append(cycle)
-    return cycles
-
-
-def _detector_cycles(steps: list[Step], record_cycles: list[int]) -> np.ndarray:
-    cycles, records = [], 0
-    for step in steps:
-        records += len(step.measured)
-        if step.lookbacks and records + min(step.lookbacks) < 0:
-            raise InputError(f"the circuit's {step.name} looks back before the first measurement")
-        if step.name == "DETECTOR":
-            cycles.append(record_cycles[records + max(step.lookbacks)] if step.lookbacks else 0)
-    return np.array(cycles, int)

@@ -59,7 +59,11 @@ def exact_text(circuit: stim.Circuit) -> str:
     for item in circuit:
         if isinstance(item, stim.CircuitRepeatBlock):
             lines += [f"REPEAT {item.repeat_count} {{", textwrap.indent(exact_text(item.body_copy()), "    "), "}"]
-            continue
-        arguments = ", ".join(repr(value).removesuffix(".0") for value in item.gate_args_copy())
-        lines.append(re.sub(r"^(\w+(\[[^\]]*\])?)\(.*?\)", lambda match: f"{match[1]}({arguments})", str(item)))  # noqa: B023
+        else:
+            lines.append(exact_line(item))
     return "\n".join(lines)
+
+
+def exact_line(instruction: stim.CircuitInstruction) -> str:
+    arguments = ", ".join(repr(value).removesuffix(".0") for value in instruction.gate_args_copy())
+    return re.sub(r"^(\w+(\[[^\]]*\])?)\(.*?\)", lambda match: f"{match[1]}({arguments})", str(instruction))

@@ -7,8 +7,8 @@ from typing import NamedTuple
 import stim
 
 _NO_EFFECT = {"I", "II", "X", "Y", "Z", "I_ERROR", "II_ERROR", "QUBIT_COORDS", "SHIFT_COORDS"}
-_RECORDS_ONLY = {"MPAD", "HERALDED_ERASE", "HERALDED_PAULI_CHANNEL_1"}
-_NOISY = {name for name, gate in stim.gate_data().items() if gate.is_noisy_gate} - _NO_EFFECT | _RECORDS_ONLY
+RECORDS_ONLY = {"MPAD", "HERALDED_ERASE", "HERALDED_PAULI_CHANNEL_1"}
+_NOISY = {name for name, gate in stim.gate_data().items() if gate.is_noisy_gate} - _NO_EFFECT | RECORDS_ONLY
 
 
 class Step(NamedTuple):
@@ -61,7 +61,7 @@ def _step(instruction: stim.CircuitInstruction) -> Step:
         return Step(name, primitives=paulis, lookbacks=lookbacks, observable=int(arguments[0]))
 
     data = stim.gate_data(name)
-    if name in _RECORDS_ONLY:
+    if name in RECORDS_ONLY:
         padding = (("PAD", targets),)
         return Step(name, primitives=padding, measured=(None,) * len(targets), flip=sum(arguments) * (name == "MPAD"))
     if not (data.is_unitary or data.produces_measurements or data.is_reset):

@@ -53,8 +53,8 @@ def decode(
 
     Args:
         out: Predicted observable flips. With --records, the corrected observables: the recorded flips XOR those.
-        decoder: adaptive (the default), adaptive-stream, static (the default with --dem alone), uniform, genie, em,
-            em-window or ekf.
+        decoder: adaptive (the default), adaptive-stream, static (the default without qubit positions), uniform, genie,
+            em, em-window or ekf.
         config: A decoder's settings as TOML. Flags win over the file.
         obs_in: The true flips. Prints the failure rate.
         error_probabilities: A .npy array [shots, errors] of each shot's priors, in the flattened model's order; or a
@@ -134,12 +134,13 @@ def decode(
 def _decoder(files: ModelFiles, config: Path | None, field: Path | None, flags: dict[str, Any], **hardware: Any) -> Any:
     from qptorch.decoding.config import read_decoder_config
     from qptorch.decoding.decoder import Decoder
+    from qptorch.decoding.presets import default_decoder
     from qptorch.physics.field import Field
 
-    options = given(**flags)
-    options = read_decoder_config(config, options, "adaptive" if files.circuit else "static") if config else options
+    options, model = given(**flags), files.load()
+    options = read_decoder_config(config, options, default_decoder(model)) if config else options
     truth, is_genie = Field.load(field) if field else None, str(options.get("decoder")).lower() == "genie"
-    chosen = Decoder(files.load(), field=truth if is_genie else None, **options, **hardware)
+    chosen = Decoder(model, field=truth if is_genie else None, **options, **hardware)
     name, is_windowed = chosen.config["decoder"], chosen.config["window"] != "all"
     if not is_genie:
         warn_unused(f"to `{name}`, since only genie may see it", field=field)

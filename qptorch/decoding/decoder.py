@@ -19,7 +19,7 @@ from qptorch.circuits.records import RecordConverter, has_width_of_records
 from qptorch.decoding.config import read_decoder_config
 from qptorch.decoding.long_runs import automatic_windows
 from qptorch.decoding.pipeline import Pipeline, Wanted
-from qptorch.decoding.presets import WindowChoice, code_family, default_decoder, make_recipe
+from qptorch.decoding.presets import WindowChoice, announced_default_decoder, code_family, default_decoder, make_recipe
 from qptorch.decoding.result import Result, for_users
 from qptorch.decoding.stream import Stream
 from qptorch.decoding.told import Told
@@ -36,7 +36,7 @@ Source: TypeAlias = FaultModel | stim.Circuit | stim.DetectorErrorModel
 class Decoder:
     """Decodes a fault model, a Stim circuit or a detector error model with the named preset.
 
-    The preset is `adaptive`, or `static` for an error model alone. `window` (cycles, or "all") and `stride` replace
+    The preset is `adaptive`, or `static` without qubit positions. `window` (cycles, or "all") and `stride` replace
     the preset's. `solver` is "tiered", "deep", "strong", "paper" or a mapping of settings, and `sensor` is a mapping
     of settings. Only `genie` takes a `field`. docs/decoders.md lists them all. A run that is too long for one window
     gets windows, with a warning that names them.
@@ -67,7 +67,7 @@ class Decoder:
     ) -> None:
         hardware = checked_device(device), checked_threads(threads), backend
         self.model = as_fault_model(source)
-        decoder = default_decoder(self.model) if decoder is None else decoder
+        decoder = announced_default_decoder(self.model) if decoder is None else decoder
         recipe = make_recipe(code_family(self.model), decoder, window, stride, solver, sensor)
         if field is not None and recipe.name != "genie":
             raise InputError(f"only `genie` may see the true field, and this decoder is `{decoder}`")

@@ -37,7 +37,7 @@ def warn_of_long_detectors(timeline: Timeline, window: int) -> None:
     if (spans := folded.short.detector_spans).max(initial=0) <= max(window, 2):  # most detectors compare two cycles
         return
     worst, count = int(spans.argmax()), int((spans > window).sum())
-    name = worst + sum(each.spare * each.size.detectors for each in folded.periods if each.start.detectors <= worst)
+    name = folded.detector_number(worst)
     others = ", as do others" if count > 1 else ""
     warnings.warn(
         f"detector D{name} spans {spans[worst]} cycles, which is more than the window of {window}{others}. Expect more "

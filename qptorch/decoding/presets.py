@@ -1,6 +1,7 @@
 """Every named decoder is a sensor, a solver, a window and a stride."""
 
 import importlib.resources
+import warnings
 from collections.abc import Mapping
 from typing import Any, Literal, NamedTuple
 
@@ -61,8 +62,19 @@ class Recipe(NamedTuple):
 
 
 def default_decoder(model: FaultModel) -> str:
-    """An error model alone has no qubits to sense."""
-    return "static" if folded_of(model).origin.circuit is None else DEFAULT_DECODER
+    """`static` where there is nothing to sense. Positions for only some qubits are a mistake, which sensing names."""
+    schedule = folded_of(model).short.schedule
+    can_sense = schedule and schedule.durations_us and len(schedule.unplaced) < len(schedule.qubits)
+    return DEFAULT_DECODER if can_sense else "static"
+
+
+def announced_default_decoder(model: FaultModel) -> str:
+    """With a warning if a circuit gets no sensing."""
+    name, schedule = default_decoder(model), folded_of(model).short.schedule
+    if schedule and name != DEFAULT_DECODER:
+        lacks = "qubit positions; add QUBIT_COORDS, or give --positions" if schedule.durations_us else "layers of gates"
+        warnings.warn(f"the circuit is decoded with `static`, as sensing needs {lacks}", stacklevel=3)
+    return name
 
 
 def code_family(model: FaultModel) -> Family:

@@ -14,8 +14,9 @@ import stim
 
 from qptorch.base.errors import InputError
 from qptorch.base.tensors import as_bits
-from qptorch.circuits.error_models import circuit_error_model, listed_errors
+from qptorch.circuits.error_models import circuit_error_model, gauges, listed_errors
 from qptorch.circuits.fault_model import FaultModel, faults_of
+from qptorch.circuits.layers import warn_of_derived_layers
 from qptorch.circuits.leak_notes import Leaks, with_leaks
 from qptorch.circuits.records import RecordConverter, has_width_of_records
 from qptorch.decoding.decoder import Decoder
@@ -29,9 +30,17 @@ from qptorch.recordings.leak_learning import MOST_SHOTS, learn_leaks, may_learn_
 from qptorch.recordings.model_text import error_model
 from qptorch.recordings.moments import DetectorSets, incidence, odd_counts
 from qptorch.recordings.parities import fixed_parities
+from qptorch.recordings.postselection import postselected_detectors
 from qptorch.recordings.scan import scan_recording
 from qptorch.recordings.sites import Sites
-from qptorch.recordings.soundness import broken_detectors, inverted_detectors, listed, require_same_circuit
+from qptorch.recordings.soundness import (
+    broken_detectors,
+    inverted_detectors,
+    listed,
+    require_same_circuit,
+    silent_detectors,
+    stuck_detectors,
+)
 from qptorch.recordings.spool import Spool
 from qptorch.solvers.graph import TannerGraph
 from qptorch.solvers.sectors import SplitModel
@@ -55,9 +64,9 @@ def calibrate(
     """Fits every mechanism's probability to `detections`, 0 and 1 of shape [shots, detectors], in recorded order.
 
     An iterator of such arrays is streamed. The fit starts from `dem`, or the circuit's noise, or generic circuit noise.
-    It leaves out bursts, and adds correlations and leakage that held-out shots confirm. Warnings tell of broken or
-    inverted detectors, of heralds and of too few shots. With `records`, the arrays are raw measurements, and
-    `sweep_bits` may come in the same pieces.
+    It leaves out bursts, and adds correlations and leakage that held-out shots confirm. Warnings tell of broken,
+    inverted, gauge or postselected detectors, of heralds and of too few shots. With `records`, the arrays are raw
+    measurements, and `sweep_bits` may come in the same pieces.
 
     >>> import qptorch
     >>> chip = qptorch.surface_code(3, cycles=5, noise=0.01)
@@ -94,33 +103,53 @@ def _checked(pieces: Iterable[Any], circuit: stim.Circuit) -> Iterator[np.ndarra
         )
 
 
+def _has_noise(dem: stim.DetectorErrorModel, gauges: scipy.sparse.csc_array) -> bool:
+    return dem.num_errors > gauges.shape[1]
+
+
 class Calibration:
     """After `run`, `fitted` holds an exposure for each column of `effects`: the start's, and then the added ones."""
 
     def __init__(self, circuit: stim.Circuit, dem: stim.DetectorErrorModel | None = None) -> None:
         if not isinstance(circuit, stim.Circuit) or not circuit.num_detectors:
             raise InputError("calibration needs a stim.Circuit with detectors")
-        self.circuit, self.sites, self.detectors = circuit, Sites(circuit), circuit.num_detectors
+        self.sites, self.detectors = Sites(circuit), circuit.num_detectors
+        self.circuit = circuit = self.sites.schedule.circuit
+        if self.sites.schedule.has_derived_layers:
+            warn_of_derived_layers()
+        self._gauges = gauges(circuit)
+        self._is_random = self._gauges[: self.detectors].sum(1) > 0
+        if self._is_random.any():
+            message = "are random even without noise, so they are taken for gauge detectors, and left out of the fit"
+            warnings.warn(f"{listed(np.flatnonzero(self._is_random))} {message}", stacklevel=3)
+        self.postselected = np.zeros(self.detectors, bool)
         self.origin = "the error model" if dem is not None else "the circuit's noise"
         self._rival: stim.DetectorErrorModel | None = None  # a start with more noise, which the shots must call for
-        self._is_generic = dem is None and not (dem := circuit_error_model(circuit)).num_errors
+        self._is_generic = dem is None and not _has_noise(dem := circuit_error_model(circuit), self._gauges)
         if self._is_generic:
             self.origin, (dem, *others) = "generic circuit noise", generic_models(circuit)
             self._rival = next(iter(others), None)
-        self._start_from(dem)
+        self._start_from(FaultModel.from_stim_circuit(circuit, dem=dem))
 
-    def _start_from(self, dem: stim.DetectorErrorModel | None) -> None:
-        self.model = FaultModel.from_stim_circuit(self.circuit, dem=dem)
-        faults = faults_of(self.model)
-        is_seen = np.diff(faults.effects[: self.detectors].indptr) > 0  # generic noise that is not would be made up
-        self.kept = np.flatnonzero((faults.background > 0) & (is_seen | (not self._is_generic)))
-        self.effects, chances = faults.effects[:, self.kept], faults.background[self.kept]
+    def _start_from(self, model: FaultModel) -> None:
+        self.model, faults = model, faults_of(model)
+        checks, chances = faults.effects[: self.detectors].astype(bool), faults.background
+        is_seen = np.diff(checks.indptr) > 0  # generic noise that is not would be made up
+        is_gauge = (chances == 0.5) & is_seen & ~(~self._is_random @ checks)
+        is_used = (chances > 0) & (is_seen | (not self._is_generic)) & ~is_gauge
+        is_unseen = (self.postselected @ checks) & (chances <= 0.5)
+        self.kept, self._unseen = np.flatnonzero(is_used & ~is_unseen), np.flatnonzero(is_used & is_unseen)
+        self.effects, chances = faults.effects[:, self.kept], chances[self.kept]
         if not self.checks.nnz:
-            raise InputError("the starting model needs errors that flip detectors")
+            raise InputError(
+                "the starting model needs errors that flip detectors" + ", and no silent one" * len(self._unseen[:1])
+            )
         self._likely = np.flatnonzero(chances > 0.5)  # their absence is what is fitted
         self.start = self.fitted = -np.log1p(-2 * np.minimum(chances, 1 - chances).clip(1e-12, 0.49))
         self.sides = np.zeros(self.detectors, int)
-        self.sides[SplitModel(TannerGraph(self.checks)).sectors[-1].rows] = 1
+        self.sides[
+            SplitModel(TannerGraph(faults.effects[: self.detectors, np.flatnonzero(is_used)])).sectors[-1].rows
+        ] = 1
         self.findings: list[Finding] = []
 
     @property
@@ -149,7 +178,7 @@ class Calibration:
         self._check_detectors()
         sets, folds, whole, fit = self._first_fit()
         if self._rival and self._calls_for(self._rival, fit, whole):
-            self._start_from(self._rival)
+            self._start_from(FaultModel.from_stim_circuit(self.circuit, dem=self._rival))
             sets, folds, whole, fit = self._first_fit()
         pairs = correlations.nearby_pairs(self.sites)
         pairs = pairs[sets.numbers(pairs) < 0]
@@ -158,10 +187,7 @@ class Calibration:
         if len(added := self._add(Review(self.sites, self.checks, self.sides, fit, self._observe).findings(found))):
             sets = DetectorSets(self.checks)
             start = np.append(self.start, added / np.median(fit.exposures / self.start))
-            fit, whole = (
-                ExposureFit(sets, start, correlations.mechanism_families(self.sites, self.checks)),
-                self._observe(sets)[-1],
-            )
+            fit, whole = self._new_fit(sets, start), self._observe(sets)[-1]
             fit.fit(whole, Spreads(0, 0))
         for _ in range(2):
             fit.reweigh()
@@ -176,7 +202,7 @@ class Calibration:
 
     def _check_detectors(self) -> None:
         expected, self.spool.inverted = (
-            -np.expm1(-(self.checks @ self.start)) / 2,
+            np.where(self._is_random, 0.5, -np.expm1(-(self.checks @ self.start)) / 2),
             self.checks[:, self._likely].sum(1) % 2 == 1,
         )
         counts, shots = self.spool.totals(lambda words: odd_counts(words, np.arange(self.detectors)[:, None]))
@@ -184,11 +210,20 @@ class Calibration:
         self.inverted = inverted_detectors(fired, expected, self.shots)
         self.spool.inverted ^= self.inverted
         self.fired = np.where(self.inverted, self.shots - fired, fired)
-        self.broken = broken_detectors(self.fired, expected, self.shots)
+        silent, stuck = (test(self.fired, expected, self.shots) for test in (silent_detectors, stuck_detectors))
+        self._is_left_out = silent | stuck | self._is_random
+        if silent.any():
+            fit = self._new_fit(sets := DetectorSets(self.checks), self.start)
+            self.postselected = postselected_detectors(silent, self.checks, fit, sets, self._observe(sets)[-1])
+            self._start_from(self.model)
+        self.broken = broken_detectors(silent & ~self.postselected, stuck)
         self.heralds = np.flatnonzero((expected == 0) & (self.fired > 0) & ~self.broken)
         if len(self.heralds):
             message = "fired, which no error of the starting model can cause, so they are taken for heralds"
             warnings.warn(f"{listed(self.heralds)} {message}", stacklevel=5)
+
+    def _new_fit(self, sets: DetectorSets, start: np.ndarray) -> ExposureFit:
+        return ExposureFit(sets, start, correlations.mechanism_families(self.sites, self.checks))
 
     def _first_fit(self) -> tuple[DetectorSets, list[Observed], Observed, ExposureFit]:
         if len(heralds := self.heralds[self.checks.sum(1)[self.heralds] == 0]):
@@ -196,7 +231,7 @@ class Calibration:
                 self.effects, self.sites.detector_cycles, heralds, lambda sets: self._observe(sets)[-1]
             )
             # The fit begins by scaling the whole start to the chip, and these are right as they are.
-            known = np.setdiff1d(np.arange(self.detectors), heralds)
+            known = np.setdiff1d(np.flatnonzero(~self._is_random), heralds)
             left = -np.log1p(-2 * (self.fired / self.shots).clip(max=0.49)) - columns[: self.detectors] @ exposures
             scale = np.clip(left[known].sum() / (self.checks @ self.start).sum(), 0.01, None)
             self.effects, self.start = (
@@ -205,7 +240,7 @@ class Calibration:
             )
         *folds, whole = self._observe(sets := DetectorSets(self.checks))
         require_same_circuit(sets, self.start, whole)
-        fit = ExposureFit(sets, self.start, correlations.mechanism_families(self.sites, self.checks))
+        fit = self._new_fit(sets, self.start)
         self.spreads = fit.choose_spreads(*folds)
         return sets, folds, whole, fit
 
@@ -237,7 +272,7 @@ class Calibration:
     def _observe(self, sets: DetectorSets) -> list[Observed]:
         """The training shots, the held-out ones, and both."""
         counts, shots = self.spool.totals(sets.count)
-        usable = np.concatenate([~self.broken[own].any(1) for own in sets.by_size])
+        usable = np.concatenate([~self._is_left_out[own].any(1) for own in sets.by_size])
         parts = *zip(counts, shots, strict=True), (counts.sum(0), shots.sum())
         return [Observed(np.where(usable, sets.cumulants(x, max(n, 1)), np.nan), max(int(n), 1)) for x, n in parts]
 
@@ -259,11 +294,19 @@ class Calibration:
         return scipy.sparse.vstack([checks, scipy.sparse.csc_array(flips.T)], "csc")
 
     def _written(self) -> tuple[scipy.sparse.csc_array, np.ndarray]:
-        """The mechanisms, and then a coin for each broken detector and a certain flip for each inverted one."""
+        """The mechanisms; those that postselection hid, scaled as the rest were; a coin for each gauge and each broken
+        detector; and a certain flip for each inverted one.
+        """
         odd, chances = np.flatnonzero(self.broken | self.inverted), -np.expm1(-self.fitted) / 2
         chances[self._likely] = 1 - chances[self._likely]
-        effects = scipy.sparse.hstack([self.effects, incidence(odd[:, None], self.effects.shape[0])], "csc")
-        return effects, np.append(chances, np.where(self.broken[odd], 0.5, 1))
+        faults, scale = faults_of(self.model), np.median(self.fitted[: len(self.kept)] / self.start[: len(self.kept)])
+        parts = [
+            (self.effects, chances),
+            (faults.effects[:, self._unseen], (1 - (1 - 2 * faults.background[self._unseen]) ** scale) / 2),
+            (self._gauges, np.full(self._gauges.shape[1], 0.5)),
+            (incidence(odd[:, None], self.effects.shape[0]), np.where(self.broken[odd], 0.5, 1)),
+        ]
+        return scipy.sparse.hstack([x for x, _ in parts], "csc"), np.concatenate([x for _, x in parts])
 
     def _learnt_leaks(self) -> Leaks | None:
         if not (faults_of(self.model).can_be_struck and may_learn_leaks(self.model, self.shots)):

@@ -9,6 +9,7 @@ import scipy.spatial
 import stim
 
 from qptorch.base.errors import InputError
+from qptorch.circuits.cycles import detector_records
 from qptorch.circuits.schedule import GateTimes, Positions, Schedule
 from qptorch.physics.diffusion import qubit_spacing_mm
 
@@ -17,18 +18,16 @@ _SMALLEST_REGION = 3  # one or two noisy sites are a leaked or drifting qubit, a
 
 
 class Sites:
-    """A site is a measured qubit. A detector belongs to the qubit, among those that it reads, that is read most."""
+    """A site is a measured qubit, or a check where several share one. A detector belongs to the site, among those
+    that it reads, that is read most.
+    """
 
     def __init__(self, circuit: stim.Circuit, positions: Positions | None = None) -> None:
         if not circuit.num_detectors:
             raise InputError("the circuit has no detectors, so there is nothing to scan")
-        schedule = Schedule(circuit, GateTimes(), positions)
-        records: list = []
-        reads = []
-        for step in schedule.steps:
-            records += step.measured
-            if step.name == "DETECTOR":
-                reads.append([records[back] for back in step.lookbacks] or [None])
+        self.schedule = schedule = Schedule(circuit, GateTimes(), positions)
+        records = _checks(schedule) if schedule.shares_ancillas else [x for s in schedule.steps for x in s.measured]
+        reads = [[records[count + x] for x in back] or [None] for count, back in detector_records(schedule.steps)]
         uses = collections.Counter(record for record in records if record is not None)
         owners = [max(read, key=uses.__getitem__) for read in reads]
         numbers = {owner: number for number, owner in enumerate(dict.fromkeys(owners))}
@@ -42,6 +41,24 @@ class Sites:
         known = [_place(owner, places) for owner in numbers]
         self.xy = np.array(known) if None not in known else _from_detectors(circuit, self.of_detector)
         self.regions = _regions(self.xy, self.count)  # float32 [sites, regions]
+
+
+def _checks(schedule: Schedule) -> list:
+    """What each record measures. An ancilla's is named, as a product is, by the qubits that it has just met."""
+    uses = collections.Counter(measured for step in schedule.steps for measured in step.measured)
+    met: dict[Any, set[int]] = collections.defaultdict(set)
+    alike: collections.Counter = collections.Counter()  # an X check and a Z check may have the same qubits
+    checks: list = []
+    for step in schedule.steps:
+        for first, second in step.pairs:
+            met[first].add(second)
+            met[second].add(first)
+        for measured in step.measured:
+            if uses[measured] > 1 and (partners := tuple((qubit, "") for qubit in sorted(met.pop(measured, ())))):
+                alike[key := (schedule.record_cycles[len(checks)], partners)] += 1
+                measured = (alike[key], *partners)
+            checks.append(measured)
+    return checks
 
 
 def _place(owner: Any, places: Positions) -> tuple[float, float] | None:

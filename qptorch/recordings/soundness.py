@@ -26,15 +26,23 @@ def inverted_detectors(fired: np.ndarray, expected: np.ndarray, shots: int) -> n
     return inverted
 
 
-def broken_detectors(fired: np.ndarray, expected: np.ndarray, shots: int) -> np.ndarray:
-    """bool [detectors], from the counts and the starting model's chances. They tell nothing, and are left out."""
+def silent_detectors(fired: np.ndarray, expected: np.ndarray, shots: int) -> np.ndarray:
+    """bool [detectors]: those that never fired, though they should have, from the starting model's chances."""
     if not fired.any():
         raise InputError(
             f"no detector fired in {shots} shots, so there is nothing to learn; check the file, or record more"
         )
-    scale = np.median(fired[expected > 0] / expected[expected > 0])
-    dead = (fired == 0) & (scale * expected > _LEAST_MISSED)
-    stuck = (fired > _STUCK_RATE * shots) & (fired > shots / 4 + 2 * shots**0.5) & (expected < _STUCK_RATE)
+    ratios = fired[expected > 0] / expected[expected > 0]
+    scale = np.median(ratios) or np.median(ratios[ratios > 0] if ratios.any() else 0)
+    return (fired == 0) & (scale * expected > _LEAST_MISSED)
+
+
+def stuck_detectors(fired: np.ndarray, expected: np.ndarray, shots: int) -> np.ndarray:
+    return (fired > _STUCK_RATE * shots) & (fired > shots / 4 + 2 * shots**0.5) & (expected < _STUCK_RATE)
+
+
+def broken_detectors(dead: np.ndarray, stuck: np.ndarray) -> np.ndarray:
+    """bool [detectors]. They tell nothing, and are left out."""
     if (dead | stuck).mean() > _BROKEN_SHARE:
         counts = f"{dead.sum()} of {len(dead)} detectors are dead and {stuck.sum()} are stuck"
         raise InputError(f"{counts}: {_OTHER_CIRCUIT}")
