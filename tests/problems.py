@@ -79,3 +79,33 @@ def effects_of(dem):
             p, q = line.args_copy()[0], merged.get(frozenset(flipped), 0)
             merged[frozenset(flipped)] = p + q - 2 * p * q
     return merged
+
+
+def taking_turns(ancillas, rounds, resets=True, p=0.02):
+    """A repetition code whose four checks go round so many ancillas."""
+    lines, results = [f"QUBIT_COORDS({qubit}, 0) {qubit}" for qubit in range(5 + ancillas)], []
+
+    def parity(*checks):
+        records = [{x} if resets else {x, x - ancillas} for x in checks if x >= 0]
+        return " ".join(f"rec[{x - len(results)}]" for x in sorted(functools.reduce(set.__xor__, records)) if x >= 0)
+
+    for turn in range(4 * rounds):
+        ancilla, data = 5 + turn % ancillas, turn % 4
+        lines += [f"DEPOLARIZE1({p}) 0 1 2 3 4"] * (data == 0)
+        lines += [f"CX {data} {ancilla}\nTICK\nCX {data + 1} {ancilla}\nTICK\nX_ERROR({p}) {ancilla}"]
+        results.append(turn)
+        lines += [f"{'MR' if resets else 'M'} {ancilla}\nTICK\nDETECTOR {parity(turn, turn - 4)}"] + ["#"] * (data == 3)
+    results += range(5)
+    lines += ["M 0 1 2 3 4", *(f"DETECTOR rec[{i - 5}] rec[{i - 4}] {parity(4 * rounds - 4 + i)}" for i in range(4))]
+    parts = "\n".join([*lines, "OBSERVABLE_INCLUDE(0) rec[-1]"]).split("#")
+    if rounds > 2 and len(set(parts[2:-1])) == 1:
+        parts[2:-1] = [f"\nREPEAT {rounds - 2} {{{parts[2]}}}"]
+    return stim.Circuit("".join(parts))
+
+
+def with_gauges(memory):
+    """Stim's distance-3 memory, with a detector for every result of its first round. Half of those are random."""
+    head, rest = str(memory).split("REPEAT")
+    head = "\n".join(line for line in head.splitlines() if "DETECTOR" not in line)
+    order = (7, 8, 6, 5, 4, 3, 2, 1)
+    return stim.Circuit(head + "".join(f"\nDETECTOR rec[-{i}]" for i in order) + "\nREPEAT" + rest)

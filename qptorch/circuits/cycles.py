@@ -11,6 +11,8 @@ import numpy as np
 from qptorch.base.errors import InputError
 from qptorch.circuits.steps import Step
 
+_OFTEN, _FEWER_CYCLES = 0.2, 0.85  # a few long detectors, or rounds without any, are no sign of shared ancillas
+
 
 def detector_records(steps: list[Step]) -> Iterator[tuple[int, tuple[int, ...]]]:
     """For each detector: the number of records before it, and how far it looks back."""
@@ -35,19 +37,22 @@ def shortest_shared_round(steps: list[Step]) -> int:
     """0, unless ancillas are reused within a round. Then results that are fewer records apart are of one round."""
     plain = _cycles(steps, None)
     ends = [(count + min(back), count + max(back)) for count, back in detector_records(steps) if back]
-    if not _mostly_skip_a_cycle(plain, np.array(ends, int).reshape(-1, 2)):  # the usual case, seen quickly
+    if not _often_skip_a_cycle(plain, np.array(ends, int).reshape(-1, 2)):  # the usual case, seen quickly
         return 0
-    if not _mostly_skip_a_cycle(plain, (found := _comparisons(steps))[:, 2:]):
+    if not _often_skip_a_cycle(plain, (found := _comparisons(steps))[:, 2:]):
         return 0
-    found = found[plain[found[:, 0]] < plain[found[:, 1]]]
-    shortest = max(int(np.median(found[:, 1] - found[:, 0])) // 2, 1)
-    # Detectors that all compare with the first round, say, show no rounds.
-    return 0 if _mostly_skip_a_cycle(record_cycles(steps, shortest), found[:, :2]) else shortest
+    pairs = found[plain[found[:, 0]] < plain[found[:, 1]], :2]
+    if not np.ptp(plain[pairs[:, 0]]):  # detectors that all compare with the first round show no later one
+        return 0
+    shortest = max(int(np.median(pairs[:, 1] - pairs[:, 0])) // 2, 1)
+    rounds = record_cycles(steps, shortest)
+    is_fewer = rounds[-1] + 1 < _FEWER_CYCLES * (plain[-1] + 1)
+    return shortest if is_fewer and not _often_skip_a_cycle(rounds, pairs) else 0
 
 
-def _mostly_skip_a_cycle(cycles: np.ndarray, pairs: np.ndarray) -> bool:
+def _often_skip_a_cycle(cycles: np.ndarray, pairs: np.ndarray) -> bool:
     apart = cycles[pairs[:, 1]] - cycles[pairs[:, 0]]
-    return bool(2 * np.sum(apart > 1) > np.sum(apart > 0))
+    return bool(np.sum(apart > 1) > _OFTEN * np.sum(apart > 0))
 
 
 def _cycles(steps: list[Step], comparisons: np.ndarray | None) -> np.ndarray:

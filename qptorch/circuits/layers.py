@@ -17,6 +17,7 @@ from qptorch.circuits.steps import RECORDS_ONLY, Step
 
 # A layer's number has these bits all set if it is a slow one. The numbers between two slow ones are for other gates.
 _SLOW = (1 << 32) - 1
+_SPARE_DEPTH = 1.5
 _RECORD = "record"  # is kept in order, as a qubit is
 _HEAD = re.compile(r"\w+(\[[^\]]*\])?(\([^)]*\))?")
 _QUBIT = re.compile(r"(?<![\[\d-])([XYZ]?)(\d+)")
@@ -52,10 +53,18 @@ def warn_of_derived_layers() -> None:
 
 
 def with_ticks(circuit: stim.Circuit) -> stim.Circuit:
-    """Its own TICKs stay, and its REPEAT blocks stay folded. No gate moves across either."""
-    lines: list[str] = []
-    _write(circuit, _Layers(), lines)
-    return stim.Circuit("\n".join(lines))
+    """Its own TICKs stay, and its REPEAT blocks stay folded. No gate moves across either.
+
+    A circuit that was written layer by layer gets those layers back, if each instruction's gates are kept together.
+    One that was written check by check would become far deeper, so its gates move one by one.
+    """
+    together: list[str] = []
+    apart: list[str] = []
+    known: dict[str, list[_Operation]] = {}
+    _write(circuit, _Layers(), together, known, joins=True)
+    _write(circuit, _Layers(), apart, known, joins=False)
+    is_by_layer = together.count("TICK") <= _SPARE_DEPTH * apart.count("TICK")
+    return stim.Circuit("\n".join(together if is_by_layer else apart))
 
 
 class _Operation(NamedTuple):
@@ -74,20 +83,22 @@ class _Layers:
     def __init__(self, follows_gates: bool = False) -> None:
         self._needs_tick, self._last_written = follows_gates, -1
         self._lines: dict[int, list[str]] = collections.defaultdict(list)
-        self._last_use: dict[Hashable, int] = collections.defaultdict(lambda: -1)
-        self._products: dict[int, list[frozenset]] = {}  # that each qubit's last gates measured
+        self._last_use: dict[Hashable, int] = {}  # by anything, noise too
+        self._last_gate: dict[int, int] = {}
+        self._products: dict[int, list[frozenset]] = {}  # that each qubit's last layer measured
 
     def add(self, operation: _Operation) -> None:
         wires = [*operation.qubits, *[_RECORD] * operation.uses_record]
-        layer = max([self._last_written, *(self._last_use[wire] for wire in wires)])
+        layer = max([self._last_written, *(self._last_use.get(wire, -1) for wire in wires)])
         if operation.speed != "instant":
             busy = [qubit for qubit in operation.qubits if not self._can_share(qubit, operation.product)]
-            layer = max([layer, 0, *(self._last_use[qubit] + 1 for qubit in busy)])
+            layer = max([layer, 0, *(self._last_gate.get(qubit, -1) + 1 for qubit in busy)])
             layer = layer | _SLOW if operation.speed == "slow" else layer + (layer & _SLOW == _SLOW)
             for qubit in operation.qubits:
-                earlier = self._products.pop(qubit, [])
+                earlier = self._products.pop(qubit, []) * (self._last_gate.get(qubit) == layer)
                 if operation.product:
-                    self._products[qubit] = [*earlier * (self._last_use[qubit] == layer), operation.product]
+                    self._products[qubit] = [*earlier, operation.product]
+                self._last_gate[qubit] = layer
         self._last_use.update(dict.fromkeys(wires, layer))
         self._lines[layer].append(operation.line)
 
@@ -109,15 +120,18 @@ def _commute(first: frozenset, second: frozenset) -> bool:
     return (len(dict(first).keys() & dict(second).keys()) - len(first & second)) % 2 == 0
 
 
-def _write(circuit: stim.Circuit, layers: _Layers, lines: list[str]) -> _Layers:
-    for item in _operations(circuit):
+def _write(
+    circuit: stim.Circuit, layers: _Layers, lines: list[str], known: dict[str, list[_Operation]], joins: bool
+) -> _Layers:
+    """Returns the layers that are open at its end. `known` holds the parts of each instruction that has been seen."""
+    for item in _operations(circuit, known, joins):
         if isinstance(item, _Operation):
             layers.add(item)
             continue
         layers.write(lines)
         if isinstance(item, stim.CircuitRepeatBlock):
             lines.append(f"REPEAT {item.repeat_count} {{")
-            layers = _write(item.body_copy(), _Layers(follows_gates=True), lines)
+            layers = _write(item.body_copy(), _Layers(follows_gates=True), lines, known, joins)
             lines.append("}")
         else:
             lines.append("TICK")
@@ -126,10 +140,9 @@ def _write(circuit: stim.Circuit, layers: _Layers, lines: list[str]) -> _Layers:
     return layers
 
 
-def _operations(circuit: stim.Circuit) -> list[_Operation | stim.CircuitRepeatBlock | stim.CircuitInstruction]:
+def _operations(circuit: stim.Circuit, known: dict[str, list[_Operation]], joins: bool) -> list:
     """TICKs and blocks are left as they are."""
     operations: list = []
-    known: dict[str, list[_Operation]] = {}
     for item in circuit:
         if item.name in ("TICK", "REPEAT"):
             operations.append(item)
@@ -137,11 +150,29 @@ def _operations(circuit: stim.Circuit) -> list[_Operation | stim.CircuitRepeatBl
         if (line := exact_line(item)) not in known:
             known[line] = list(_parts(item.name, line))
         if item.name == "ELSE_CORRELATED_ERROR" and operations and isinstance(operations[-1], _Operation):
-            first, (other,) = operations.pop(), known[line]  # Stim needs them side by side
-            operations.append(first._replace(line=f"{first.line}\n{line}", qubits=first.qubits + other.qubits))
+            operations.append(_joined([operations.pop(), *known[line]]))  # Stim needs them side by side
+        elif joins and all(part.speed == "fast" for part in known[line]):
+            operations += map(_joined, _disjoint_runs(known[line]))
         else:
             operations += known[line]
     return operations
+
+
+def _joined(parts: list[_Operation]) -> _Operation:
+    qubits = tuple(qubit for part in parts for qubit in part.qubits)
+    return parts[0]._replace(line="\n".join(part.line for part in parts), qubits=qubits)
+
+
+def _disjoint_runs(parts: list[_Operation]) -> list[list[_Operation]]:
+    runs: list[list[_Operation]] = [[]]
+    used: set[int] = set()
+    for part in parts:
+        if not used.isdisjoint(part.qubits):
+            runs.append([])
+            used.clear()
+        runs[-1].append(part)
+        used.update(part.qubits)
+    return runs
 
 
 def _parts(name: str, line: str) -> Iterator[_Operation]:

@@ -16,8 +16,11 @@ from qptorch.base.errors import InputError
 from qptorch.circuits.records import RecordConverter, is_dense
 from qptorch.cli.flags import ShotFiles, warn_unused
 from qptorch.files.shots import count_shots, read_shots, shot_format_of
+from qptorch.files.sniffing import APPENDED_HINT
+from qptorch.recordings.raw_records import reads_as_records
 
 _RECORDS = "these look like raw measurement records; give them with --records, in place of --in"
+_MAYBE_RECORDS = "; if these are raw measurement records, give them with --records"
 
 
 class ShotInput:
@@ -90,19 +93,41 @@ class ShotInput:
 
     def _first_unless_records(self, pieces: Iterator[ShotBits]) -> list[ShotBits]:
         """The first piece. Records may not fit the detectors' width, or may fit it by chance."""
-        converter = self.converter
+        if not (converter := self.converter):
+            return list(itertools.islice(pieces, 1))
         try:
-            first = list(itertools.islice(pieces, 1))
+            with warnings.catch_warnings(record=True, action="always") as doubts:
+                first = list(itertools.islice(pieces, 1))
         except InputError as error:
-            is_as_long = converter and f" has {converter.circuit.num_measurements} characters" in str(error)
-            if is_as_long or (converter and self._as_records(converter, None)):
-                raise InputError(f"{error}; {_RECORDS}") from None
-            raise
-        if converter and first and is_dense(first[0]):
+            raise InputError(self._misfit(converter, str(error))) from None
+        is_records = None
+        if first and ((dense := is_dense(first[0])) or self._is_as_wide_as_records(converter)):
             records = self._as_records(converter, first[0])
-            if records and converter.fit_better(first[0], records):
+            is_records = self._reads_as_records(converter, records)
+            if (records and dense and converter.fit_better(first[0], records)) or (is_records and doubts):
                 raise InputError(f"{self.path} does not hold detections: {_RECORDS}")
+        if is_records:
+            warnings.warn(f"{self.path} is read as detections, but {_RECORDS}", stacklevel=2)
+        may_be_records = is_records is None and self._is_as_wide_as_records(converter)
+        for doubt in (str(each.message) for each in doubts):
+            warnings.warn(doubt + _MAYBE_RECORDS * (may_be_records and "bits set past" in doubt), stacklevel=2)
         return first
+
+    def _misfit(self, converter: RecordConverter, error: str) -> str:
+        records = self._as_records(converter, None)
+        is_records = self._reads_as_records(converter, records) if APPENDED_HINT in error else None
+        if is_records is False or not (records or f" has {converter.circuit.num_measurements} characters" in error):
+            return error
+        return f"{error.replace(APPENDED_HINT, '') if is_records else error}; {_RECORDS}"
+
+    def _is_as_wide_as_records(self, converter: RecordConverter) -> bool:
+        unit = 8 if self.format == "b8" else 1
+        return -(-converter.circuit.num_measurements // unit) == -(-self.bits // unit)
+
+    def _reads_as_records(self, converter: RecordConverter, records: ShotBits | None) -> bool | None:
+        appended = converter.circuit.num_measurements == sum(self.sizes.values())
+        is_in_doubt = records and (appended or self._is_as_wide_as_records(converter))
+        return reads_as_records(converter, records) if records and is_in_doubt else None
 
     def _as_records(self, converter: RecordConverter, first: ShotBits | None) -> ShotBits | None:
         """The input's start as records, if it can be read so. A pipe cannot be read twice."""

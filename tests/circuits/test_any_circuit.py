@@ -7,6 +7,7 @@ from problems import effects_of
 
 from qptorch import FaultModel
 from qptorch.circuits.fault_model import faults_of
+from qptorch.circuits.layers import with_ticks
 from qptorch.circuits.sampling import noisy_circuit
 
 QUBITS = 4
@@ -64,6 +65,19 @@ def null_space(bits):
     return mod2.nullspace(bits.astype(np.uint8)).toarray()
 
 
+def test_derived_layers_leave_every_gates_records_and_errors_as_they_were():
+    for seed in range(2 * len(GATES)):
+        circuit = stim.Circuit(str(random_circuit(seed)).replace("TICK", ""))
+        circuit.insert(2, stim.Circuit("E(0.1) X0 X1\nELSE_CORRELATED_ERROR(0.0123456789) Z2\nMPAD(0.1)"))
+        layered = with_ticks(circuit)
+        ours, theirs = (
+            effects_of(x.detector_error_model(approximate_disjoint_errors=True)) for x in (layered, circuit)
+        )
+        assert layered.num_ticks and ours == pytest.approx(theirs, rel=1e-9), circuit
+        assert (layered.reference_sample() == circuit.reference_sample()).all()
+
+
+@pytest.mark.filterwarnings("ignore:the circuit lacks TICKs")
 @pytest.mark.parametrize("first", range(4))
 def test_every_gate_gives_stims_fault_model(first):
     for seed in range(first, 3 * len(GATES), 4):

@@ -11,7 +11,13 @@ import qptorch
 from qptorch import FaultModel, InputError
 from qptorch.base import limits
 from qptorch.circuits import sampling
-from qptorch.circuits.fault_model import faults_of, folded_of
+from qptorch.circuits.fault_model import (
+    as_fault_model,
+    faults_of,
+    folded_of,
+    is_read_differently_since_version_3,
+    stand_in,
+)
 
 
 def two_loops(first=50, second=40):
@@ -109,6 +115,45 @@ def test_a_run_whose_end_reaches_into_its_loop_stays_whole(circuit):
     ):
         assert not folded_of(model).periods
         assert len(effects_of(circuit.detector_error_model())) == (model.priors() > 0).sum()
+
+
+UNDETECTABLE = {
+    "an error model": lambda: stim.DetectorErrorModel(
+        "error(0.01) L0\n"
+        + "".join(
+            f"repeat {count} {{\nerror(0.1) D0 D1\n{line}\ndetector(0) D0\nshift_detectors(1) 1\n}}\n"
+            for count, line in ((500, "error(1e-4) L0\nerror(1e-15) L1"), (101, "error(0.999) D0 L0 ^ D0"))
+        )
+        + "detector(0) D0"
+    ),
+    "a pair of qubits": lambda: stim.Circuit(
+        "MPAD 0\nREPEAT 300 {\nE(0.001) X0 X1\nMPP(0.01) Z0*Z1\nDETECTOR rec[-1] rec[-2]\nTICK\n}\n"
+        "M 0\nOBSERVABLE_INCLUDE(0) rec[-1]"
+    ),
+}
+
+
+@pytest.mark.parametrize("name", UNDETECTABLE)
+def test_an_undetectable_error_counts_in_every_repeat(name):
+    folded, unrolled = (as_fault_model(each) for each in (UNDETECTABLE[name](), UNDETECTABLE[name]().flattened()))
+    assert_same(folded, unrolled)
+    assert is_read_differently_since_version_3(folded) and not is_read_differently_since_version_3(unrolled)
+    ours, theirs = faults_of(stand_in(folded, [1] * len(folded_of(folded).periods))), faults_of(unrolled)
+    np.testing.assert_allclose(ours.background[ours.undetectable], theirs.background[theirs.undetectable], rtol=1e-10)
+
+
+@pytest.mark.parametrize("times", [None, {"measure_ns": 0}])
+def test_an_error_that_only_the_last_detector_sees_counts_in_every_repeat(times):
+    circuit = stim.Circuit("REPEAT 300 {\nX_ERROR(0.001) 0 1\nMR 1\nDETECTOR rec[-1]\nTICK\n}\nM 0\nDETECTOR rec[-1]")
+    assert FaultModel.from_stim_circuit(circuit, gate_times=times).priors().max() == pytest.approx((1 - 0.998**300) / 2)
+
+
+def test_sampling_past_the_limits_is_refused_at_once():
+    for source in (noisy_circuit(rounds=10**12), noisy_circuit(rounds=10**6).detector_error_model()):
+        with pytest.raises(InputError, match="past the limit"):
+            qptorch.sample(source, shots=1)
+    with pytest.raises(InputError, match="do not fit in memory"):
+        qptorch.sample(noisy_circuit(), shots=10**17)
 
 
 def test_the_stored_part_does_not_grow_with_the_repeats_and_unrolling_is_refused():

@@ -90,7 +90,8 @@ def test_positions_and_an_error_model_stand_in_for_coordinates_and_noise(cli):
     Path("xy.csv").write_text("".join(table))
     cli("sample --circuit full.stim --out run --shots 40 --xy_mm 3 3 --spread_mm 2 --out_format 01")
     bare = "decode --in run/detections.01 --circuit bare.stim --dem m.dem"
-    cli(bare, fails="positions")
+    cli(f"{bare} --decoder adaptive", fails="positions")
+    assert cli(bare) == cli("decode --in run/detections.01 --circuit full.stim --decoder static")
     assert cli(f"{bare} --positions xy.csv") == cli("decode --in run/detections.01 --circuit full.stim")
 
 

@@ -175,7 +175,7 @@ def test_a_sampled_circuit_means_the_same_with_or_without_its_flags(cli):
 
 
 def test_estimates_open_again_when_cycles_share_a_time(cli):
-    Path("t.stim").write_text("QUBIT_COORDS(0, 0) 0\nR 0\nTICK\nX_ERROR(0.1) 0\nM 0\nM 0\nM 0\nDETECTOR rec[-1]")
+    Path("t.stim").write_text("QUBIT_COORDS(0, 0) 0\nR 0\nTICK\nX_ERROR(0.1) 0\nM 0\nM 0\nDETECTOR rec[-1]")
     cli("decode --circuit t.stim --in one.01 --field_out f.npz --heatmap_out h.png")
     assert qptorch.Field.load("f.npz", shot=0).noise.keys() == {"dephasing", "readout", "gate"}
 

@@ -48,6 +48,16 @@ def test_records_that_are_given_as_detections_are_named(cli, command, kind, shot
     cli(f"{command} --circuit c.stim --in m.{kind}", fails="raw measurement records; give them with --records")
 
 
+def test_a_repetition_codes_records_are_told_from_its_detections_and_observables(cli, capfd):
+    circuit = noisy_circuit("repetition_code:memory", distance=5, rounds=4)
+    circuit.to_file("c.stim")
+    write("m.b8", circuit.compile_sampler(seed=1).sample(500))
+    write("a.b8", circuit.compile_detector_sampler(seed=1).sample(500, append_observables=True))
+    cli("decode --circuit c.stim --decoder static --in m.b8", fails="detections: these look like raw measurement")
+    assert run(["decode", "--circuit", "c.stim", "--in", "a.b8"]) == 0
+    assert "appended_observables" in (said := capfd.readouterr().err) and "records" not in said
+
+
 def test_records_are_named_in_a_pipe_and_without_a_circuit(cli, monkeypatch, capfd):
     circuit = noisy_circuit(rounds=4, p=0.001)
     circuit.to_file("c.stim"), circuit.detector_error_model().to_file("c.dem")

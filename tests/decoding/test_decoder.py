@@ -135,4 +135,4 @@ def test_other_peoples_bicycle_circuits(name):
     assert_consistent(model, Decoder(model, "static", window=3).decode_detailed(detections), detections)
     if "relay" in name:
         with pytest.raises(InputError, match="positions"):
-            Decoder(model)
+            Decoder(model, "adaptive")

@@ -6,7 +6,7 @@ import pytest
 import scipy.sparse
 import stim
 from ldpc import mod2
-from problems import effects_of, failures, needs_native, noisy_circuit
+from problems import effects_of, failures, needs_native, noisy_circuit, taking_turns, with_gauges
 
 import qptorch
 from qptorch import InputError
@@ -136,6 +136,40 @@ def test_what_heralds_announce_is_learnt_from_a_noiseless_circuit():
     with pytest.warns(UserWarning, match="taken for heralds"):
         fitted, ours, best = scored(chip, chip.without_noise())
     assert 30 < ours < 1.2 * best and misfit(fitted, chip.detector_error_model(approximate_disjoint_errors=True)) < 0.2
+
+
+def test_a_circuit_without_ticks_is_fitted_as_well_and_that_is_said_once():
+    shots, truth, plain = shots_of(START, 20_000), START.detector_error_model(), START.without_noise()
+    with pytest.warns(UserWarning, match="lacks TICKs") as said:
+        fitted = qptorch.calibrate(stim.Circuit(str(plain).replace("TICK", "")), shots)
+    assert len(said) == 1 and misfit(fitted, truth) < 1.2 * misfit(qptorch.calibrate(plain, shots), truth)
+
+
+def test_checks_that_share_an_ancilla_are_sites_of_their_own():
+    sites = Calibration(taking_turns(3, rounds=6)).sites
+    assert sites.of_detector.tolist() == [0, 1, 2, 3] * 7 and sites.xy[:, 0].tolist() == [0.5, 1.5, 2.5, 3.5]
+
+
+@pytest.mark.parametrize("start", [START, START.without_noise()], ids=["its noise", "generic noise"])
+def test_gauge_detectors_stay_coins(start):
+    truth = with_gauges(START).detector_error_model(allow_gauge_detectors=True)
+    with pytest.warns(UserWarning, match="taken for gauge detectors") as said:
+        fitted = qptorch.calibrate(with_gauges(start), shots_of(with_gauges(START), 20_000))
+    ours, exact = ({key for key, p in effects_of(each).items() if p == 0.5} for each in (fitted, truth))
+    assert len(said) == 1 and ours == exact and misfit(fitted, truth) < 0.08
+
+
+@pytest.mark.parametrize("start", [START, START.without_noise()], ids=["its noise", "generic noise"])
+@pytest.mark.parametrize("silent", [[12], [0, 1, 2, 3], range(36)])
+def test_postselected_detectors_are_told_from_a_dead_one(start, silent):
+    shots = shots_of(START, 8000 + 1000 * len(silent))
+    shots, truth = shots[~shots[:, silent].any(1)], START.detector_error_model()
+    shots[:, 55] = False
+    with pytest.warns(UserWarning) as said:
+        fitted = qptorch.calibrate(start, shots)
+    assert {key for key, p in effects_of(fitted).items() if p > 0.1} == {frozenset(["D55"])}
+    assert [f"D{silent[0]} " in str(x.message) for x in said if "postselected" in str(x.message)] == [True]
+    assert misfit(fitted, truth.flattened() + stim.DetectorErrorModel("error(0.5) D55")) < (0.05 if start is START else 0.45)
 
 
 def between_products(flip):

@@ -93,6 +93,25 @@ def test_stored_notes_keep_their_meaning():
     ]
 
 
+@pytest.mark.parametrize(
+    "text",
+    [
+        "error(0.1) D0\nshift_detectors[qptorch-leakage-1 qubit=2 chance=0.01 gate=0.1] 0",
+        "repeat 3 {\nerror[ QPTorch_Leakage_1: qubit = 2, Chance=0.01; gate=0.1](0.1) D0\n}",
+        "detector[other] D0\nshift_detectors[qptorch leakage qubit=2 chance=0.01 gate=0.1] 0",
+    ],
+)
+def test_a_note_is_read_wherever_it_stands_and_however_it_is_spaced(text):
+    leaks = leaks_in(stim.DetectorErrorModel(text), [1, 2])
+    assert np.column_stack(leaks).tolist() == [[0, 1, 0, 0, 0, 0], [0.01, 1, 0, 0, 0.1, 0]]
+
+
+@pytest.mark.parametrize("mark", ["qptorch-lekage-1", "qtorch-leakage-1", ""])
+def test_a_misspelt_note_gets_a_warning(mark):
+    with pytest.warns(UserWarning, match="is ignored"):
+        assert leaks_in(stim.DetectorErrorModel(f"shift_detectors[{mark} qubit=2 chance=0.01] 0"), [1, 2]) is None
+
+
 @needs_native
 @pytest.mark.parametrize("options", [{}, {"window": 6, "stride": 3}])
 def test_tracking_is_the_same_alone_and_with_reports_that_say_nothing(options, device):
