@@ -10,7 +10,7 @@ import sinter
 import stim
 
 from qptorch.base.errors import InputError, choose, first_line
-from qptorch.circuits.fault_model import FaultModel
+from qptorch.circuits.fault_model import FaultModel, faults_of
 from qptorch.circuits.sampling import error_model_of
 from qptorch.decoding.decoder import Decoder
 from qptorch.decoding.presets import PRESETS
@@ -42,6 +42,7 @@ def predictor(decoder: Decoder) -> Predict:
 
 def _sinters(decoder: sinter.Decoder, model: FaultModel) -> Predict:
     """It gets the background's errors, decomposed if Stim can do that, as in `sinter collect`."""
+    faults_of(model)  # refuses a run past the limits, which Stim would unroll
     try:
         dem = error_model_of(model, None, decompose=True)
     except ValueError:
