@@ -30,21 +30,55 @@ MODELS = {
     "two ways: 15 bits, and 3 with rare faults": [7e-3 * UNEVEN[:15], 1e-6 * UNEVEN[:3]],
     "two ways: 15 bits, and 7 alike": [1e-2 * UNEVEN[:15], 4e-4 * UNEVEN[:7]],
 }
+_PAIRED_CYCLES = 4  # faults further apart than a distance-3 logical error is long are corrected one by one
+
+
+def count_coverage(
+    name: str, model: qptorch.FaultModel, exact: float, seeds: int, *decoder: Any, **options: Any
+) -> None:
+    warnings.simplefilter("ignore")
+    found = [qptorch.failure_rate(model, *decoder, seed=seed, **options) for seed in range(seeds)]
+    held, doubted = sum(each.low <= exact <= each.high for each in found), sum(not each.trusted for each in found)
+    ratio, decodes = np.mean([(each.rate / exact, each.decodes) for each in found], axis=0)
+    print(
+        f"{name}: {exact:.3g}, held {held}, doubted {doubted}, mean ratio {ratio:.3f}, {decodes:,.0f} decodes",
+        flush=True,
+    )
+
+
+def pair_rate(decoder: qptorch.Decoder) -> float:
+    """The sum over all failing pairs of nearby faults, which is a distance-3 memory's rate at low noise."""
+    model, rate = decoder.model, 0.0
+    detections, flips = (
+        np.packbits(each.to_dense().bool().numpy().T, axis=1, bitorder="little")
+        for each in (model.check_matrix, model.observable_matrix)
+    )
+    priors = model.priors(parity=True).numpy()
+    for gap in range(1, _PAIRED_CYCLES * model.num_mechanisms // model.num_cycles):  # mechanisms are ordered by cycle
+        shots = detections[gap:] ^ detections[:-gap]
+        predicted = decoder.decode_batch(shots, bit_packed_shots=True, bit_packed_predictions=True).numpy()
+        rate += (priors[gap:] * priors[:-gap]) @ (predicted != flips[gap:] ^ flips[:-gap]).any(1)
+    return rate
 
 
 @app.command
 def coverage(*, seeds: int = 100, decoder: str = "pymatching") -> None:
     """Repetition codes, whose rates are sums over all errors. Matching is the best decoder for them."""
-    warnings.simplefilter("ignore")
     for name, codes in MODELS.items():
-        exact, model = exact_rate(*codes), qptorch.FaultModel.from_detector_error_model(votes(*codes))
-        found = [qptorch.failure_rate(model, decoder, seed=seed) for seed in range(seeds)]
-        held, doubted = sum(each.low <= exact <= each.high for each in found), sum(not each.trusted for each in found)
-        ratio, decodes = np.mean([(each.rate / exact, each.decodes) for each in found], axis=0)
-        print(
-            f"{name}: {exact:.2g}, held {held}, doubted {doubted}, mean ratio {ratio:.3f}, {decodes:,.0f} decodes",
-            flush=True,
-        )
+        model = qptorch.FaultModel.from_detector_error_model(votes(*codes))
+        count_coverage(name, model, exact_rate(*codes), seeds, decoder)
+
+
+@app.command
+def long_runs(*, seeds: int = 100, threads: int = 1) -> None:
+    """Models with hundreds of weak spots that are alike, with `static`."""
+    codes = [np.full(11, 0.02), *[np.full(3, 6e-6)] * 600]
+    model = qptorch.FaultModel.from_detector_error_model(votes(*codes))
+    for budget in (None, 400_000):
+        name = f"11 bits, and 600 codes of 3, max_decodes={budget}"
+        count_coverage(name, model, exact_rate(*codes), seeds, "static", threads=threads, max_decodes=budget)
+    decoder = qptorch.Decoder(stim_memory("surface_code:rotated_memory_x", 3, 1e-5, 300), "static", threads=threads)
+    count_coverage("distance 3, 300 rounds, noise 1e-5", decoder.model, pair_rate(decoder), seeds, decoder)
 
 
 @app.command

@@ -20,7 +20,7 @@ _SHORTEST_STEP = 1e-4  # only a decoder that answers at random loses its failure
 _MOVES = 4  # of each set at each level; at distance 9 and 15, twelve did no better for their decodes
 _ACCEPTANCE = 0.45  # that the size of a move aims at; 0.2 and 0.6 did as well
 _MOST_THICKENINGS = 40  # of one set; few take more than two
-_DRAWN_EVENTS = 1 << 22  # at a time
+_DRAWN_EVENTS = 1 << 20  # at a time
 
 
 class Descent(NamedTuple):

@@ -4,12 +4,14 @@ import math
 from typing import NamedTuple
 
 import numpy as np
+import scipy.special
 
 from qptorch.rare.descent import Descent, descend, sample_failures
 from qptorch.rare.fault_sets import FaultSets
 from qptorch.rare.judge import Judge
+from qptorch.rare.known import KnownSets
 from qptorch.rare.levels import Levels
-from qptorch.rare.light import KnownSets
+from qptorch.rare.pruning import pruned
 from qptorch.rare.repeats import LEAST_REPEATS, Repeat
 
 # Splitting takes 100,000 decodes or more. With so many failures in so many shots, direct sampling takes about as few.
@@ -19,6 +21,8 @@ _DIRECT_FAILURES = 20  # in a repeat; two give an interval within a factor of 2
 _TOP_RATES = 0.05, 0.2  # lower wastes shots to find failures, and higher adds levels near the threshold, which are dear
 _TOP_SHOTS, _RISE, _FALL = 192, 1.5, 1.15
 _CHECK_BELOW, _CHECK_FAILURES = 6, 15  # the check is at a rate so much below the top's, with so many in a repeat
+# A second ladder is needed if known sets with that share of the chance of all are so much commoner at a flat top.
+_HIDDEN_SHARE, _HIDDEN_FACTOR = 1e-4, 30
 FIRST_POPULATION = 128  # it doubles with each round of repeats
 
 
@@ -32,17 +36,30 @@ class Sample(NamedTuple):
         return self.failures / max(self.shots, 1)
 
 
+class Ladder(NamedTuple):
+    levels: Levels
+    top: Sample
+
+    def log_odds(self, sets: FaultSets) -> np.ndarray:
+        """How much commoner each set is among the top's failures than at the target."""
+        return sets.sums(self.levels.climbs) - math.log(self.top.rate)
+
+
 class Estimator:
     """Everything follows from the entropy, so any process can run any repeat."""
 
     def __init__(self, judge: Judge, entropy: int) -> None:
         self.judge, self._entropy = judge, entropy
         self.pilot, self.samples = Sample(1, 0, 0), list[Sample]()
-        self.levels: Levels | None = None  # unless it splits
+        self.ladders: list[Ladder] = []  # none unless it splits; a second one has a flat top
         self.known: KnownSets | None = None
         self.descents: list[Descent] = []
         self.failing = FaultSets.listed([])  # the latest that were met at the target
         self.can_fail, self.surveyed = True, 0  # the decodes of the survey
+
+    @property
+    def levels(self) -> Levels | None:
+        return self.ladders[0].levels if self.ladders else None
 
     def rng(self, purpose: str | int) -> np.random.Generator:
         return np.random.default_rng([self._entropy, *str(purpose).encode()])
@@ -63,36 +80,40 @@ class Estimator:
             self.failing = self.failing.followed_by(sample_failures(judge, judge.means, shots, rng))
             self.pilot = Sample(1, self.pilot.shots + shots, self.failing.size)
         if self.pilot.failures < _PILOT_FAILURES:
-            self._find_top(rng)
-        if self.levels:
-            self._find_check(self.levels, rng)
-            self.known = KnownSets(judge, rng)
+            scaled = self._find_top(max(_RISE, _TOP_RATES[0] / judge.means.sum()), False, rng)
+            self.can_fail = bool(scaled.top.failures or self.pilot.failures)
+            if scaled.top.failures:
+                self.ladders.append(scaled)
+                self._find_check(scaled, rng)
+                self.known = KnownSets(judge, rng)
+                flat = self._find_top(scaled.levels.scale, True, rng)
+                if flat.top.failures and _hides(scaled, flat, self.known):
+                    self.ladders.append(flat)
         self.surveyed = judge.decodes
 
     def _sample(self, levels: Levels, height: float, shots: int, rng: np.random.Generator) -> Sample:
-        self.samples.append(
-            Sample(levels.noise(height), shots, sample_failures(self.judge, levels.means(height), shots, rng).size)
-        )
-        return self.samples[-1]
+        sample = Sample(levels.noise(height), shots, sample_failures(self.judge, levels.means(height), shots, rng).size)
+        if not levels.is_flat:  # others are not on the curve of the rate against the noise
+            self.samples.append(sample)
+        return sample
 
-    def _find_top(self, rng: np.random.Generator) -> None:
-        scale, (least, most) = max(_RISE, _TOP_RATES[0] / self.judge.means.sum()), _TOP_RATES
-        while (top := self._sample(levels := Levels(self.judge, scale), 1, _TOP_SHOTS, rng)).rate < least:
-            if levels.is_saturated:
-                break
+    def _find_top(self, scale: float, is_flat: bool, rng: np.random.Generator) -> Ladder:
+        def tried(scale: float) -> Ladder:
+            levels = Levels(self.judge, scale, is_flat)
+            return Ladder(levels, self._sample(levels, 1, _TOP_SHOTS, rng))
+
+        least, most = _TOP_RATES
+        while (ladder := tried(scale)).top.rate < least and not ladder.levels.is_saturated:
             scale *= _RISE
-        while top.rate > most and (scale := scale / _FALL) > 1:
-            if (lower := self._sample(lower_levels := Levels(self.judge, scale), 1, _TOP_SHOTS, rng)).rate < least:
-                break
-            top, levels = lower, lower_levels
-        self.can_fail, self._top = bool(top.failures or self.pilot.failures), top
-        self.levels = levels if top.failures else None
+        while ladder.top.rate > most and (scale := scale / _FALL) > 1 and (lower := tried(scale)).top.rate >= least:
+            ladder = lower
+        return ladder
 
-    def _find_check(self, levels: Levels, rng: np.random.Generator) -> None:
-        height, rate, wanted = 1.0, self._top.rate, self._top.rate / _CHECK_BELOW
+    def _find_check(self, ladder: Ladder, rng: np.random.Generator) -> None:
+        height, rate, wanted = 1.0, ladder.top.rate, ladder.top.rate / _CHECK_BELOW
         while rate > wanted and height > 0:
-            height = max(height - math.log(_FALL**1.5) / max(math.log(self._top.noise), 0.1), 0)
-            rate = self._sample(levels, height, math.ceil(5 / wanted), rng).rate
+            height = max(height - math.log(_FALL**1.5) / max(math.log(ladder.top.noise), 0.1), 0)
+            rate = self._sample(ladder.levels, height, math.ceil(5 / wanted), rng).rate
         self.check = height, math.ceil(_CHECK_FAILURES / max(rate, wanted / 3))
 
     def repeat(self, index: int) -> Repeat:
@@ -104,20 +125,37 @@ class Estimator:
             self.failing = failing if failing.size else self.failing
             return Repeat(judge.decodes - before, shots, failing.size)
         population, (height, shots) = FIRST_POPULATION << index // LEAST_REPEATS, self.check
-        descent = descend(self.levels, self._top.rate, population, rng)
+        descents = [descend(levels, top.rate, population // len(self.ladders), rng) for levels, top in self.ladders]
         failures = sample_failures(judge, self.levels.means(height), shots, rng).size
-        known, known_variance = self.known.rate(population, rng)
-        on_ladder, is_known = math.exp(descent.log_rates[-1]), self.known.copies_in(descent.failing) > 0
-        unknown = on_ladder * (1 - is_known.mean())
-        variance = unknown**2 * descent.variance + on_ladder**2 * is_known.var() / population + known_variance
-        self.failing = descent.failing
-        self.descents.append(descent._replace(failing=descent.failing.take(np.arange(0))))
+        rate, variance, known = self.known.rate(population, rng)
+        known_on_ladder, self.failing = 0.0, FaultSets.listed([])
+        for ladder, descent in zip(self.ladders, descents, strict=True):
+            shares = math.exp(descent.log_rates[-1]) * self._shares(ladder, descent.failing, rng)
+            copies, is_complete = self.known.copies_in(descent.failing)
+            unknown = shares * (copies == 0)
+            rate += unknown.mean()
+            variance += unknown.mean() ** 2 * descent.variance + unknown.var() / len(unknown)
+            known_on_ladder += (shares * (copies > 0) * ~is_complete).mean()
+            self.failing = self.failing.followed_by(descent.failing)
+        self.descents.append(descents[0]._replace(failing=FaultSets.listed([])))
         return Repeat(
             judge.decodes - before, shots, failures, population,
-            rate=known + unknown,
-            precision=1 / (1 + variance / (known + unknown or 1) ** 2),
-            foretold=descent.rate_at(height),
+            rate=rate,
+            precision=1 / (1 + variance / (rate or 1) ** 2),
+            foretold=descents[0].rate_at(height),
             known=known,
-            known_on_ladder=on_ladder - unknown,
-            acceptance=descent.least_acceptance,
+            known_on_ladder=known_on_ladder,
+            acceptance=min(each.least_acceptance for each in descents),
         )  # fmt: skip
+
+    def _shares(self, ladder: Ladder, failing: FaultSets, rng: np.random.Generator) -> np.ndarray:
+        """Of each failure, that this ladder counts: Veach's balance heuristic, on the faults that the failure needs."""
+        if len(self.ladders) == 1:
+            return np.ones(failing.size)
+        needed, other = pruned(self.judge, failing, rng), self.ladders[ladder is self.ladders[0]]
+        return scipy.special.expit(ladder.log_odds(needed) - other.log_odds(needed))
+
+
+def _hides(scaled: Ladder, flat: Ladder, known: KnownSets) -> bool:
+    is_hidden = flat.log_odds(known.sets) - scaled.log_odds(known.sets) > math.log(_HIDDEN_FACTOR)
+    return bool(known.masses[is_hidden & ~known.is_complete].sum() > _HIDDEN_SHARE * known.masses.sum())

@@ -18,6 +18,10 @@ class FaultSets(NamedTuple):
         return cls(len(sets), owners, np.concatenate([np.zeros(0, int), *sets]))
 
     @classmethod
+    def of_rows(cls, rows: np.ndarray) -> Self:
+        return cls(len(rows), np.arange(len(rows)).repeat(rows.shape[1]), rows.ravel())
+
+    @classmethod
     def drawn(cls, size: int, bounds: np.ndarray, rng: np.random.Generator, share: float = 1) -> Self:
         """Each mechanism gets a Poisson number of events. `bounds` is the running sum of their means."""
         owners = np.arange(size).repeat(rng.poisson(share * bounds[-1], size))
@@ -25,6 +29,10 @@ class FaultSets(NamedTuple):
 
     def counts(self, events: np.ndarray | slice = slice(None)) -> np.ndarray:
         return np.bincount(self.owners[events], minlength=self.size)
+
+    def sums(self, values: np.ndarray) -> np.ndarray:
+        """Over each set's events, of a value for each mechanism."""
+        return np.bincount(self.owners, values[self.mechanisms], self.size)
 
     def only(self, events: np.ndarray) -> Self:
         return self._replace(owners=self.owners[events], mechanisms=self.mechanisms[events])

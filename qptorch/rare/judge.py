@@ -11,7 +11,7 @@ from qptorch.circuits.drawing import event_means
 from qptorch.rare.fault_sets import FaultSets, spans
 
 Predict = Callable[[np.ndarray], np.ndarray]  # from packed detections to packed flips
-_BATCH_BYTES = 1 << 24
+_BATCH_BYTES, _BATCH_SECONDS, _LEAST_BATCH = 1 << 24, 0.5, 64
 
 
 class BudgetSpent(Exception):
@@ -37,7 +37,7 @@ class Judge:
         self.means = event_means(priors)
         self.decodes, self._predict, self._progress = 0, predict, progress
         self._max_decodes, self._max_seconds = max_decodes or math.inf, max_seconds or math.inf
-        self._started, self._each_second = time.monotonic(), 0.0
+        self._started, self._slowest = time.monotonic(), 0.0
 
         self._detector_bytes = -(-detectors // 8)
         places = np.arange(effects.shape[0])
@@ -54,28 +54,33 @@ class Judge:
     def decodes_left(self) -> float:
         return self._max_decodes - self.decodes
 
+    def require_time(self) -> None:
+        if time.monotonic() - self._started > self._max_seconds:
+            raise BudgetSpent(f"the budget of {self._max_seconds:g} seconds")
+
     def fails(self, sets: FaultSets, asked: np.ndarray | None = None) -> np.ndarray:
         """bool [sets]. Those that are not `asked` about are not decoded, and count as failing."""
         failed = np.ones(sets.size, bool)
         chosen = np.arange(sets.size) if asked is None else np.flatnonzero(asked)
         if len(chosen) > self.decodes_left:
             raise BudgetSpent(f"the budget of {self._max_decodes:,} decodes")
+        each_second = self._slowest  # these sets may be far dearer than the last
         while len(chosen):
-            part, chosen = np.split(chosen, [self._batch()])
+            part, chosen = np.split(chosen, [self._batch(each_second)])
+            self.require_time()
             started = time.monotonic()
-            if started - self._started > self._max_seconds:
-                raise BudgetSpent(f"the budget of {self._max_seconds:g} seconds")
             detections, actual = np.split(self._packed(sets.take(part)), [self._detector_bytes], axis=1)
             failed[part] = (self._predict(np.ascontiguousarray(detections)) != actual).any(1)
-            self._each_second = len(part) / max(time.monotonic() - started, 1e-6)
+            each_second = max(len(part), _LEAST_BATCH) / max(time.monotonic() - started, 1e-6)
+            self._slowest = min(self._slowest or each_second, each_second)
             self.decodes += len(part)
             if self._progress:
                 self._progress(self.decodes)
         return failed
 
-    def _batch(self) -> int:
-        """About a second's worth, so that a budget of time is kept."""
-        return min(max(int(self._each_second), 64), max(_BATCH_BYTES // len(self._blank), 1))
+    def _batch(self, each_second: float) -> int:
+        """Short, so that a budget of time is kept, and Ctrl-C is heard between the calls of a peer."""
+        return min(max(int(_BATCH_SECONDS * each_second), _LEAST_BATCH), max(_BATCH_BYTES // len(self._blank), 1))
 
     def _packed(self, sets: FaultSets) -> np.ndarray:
         starts, packed = self.effects.indptr, np.tile(self._blank, sets.size)

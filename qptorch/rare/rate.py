@@ -19,10 +19,10 @@ from qptorch.rare.contestants import contestant
 from qptorch.rare.estimator import Estimator, Sample
 from qptorch.rare.fault_sets import FaultSets
 from qptorch.rare.judge import BudgetSpent, Judge, Predict
-from qptorch.rare.light import pruned
+from qptorch.rare.pruning import pruned
 from qptorch.rare.repeats import MOST_REPEATS, Repeat, Verdict, judge_repeats, widened
 
-_LIGHTEST = 10
+_LIGHTEST, _PRUNED = 10, 16  # sets that are reported, and failures that are cut down at a time
 _SPOILT = 4  # other faults may undo a failing set, but seldom more than three times in four
 
 
@@ -114,7 +114,8 @@ def _estimate(estimator: Estimator, spread: float) -> FailureRate:
             if is_done := judge_repeats(repeats).spread < spread:
                 stopped_by = ""
             if is_done or not index:  # the first, in case a budget ends the rest
-                light = light.followed_by(pruned(judge, estimator.failing, estimator.rng(f"pruning {index}")))
+                smallest = estimator.failing.take(np.argsort(estimator.failing.counts(), kind="stable")[:_PRUNED])
+                light = light.followed_by(pruned(judge, smallest, estimator.rng(f"pruning {index}")))
             if is_done:
                 break
     except BudgetSpent as spent:
@@ -122,7 +123,7 @@ def _estimate(estimator: Estimator, spread: float) -> FailureRate:
     if not estimator.can_fail:
         stopped_by = "finding no failure at any noise"
     verdict = _verdict(estimator, repeats, light)
-    light = light.followed_by(estimator.known.sets if estimator.known else estimator.failing)
+    light = light.followed_by(estimator.known.failing if estimator.known else estimator.failing)
     return FailureRate(
         **dict(zip(("rate", "low", "high"), verdict.estimate, strict=True)),
         decodes=judge.decodes,

@@ -1,0 +1,109 @@
+"""Light logical errors from all over a model.
+
+One search finds one, and a long run has some in every cycle. So the detectors are cut into slabs, and each connected
+component of a slab gets its observable as one more check, which alone has fired. One solve then searches them all.
+"""
+
+from collections.abc import Iterator
+from typing import NamedTuple
+
+import numpy as np
+import scipy.sparse
+import scipy.sparse.csgraph
+import torch
+
+from qptorch.base import limits
+from qptorch.base.tensors import CPU
+from qptorch.rare.judge import Judge
+from qptorch.solvers.engine import Engine
+from qptorch.solvers.kernels.selection import resolve_backend
+from qptorch.solvers.problem import Problem
+from qptorch.solvers.settings import solver_settings
+
+_WHOLE_SEARCHES, _SLAB_SEARCHES = 12, 2  # each looks once for few faults, and once for likely ones
+_SOLVER = {"base": "strong", "trials": 1, "reach": 30}
+
+
+class Logical(NamedTuple):
+    mechanisms: np.ndarray
+    is_isolated: bool  # no other mechanism shares a detector with it
+
+
+def light_logicals(judge: Judge, rng: np.random.Generator) -> list[Logical]:
+    checks, is_searched, found = judge.effects[: judge.detectors], judge.means > 0, dict[bytes, Logical]()
+    first, last = _detector_ranges(checks)
+    # A logical error flips each of its detectors twice or more, so a degree of two leaves room for no other.
+    is_at_a_fork = checks.T @ (checks @ is_searched.astype(int) > 2).astype(int) > 0
+    for width, offset, turns in _cuts(judge.detectors, judge.effects.shape[0] - judge.detectors, rng):
+        is_within = is_searched & ((first + offset) // width == (last + offset) // width)
+        batches = (first + offset) // (limits.WINDOW_DETECTORS // 2 // width * width or width)
+        for batch in range(batches.max(initial=-1) + 1):
+            for mechanisms in _search(judge, np.flatnonzero(is_within & (batches == batch)), turns, rng):
+                if (key := mechanisms.tobytes()) not in found:
+                    found[key] = Logical(mechanisms, not is_at_a_fork[mechanisms].any())
+                    is_searched[mechanisms] = not found[key].is_isolated
+    return list(found.values())
+
+
+def _detector_ranges(checks: scipy.sparse.csc_array) -> tuple[np.ndarray, np.ndarray]:
+    """The first and the last detector of each mechanism, or zeros if it has none."""
+    checks.sort_indices()
+    rows, is_seen = np.append(checks.indices, 0), np.diff(checks.indptr) > 0
+    return rows[checks.indptr[:-1]] * is_seen, rows[checks.indptr[1:] - 1] * is_seen
+
+
+def _cuts(detectors: int, observables: int, rng: np.random.Generator) -> Iterator[tuple[int, int, list[int]]]:
+    """A slab's detectors, a shift of the cuts, and for each search which of a component's observables it takes."""
+    whole = min(max(detectors, 1), limits.WINDOW_DETECTORS)
+    yield whole, 0, list(range(_WHOLE_SEARCHES))
+    for width in (1 << power for power in range(1, (whole // 2).bit_length())):
+        offset = int(rng.integers(width))
+        for search in range(_SLAB_SEARCHES):
+            yield width, offset + search * width // _SLAB_SEARCHES, [int(rng.integers(observables))]
+
+
+def _search(judge: Judge, columns: np.ndarray, turns: list[int], rng: np.random.Generator) -> Iterator[np.ndarray]:
+    effects = judge.effects[:, columns]
+    checks, flips = effects[: judge.detectors], effects[judge.detectors :].tocoo()
+    if not flips.nnz:
+        return
+    components = _components(checks)
+    pairs, pair_of_flip = np.unique(components[flips.col] * flips.shape[0] + flips.row, return_inverse=True)
+    owners = pairs // flips.shape[0]
+    ranks, counts = np.arange(len(pairs)) - owners.searchsorted(owners), np.bincount(owners)[owners]
+    checks = checks.tocsr()
+    checks = checks[np.diff(checks.indptr) > 0]
+    # With more observables than searches, each search takes the parity of several.
+    period = np.minimum(counts, len(turns)) if len(turns) > 1 else counts
+    engine = Engine(solver_settings(_SOLVER, "strong"), resolve_backend("auto", CPU))
+    roots = 0.3 * np.sqrt(judge.means[columns].clip(max=1))
+    for turn in turns:
+        judge.require_time()
+        is_taken = (ranks % period == turn % period)[pair_of_flip]
+        taken = flips.col[is_taken]
+        fired = np.unique(components[taken], return_inverse=True)[1]
+        observables = scipy.sparse.csr_array(
+            (np.ones(len(taken), int), (fired, taken)), (fired.max() + 1, len(columns))
+        )
+        observables.data %= 2
+        observables.eliminate_zeros()
+        matrix = scipy.sparse.vstack([checks, observables], "csr")
+        syndrome = np.arange(matrix.shape[0]) >= checks.shape[0]
+        priors = np.stack([np.full(len(columns), 0.05), roots]) * np.exp(rng.uniform(-0.4, 0.4, (2, len(columns))))
+        inputs = torch.from_numpy(np.stack([syndrome] * 2)), torch.from_numpy(priors).float()
+        errors = engine.solve(Problem(matrix), *inputs, len(columns)).corrections
+        assert errors is not None
+        for error in errors.numpy():
+            # A component with no logical error leaves some check unexplained, and spoils no other.
+            is_spoilt = matrix.T @ (matrix @ error.astype(int) % 2 != syndrome).astype(int) > 0
+            kept = np.flatnonzero(error & ~np.isin(components, components[is_spoilt]))
+            kept = kept[np.argsort(components[kept], kind="stable")]
+            yield from np.split(columns[kept], np.flatnonzero(np.diff(components[kept])) + 1) if len(kept) else ()
+
+
+def _components(checks: scipy.sparse.csc_array) -> np.ndarray:
+    """A label for each mechanism. Those that detectors link have the same."""
+    detectors, mechanisms = checks.shape
+    starts = np.append(np.zeros(detectors, checks.indptr.dtype), checks.indptr)
+    links = scipy.sparse.csr_array((checks.data, checks.indices, starts), (detectors + mechanisms,) * 2)
+    return scipy.sparse.csgraph.connected_components(links, directed=False)[1][detectors:].astype(np.int64)
