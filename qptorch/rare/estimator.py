@@ -21,8 +21,11 @@ _DIRECT_FAILURES = 20  # in a repeat; two give an interval within a factor of 2
 _TOP_RATES = 0.05, 0.2  # lower wastes shots to find failures, and higher adds levels near the threshold, which are dear
 _TOP_SHOTS, _RISE, _FALL = 192, 1.5, 1.15
 _CHECK_BELOW, _CHECK_FAILURES = 6, 15  # the check is at a rate so much below the top's, with so many in a repeat
-# A second ladder is needed if known sets with that share of the chance of all are so much commoner at a flat top.
-_HIDDEN_SHARE, _HIDDEN_FACTOR = 1e-4, 30
+# A ladder is added for known sets that are so much commoner at its top, if they have that share of the chance of all.
+# The share is small, as they may stand for many more. Memories with one noise level reach a tenth of it.
+_HIDDEN_FACTOR, _HIDDEN_SHARE = 20, 1e-4
+_SWAMPED = 4  # times the failures of a top that only scales the noise
+_CAPS, _CAP_RANGE = 4, 3  # so many caps are tried, and each serves faults within that factor of it
 FIRST_POPULATION = 128  # it doubles with each round of repeats
 
 
@@ -40,8 +43,8 @@ class Ladder(NamedTuple):
     levels: Levels
     top: Sample
 
-    def log_odds(self, sets: FaultSets) -> np.ndarray:
-        """How much commoner each set is among the top's failures than at the target."""
+    def log_lifts(self, sets: FaultSets) -> np.ndarray:
+        """The logarithm of each set's share of the top's failures, over its chance at the target."""
         return sets.sums(self.levels.climbs) - math.log(self.top.rate)
 
 
@@ -51,7 +54,7 @@ class Estimator:
     def __init__(self, judge: Judge, entropy: int) -> None:
         self.judge, self._entropy = judge, entropy
         self.pilot, self.samples = Sample(1, 0, 0), list[Sample]()
-        self.ladders: list[Ladder] = []  # none unless it splits; a second one has a flat top
+        self.ladders: list[Ladder] = []  # none unless it splits; all but the first have a cap
         self.known: KnownSets | None = None
         self.descents: list[Descent] = []
         self.failing = FaultSets.listed([])  # the latest that were met at the target
@@ -80,26 +83,25 @@ class Estimator:
             self.failing = self.failing.followed_by(sample_failures(judge, judge.means, shots, rng))
             self.pilot = Sample(1, self.pilot.shots + shots, self.failing.size)
         if self.pilot.failures < _PILOT_FAILURES:
-            scaled = self._find_top(max(_RISE, _TOP_RATES[0] / judge.means.sum()), False, rng)
+            scaled = self._find_top(max(_RISE, _TOP_RATES[0] / judge.means.sum()), None, rng)
             self.can_fail = bool(scaled.top.failures or self.pilot.failures)
             if scaled.top.failures:
                 self.ladders.append(scaled)
                 self._find_check(scaled, rng)
                 self.known = KnownSets(judge, rng)
-                flat = self._find_top(scaled.levels.scale, True, rng)
-                if flat.top.failures and _hides(scaled, flat, self.known):
-                    self.ladders.append(flat)
+                self._add_plain_ladder(scaled, rng)
+                self._add_capped_ladders(self.known, rng)
         self.surveyed = judge.decodes
 
     def _sample(self, levels: Levels, height: float, shots: int, rng: np.random.Generator) -> Sample:
         sample = Sample(levels.noise(height), shots, sample_failures(self.judge, levels.means(height), shots, rng).size)
-        if not levels.is_flat:  # others are not on the curve of the rate against the noise
+        if levels.cap is None:  # others are not on the curve of the rate against the noise
             self.samples.append(sample)
         return sample
 
-    def _find_top(self, scale: float, is_flat: bool, rng: np.random.Generator) -> Ladder:
+    def _find_top(self, scale: float, cap: float | None, rng: np.random.Generator) -> Ladder:
         def tried(scale: float) -> Ladder:
-            levels = Levels(self.judge, scale, is_flat)
+            levels = Levels(self.judge, scale, cap)
             return Ladder(levels, self._sample(levels, 1, _TOP_SHOTS, rng))
 
         least, most = _TOP_RATES
@@ -108,6 +110,34 @@ class Estimator:
         while ladder.top.rate > most and (scale := scale / _FALL) > 1 and (lower := tried(scale)).top.rate >= least:
             ladder = lower
         return ladder
+
+    def _add_plain_ladder(self, first: Ladder, rng: np.random.Generator) -> None:
+        """Where the first top's failures come from the rare faults that it raised further, and hide all others."""
+        plain = Levels(self.judge, first.levels.scale, math.inf)
+        if (
+            not np.array_equal(plain.climbs, first.levels.climbs)
+            and self._sample(plain, 1, _TOP_SHOTS, rng).rate < first.top.rate / _SWAMPED
+            and (ladder := self._find_top(plain.scale * _RISE, math.inf, rng)).top.failures
+        ):
+            self.ladders.append(ladder)
+
+    def _add_capped_ladders(self, known: KnownSets, rng: np.random.Generator) -> None:
+        """Where likelier faults swamp the tops so far, a cap holds them back, and the rarer ones can rise further."""
+        total, peaks = known.masses.sum(), np.zeros(known.sets.size)
+        np.maximum.at(peaks, known.sets.owners, self.judge.means[known.sets.mechanisms])
+        is_hidden = ~known.is_complete
+        for _ in range(_CAPS if total else 0):
+            lifts = np.max([each.log_lifts(known.sets) for each in self.ladders], axis=0)
+            is_hidden &= lifts + math.log(total) < -math.log(_HIDDEN_FACTOR)
+            if (masses := known.masses * is_hidden).sum() < _HIDDEN_SHARE * total:
+                return
+            order = np.argsort(peaks)
+            cap = peaks[order[masses[order].cumsum().searchsorted(masses.sum() / 2)]]  # their median
+            ladder = self._find_top(self.ladders[0].levels.scale, cap, rng)
+            gains = ladder.log_lifts(known.sets) - lifts if ladder.top.failures else np.zeros(len(lifts))
+            if masses[gains > math.log(_HIDDEN_FACTOR)].sum() > _HIDDEN_SHARE * total:
+                self.ladders.append(ladder)
+            is_hidden &= (peaks < cap / _CAP_RANGE) | (peaks > cap * _CAP_RANGE)
 
     def _find_check(self, ladder: Ladder, rng: np.random.Generator) -> None:
         height, rate, wanted = 1.0, ladder.top.rate, ladder.top.rate / _CHECK_BELOW
@@ -125,11 +155,14 @@ class Estimator:
             self.failing = failing if failing.size else self.failing
             return Repeat(judge.decodes - before, shots, failing.size)
         population, (height, shots) = FIRST_POPULATION << index // LEAST_REPEATS, self.check
-        descents = [descend(levels, top.rate, population // len(self.ladders), rng) for levels, top in self.ladders]
+        descents = [
+            descend(levels, top.rate, population // min(len(self.ladders), 2), rng) for levels, top in self.ladders
+        ]
         failures = sample_failures(judge, self.levels.means(height), shots, rng).size
         rate, variance, known = self.known.rate(population, rng)
+        variance += known**2 / population  # sets like these may be left, with too small a share for a ladder to meet
         known_on_ladder, self.failing = 0.0, FaultSets.listed([])
-        for ladder, descent in zip(self.ladders, descents, strict=True):
+        for ladder, descent in enumerate(descents):
             shares = math.exp(descent.log_rates[-1]) * self._shares(ladder, descent.failing, rng)
             copies, is_complete = self.known.copies_in(descent.failing)
             unknown = shares * (copies == 0)
@@ -148,14 +181,9 @@ class Estimator:
             acceptance=min(each.least_acceptance for each in descents),
         )  # fmt: skip
 
-    def _shares(self, ladder: Ladder, failing: FaultSets, rng: np.random.Generator) -> np.ndarray:
+    def _shares(self, ladder: int, failing: FaultSets, rng: np.random.Generator) -> np.ndarray:
         """Of each failure, that this ladder counts: Veach's balance heuristic, on the faults that the failure needs."""
         if len(self.ladders) == 1:
             return np.ones(failing.size)
-        needed, other = pruned(self.judge, failing, rng), self.ladders[ladder is self.ladders[0]]
-        return scipy.special.expit(ladder.log_odds(needed) - other.log_odds(needed))
-
-
-def _hides(scaled: Ladder, flat: Ladder, known: KnownSets) -> bool:
-    is_hidden = flat.log_odds(known.sets) - scaled.log_odds(known.sets) > math.log(_HIDDEN_FACTOR)
-    return bool(known.masses[is_hidden & ~known.is_complete].sum() > _HIDDEN_SHARE * known.masses.sum())
+        needed = pruned(self.judge, failing, rng)
+        return scipy.special.softmax([each.log_lifts(needed) for each in self.ladders], axis=0)[ladder]

@@ -16,14 +16,15 @@ _SATURATED = 2.0  # events, with which a mechanism fires 49% of the time
 class Levels:
     """Height 0 is the target, and 1 is the top. Between them each mechanism's mean is geometric.
 
-    The top scales the noise. A flat one instead raises every rarer mechanism to that multiple of the mean.
+    The top scales the noise. With a `cap`, mechanisms that are likelier rise only as far as one with that mean does.
     """
 
-    def __init__(self, judge: Judge, scale: float, is_flat: bool = False) -> None:
+    def __init__(self, judge: Judge, scale: float, cap: float | None = None) -> None:
         self.judge, means = judge, judge.means
         possible = means > 0
-        self.scale, self.is_flat, mean = scale, is_flat, means[possible].mean()
-        top = np.maximum(means, mean * scale) if is_flat else np.maximum(means, _RAREST * mean) * scale
+        self.scale, self.cap = scale, cap
+        raised = np.maximum(means, _RAREST * means[possible].mean()) if cap is None else np.minimum(means, cap)
+        top = np.maximum(raised * scale, means)
         self.climbs = np.zeros(len(means))  # the logarithm of what the top multiplies each mean by
         self.climbs[possible] = np.log(np.minimum(top, np.maximum(means, _SATURATED))[possible] / means[possible])
         self.is_saturated = bool((top[possible] >= _SATURATED).all())

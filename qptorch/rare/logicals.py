@@ -22,6 +22,7 @@ from qptorch.solvers.settings import solver_settings
 
 _WHOLE_SEARCHES, _SLAB_SEARCHES = 12, 2  # each looks once for few faults, and once for likely ones
 _SOLVER = {"base": "strong", "trials": 1, "reach": 30}
+_SLACK_PRIOR = 1e-30
 
 
 class Logical(NamedTuple):
@@ -68,37 +69,41 @@ def _search(judge: Judge, columns: np.ndarray, turns: list[int], rng: np.random.
     if not flips.nnz:
         return
     components = _components(checks)
-    pairs, pair_of_flip = np.unique(components[flips.col] * flips.shape[0] + flips.row, return_inverse=True)
-    owners = pairs // flips.shape[0]
-    ranks, counts = np.arange(len(pairs)) - owners.searchsorted(owners), np.bincount(owners)[owners]
     checks = checks.tocsr()
     checks = checks[np.diff(checks.indptr) > 0]
-    # With more observables than searches, each search takes the parity of several.
+    flipping, rows = np.unique(components[flips.col], return_inverse=True)
+    pairs, pair_of_flip = np.unique(rows * flips.shape[0] + flips.row, return_inverse=True)
+    owners = pairs // flips.shape[0]
+    ranks, counts = np.arange(len(pairs)) - owners.searchsorted(owners), np.bincount(owners)[owners]
+    # Where a component has more observables than there are searches, each takes the parity of several.
     period = np.minimum(counts, len(turns)) if len(turns) > 1 else counts
-    engine = Engine(solver_settings(_SOLVER, "strong"), resolve_backend("auto", CPU))
-    roots = 0.3 * np.sqrt(judge.means[columns].clip(max=1))
+    priors = np.stack([np.full(len(columns), 0.05), 0.3 * np.sqrt(judge.means[columns].clip(max=1))])
     for turn in turns:
         judge.require_time()
         is_taken = (ranks % period == turn % period)[pair_of_flip]
-        taken = flips.col[is_taken]
-        fired = np.unique(components[taken], return_inverse=True)[1]
-        observables = scipy.sparse.csr_array(
-            (np.ones(len(taken), int), (fired, taken)), (fired.max() + 1, len(columns))
-        )
+        places = rows[is_taken], flips.col[is_taken]
+        observables = scipy.sparse.csr_array((np.ones(is_taken.sum(), int), places), (len(flipping), len(columns)))
         observables.data %= 2
         observables.eliminate_zeros()
-        matrix = scipy.sparse.vstack([checks, observables], "csr")
-        syndrome = np.arange(matrix.shape[0]) >= checks.shape[0]
-        priors = np.stack([np.full(len(columns), 0.05), roots]) * np.exp(rng.uniform(-0.4, 0.4, (2, len(columns))))
-        inputs = torch.from_numpy(np.stack([syndrome] * 2)), torch.from_numpy(priors).float()
-        errors = engine.solve(Problem(matrix), *inputs, len(columns)).corrections
-        assert errors is not None
-        for error in errors.numpy():
-            # A component with no logical error leaves some check unexplained, and spoils no other.
-            is_spoilt = matrix.T @ (matrix @ error.astype(int) % 2 != syndrome).astype(int) > 0
-            kept = np.flatnonzero(error & ~np.isin(components, components[is_spoilt]))
+        for error, has_none in _solve(checks, observables, priors * np.exp(rng.uniform(-0.4, 0.4, priors.shape))):
+            kept = np.flatnonzero(error & np.isin(components, flipping[~has_none]))
             kept = kept[np.argsort(components[kept], kind="stable")]
             yield from np.split(columns[kept], np.flatnonzero(np.diff(components[kept])) + 1) if len(kept) else ()
+
+
+def _solve(
+    checks: scipy.sparse.csr_array, observables: scipy.sparse.csr_array, priors: np.ndarray
+) -> Iterator[tuple[np.ndarray, np.ndarray]]:
+    """For each row of priors: an error that flips the observables and no check, and those that it could not flip."""
+    count, variables = observables.shape
+    # A slack variable for each observable keeps one that cannot be flipped from spoiling the others.
+    matrix = scipy.sparse.block_array([[checks, None], [observables, scipy.sparse.eye_array(count, dtype=int)]])
+    syndromes = torch.from_numpy(np.tile(np.arange(matrix.shape[0]) >= checks.shape[0], (len(priors), 1)))
+    priors = np.pad(priors, ((0, 0), (0, count)), constant_values=_SLACK_PRIOR)
+    engine = Engine(solver_settings(_SOLVER, "strong"), resolve_backend("auto", CPU))
+    errors = engine.solve(Problem(matrix), syndromes, torch.from_numpy(priors).float(), matrix.shape[1]).corrections
+    assert errors is not None
+    return zip(*np.split(errors.numpy(), [variables], axis=1), strict=True)
 
 
 def _components(checks: scipy.sparse.csc_array) -> np.ndarray:
