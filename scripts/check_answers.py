@@ -9,7 +9,17 @@ import cyclopts
 import numpy as np
 import scipy.special
 import stim
-from random_models import SHAPES, SPREADS, Shape, Spread, class_logs, listed_priors, random_priors, random_run, small_model
+from random_models import (
+    SHAPES,
+    SPREADS,
+    Shape,
+    Spread,
+    class_logs,
+    listed_priors,
+    random_priors,
+    random_run,
+    small_model,
+)
 
 import qptorch
 
@@ -119,7 +129,10 @@ def checked(check: Callable[..., Counts], seeds: range, **options: Any) -> Itera
     """Each seed's model by name, and its counts. The seeds take the shapes and the spreads in turn."""
     for seed in seeds:
         shape, spread = SHAPES[seed % len(SHAPES)], SPREADS[seed % len(SPREADS)]
-        yield f"{check.__name__} {seed}: {shape}, {spread}", check(np.random.default_rng(seed), shape, spread, **options)
+        yield (
+            f"{check.__name__} {seed}: {shape}, {spread}",
+            check(np.random.default_rng(seed), shape, spread, **options),
+        )
 
 
 @app.default

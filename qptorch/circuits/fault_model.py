@@ -176,13 +176,6 @@ def folded_of(model: FaultModel) -> Folded:
     return model._folded
 
 
-def is_read_differently_since_version_3(model: FaultModel) -> bool:
-    """Whether its layers, cycles or priors differ from those behind rows of statistics of version 3 or earlier."""
-    folded, schedule = folded_of(model), folded_of(model).short.schedule
-    is_rescheduled = schedule is not None and (schedule.has_derived_layers or schedule.shares_ancillas)
-    return is_rescheduled or folded.has_repeated_undetectable_errors
-
-
 def stand_in(model: FaultModel, more: Sequence[int]) -> FaultModel:
     """The same run, with only so many more of each period than its folded form has."""
     folded = folded_of(model)

@@ -1,5 +1,6 @@
 """A decoder's settings as a TOML file, or as a table within one."""
 
+import warnings
 from pathlib import Path
 from typing import Any, Literal
 
@@ -8,6 +9,7 @@ from qptorch.base.settings import Settings
 from qptorch.decoding.presets import DEFAULT_DECODER, PRESETS, make_recipe
 from qptorch.files.configs import read_versioned_config
 from qptorch.sensors.adaptive import VERSION_1_WEIGHTS
+from qptorch.solvers.settings import could_mean_strong
 
 
 class DecoderConfig(Settings):
@@ -22,7 +24,8 @@ def decoder_options(values: dict[str, Any], path: Path) -> dict[str, Any]:
     """The Decoder's arguments, checked. A checkpoint's path counts from the file that names it."""
     options = DecoderConfig.parse(values, str(path)).model_dump(exclude_unset=True)
     try:
-        make_recipe("surface", **options)
+        with warnings.catch_warnings(action="ignore"):  # the file's version may yet explain them
+            make_recipe("surface", **options)
     except InputError as error:
         raise InputError(f"{path}: {error}") from None
     if (checkpoint := options.get("sensor", {}).get("checkpoint")) and checkpoint != VERSION_1_WEIGHTS:
@@ -32,8 +35,11 @@ def decoder_options(values: dict[str, Any], path: Path) -> dict[str, Any]:
 
 def as_version_1(options: dict[str, Any], default_decoder: str = DEFAULT_DECODER) -> dict[str, Any]:
     """States what these options left to the defaults in version 1: the strong solver, and the earlier sensor."""
-    options = {**options, "solver": options.get("solver") or {}}
-    if choose("decoder", options.get("decoder") or default_decoder, PRESETS).startswith("adaptive"):
+    name = choose("decoder", options.get("decoder") or default_decoder, PRESETS)
+    options = {**options, "solver": (solver := options.get("solver") or {})}
+    if PRESETS[name].solver == "tiered" and isinstance(solver, dict) and could_mean_strong(solver):
+        options["solver"] = {"base": "strong", **solver}
+    if name.startswith("adaptive"):
         sensor = options.get("sensor") or {}
         options["sensor"] = {**sensor, "checkpoint": sensor.get("checkpoint") or VERSION_1_WEIGHTS}
     return options

@@ -1,11 +1,10 @@
-"""Windows for a run that is too long for one, and a warning where a window is too short for a detector."""
+"""Windows for a run that is too long for one."""
 
 import math
 import warnings
 
 from qptorch.base import limits
 from qptorch.circuits.fault_model import FaultModel, folded_of
-from qptorch.circuits.timeline import Timeline
 
 _WINDOW_DETECTORS = 1 << 14  # enough that little is decoded twice, and few enough to stay in the cache
 # A surface or bicycle code's distance is about the root of its checks. A window is so many distances long, and holds
@@ -27,20 +26,3 @@ def automatic_windows(model: FaultModel) -> tuple[int, int] | None:
         stacklevel=3,
     )
     return window, stride
-
-
-def warn_of_long_detectors(timeline: Timeline, window: int) -> None:
-    """Faults that only such a detector would expose are committed before it is seen."""
-    if window >= timeline.cycles:
-        return
-    folded = folded_of(timeline.model)
-    if (spans := folded.short.detector_spans).max(initial=0) <= max(window, 2):  # most detectors compare two cycles
-        return
-    worst, count = int(spans.argmax()), int((spans > window).sum())
-    name = folded.detector_number(worst)
-    others = ", as do others" if count > 1 else ""
-    warnings.warn(
-        f"detector D{name} spans {spans[worst]} cycles, which is more than the window of {window}{others}. Expect more "
-        f"failures, or use a window of {spans[worst]} cycles at least",
-        stacklevel=4,
-    )

@@ -1,6 +1,7 @@
-"""Warnings of what a decoder would get wrong in silence: windows that hold too little back, and priors out of range."""
+"""Warnings of what a decoder would get wrong in silence: windows that are too short, and priors out of range."""
 
 import warnings
+from typing import Any
 
 import numpy as np
 import scipy.sparse
@@ -9,28 +10,77 @@ import scipy.special
 import torch
 
 from qptorch.base.tensors import CPU
+from qptorch.circuits.fault_model import folded_of
+from qptorch.circuits.timeline import Timeline
 from qptorch.circuits.windows import Window, Windows
 from qptorch.decoding.quiet import problem_of
 from qptorch.solvers.confidence import HORIZON
-from qptorch.solvers.engine import Engine
+from qptorch.solvers.engine import SMALLEST_PRIOR, Engine
 from qptorch.solvers.settings import TieredSettings
 
 _CHECKED_WINDOWS = 3
-_LEAST_COST = 1e-6  # SciPy takes an edge of no length for none
+_LEAST_WEIGHT = 1e-6  # SciPy takes an edge of no length for none
+_SAFE_SHARE = 0.8  # of a logical error's weight; heavier buffers do as well as one window in scripts/check_answers.py
 
 
-def crossing_cost(windows: Windows, held: Window, priors: np.ndarray) -> float:
-    """In nats, up to the horizon: the cheapest chain of errors from the first of these cycles to beyond the last."""
-    checks, _, leaves = windows.problem_parts(held)
-    costs = np.abs(scipy.special.logit(priors[held.columns])).clip(_LEAST_COST, HORIZON)
-    steps = scipy.sparse.block_array([[None, checks * costs], [checks.T * _LEAST_COST, None]], format="csr")
-    first = np.arange(windows.first_rows[held.start + 1] - held.rows.start)
+def warn_of_tiny_priors(priors: Any, name: str) -> None:
+    if ((priors > 0) & (priors < SMALLEST_PRIOR)).any():
+        message = f"{name} has probabilities below {SMALLEST_PRIOR:g}, which the solvers do not tell apart"
+        warnings.warn(f"{message}; a shot that needs such an error may get a wrong answer", stacklevel=4)
+
+
+def warn_of_long_detectors(timeline: Timeline, window: int) -> None:
+    """Faults that only such a detector would expose are committed before it is seen."""
+    if window >= timeline.cycles:
+        return
+    folded = folded_of(timeline.model)
+    if (spans := folded.short.detector_spans).max(initial=0) <= max(window, 2):  # most detectors compare two cycles
+        return
+    worst, count = int(spans.argmax()), int((spans > window).sum())
+    name = folded.detector_number(worst)
+    others = ", as do others" if count > 1 else ""
+    warnings.warn(
+        f"detector D{name} spans {spans[worst]} cycles, which is more than the window of {window}{others}. Expect more "
+        f"failures, or use a window of {spans[worst]} cycles at least",
+        stacklevel=4,
+    )
+
+
+def warn_of_short_buffer(timeline: Timeline, window: int, stride: int, engine: Engine) -> None:
+    """A chain of errors that crosses the uncommitted cycles misleads a window, as a logical error misleads any."""
+    windows = timeline.windows
+    if window >= windows.cycles or not timeline.model.num_observables:
+        return
+    priors = windows.model.priors(parity=True).numpy()
+    for start in np.unique(np.linspace(0, windows.cycles - window - 1, _CHECKED_WINDOWS + 2, dtype=int)[1:-1]).tolist():
+        crossing = _crossing_weight(windows, windows.window(start + stride, start + window), priors)
+        if crossing < _SAFE_SHARE * HORIZON and crossing < _SAFE_SHARE * (
+            logical := _logical_weight(windows, windows.window(start, start + window), priors, engine)
+        ):
+            warnings.warn(
+                f"a window of {window} with a stride of {stride} is too short for this model: a chain of errors across "
+                f"its {window - stride} uncommitted cycles weighs {crossing:.1f} nats, and a logical error about "
+                f"{logical:.1f}. Expect more failures, or use a longer window with the same stride",
+                stacklevel=4,
+            )
+            return
+
+
+def _crossing_weight(windows: Windows, buffer: Window, priors: np.ndarray) -> float:
+    """In nats, up to the horizon: the lightest chain of errors from the first of these cycles to beyond the last."""
+    if buffer.start == buffer.end:
+        return 0.0 if windows.problem_parts(windows.window(buffer.start - 1, buffer.end))[2].any() else HORIZON
+    checks, _, leaves = windows.problem_parts(buffer)
+    weights = np.abs(scipy.special.logit(priors[buffer.columns])).clip(_LEAST_WEIGHT, HORIZON)
+    steps = scipy.sparse.block_array([[None, checks * weights], [checks.T * _LEAST_WEIGHT, None]], format="csr")
+    if not len(first := np.arange(windows.first_rows[buffer.start + 1] - buffer.rows.start)):
+        return HORIZON
     distances = scipy.sparse.csgraph.dijkstra(steps, indices=first, min_only=True, limit=HORIZON)
     return float(distances[checks.shape[0] :][leaves].min(initial=HORIZON))
 
 
-def quiet_confidence(windows: Windows, window: Window, priors: np.ndarray, engine: Engine) -> float:
-    """Of a window in which nothing fires, which is about the cost of its cheapest logical error."""
+def _logical_weight(windows: Windows, window: Window, priors: np.ndarray, engine: Engine) -> float:
+    """The confidence in a window in which nothing fires."""
     own = torch.from_numpy(np.minimum(priors, 1 - priors)[None, window.columns])
     nothing = torch.zeros(1, window.rows.stop - window.rows.start, dtype=torch.bool, device=CPU)
     engine = engine._replace(settings=TieredSettings(), gives_confidence=True).off_device()

@@ -15,11 +15,11 @@ from qptorch.base.bits import ShotBits
 from qptorch.base.errors import InputError
 from qptorch.base.tensors import CPU, SHOT_MULTIPLE
 from qptorch.base.transfers import to_device, to_host
-from qptorch.circuits.fault_model import FaultModel
+from qptorch.circuits.fault_model import FaultModel, folded_of
 from qptorch.circuits.reports import ReportMap
 from qptorch.circuits.timeline import Timeline
 from qptorch.decoding.batching import CPU_BATCH_BYTES, Plan, map_batches
-from qptorch.decoding.long_runs import warn_of_long_detectors
+from qptorch.decoding.model_warnings import warn_of_long_detectors, warn_of_short_buffer, warn_of_tiny_priors
 from qptorch.decoding.presets import Recipe, make_recipe, make_sensor, timeline_for
 from qptorch.decoding.quiet import QuietRoute
 from qptorch.decoding.result import Result, mapped, tensors_of
@@ -64,7 +64,10 @@ class Pipeline:
         self.reports = ReportMap(self.timeline)
         self._largest = self.timeline.windows.largest(cycles)
         self.engine.require_fit(self._largest.rows.stop - self._largest.rows.start)
+        warn_of_tiny_priors(folded_of(model).short.background, "the model")
         warn_of_long_detectors(self.timeline, cycles)
+        if recipe.stride and recipe.solver.post == "greedy":  # the paper's short windows are the paper's choice
+            warn_of_short_buffer(self.timeline, cycles, recipe.stride, self.engine)
         self.gives_confidence = isinstance(recipe.solver, TieredSettings)
         self.sensor = make_sensor(recipe, self.timeline, field)
         window, stride, cycles = recipe.window, recipe.stride, model.num_cycles

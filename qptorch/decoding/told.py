@@ -12,6 +12,8 @@ from qptorch.base.errors import InputError
 from qptorch.base.tensors import CPU, as_tensor, compact_probabilities
 from qptorch.base.transfers import to_host
 from qptorch.circuits.reports import ReportMap
+from qptorch.decoding.model_warnings import warn_of_tiny_priors
+from qptorch.solvers.engine import SMALLEST_PRIOR
 
 _AXES = {"error_probabilities": "errors", "measurement_errors": "measurements", "erased": "cycles, qubits"}
 
@@ -59,6 +61,7 @@ class Told(NamedTuple):
                 if len(wrong := np.flatnonzero(~((values.data >= 0) & (values.data <= 1)))):
                     shot = first_shot + values.indptr.searchsorted(wrong[0], "right") - 1
                     raise _wrong_value(name, shot, [int(values.indices[wrong[0]])], values.data[wrong[0]])
+                warn_of_tiny_priors(values.data, name)
                 loaded[name] = values
             else:
                 tensor = _valid(to_host(as_tensor(values, name))[0], name, first_shot)
@@ -120,6 +123,8 @@ def _valid(values: Tensor, name: str, first_shot: int) -> Tensor:
         if not is_valid.all():
             shot, *place = map(int, np.unravel_index(int(is_valid.flatten().byte().argmin()), values.shape))
             raise _wrong_value(name, first_shot + shot, place, float(values[shot, *place]))
+    if least < SMALLEST_PRIOR and name != "erased":
+        warn_of_tiny_priors(values, name)
     return values
 
 

@@ -60,4 +60,4 @@ def within_range(confidence: np.ndarray) -> np.ndarray:
 
 @functools.cache
 def _weights() -> dict[str, dict[str, float]]:
-    return tomllib.loads((importlib.resources.files("qptorch.solvers") / "confidence.toml").read_text())
+    return tomllib.loads((importlib.resources.files("qptorch.solvers") / "confidence.toml").read_text("utf-8"))

@@ -22,7 +22,7 @@ from qptorch.solvers.problem import Outcome, Problem
 from qptorch.solvers.settings import AnySolver, SolverSettings, TieredSettings
 from qptorch.solvers.tiered import Tiers
 
-_SMALLEST_PRIOR = 1e-30
+SMALLEST_PRIOR = 1e-30
 _COST_JITTER = 0.6  # as a share of the noise on the ratios
 _LEAST_COST = 0.1  # noise never makes an error free
 
@@ -96,9 +96,9 @@ class Engine(NamedTuple):
         graph, settings = problem.graph, self.settings
         assert isinstance(settings, SolverSettings)
         module: Any = native_osd_module(self.backend, self.device)
-        costs = -np.log(np.maximum(priors, _SMALLEST_PRIOR))  # as ldpc ranks candidates
+        costs = -np.log(np.maximum(priors, SMALLEST_PRIOR))  # as ldpc ranks candidates
         if settings.post == "greedy":
-            costs += np.log(np.maximum(1 - priors, _SMALLEST_PRIOR))
+            costs += np.log(np.maximum(1 - priors, SMALLEST_PRIOR))
         if settings.post == "matching" and "matcher" not in graph.compiled:
             graph.compiled["matcher"] = Matcher(graph)
 

@@ -34,10 +34,12 @@ class LdpcBatch:
 
     def finish(self, ratios: list[np.ndarray], costs: list[np.ndarray]) -> None:
         model, answers, evidence = self.model, self.answers, Evidence(*self.answers.evidence.T)
-        answers.converged[:], evidence.second_gap[:], evidence.unrest[:] = True, np.inf, 0
+        answers.converged[:], evidence.unrest[:] = True, 0
+        evidence.second_gap[:] = evidence.rival_cost[:] = np.inf
         corrections = np.zeros((len(self.syndromes), model.graph.variables), bool)
         for side, sector in enumerate(model.sectors):
-            chosen, gaps = self._solve(side, ratios[side], costs[side])
+            chosen, gaps, rival_costs = self._solve(side, ratios[side], costs[side])
+            np.minimum(evidence.rival_cost, rival_costs, out=evidence.rival_cost)
             if model.is_graphlike and sector.keys.any():
                 gaps[self._keep_distance(side, chosen)] = 0
             answers.converged[:] &= (chosen == (ratios[side] < 0)).all(1)
@@ -55,8 +57,8 @@ class LdpcBatch:
         if answers.corrections is not None:
             answers.corrections[:] = corrections
 
-    def _solve(self, side: int, ratios: np.ndarray, costs: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-        """The chosen columns, and a gap from how many trials dissent."""
+    def _solve(self, side: int, ratios: np.ndarray, costs: np.ndarray) -> tuple[np.ndarray, ...]:
+        """The chosen columns, a gap from how many trials dissent, and what the cheapest dissent costs more."""
         graph, rows, keys = self.model.sectors[side]
         likely = costs < 0  # ldpc never chooses an error for a zero syndrome, so these start as chosen
         own = self.syndromes[:, rows] ^ ((graph.matrix @ likely.T).T % 2 == 1)
@@ -67,10 +69,15 @@ class LdpcBatch:
         if table_bytes(graph) < _SWEEP_BYTES:  # ordered by cost, so that a BP that went astray cannot mislead it
             trials.append(ldpc_osd(graph, _SWEEP, own, priors, costs)[0])
         best = joined(graph, list(map(np.flatnonzero, trials)), costs, len(own))
+        is_undetectable = np.diff(graph.by_column.indptr) == 0
         for each in (best, *trials):
-            each[:, np.diff(graph.by_column.indptr) == 0] = False
-        dissent = np.mean([np.bitwise_xor.reduce(keys * (trial ^ best), axis=1) != 0 for trial in trials], axis=0)
-        return best ^ likely, np.where(dissent, np.abs(scipy.special.logit(dissent.clip(0.1, 0.5))), _UNANIMOUS_GAP)
+            each[:, is_undetectable] = False
+        dissents = np.array([np.bitwise_xor.reduce(keys * (trial ^ best), axis=1) != 0 for trial in trials])
+        extra = np.array([(costs * trial).sum(1) for trial in trials]) - (costs * best).sum(1)
+        rivals = np.vstack([np.where(dissents, extra, np.inf), costs[:, is_undetectable & (keys != 0)].T])
+        share = dissents.mean(0)
+        gaps = np.where(share, np.abs(scipy.special.logit(share.clip(0.1, 0.5))), _UNANIMOUS_GAP)
+        return best ^ likely, gaps, rivals.min(0)
 
     def _keep_distance(self, side: int, chosen: np.ndarray) -> list[int]:
         """Takes matching's answer on the priors where that has under half the faults of the logical error between."""

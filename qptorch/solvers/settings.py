@@ -1,5 +1,6 @@
 """The settings of BP and of what follows it, and the named solvers."""
 
+import warnings
 from collections.abc import Mapping
 from typing import Any, ClassVar, Literal, Self
 
@@ -77,13 +78,17 @@ def solver_settings(choice: SolverChoice, default: str) -> AnySolver:
     if not isinstance(choice, str | Mapping | None):
         raise InputError(f"solver must be a name or a table of settings, not {choice!r}")
     changes = {"base": choice} if isinstance(choice, str) else dict(choice or {})
-    if choice is not None and default == "tiered" and not changes.keys() & _TIERED_ONLY:
+    if choice is not None and default == "tiered" and could_mean_strong(changes):
         default = "strong"
+        if changes.keys() <= TieredSettings.model_fields.keys():  # it could have meant either
+            message = f"the solver's table {changes} has no base, so it changes `strong`, and not the default `tiered`"
+            warnings.warn(f'{message}; add base = "tiered" or base = "strong"', stacklevel=2)
     base = SOLVERS[choose("solver", changes.pop("base", default), SOLVERS)]
     return type(base).parse({**base.model_dump(), **changes}, "solver")
 
 
-_TIERED_ONLY = TieredSettings.model_fields.keys() - SolverSettings.model_fields.keys()
+def could_mean_strong(table: Mapping[str, Any]) -> bool:
+    return not table.keys() & (TieredSettings.model_fields.keys() - SolverSettings.model_fields.keys())
 
 
 def solver_name(settings: AnySolver) -> str:

@@ -8,10 +8,10 @@ import scipy.sparse
 import scipy.sparse.csgraph
 
 from qptorch.base.sparse import column_hashes
+from qptorch.solvers.two_graphs import two_graphs
 
 _SEARCHED_WEIGHT = 8  # the search for a sum doubles with each detector; heavier mechanisms are only checked after it
 _SEARCH_BLOCK = 1 << 20  # subsets that are looked up at once
-_BACKTRACKS = 5000  # without reaching a new check; enough to try both sides for every check of two distance-3 rounds
 _LARGE_SHARE, _MOST_LARGE = 0.1, 32  # components that are placed one at a time; each costs a pass over the matrix
 _LEAST_PAIRED_SHARE = 0.1  # of the mechanisms; with fewer, the cycles that they make do BP little harm
 
@@ -53,7 +53,7 @@ def find_split(
     components = scipy.sparse.csgraph.connected_components(simple @ simple.T, directed=False)[1]
     is_open = np.zeros(len(keys), bool) if open_end is None else open_end
     split = _columns(matrix, keys, is_open, row_hashes, _place(matrix, row_hashes, known, components))
-    if split is None and np.diff(matrix.indptr).max() <= 4 and (sides := _two_graphs(matrix)) is not None:
+    if split is None and (sides := two_graphs(matrix, row_hashes, lambda each: known.find(each) >= 0)) is not None:
         return _columns(matrix, keys, is_open, row_hashes, sides)
     return split
 
@@ -111,37 +111,6 @@ def _not_sums(
     return np.concatenate(found)
 
 
-def _two_graphs(matrix: scipy.sparse.csc_array) -> np.ndarray | None:
-    """Sides that leave each mechanism an edge in each, by backtracking through the checks in order.
-
-    In a small surface code every check is on a boundary. Every edge is then a sum, and `_place` has nothing to go by.
-    """
-    mechanisms = [tuple(checks.tolist()) for checks in np.split(matrix.sorted_indices().indices, matrix.indptr[1:-1])]
-    edges = {(), *(checks for checks in mechanisms if len(checks) <= 2)}
-    ending_at: list[list[tuple[int, ...]]] = [[] for _ in range(matrix.shape[0])]
-    for checks in filter(None, mechanisms):
-        ending_at[checks[-1]].append(checks)
-
-    def fits(checks: tuple[int, ...]) -> bool:
-        return all(tuple(check for check in checks if sides[check] == side) in edges for side in (0, 1))
-
-    sides, untried, furthest, patience = [0] * len(ending_at), [[0]], 0, _BACKTRACKS
-    while untried and patience:
-        check = len(untried) - 1
-        if not untried[-1]:
-            untried.pop()
-            continue
-        sides[check], patience = untried[-1].pop(), _BACKTRACKS if check > furthest else patience - 1
-        furthest = max(furthest, check)
-        if not all(map(fits, ending_at[check])):
-            continue
-        if check + 1 == len(sides):
-            return np.array(sides)
-        neighbours = [sides[checks[0]] for checks in ending_at[check + 1] if len(checks) == 2]
-        untried.append([0, 1] if 2 * sum(neighbours) > len(neighbours) else [1, 0])  # their side is tried first
-    return None
-
-
 def _place(
     matrix: scipy.sparse.csc_array, row_hashes: np.ndarray, known: _HashSet, components: np.ndarray
 ) -> np.ndarray:
@@ -160,7 +129,8 @@ def _place(
     for turn in [*large, *[slice(None)] * 3]:
         if (sides >= 0).all():
             break
-        if (is_open := (sides < 0) @ touches > 0).mean() < 0.5:  # the others have nothing more to say
+        is_open = (sides < 0) @ touches > 0
+        if 2 * is_open.sum() < len(is_open):  # the others have nothing more to say
             matrix, touches = matrix[:, is_open], touches[:, is_open]
         first, second, rest = (column_hashes(matrix, row_hashes * (sides[components] == side)) for side in (0, 1, -1))
         speaks = ((sides < 0) @ touches == 1) & (first | second != 0)

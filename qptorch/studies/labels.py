@@ -8,7 +8,7 @@ import sinter
 
 from qptorch.solvers.settings import SolverSettings, TieredSettings, solver_name
 from qptorch.studies.ensembles import digest_of
-from qptorch.studies.stats_file import is_retired
+from qptorch.studies.row_versions import is_retired
 from qptorch.studies.sweep_config import AXES
 
 Rows = list[sinter.TaskStats]
@@ -34,7 +34,7 @@ def facts_of(row: sinter.TaskStats) -> dict[str, Any]:
     facts |= {key if key != "seed" else "strike_seed": value for key, value in strikes.items()}
     solver = _solver(settings.pop("solver"), is_retired(row.json_metadata))
     facts |= {"preset": settings.pop("decoder"), "solver": solver, **settings.pop("sensor")}
-    about["format_version"] = min(about.get("format_version", 1), 2)  # the solver's name already tells version 3
+    about["format_version"] = about.get("format_version", 1)
     return facts | settings | about
 
 

@@ -26,17 +26,6 @@ _SEVEN_COLUMNS = "shots,errors,discards,seconds,decoder,strong_id,json_metadata"
 _MARK, _MOST_MARKS = re.compile(r"shots_(\d+)_(\d+)"), 1000
 
 
-def statistics_version(settings: dict[str, Any]) -> int:
-    """For sampled rows, version 3 differs only in what `tiered` and `deep` mean, so other solvers' stay version 2."""
-    return 3 if "base" in settings["solver"] else 2
-
-
-def is_retired(about: Any) -> bool:
-    """Whether a row with this metadata is from the tiered solver that had no matching tier."""
-    is_ours = isinstance(about, dict) and "solver" in about.get("settings", ()) and "strikes" in about
-    return is_ours and statistics_version(about["settings"]) == 3 > about.get("format_version", 1)
-
-
 def read_stats(path: Path) -> list[sinter.TaskStats]:
     """One entry for each task."""
     return _parse(_whole_lines(read_text(path), path), path)

@@ -12,9 +12,10 @@ from qptorch.base.errors import InputError
 from qptorch.base.tensors import checked_device
 from qptorch.studies.executors import WAIT_MINUTES, Workers, job_workers
 from qptorch.studies.ledger import Ledger
+from qptorch.studies.row_versions import is_read_differently_since_version_3, is_retired
 from qptorch.studies.split_rows import is_split
 from qptorch.studies.splitting import RepeatLedger
-from qptorch.studies.stats_file import appending_stats, is_retired, read_stats
+from qptorch.studies.stats_file import appending_stats, read_stats
 from qptorch.studies.sweep_config import SweepSettings, Task, read_sweep
 
 _ATTEMPTS = 3
@@ -37,7 +38,7 @@ def run_sweep(
     with job_workers(scheduler, wait_minutes) as workers, appending_stats(out) as (existing, append):
         known = {stats.strong_id: stats for stats in existing}
         tasks = list({(task := _as_stored(each, known, out)).strong_id: task for each in tasks}.values())
-        _warn_of_retired(existing, out)
+        _warn_of_retired(existing, tasks, out)
         ledgers = [_ledger(task, known.get(task.strong_id), settings) for task in tasks]
         pending: dict[concurrent.futures.Future, tuple[AnyLedger, Any, int]] = {}
 
@@ -85,11 +86,18 @@ def _as_stored(task: Task, known: dict[str, sinter.TaskStats], path: Path) -> Ta
     return stored._replace(earlier=())
 
 
-def _warn_of_retired(rows: list[sinter.TaskStats], path: Path) -> None:
-    if labels := sorted({row.decoder for row in rows if is_retired(row.json_metadata)}):
+def _warn_of_retired(rows: list[sinter.TaskStats], tasks: list[Task], path: Path) -> None:
+    files = {task.code for task in tasks if task.code.text}
+    misread = {code.identity()["circuit"] for code in files if is_read_differently_since_version_3(code.model())}
+
+    def is_old(about: Any) -> bool:
+        is_misread = isinstance(about, dict) and str(about.get("circuit")) in misread
+        return is_retired(about) or (is_misread and about.get("format_version", 1) < 4)
+
+    if labels := sorted({row.decoder for row in rows if is_old(row.json_metadata)}):
         warnings.warn(
-            f"{path} has rows of {', '.join(labels)} from the earlier tiered solver, which misread some shots. They "
-            "are kept, but not resumed or pooled: today's solver starts rows of its own",
+            f"{path} has rows of {', '.join(labels)} from an earlier tiered solver, estimator or reading of the "
+            "circuit, which gave other results. They are kept, but not resumed or pooled: new rows start beside them",
             stacklevel=2,
         )
 

@@ -23,7 +23,7 @@ from qptorch.physics.coherence import Transmon
 from qptorch.sensors.adaptive import AdaptiveSettings, sensor_weights
 from qptorch.studies.codes import Code
 from qptorch.studies.ensembles import Ensemble, StrikeSettings, digest_of
-from qptorch.studies.stats_file import statistics_version
+from qptorch.studies.row_versions import row_version
 
 _HARDWARE_TABLES: dict[str, type[Settings]] = {"gate_times": GateTimes, "transmon": Transmon}
 _HARDWARE = [name for table in _HARDWARE_TABLES.values() for name in table.model_fields]
@@ -118,11 +118,12 @@ def read_sweep(path: Path) -> tuple[SweepSettings, list[Task]]:
                     Task(code, ensemble, sampling, label, config, {"format_version": 1, **about, "settings": content})
                     for config, content in zip(resolved, named, strict=True)
                 )
-                for each in (task, earlier[0]):
-                    each.metadata.update(_sizes(code, small), format_version=statistics_version(resolved[0]))
                 if is_split:
-                    task.metadata.update(method="splitting", format_version=3)
-                tasks[task.strong_id] = task._replace(earlier=() if is_split else tuple(earlier))
+                    task.metadata.update(method="splitting")
+                for each in (task, earlier[0]):
+                    each.metadata.update(_sizes(code, small), format_version=row_version(task.metadata, small))
+                resumable = [each for each in earlier if not is_split and row_version(each.metadata, small) < 4]
+                tasks[task.strong_id] = task._replace(earlier=tuple(resumable))
     return settings, list(tasks.values())
 
 

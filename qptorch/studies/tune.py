@@ -15,15 +15,17 @@ from optuna.trial import TrialState
 
 from qptorch.base.errors import InputError, first_line
 from qptorch.base.tensors import CPU, SHOT_MULTIPLE, checked_device, checked_threads
+from qptorch.circuits.fault_model import FaultModel
 from qptorch.circuits.sampling import sample, sampler_of
 from qptorch.decoding.config import as_version_1, as_version_2
 from qptorch.decoding.decoder import Decoder
 from qptorch.files.configs import write_config
 from qptorch.files.versions import FORMAT_VERSIONS, check_version
+from qptorch.solvers.trellis import MOST_CHECKS
 from qptorch.studies.codes import Code
 from qptorch.studies.ensembles import Ensemble, digest_of
+from qptorch.studies.row_versions import is_read_differently_since_version_3
 from qptorch.studies.scoring import StruckShots, score
-from qptorch.studies.stats_file import statistics_version
 from qptorch.studies.strikes import Strike
 from qptorch.studies.tune_config import TuneSettings, read_tuning, with_sensor
 
@@ -57,8 +59,8 @@ def run_tuning(
     options = as_version_2(options) if version == 2 and "check" not in settings.space else options
     resolved = Decoder(model, **options, **hardware).config
     defaults, shots = resolved["sensor"], settings.shots_per_strike
-    if version < statistics_version(resolved) == 3 and settings.objective == "failure_rate":
-        message = "the stored trials were scored with the earlier tiered solver, so new ones do not compare with them"
+    if cause := _changed_since(version, model, resolved, settings.objective):
+        message = f"the stored trials were scored with {cause}, so new ones do not compare with them"
         warnings.warn(f"{message}; use another --study_name to start afresh", stacklevel=2)
     device = checked_device(hardware.get("device", "cpu"))
 
@@ -119,6 +121,14 @@ def run_tuning(
     )
     write_config(out, options_with(study.best_params), note)
     return study
+
+
+def _changed_since(version: int, model: FaultModel, config: dict[str, Any], objective: str) -> str:
+    if version < 4 and is_read_differently_since_version_3(model):
+        return "another reading of the circuit"
+    is_corrected = config["window"] != "all" or model.num_detectors <= MOST_CHECKS
+    is_changed = "base" in config["solver"] and objective == "failure_rate" and version < 3 + is_corrected
+    return "the earlier tiered solver" * is_changed
 
 
 def _open_study(

@@ -15,9 +15,9 @@ from qptorch.circuits.fault_model import (
     as_fault_model,
     faults_of,
     folded_of,
-    is_read_differently_since_version_3,
     stand_in,
 )
+from qptorch.studies.row_versions import is_read_differently_since_version_3
 
 
 def two_loops(first=50, second=40):

@@ -12,8 +12,9 @@ import qptorch
 from qptorch import Decoder, FaultModel, InputError
 from qptorch.base import limits
 from qptorch.circuits import sampling
-from qptorch.circuits.fault_model import faults_of, folded_of, is_read_differently_since_version_3
+from qptorch.circuits.fault_model import faults_of, folded_of
 from qptorch.circuits.layers import with_ticks
+from qptorch.studies.row_versions import is_read_differently_since_version_3
 
 pytestmark = pytest.mark.filterwarnings("ignore:the circuit lacks TICKs")
 MEMORY = noisy_circuit(rounds=6, p=0.004)

@@ -169,7 +169,9 @@ def test_postselected_detectors_are_told_from_a_dead_one(start, silent):
         fitted = qptorch.calibrate(start, shots)
     assert {key for key, p in effects_of(fitted).items() if p > 0.1} == {frozenset(["D55"])}
     assert [f"D{silent[0]} " in str(x.message) for x in said if "postselected" in str(x.message)] == [True]
-    assert misfit(fitted, truth.flattened() + stim.DetectorErrorModel("error(0.5) D55")) < (0.05 if start is START else 0.45)
+    assert misfit(fitted, truth.flattened() + stim.DetectorErrorModel("error(0.5) D55")) < (
+        0.05 if start is START else 0.45
+    )
 
 
 def between_products(flip):
