@@ -83,10 +83,11 @@ def check_run(rng: np.random.Generator, shape: Shape, spread: Spread, shots: int
     detections, flips, _ = dem.compile_sampler(seed=int(rng.integers(1 << 31))).sample(shots)
     window = int(rng.integers(2 * distance, 3 * distance + 1))
     failed, was_warned = [], False
-    for windows in {}, {"window": window, "stride": int(rng.integers(1, window // 2 + 1))}:
+    in_windows = {**options, "window": window, "stride": int(rng.integers(1, window // 2 + 1))}
+    for settings in options, in_windows:
         with warnings.catch_warnings(record=True) as said:
             warnings.simplefilter("always")
-            folded, flat = (qptorch.Decoder(each, threads=1, **windows, **options) for each in (dem, dem.flattened()))
+            folded, flat = (qptorch.Decoder(each, threads=1, **settings) for each in (dem, dem.flattened()))
             failed.append(np.asarray(folded.decode_batch(detections) != flips).any(1))
         was_warned = any("too short" in str(each.message) for each in said)
         result = folded.decode_detailed(few := detections[:48])

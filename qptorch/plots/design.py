@@ -55,9 +55,11 @@ def quiet_row(row: sinter.TaskStats, quiet: Rows) -> sinter.TaskStats | None:
     def key(each: sinter.TaskStats) -> list:
         return [each.decoder, facts_of(each)["solver"], *map(each.json_metadata.get, (*CIRCUIT_KEYS, "settings"))]
 
-    return max(
-        (each for each in quiet if key(each) == key(row)), key=lambda each: is_split(each.json_metadata), default=None
-    )
+    def preference(each: sinter.TaskStats) -> tuple[bool, bool]:
+        about = each.json_metadata
+        return is_split(about), about.get("format_version") == row.json_metadata.get("format_version")
+
+    return max((each for each in quiet if key(each) == key(row)), key=preference, default=None)
 
 
 def plot_floor(rows: Rows, path: Path, flux: float = 1.0, against: str | None = None) -> None:

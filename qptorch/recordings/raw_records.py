@@ -30,9 +30,9 @@ def reads_as_records(converter: RecordConverter, bits: ShotBits) -> bool | None:
         return None
     checks = listed_errors(model, (circuit.num_detectors, circuit.num_observables))[0][: circuit.num_detectors]
     as_detections, as_records = (
-        np.sum(mechanisms_like(scipy.sparse.csc_array(each.dense().numpy().T), checks) >= 0)
+        int(np.sum(mechanisms_like(scipy.sparse.csc_array(each.dense().numpy().T), checks) >= 0))
         for each in (bits.leading(circuit.num_detectors), converter(bits, None)[0])
     )
     if abs(as_records - as_detections) < max(_LEAST_LEAD, min(as_records, as_detections) / 2):
         return None
-    return bool(as_records > as_detections)
+    return as_records > as_detections

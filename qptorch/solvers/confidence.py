@@ -50,6 +50,8 @@ def confidence_of(evidence: Evidence) -> np.ndarray:
     searched = np.where(on_graph, evidence.margin.clip(max=_UNPROVED_LEAD) + last.clip(min=0), evidence.margin)
     bound = np.where(np.isnan(evidence.margin), last, searched)
     bound = np.where(on_graph, bound, bound.clip(max=_CEILING))
+    # A tie in both matchings is a symmetry of the model, even if the search went on to other errors.
+    bound[np.maximum(np.abs(evidence.first_gap), np.abs(evidence.second_gap)) < _ROUNDING] = 0
     return within_range(np.fmin(confidence, np.fmin(bound, evidence.rival_cost)))
 
 

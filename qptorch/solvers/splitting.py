@@ -3,6 +3,8 @@
 A set of checks is named by the XOR of their random hashes, so that a part of a mechanism can be looked up.
 """
 
+from collections.abc import Callable
+
 import numpy as np
 import scipy.sparse
 import scipy.sparse.csgraph
@@ -52,10 +54,16 @@ def find_split(
     simple = matrix[:, _not_sums(matrix, row_hashes, hashes, known)].astype(bool)
     components = scipy.sparse.csgraph.connected_components(simple @ simple.T, directed=False)[1]
     is_open = np.zeros(len(keys), bool) if open_end is None else open_end
-    split = _columns(matrix, keys, is_open, row_hashes, _place(matrix, row_hashes, known, components))
-    if split is None and (sides := two_graphs(matrix, row_hashes, lambda each: known.find(each) >= 0)) is not None:
-        return _columns(matrix, keys, is_open, row_hashes, sides)
-    return split
+    ways: list[Callable[[], np.ndarray | None]] = [
+        lambda: _place(matrix, row_hashes, known, components),
+        lambda: two_graphs(matrix, row_hashes, lambda each: known.find(each) >= 0),
+    ]
+    sizes = np.bincount(components)
+    is_in_fragments = (sizes > _LARGE_SHARE * sizes.max()).sum() > _MOST_LARGE
+    for find_sides in ways[::-1] if is_in_fragments else ways:
+        if (sides := find_sides()) is not None and (split := _columns(matrix, keys, is_open, row_hashes, sides)):
+            return split
+    return None
 
 
 def _columns(

@@ -258,7 +258,7 @@ def test_a_bad_value_or_shape_is_named_with_its_shot(name, value):
         (stim.DetectorErrorModel("error(0.1) D0"), {"erased": [[[0]]]}, "erased needs the circuit"),
         (stim.Circuit("R 0\nTICK\nM 0\nDETECTOR rec[-1]"), {"error_probabilities": [[0.1]]}, "lists errors"),
         (
-            stim.Circuit("X_ERROR(0.1) 0\nMPP Z0*Z1 Z0*Z1\nDETECTOR rec[-1]\nOBSERVABLE_INCLUDE(0) rec[-2]"),
+            stim.Circuit("X_ERROR(0.1) 0\nMPP Z0*Z1 Z0*Z1\nTICK\nDETECTOR rec[-1]\nOBSERVABLE_INCLUDE(0) rec[-2]"),
             {"measurement_errors": [[0, 0.1]]},
             "measurement 1",
         ),

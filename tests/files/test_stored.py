@@ -18,6 +18,7 @@ from qptorch.circuits.fault_model import faults_of
 from qptorch.cli import run
 from qptorch.cli.models import ModelFiles
 from qptorch.solvers.settings import SOLVERS
+from qptorch.studies.floor import failure_rate
 from qptorch.studies.labels import labels_of
 from qptorch.studies.stats_file import read_stats
 
@@ -109,25 +110,38 @@ def test_rows_of_the_retired_tiered_solver_are_kept_whole_and_apart(capfd):
     assert run(["sweep", "sweep.toml", "--out", "stats.csv"]) == 0
     assert "earlier tiered solver" in capfd.readouterr().err and Path("stats.csv").read_text().startswith(before)
     rows = read_stats(Path("stats.csv"))
-    assert rows[:4] == old and [(row.shots, row.json_metadata["format_version"]) for row in rows[4:]] == [(64, 3)] * 4
+    assert rows[:4] == old and [(row.shots, row.json_metadata["format_version"]) for row in rows[4:]] == [(64, 4)] * 4
     labels = labels_of(rows, ["decoder"])
     assert len(set(labels)) == 8 and ["retired" in label for label in labels] == [True] * 4 + [False] * 4
 
 
-def test_files_of_version_3_keep_their_meaning(cli):
+def test_files_of_version_3_open_whole_and_only_their_tiered_rows_start_again(cli):
     shutil.copytree(ROOT / "tests/stored/v3", ".", dirs_exist_ok=True)
-    before, best = Path("stats.csv").read_text(), Path("best.toml").read_text()
+    old, best = read_stats(Path("stats.csv")), Path("best.toml").read_text()
     cli("sweep sweep.toml --out stats.csv")
     cli("tune study.toml --out best.toml --storage study.journal")
-    assert (Path("stats.csv").read_text(), Path("best.toml").read_text()) == (before, best)
-    assert [row.json_metadata["format_version"] for row in read_stats(Path("stats.csv"))] == [3, 2]
+    rows = read_stats(Path("stats.csv"))
+    assert rows[:2] == old and Path("best.toml").read_text() == best
+    versions = [(row.decoder, row.json_metadata["format_version"]) for row in rows]
+    assert versions == [("static", 3), ("uniform", 2), ("static", 4)]
 
 
-def test_version_3_rows_from_splitting_open_and_are_complete(cli):
+def test_version_3_rows_from_splitting_keep_their_estimate_and_are_not_pooled(cli):
     shutil.copytree(ROOT / "tests/stored/v3", ".", dirs_exist_ok=True)
-    before = Path("splitting.csv").read_text()
-    assert "1.3e-05 [9.28e-06, 1.83e-05]" in cli("sweep splitting.toml --out splitting.csv")
-    assert Path("splitting.csv").read_text() == before
+    cli("sweep splitting.toml --out splitting.csv")
+    old, new = read_stats(Path("splitting.csv"))
+    assert failure_rate(old) == pytest.approx((1.3e-5, 9.28e-6, 1.83e-5), rel=0.005)
+    assert new.json_metadata["format_version"] == 4 and "retired" in labels_of([old, new])[0]
+
+
+def test_files_of_version_4_keep_their_meaning(cli):
+    shutil.copytree(ROOT / "tests/stored/v4", ".", dirs_exist_ok=True)
+    names = "stats.csv", "splitting.csv", "best.toml"
+    before = [Path(name).read_text() for name in names]
+    cli("sweep sweep.toml --out stats.csv")
+    cli("sweep splitting.toml --out splitting.csv")
+    cli("tune study.toml --out best.toml --storage study.journal")
+    assert [Path(name).read_text() for name in names] == before
 
 
 def test_rows_of_the_sensor_without_its_check_go_on_without_it(cli, capfd):

@@ -142,3 +142,10 @@ def test_a_decoder_that_only_reads_files_and_a_model_that_cannot_fail():
 def test_bad_arguments_are_named(arguments, named):
     with pytest.raises(InputError, match=named):
         failure_rate(**{"source": votes(UNEVEN[:3] / 100)} | arguments)
+
+
+@needs_native
+def test_hundreds_of_equal_weak_spots_are_all_counted():
+    codes = [np.full(11, 0.02), *[np.full(3, 6e-6)] * 600]
+    found = failure_rate(votes(*codes), "static", seed=1, threads=1)
+    assert found.trusted and holds(found, exact_rate(*codes))

@@ -124,7 +124,8 @@ def test_the_confidence_is_calibrated_and_the_least_sure_shots_hold_most_failure
 
 
 def test_a_table_without_a_base_keeps_the_meaning_that_it_had():
-    assert solver_settings({"trials": 3}, "tiered") == SOLVERS["strong"].model_copy(update={"trials": 3})
+    with pytest.warns(UserWarning, match="changes `strong`, and not the default `tiered`"):
+        assert solver_settings({"trials": 3}, "tiered") == SOLVERS["strong"].model_copy(update={"trials": 3})
     assert solver_settings({"doubt": 5}, "tiered") == SOLVERS["tiered"].model_copy(update={"doubt": 5})
     assert solver_settings({"base": "DEEP"}, "paper") == SOLVERS["deep"]
 
