@@ -43,7 +43,32 @@ void Arbiter::decide(const SplitModel& model, const TierOptions& options, const 
   if (!find_cheapest() && is_contested) contest(opinion, is_matchings);
   for (const Error& other : met_)
     evidence_->rival_cost = std::min(evidence_->rival_cost, dispute_.cost_of_rival(error_, other));
+  for (int side = 0; gives_confidence && side < model.deciding; ++side) weigh_parallel_edges(side);
   shots.answer(model, shot_, error_);
+}
+
+// A mechanism with the same checks and other observables is a rival that the search for inner loops may pass over.
+void Arbiter::weigh_parallel_edges(int side) {
+  const Sector& sector = model_->sectors[side];
+  if (!sector.edges || !sector.edges->has_inner_loops) return;
+  const auto cost = shots_->costs(shot_);
+  for (int32_t ours : error_) {
+    const int column = model_->columns_of[ours][side];
+    if (column < 0 || sector.tenses[column] != Tense::kCommitted || !sector.graph.checks_of[column].size()) continue;
+    const auto weigh = [&](int other) {
+      if (model_->columns_of[other][1 - side] == model_->columns_of[ours][1 - side])
+        evidence_->rival_cost = std::min(evidence_->rival_cost, cost(other) - cost(ours));
+    };
+    const IndexSpan checks = sector.graph.checks_of[column];
+    for (int32_t parallel : sector.graph.variables_of[checks[0]]) {
+      const IndexSpan theirs = sector.graph.checks_of[parallel];
+      if (sector.keys[parallel] == sector.keys[column] || sector.tenses[parallel] != Tense::kCommitted ||
+          !std::equal(checks.begin(), checks.end(), theirs.begin(), theirs.end()))
+        continue;
+      for (int32_t other : sector.pure[parallel]) weigh(other);
+      for (int32_t pair : sector.pairs[parallel]) weigh(model_->paired[pair]);
+    }
+  }
 }
 
 void Arbiter::solve(int side) {

@@ -40,6 +40,7 @@ class Arbiter {
   void contest(const Opinion& opinion, bool is_matchings);
   void search();
   void take_shortcuts();
+  void weigh_parallel_edges(int side);
   const Error& lifted(const Opinion::Answer& answer);
 
   const SplitModel* model_ = nullptr;

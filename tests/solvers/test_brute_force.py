@@ -49,9 +49,9 @@ def test_no_syndrome_of_a_small_model_is_sure_and_wrong(backend):
 
 
 @needs_native
-@pytest.mark.parametrize("seeds", [range(4), [29], [38]], ids=["any", "worse in windows", "tied"])
+@pytest.mark.parametrize("seeds", [range(4), [29], [38], [293]], ids=["any", "short", "tied", "parallel"])
 def test_runs_agree_on_every_route(seeds):
-    assert total_without_faults(check_run, seeds, shots=1000)["runs"] == len(seeds)
+    assert total_without_faults(check_run, seeds, shots=5000)["runs"] == len(seeds)
 
 
 @needs_native
