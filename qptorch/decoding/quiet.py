@@ -8,7 +8,7 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from qptorch.base import native
+from qptorch.base import limits, native
 from qptorch.base.tensors import CPU
 from qptorch.circuits.timeline import Timeline
 from qptorch.circuits.windows import Window, Windows
@@ -26,7 +26,12 @@ _BATCH_FAULTS, _HYPERGRAPH_COST, _LARGEST_BATCH = 1 << 19, 32, 1 << 16
 
 
 def problem_of(windows: Windows, window: Window) -> Problem:
-    return windows.shared("problem", window, lambda: windows.problem_parts(window), Problem)
+    def build(*parts: Any) -> Problem:
+        whole = windows.window(0, windows.cycles)
+        has_place = window != whole and whole.rows.stop <= limits.WINDOW_DETECTORS
+        return Problem(*parts, (problem_of(windows, whole), window.rows)) if has_place else Problem(*parts)
+
+    return windows.shared("problem", window, lambda: windows.problem_parts(window), build)
 
 
 def effects_of(windows: Windows, window: Window) -> TannerGraph:

@@ -13,10 +13,15 @@ from qptorch.solvers.trellis import Trellis
 
 
 class Problem:
-    """A check matrix and its observables. In a window, `cut_off` marks the variables that also flip later checks."""
+    """A check matrix and its observables. In a window, `cut_off` marks the variables that also flip later checks.
 
-    def __init__(self, checks: Any, observables: Any = None, cut_off: np.ndarray | None = None) -> None:
-        self.graph = TannerGraph(checks)
+    `place` is the whole run's problem and the window's rows in it. A window alone may split in several ways.
+    """
+
+    def __init__(
+        self, checks: Any, observables: Any = None, cut_off: np.ndarray | None = None, place: tuple | None = None
+    ) -> None:
+        self.graph, self._place = TannerGraph(checks), place
         nothing = scipy.sparse.csr_array((0, self.graph.variables))
         self.observables = TannerGraph(nothing if observables is None else observables)
         self.is_window = cut_off is not None
@@ -24,7 +29,8 @@ class Problem:
 
     @functools.cached_property
     def split(self) -> SplitModel:
-        return SplitModel(self.graph, self.observables, self.cut_off)
+        hint = self._place and self._place[0].split.sides[self._place[1]]
+        return SplitModel(self.graph, self.observables, self.cut_off, hint=hint)
 
     @functools.cached_property
     def whole(self) -> SplitModel:

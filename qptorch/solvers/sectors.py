@@ -48,23 +48,24 @@ class SplitModel:
         observables: TannerGraph | None = None,
         open_end: np.ndarray | None = None,
         whole: bool = False,
+        hint: np.ndarray | None = None,
     ) -> None:
         self.graph, self.open_end = graph, open_end
         self.observables = observables or TannerGraph(scipy.sparse.csr_array((0, graph.variables)))
         self.compiled: dict[Any, Any] = {}
         keys = observable_keys(self.observables.matrix)
         # Matching is exact on one graph, and would not be on its halves.
-        split = None if whole or graph.is_graphlike else find_split(graph.by_column, keys, open_end)
+        split = None if whole or graph.is_graphlike else find_split(graph.by_column, keys, open_end, hint)
         everything = np.arange(graph.variables)
         sides, self.columns = split or (np.zeros(graph.checks, int), np.stack([everything, 0 * everything - 1], 1))
-        self.columns = self.columns.astype(np.int32)
+        self.sides, self.columns = sides, self.columns.astype(np.int32)
         keys = keys if open_end is None or not split else keys * ~open_end
         self.sectors = [self._sector(side, np.flatnonzero(sides == side), keys) for side in range(1 + bool(split))]
         if self.sectors[-1].keys.any() and not self.sectors[0].keys.any():
             self.sectors, self.columns = self.sectors[::-1], np.ascontiguousarray(self.columns[:, ::-1])
 
     def __reduce__(self) -> tuple[type, tuple]:
-        return SplitModel, (self.graph, self.observables, self.open_end, len(self.sectors) == 1)
+        return SplitModel, (self.graph, self.observables, self.open_end, len(self.sectors) == 1, self.sides)
 
     def _sector(self, side: int, rows: np.ndarray, keys: np.ndarray) -> Sector:
         pure = self.pure(side)

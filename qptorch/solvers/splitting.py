@@ -3,7 +3,7 @@
 A set of checks is named by the XOR of their random hashes, so that a part of a mechanism can be looked up.
 """
 
-from collections.abc import Callable
+from collections.abc import Iterator
 
 import numpy as np
 import scipy.sparse
@@ -42,28 +42,36 @@ class _HashSet:
 
 
 def find_split(
-    matrix: scipy.sparse.csc_array, keys: np.ndarray, open_end: np.ndarray | None = None
+    matrix: scipy.sparse.csc_array, keys: np.ndarray, open_end: np.ndarray | None = None, hint: np.ndarray | None = None
 ) -> tuple[np.ndarray, np.ndarray] | None:
     """Each check's side and each mechanism's columns, or None if the model does not split.
 
     The mechanisms that `open_end` marks have lost checks, so their parts' observables need not add up to theirs.
+    `hint` has sides to try first.
     """
     row_hashes = np.random.default_rng(1).integers(1, 1 << 63, matrix.shape[0], np.uint64)
-    hashes = column_hashes(matrix, row_hashes)
-    known = _HashSet(hashes)
-    simple = matrix[:, _not_sums(matrix, row_hashes, hashes, known)].astype(bool)
-    components = scipy.sparse.csgraph.connected_components(simple @ simple.T, directed=False)[1]
     is_open = np.zeros(len(keys), bool) if open_end is None else open_end
-    ways: list[Callable[[], np.ndarray | None]] = [
+    if hint is not None and (split := _columns(matrix, keys, is_open, row_hashes, hint)):
+        return split
+    # What is left of an open mechanism looks like a boundary edge that does not exist, and misplaces its checks.
+    for evidence in [matrix[:, ~is_open], matrix] if 0 < is_open.sum() < len(keys) else [matrix]:
+        for sides in _possible_sides(evidence, row_hashes):
+            if sides is not None and (split := _columns(matrix, keys, is_open, row_hashes, sides)):
+                return split
+    return None
+
+
+def _possible_sides(matrix: scipy.sparse.csc_array, row_hashes: np.ndarray) -> Iterator[np.ndarray | None]:
+    known = _HashSet(column_hashes(matrix, row_hashes))
+    simple = matrix[:, _not_sums(matrix, row_hashes, known)].astype(bool)
+    components = scipy.sparse.csgraph.connected_components(simple @ simple.T, directed=False)[1]
+    ways = [
         lambda: _place(matrix, row_hashes, known, components),
         lambda: two_graphs(matrix, row_hashes, lambda each: known.find(each) >= 0),
     ]
     sizes = np.bincount(components)
     is_in_fragments = (sizes > _LARGE_SHARE * sizes.max()).sum() > _MOST_LARGE
-    for find_sides in ways[::-1] if is_in_fragments else ways:
-        if (sides := find_sides()) is not None and (split := _columns(matrix, keys, is_open, row_hashes, sides)):
-            return split
-    return None
+    return (way() for way in (ways[::-1] if is_in_fragments else ways))
 
 
 def _columns(
@@ -102,9 +110,7 @@ def _columns(
     return sides, parts
 
 
-def _not_sums(
-    matrix: scipy.sparse.csc_array, row_hashes: np.ndarray, hashes: np.ndarray, known: _HashSet
-) -> np.ndarray:
+def _not_sums(matrix: scipy.sparse.csc_array, row_hashes: np.ndarray, known: _HashSet) -> np.ndarray:
     """The light mechanisms that are not the disjoint sum of two others."""
     weights, found = np.diff(matrix.indptr), [np.zeros(0, int)]
     for weight in range(2, min(weights.max(), _SEARCHED_WEIGHT) + 1):
@@ -114,7 +120,7 @@ def _not_sums(
             for place in range(weight - 1):
                 subsets = np.hstack([subsets, subsets ^ row_hashes[matrix.indices[matrix.indptr[block] + place], None]])
             owners, places = np.nonzero(known.find(subsets[:, 1:]) >= 0)
-            sums = owners[known.find(hashes[block[owners]] ^ subsets[owners, places + 1]) >= 0]
+            sums = owners[known.find(known.hashes[block[owners]] ^ subsets[owners, places + 1]) >= 0]
             found.append(np.delete(block, sums))
     return np.concatenate(found)
 

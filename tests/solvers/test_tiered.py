@@ -11,8 +11,10 @@ from problems import failures, model_of, needs_native, noisy_circuit, parity, st
 
 import qptorch
 from qptorch import Decoder, FaultModel
-from qptorch.base import native
+from qptorch.base import limits, native
 from qptorch.circuits.fault_model import faults_of
+from qptorch.circuits.windows import Windows
+from qptorch.decoding.quiet import problem_of
 from qptorch.solvers.kernels.cpp_sectors import NativeTiers
 from qptorch.solvers.kernels.selection import sector_kernel
 from qptorch.solvers.problem import Problem
@@ -138,3 +140,13 @@ def test_the_confidence_can_be_fitted_again(tmp_path, monkeypatch):
     fit_confidence.fit(share=0.5, out=tmp_path / "weights.toml")
     # With failures paired to the wrong shots, a wide gap would promise little.
     assert tomllib.loads((tmp_path / "weights.toml").read_text())["matched"]["gap"] > 0.5
+
+
+@pytest.mark.parametrize("limit", [limits.WINDOW_DETECTORS, 0], ids=["as the whole run", "alone"])
+def test_every_window_of_a_surface_code_splits_into_graphs(limit, monkeypatch):
+    monkeypatch.setattr(limits, "WINDOW_DETECTORS", limit)
+    for code in ("surface3", "surface5", "surface7")[not limit :]:
+        windows = Windows(model_of(code, 12))
+        for cycles in (0, 2), (3, 4), (3, 5), (2, 9), (7, 12):
+            split = problem_of(windows, windows.window(*cycles)).split
+            assert len(split.sectors) == 2 and split.is_graphlike
