@@ -29,27 +29,27 @@ __all__ = [
 # Loaded on first use, so that `qptorch --help` does not wait for torch.
 _HOMES = {
     "Decoder": "decoding.decoder",
-    "FaultModel": "circuits.fault_model",
+    "FaultModel": "circuits.model.fault_model",
     "Field": "physics.field",
     "InputError": "base.errors",
     "Result": "decoding.result",
     "Solver": "decoding.solver",
-    "bicycle_code": "circuits.bicycle",
+    "bicycle_code": "circuits.codes.bicycle",
     "calibrate": "recordings.calibration",
     "failure_rate": "rare.rate",
     "muon_strike": "physics.muon",
-    "sample": "circuits.sampling",
+    "sample": "circuits.shots.sampling",
     "sinter_decoders": "studies.sinter_plugin",
     "sinter_samplers": "studies.sinter_plugin",
-    "surface_code": "circuits.surface",
+    "surface_code": "circuits.codes.surface",
 }
 
 if TYPE_CHECKING:
     from qptorch.base.errors import InputError
-    from qptorch.circuits.bicycle import bicycle_code
-    from qptorch.circuits.fault_model import FaultModel
-    from qptorch.circuits.sampling import sample
-    from qptorch.circuits.surface import surface_code
+    from qptorch.circuits.codes.bicycle import bicycle_code
+    from qptorch.circuits.codes.surface import surface_code
+    from qptorch.circuits.model.fault_model import FaultModel
+    from qptorch.circuits.shots.sampling import sample
     from qptorch.decoding.decoder import Decoder
     from qptorch.decoding.result import Result
     from qptorch.decoding.solver import Solver

@@ -5,7 +5,7 @@ import cyclopts
 import qptorch
 from qptorch.bench.entrants import Problem
 from qptorch.bench.race import race
-from qptorch.circuits.codes import named_code
+from qptorch.circuits.codes.named import named_code
 from qptorch.studies.ensembles import showcase_strike
 
 RACES = [("bp", code, cycles) for code in ("surface7", "bb72") for cycles in (20, 100)]

@@ -11,8 +11,8 @@ import cyclopts
 import numpy as np
 
 import qptorch
-from qptorch.circuits.codes import named_code
-from qptorch.circuits.sampling import noisy_circuit
+from qptorch.circuits.codes.named import named_code
+from qptorch.circuits.shots.sampling import noisy_circuit
 from qptorch.studies.ensembles import showcase_strike
 
 Usage = tuple[float, float, float]  # ms a shot; peak GB of the process; the GB that decoding added to it

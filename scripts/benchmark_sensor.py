@@ -14,7 +14,7 @@ import numpy as np
 
 import qptorch
 from qptorch.bench.memories import stim_memory
-from qptorch.circuits.drawing import Shots
+from qptorch.circuits.shots.drawing import Shots
 from qptorch.physics.coherence import QUIET_DENSITY
 from qptorch.physics.diffusion import qubit_spacing_mm
 from qptorch.physics.kinds import KINDS, RELAXATION

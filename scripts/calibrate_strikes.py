@@ -7,8 +7,8 @@ import numpy as np
 
 import qptorch
 from qptorch.base.statistics import rate_text
-from qptorch.circuits.codes import named_code
-from qptorch.circuits.sampling import sample_mechanisms
+from qptorch.circuits.codes.named import named_code
+from qptorch.circuits.shots.sampling import sample_mechanisms
 from qptorch.physics import muon
 from qptorch.physics.chip import CHIP_MM
 

@@ -17,7 +17,7 @@ import qptorch
 from qptorch.base.statistics import Estimate, wilson_interval
 from qptorch.bench.memories import css_colour_code, stim_memory
 from qptorch.bench.votes import exact_rate, votes
-from qptorch.circuits.error_models import listed_errors
+from qptorch.circuits.parsing.error_models import listed_errors
 from qptorch.plots.canvas import canvas
 from qptorch.plots.rates import RATE_LABEL, add_legend, draw_curve
 from qptorch.rare import estimator

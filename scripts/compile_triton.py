@@ -17,9 +17,9 @@ from triton.backends.compiler import GPUTarget
 
 import qptorch
 from qptorch.base.triton_launch import Call, Launch, launch_options
-from qptorch.circuits.windows import Windows
-from qptorch.sensors.network import BurstNetwork, Carry
-from qptorch.sensors.network_fit import NetworkFit
+from qptorch.circuits.windowing.windows import Windows
+from qptorch.sensors.adaptive.network import BurstNetwork, Carry
+from qptorch.sensors.adaptive.network_fit import NetworkFit
 from qptorch.solvers.graph import TannerGraph
 from qptorch.solvers.kernels.interface import BpOptions, Summary
 from qptorch.solvers.kernels.selection import bp_kernel

@@ -16,7 +16,7 @@ import tomli_w
 import qptorch
 from qptorch.base.statistics import wilson_interval
 from qptorch.bench.memories import css_colour_code, stim_memory
-from qptorch.decoding.quiet import QuietRoute
+from qptorch.decoding.fast_forward import QuietRoute
 from qptorch.files.atomic import write_text
 from qptorch.physics.wild import WILD_KINDS, wild_burst
 from qptorch.plots.canvas import canvas

@@ -7,7 +7,7 @@ import numpy as np
 
 import qptorch
 from qptorch.base.statistics import rate_text
-from qptorch.circuits.codes import named_code
+from qptorch.circuits.codes.named import named_code
 from qptorch.cli.console import print_table
 from qptorch.nn import StrikeDataset
 from qptorch.sensors.diagnostics import describe_burst

@@ -15,10 +15,10 @@ from qptorch.base import limits
 from qptorch.base.stages import stage
 from qptorch.bench.device_work import MEMORY_BANDWIDTHS, Limits, counting
 from qptorch.bench.stage_times import decode_in_turn, host_seconds, stage_seconds
-from qptorch.circuits.codes import named_code
+from qptorch.circuits.codes.named import named_code
 from qptorch.decoding import batching
 from qptorch.decoding.decoder import pipeline_of
-from qptorch.decoding.quiet import QuietRoute
+from qptorch.decoding.fast_forward import QuietRoute
 from qptorch.solvers.kernels.cpp_sectors import NativeBatch
 from qptorch.solvers.tiered import Tiers
 from qptorch.studies.ensembles import showcase_strike

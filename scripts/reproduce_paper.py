@@ -11,12 +11,12 @@ from torch import Tensor
 
 import qptorch
 from qptorch.base.statistics import rate_text
-from qptorch.circuits.codes import named_code
+from qptorch.circuits.codes.named import named_code
 from qptorch.cli.console import print_table, progress_bar
 from qptorch.decoding.decoder import pipeline_of
 from qptorch.files.configs import write_config
 from qptorch.plots import fields, sweeps
-from qptorch.sensors.em import EmSensor
+from qptorch.sensors.paper.em import EmSensor
 from qptorch.studies.ensembles import Ensemble, StrikeSettings
 from qptorch.studies.stats_file import MICRO
 from qptorch.studies.sweep import run_sweep

@@ -21,7 +21,7 @@ from torch.utils._pytree import tree_leaves, tree_map, tree_map_only
 from qptorch.base import sparse
 from qptorch.base.tensors import CPU
 from qptorch.base.triton_launch import Launch
-from qptorch.sensors.site_model import SiteModel
+from qptorch.sensors.adaptive.site_model import SiteModel
 from qptorch.solvers.graph import TannerGraph
 from qptorch.solvers.kernels import selection
 
@@ -158,7 +158,7 @@ def stand_in_gpu() -> Iterator[torch.device]:
         "qptorch.base.tensors._cuda_device": lambda device: DEVICE,
         "qptorch.base.sparse.to_torch": lambda matrix, dtype=torch.float32, device=CPU: to_torch(matrix, dtype),
         "qptorch.solvers.kernels.selection.kernel_fault": lambda *_: None,
-        "qptorch.sensors.network_fit.round_fault": lambda _: None,
+        "qptorch.sensors.adaptive.network_fit.round_fault": lambda _: None,
         "torch.nn.Module.to": _moved,
         "torch.optim.adam._device_dtype_check_for_fused": lambda *_: None,
         "torch.cuda.Event": lambda blocking: event,

@@ -15,19 +15,19 @@ import torch
 from torch import Tensor
 
 import qptorch
-from qptorch.circuits.codes import named_code
-from qptorch.circuits.fault_model import faults_of
-from qptorch.circuits.sampling import sampler_of
-from qptorch.circuits.windows import Windows
+from qptorch.circuits.codes.named import named_code
+from qptorch.circuits.model.fault_model import faults_of
+from qptorch.circuits.shots.sampling import sampler_of
+from qptorch.circuits.windowing.windows import Windows
+from qptorch.files.checkpoints import read_checkpoint
 from qptorch.nn import BurstNetwork
 from qptorch.nn.dataset import random_strike
 from qptorch.physics.coherence import QUIET_DENSITY
 from qptorch.physics.kinds import KINDS, RELAXATION, SENSED_KINDS, rate_of
-from qptorch.sensors.checkpoints import read_checkpoint
-from qptorch.sensors.network import ROUNDS
-from qptorch.sensors.network_fit import NetworkFit
-from qptorch.sensors.site_model import BLOCK_CYCLES, Seen
-from qptorch.sensors.span_model import Span
+from qptorch.sensors.adaptive.network import ROUNDS
+from qptorch.sensors.adaptive.network_fit import NetworkFit
+from qptorch.sensors.adaptive.site_model import BLOCK_CYCLES, Seen
+from qptorch.sensors.adaptive.span_model import Span
 
 # Plateaus and heavy tails are left out, to test on.
 BURSTS: tuple[str, ...] = (

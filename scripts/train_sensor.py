@@ -9,9 +9,9 @@ import torch
 from torch import Tensor
 
 import qptorch
-from qptorch.circuits.codes import named_code
+from qptorch.circuits.codes.named import named_code
+from qptorch.files.checkpoints import read_checkpoint
 from qptorch.nn import BurstEstimator, BurstPrior, StrikeDataset
-from qptorch.sensors.checkpoints import read_checkpoint
 from qptorch.studies.metrics import divergence
 
 TRAINING_KINDS = ("spot", "muon", "track", "pair", "spreading")

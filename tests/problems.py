@@ -11,7 +11,7 @@ import torch
 
 import qptorch
 from qptorch.base import native
-from qptorch.circuits.codes import named_code
+from qptorch.circuits.codes.named import named_code
 
 ROOT = Path(__file__).parents[1]
 SHARED = ROOT.parent / "shared"

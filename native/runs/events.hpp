@@ -1,4 +1,4 @@
-// Faults dealt out among packed shots. qptorch/circuits/drawing.py deals the same on any device.
+// Faults dealt out among packed shots. qptorch/circuits/shots/drawing.py deals the same on any device.
 #pragma once
 
 #include "base/index_lists.hpp"

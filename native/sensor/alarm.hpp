@@ -1,4 +1,4 @@
-// The adaptive sensor's alarm, from detections as they are stored. qptorch/sensors/alarm.py says what it tests.
+// The adaptive sensor's alarm, from detections as they are stored. qptorch/sensors/alarms/alarm.py says what it tests.
 #pragma once
 
 #include "base/memory.hpp"

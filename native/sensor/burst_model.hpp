@@ -1,4 +1,4 @@
-// What one burst can be: a kind, a footprint on the qubits and a course in time. qptorch/sensors/shapes.py builds it.
+// What one burst can be: a kind, a footprint on the qubits and a course in time. qptorch/sensors/adaptive/shapes.py builds it.
 //
 // A burst's rate at a place is one of a few levels, which rise by a fixed factor. Its height is a level, and both the
 // footprint and the course lower that by whole steps, or switch the burst off.

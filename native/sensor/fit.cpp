@@ -6,7 +6,7 @@
 namespace qptorch {
 namespace {
 
-// As in qptorch/sensors/network.py; the shipped weights were trained with these.
+// As in qptorch/sensors/adaptive/network.py; the shipped weights were trained with these.
 constexpr float kRateUnit = 1e-3f, kLeastInformation = 0.05f, kLeastLogRate = -16, kLargestLogRate = 1.5f;
 constexpr float kLogScale = 0.25f;  // brings a logarithm to the size of the other features
 

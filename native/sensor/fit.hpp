@@ -1,4 +1,4 @@
-// The adaptive sensor's fit, fused, one shot to a vector lane. qptorch/sensors/site_model.py and network.py are the
+// The adaptive sensor's fit, fused, one shot to a vector lane. qptorch/sensors/adaptive/site_model.py and network.py are the
 // same in torch, and say what each step means.
 #pragma once
 

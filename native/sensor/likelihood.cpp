@@ -8,7 +8,7 @@
 namespace qptorch {
 namespace {
 
-constexpr float kMinPrior = 1e-20f, kMaxPrior = 1 - 1e-6f;  // as in qptorch/circuits/priors.py
+constexpr float kMinPrior = 1e-20f, kMaxPrior = 1 - 1e-6f;  // as in qptorch/circuits/model/priors.py
 constexpr float kLogFourPi = 2.53102424697f;
 
 // A probability and its derivative by the site's log density.

@@ -1,5 +1,5 @@
 // Log density -> Pauli probabilities (Psi) -> mechanism priors (Phi) -> cross-entropy, in one pass.
-// qptorch/circuits/priors.py has the same chain in plain torch.
+// qptorch/circuits/model/priors.py has the same chain in plain torch.
 #pragma once
 
 #include "base/sparse.hpp"

@@ -1,4 +1,4 @@
-// A span of cycles as the adaptive sensor sees it. qptorch/sensors/site_model.py builds it.
+// A span of cycles as the adaptive sensor sees it. qptorch/sensors/adaptive/site_model.py builds it.
 #pragma once
 
 #include "base/memory.hpp"

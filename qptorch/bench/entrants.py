@@ -13,8 +13,8 @@ import torch
 
 from qptorch.base.errors import InputError
 from qptorch.base.tensors import checked_device, one_torch_thread
-from qptorch.circuits.fault_model import FaultModel, faults_of
-from qptorch.circuits.sampling import error_model_of
+from qptorch.circuits.model.fault_model import FaultModel, faults_of
+from qptorch.circuits.shots.sampling import error_model_of
 from qptorch.decoding.decoder import Decoder
 from qptorch.physics.field import Field
 from qptorch.solvers.graph import TannerGraph

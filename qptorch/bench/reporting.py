@@ -6,7 +6,7 @@ import numpy as np
 import scipy.special
 import stim
 
-from qptorch.circuits.schedule import GateTimes, Schedule
+from qptorch.circuits.parsing.schedule import GateTimes, Schedule
 
 
 class SoftShots(NamedTuple):

@@ -48,7 +48,7 @@ def bench(
     from qptorch.base.tensors import checked_device, checked_threads
     from qptorch.bench.entrants import Problem
     from qptorch.bench.race import DEFAULT_ENTRANTS, race
-    from qptorch.circuits.sampling import sample
+    from qptorch.circuits.shots.sampling import sample
     from qptorch.physics.field import Field
     from qptorch.plots.canvas import check_picture_path
     from qptorch.plots.races import plot_race

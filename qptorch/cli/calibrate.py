@@ -31,7 +31,7 @@ def calibrate(
         plot: Saves a picture of the chip's rates against the starting model's.
     """
     check_paths({"--circuit": circuit, **recording.paths(), "--dem": dem}, {"--out": out, "--plot": plot})
-    from qptorch.circuits.loading import read_circuit, read_error_model
+    from qptorch.circuits.parsing.loading import read_circuit, read_error_model
     from qptorch.cli.shot_input import ShotInput
     from qptorch.recordings.calibration import Calibration
 

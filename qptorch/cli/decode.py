@@ -86,7 +86,7 @@ def decode(
     import numpy as np
 
     from qptorch.base.statistics import rate_text
-    from qptorch.circuits.fault_model import folded_of
+    from qptorch.circuits.model.fault_model import folded_of
     from qptorch.cli.decode_inputs import told_pieces
     from qptorch.cli.decode_outputs import Recorder
     from qptorch.cli.shot_input import ShotInput

@@ -9,11 +9,11 @@ import numpy as np
 
 from qptorch.base.bits import ShotBits
 from qptorch.base.errors import InputError
-from qptorch.circuits.fault_model import folded_of
-from qptorch.circuits.records import density
+from qptorch.circuits.model.fault_model import folded_of
+from qptorch.circuits.parsing.records import density
 from qptorch.cli.shot_input import ShotInput
 from qptorch.decoding.pipeline import Pipeline
-from qptorch.decoding.told import Told, require_shape
+from qptorch.decoding.side_information import Told, require_shape
 from qptorch.files.rows import read_rows
 
 _PIECE_BYTES = 1 << 28

@@ -7,7 +7,7 @@ from pathlib import Path
 import numpy as np
 
 from qptorch.base.errors import InputError
-from qptorch.circuits.fault_model import faults_of
+from qptorch.circuits.model.fault_model import faults_of
 from qptorch.decoding.decoder import Decoder, pipeline_of
 from qptorch.decoding.result import Result, mapped
 from qptorch.files.arrays import growing_archive

@@ -34,9 +34,9 @@ def demo(
     import torch
 
     from qptorch.base.statistics import rate_text
-    from qptorch.circuits.fault_model import FaultModel
-    from qptorch.circuits.sampling import sample
-    from qptorch.circuits.surface import surface_code
+    from qptorch.circuits.codes.surface import surface_code
+    from qptorch.circuits.model.fault_model import FaultModel
+    from qptorch.circuits.shots.sampling import sample
     from qptorch.decoding.decoder import Decoder
     from qptorch.physics.wild import wild_burst
     from qptorch.plots.fields import plot_densities

@@ -16,7 +16,7 @@ def doctor() -> int:
 
     from qptorch.base import native
     from qptorch.base.tensors import CPU, checked_threads
-    from qptorch.sensors.round_check import round_fault
+    from qptorch.sensors.adaptive.triton_self_test import round_fault
     from qptorch.solvers.kernels.selection import describe_backend, kernel_fault, resolve_backend
 
     rows = [

@@ -12,7 +12,7 @@ from qptorch.cli.console import progress_bar
 from qptorch.cli.flags import OptionalPipe, given, warn_unused
 
 if TYPE_CHECKING:
-    from qptorch.circuits.fault_model import FaultModel
+    from qptorch.circuits.model.fault_model import FaultModel
 
 
 @cyclopts.Parameter(name="*")
@@ -34,7 +34,7 @@ class ModelFiles:
 
     def hardware_values(self) -> dict[str, dict[str, Any]]:
         from qptorch.base.errors import unknown_choice
-        from qptorch.circuits.schedule import GateTimes
+        from qptorch.circuits.parsing.schedule import GateTimes
         from qptorch.files.configs import read_config
         from qptorch.physics.coherence import Transmon
 
@@ -51,9 +51,9 @@ class ModelFiles:
         self, code: str | None = None, cycles: int = 1, hardware: dict[str, Any] | None = None, **options: Any
     ) -> "FaultModel":
         """Without a file, the built-in `code` stands in, if there is one. `hardware` is that file, if already read."""
-        from qptorch.circuits.codes import named_code
-        from qptorch.circuits.fault_model import FaultModel
-        from qptorch.circuits.loading import positions_are_in_mm, read_circuit, read_error_model, read_positions
+        from qptorch.circuits.codes.named import named_code
+        from qptorch.circuits.model.fault_model import FaultModel
+        from qptorch.circuits.parsing.loading import positions_are_in_mm, read_circuit, read_error_model, read_positions
 
         dem = read_error_model(self.dem) if self.dem else None
         if self.circuit is None and dem is not None:

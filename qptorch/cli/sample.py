@@ -10,7 +10,7 @@ from qptorch.cli.models import NO_FILES, ModelFiles
 from qptorch.files.atomic import check_paths, output_directory, write_text
 
 if TYPE_CHECKING:
-    from qptorch.circuits.fault_model import FaultModel
+    from qptorch.circuits.model.fault_model import FaultModel
 
 
 def sample(
@@ -59,7 +59,7 @@ def sample(
         out_format: Of the detections: 01, b8, r8, ptb64, hits or dets.
     """
     from qptorch.base.errors import choose
-    from qptorch.circuits.sampling import sample_pieces
+    from qptorch.circuits.shots.sampling import sample_pieces
     from qptorch.files.shots import SHOT_FORMATS, shot_writer
     from qptorch.physics.field import Field
     from qptorch.studies.ensembles import Ensemble, StrikeSettings
@@ -100,8 +100,8 @@ def sample(
 
 
 def _standalone_text(model: "FaultModel", files: ModelFiles, hardware: dict[str, Any]) -> str:
-    from qptorch.circuits import standalone
-    from qptorch.circuits.fault_model import faults_of
+    from qptorch.circuits.model.fault_model import faults_of
+    from qptorch.circuits.parsing import standalone
 
     faults = faults_of(model)
     if (circuit := faults.circuit) is None or faults.schedule is None:

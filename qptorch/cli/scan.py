@@ -32,7 +32,7 @@ def scan(
         json: Print JSON in place of a table.
         plot: Save a picture.
     """
-    from qptorch.circuits.loading import read_circuit, read_positions
+    from qptorch.circuits.parsing.loading import read_circuit, read_positions
     from qptorch.cli.shot_input import ShotInput
     from qptorch.plots.canvas import check_picture_path
     from qptorch.plots.scans import plot_scan

@@ -13,7 +13,7 @@ import torch
 
 from qptorch.base.bits import ShotBits
 from qptorch.base.errors import InputError
-from qptorch.circuits.records import RecordConverter, is_dense
+from qptorch.circuits.parsing.records import RecordConverter, is_dense
 from qptorch.cli.flags import ShotFiles, warn_unused
 from qptorch.files.shots import count_shots, read_shots, shot_format_of
 from qptorch.files.sniffing import APPENDED_HINT

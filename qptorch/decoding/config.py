@@ -8,7 +8,7 @@ from qptorch.base.errors import InputError, choose
 from qptorch.base.settings import Settings
 from qptorch.decoding.presets import DEFAULT_DECODER, PRESETS, make_recipe
 from qptorch.files.configs import read_versioned_config
-from qptorch.sensors.adaptive import VERSION_1_WEIGHTS
+from qptorch.sensors.adaptive.sensor import VERSION_1_WEIGHTS
 from qptorch.solvers.settings import could_mean_strong
 
 

@@ -14,18 +14,18 @@ from qptorch.base.bits import ShotBits, packed_bits
 from qptorch.base.errors import InputError, require_count
 from qptorch.base.predictions import as_predictions
 from qptorch.base.tensors import as_tensor, checked_device, checked_threads
-from qptorch.circuits.fault_model import FaultModel, as_fault_model, faults_of, folded_of
-from qptorch.circuits.records import RecordConverter, has_width_of_records
+from qptorch.circuits.model.fault_model import FaultModel, as_fault_model, faults_of, folded_of
+from qptorch.circuits.parsing.records import RecordConverter, has_width_of_records
 from qptorch.decoding.config import read_decoder_config
 from qptorch.decoding.long_runs import automatic_windows
 from qptorch.decoding.pipeline import Pipeline, Wanted
 from qptorch.decoding.presets import WindowChoice, announced_default_decoder, code_family, default_decoder, make_recipe
 from qptorch.decoding.result import Result, for_users
+from qptorch.decoding.side_information import Told
 from qptorch.decoding.stream import Stream
-from qptorch.decoding.told import Told
 from qptorch.files.atomic import PathLike
 from qptorch.physics.field import Field
-from qptorch.sensors.adaptive import AdaptiveSensor
+from qptorch.sensors.adaptive.sensor import AdaptiveSensor
 from qptorch.sensors.diagnostics import Burst, describe_burst
 from qptorch.solvers.kernels.selection import describe_backend
 from qptorch.solvers.settings import SolverChoice, solver_name

@@ -4,7 +4,7 @@ import math
 import warnings
 
 from qptorch.base import limits
-from qptorch.circuits.fault_model import FaultModel, folded_of
+from qptorch.circuits.model.fault_model import FaultModel, folded_of
 
 _WINDOW_DETECTORS = 1 << 14  # enough that little is decoded twice, and few enough to stay in the cache
 # A surface or bicycle code's distance is about the root of its checks. A window is so many distances long, and holds

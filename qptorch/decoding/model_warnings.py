@@ -10,12 +10,12 @@ import scipy.special
 import torch
 
 from qptorch.base.tensors import CPU
-from qptorch.circuits.fault_model import folded_of
-from qptorch.circuits.timeline import Timeline
-from qptorch.circuits.windows import Window, Windows
-from qptorch.decoding.quiet import problem_of
+from qptorch.circuits.model.fault_model import folded_of
+from qptorch.circuits.windowing.timeline import Timeline
+from qptorch.circuits.windowing.windows import Window, Windows
+from qptorch.decoding.fast_forward import problem_of
+from qptorch.solvers.bp_osd import SMALLEST_PRIOR, Engine
 from qptorch.solvers.confidence import HORIZON
-from qptorch.solvers.engine import SMALLEST_PRIOR, Engine
 from qptorch.solvers.settings import TieredSettings
 
 _CHECKED_WINDOWS = 3

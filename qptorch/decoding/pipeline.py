@@ -15,24 +15,24 @@ from qptorch.base.bits import ShotBits
 from qptorch.base.errors import InputError
 from qptorch.base.tensors import CPU, SHOT_MULTIPLE
 from qptorch.base.transfers import to_device, to_host
-from qptorch.circuits.fault_model import FaultModel, folded_of
-from qptorch.circuits.reports import ReportMap
-from qptorch.circuits.timeline import Timeline
+from qptorch.circuits.model.fault_model import FaultModel, folded_of
+from qptorch.circuits.windowing.side_information import ReportMap
+from qptorch.circuits.windowing.timeline import Timeline
 from qptorch.decoding.batching import CPU_BATCH_BYTES, Plan, map_batches
+from qptorch.decoding.fast_forward import QuietRoute
 from qptorch.decoding.model_warnings import warn_of_long_detectors, warn_of_short_buffer, warn_of_tiny_priors
 from qptorch.decoding.presets import Recipe, make_recipe, make_sensor, timeline_for
-from qptorch.decoding.quiet import QuietRoute
 from qptorch.decoding.result import Result, mapped, tensors_of
+from qptorch.decoding.side_information import NOTHING_TOLD, Told
 from qptorch.decoding.solver import require_explained
 from qptorch.decoding.stream import Stream
-from qptorch.decoding.told import NOTHING_TOLD, Told
 from qptorch.decoding.window_loop import Commit, WindowLoop
 from qptorch.physics.coherence import QUIET_DENSITY
 from qptorch.physics.field import Field
-from qptorch.sensors.base import Sensor
 from qptorch.sensors.fixed import ShotPriors
+from qptorch.sensors.interface import Sensor
+from qptorch.solvers.bp_osd import Engine
 from qptorch.solvers.confidence import confidence_of
-from qptorch.solvers.engine import Engine
 from qptorch.solvers.kernels.interface import Evidence
 from qptorch.solvers.kernels.selection import resolve_backend
 from qptorch.solvers.settings import TieredSettings

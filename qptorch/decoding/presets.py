@@ -7,15 +7,15 @@ from typing import Any, Literal, NamedTuple
 
 from qptorch.base.errors import InputError, choose, require_count
 from qptorch.base.settings import Settings
-from qptorch.circuits.fault_model import FaultModel, folded_of
-from qptorch.circuits.timeline import Timeline
+from qptorch.circuits.model.fault_model import FaultModel, folded_of
+from qptorch.circuits.windowing.timeline import Timeline
 from qptorch.files.configs import read_config
 from qptorch.physics.field import Field
-from qptorch.sensors.adaptive import AdaptiveSensor, AdaptiveSettings
-from qptorch.sensors.base import Sensor
-from qptorch.sensors.ekf import EkfSensor, EkfSettings
-from qptorch.sensors.em import EmSensor, EmSettings
+from qptorch.sensors.adaptive.sensor import AdaptiveSensor, AdaptiveSettings
 from qptorch.sensors.fixed import FixedSensor
+from qptorch.sensors.interface import Sensor
+from qptorch.sensors.paper.ekf import EkfSensor, EkfSettings
+from qptorch.sensors.paper.em import EmSensor, EmSettings
 from qptorch.solvers.settings import AnySolver, SolverChoice, solver_settings
 
 WindowChoice = int | Literal["all"] | None

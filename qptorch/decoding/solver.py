@@ -11,9 +11,9 @@ from qptorch.base.predictions import as_predictions
 from qptorch.base.tensors import CPU, as_bits, as_tensor, checked_device, checked_threads, compact_probabilities
 from qptorch.base.transfers import to_device, to_host
 from qptorch.decoding.batching import Plan, map_batches
-from qptorch.solvers.engine import Engine
+from qptorch.solvers.bp_osd import Engine
 from qptorch.solvers.kernels.selection import resolve_backend
-from qptorch.solvers.problem import Problem
+from qptorch.solvers.matrices import Problem
 from qptorch.solvers.settings import SolverChoice, solver_name, solver_settings
 
 

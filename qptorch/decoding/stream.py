@@ -11,9 +11,9 @@ from qptorch.base.errors import InputError, require_count
 from qptorch.base.predictions import as_predictions
 from qptorch.base.tensors import as_bits, no_autocast, one_torch_thread
 from qptorch.base.transfers import to_device, to_host
-from qptorch.circuits.reports import ReportMap
+from qptorch.circuits.windowing.side_information import ReportMap
+from qptorch.decoding.side_information import Told
 from qptorch.decoding.solver import require_explained
-from qptorch.decoding.told import Told
 from qptorch.decoding.window_loop import Commit, WindowLoop
 
 

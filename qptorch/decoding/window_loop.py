@@ -12,16 +12,16 @@ from torch import Tensor
 from qptorch.base.interrupts import check_interrupt
 from qptorch.base.tensors import CPU
 from qptorch.base.transfers import to_host
-from qptorch.circuits.reports import ReportMap
-from qptorch.circuits.timeline import Shift, Timeline
-from qptorch.circuits.windows import Window
-from qptorch.decoding.quiet import QuietRoute, effects_of, problem_of
+from qptorch.circuits.windowing.side_information import ReportMap
+from qptorch.circuits.windowing.timeline import Shift, Timeline
+from qptorch.circuits.windowing.windows import Window
+from qptorch.decoding.fast_forward import QuietRoute, effects_of, problem_of
 from qptorch.decoding.rolling import RollingRows
-from qptorch.decoding.told import Told
-from qptorch.decoding.told_priors import ToldPriors
-from qptorch.sensors.base import Sensor, View, quiet_strengths
+from qptorch.decoding.side_information import Told
+from qptorch.decoding.side_priors import ToldPriors
+from qptorch.sensors.interface import Sensor, View, quiet_strengths
+from qptorch.solvers.bp_osd import Engine
 from qptorch.solvers.confidence import confidence_of
-from qptorch.solvers.engine import Engine
 from qptorch.solvers.graph import TannerGraph
 from qptorch.solvers.kernels.interface import Evidence
 from qptorch.solvers.kernels.selection import parities

@@ -9,7 +9,7 @@ from qptorch.nn.modules import (
     PauliChannel,
     UnrolledBP,
 )
-from qptorch.sensors.network import BurstNetwork
+from qptorch.sensors.adaptive.network import BurstNetwork
 from qptorch.sensors.version_1.burst_prior import BurstPrior
 
 __all__ = [

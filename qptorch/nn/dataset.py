@@ -10,8 +10,8 @@ from torch import Tensor
 
 from qptorch.base.errors import choose, require_count
 from qptorch.base.tensors import checked_device
-from qptorch.circuits.fault_model import FaultModel
-from qptorch.circuits.sampling import sample_mechanisms
+from qptorch.circuits.model.fault_model import FaultModel
+from qptorch.circuits.shots.sampling import sample_mechanisms
 from qptorch.physics.bursts import SHAPES, synthetic_burst
 from qptorch.physics.chip import chip_around
 from qptorch.physics.field import Field

@@ -4,16 +4,16 @@ import torch
 from torch import Tensor
 
 from qptorch.base.tensors import Constant, as_bits, full_precision
-from qptorch.circuits.fault_model import FaultModel
-from qptorch.circuits.windows import Windows
+from qptorch.circuits.model.fault_model import FaultModel
+from qptorch.circuits.windowing.windows import Windows
 from qptorch.physics.coherence import QUIET_DENSITY
 from qptorch.physics.kinds import RELAXATION
-from qptorch.sensors.network import BurstNetwork
-from qptorch.sensors.network_fit import NetworkFit
+from qptorch.sensors.adaptive.network import BurstNetwork
+from qptorch.sensors.adaptive.network_fit import NetworkFit
 from qptorch.sensors.version_1.atom_fit import AtomFit
 from qptorch.sensors.version_1.burst_prior import BurstPrior
 from qptorch.sensors.version_1.evidence import DENSITY_UNIT, window_evidence
-from qptorch.solvers.engine import Engine
+from qptorch.solvers.bp_osd import Engine
 from qptorch.solvers.graph import TannerGraph
 from qptorch.solvers.kernels.selection import resolve_backend
 from qptorch.solvers.settings import SOLVERS

@@ -5,7 +5,7 @@ from torch import Tensor
 
 from qptorch.base.errors import InputError
 from qptorch.base.tensors import CPU, as_bits, full_precision
-from qptorch.circuits.fault_model import FaultModel, faults_of
+from qptorch.circuits.model.fault_model import FaultModel, faults_of
 from qptorch.physics.diffusion import Diffusion
 from qptorch.solvers.graph import TannerGraph
 from qptorch.solvers.kernels.portable import TorchBp

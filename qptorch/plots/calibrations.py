@@ -5,7 +5,7 @@ from pathlib import Path
 import numpy as np
 from matplotlib.colors import LogNorm
 
-from qptorch.circuits.fault_model import faults_of
+from qptorch.circuits.model.fault_model import faults_of
 from qptorch.plots.canvas import canvas
 from qptorch.recordings.calibration import Calibration
 

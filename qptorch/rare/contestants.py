@@ -10,8 +10,8 @@ import sinter
 import stim
 
 from qptorch.base.errors import InputError, choose, first_line
-from qptorch.circuits.fault_model import FaultModel, faults_of
-from qptorch.circuits.sampling import error_model_of
+from qptorch.circuits.model.fault_model import FaultModel, faults_of
+from qptorch.circuits.shots.sampling import error_model_of
 from qptorch.decoding.decoder import Decoder
 from qptorch.decoding.presets import PRESETS
 from qptorch.physics.field import Field

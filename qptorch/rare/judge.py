@@ -7,7 +7,7 @@ from collections.abc import Callable
 import numpy as np
 import scipy.sparse
 
-from qptorch.circuits.drawing import event_means
+from qptorch.circuits.shots.drawing import event_means
 from qptorch.rare.fault_sets import FaultSets, spans
 
 Predict = Callable[[np.ndarray], np.ndarray]  # from packed detections to packed flips

@@ -15,9 +15,9 @@ import torch
 from qptorch.base import limits
 from qptorch.base.tensors import CPU
 from qptorch.rare.judge import Judge
-from qptorch.solvers.engine import Engine
+from qptorch.solvers.bp_osd import Engine
 from qptorch.solvers.kernels.selection import resolve_backend
-from qptorch.solvers.problem import Problem
+from qptorch.solvers.matrices import Problem
 from qptorch.solvers.settings import solver_settings
 
 _WHOLE_SEARCHES, _SLAB_SEARCHES = 12, 2  # each looks once for few faults, and once for likely ones

@@ -12,7 +12,7 @@ import stim
 
 from qptorch.base.errors import InputError, require_count
 from qptorch.base.statistics import wilson_interval
-from qptorch.circuits.fault_model import FaultModel, as_fault_model, faults_of
+from qptorch.circuits.model.fault_model import FaultModel, as_fault_model, faults_of
 from qptorch.decoding.decoder import Source
 from qptorch.physics.field import Field
 from qptorch.rare.contestants import contestant

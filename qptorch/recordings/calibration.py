@@ -14,11 +14,11 @@ import stim
 
 from qptorch.base.errors import InputError
 from qptorch.base.tensors import as_bits
-from qptorch.circuits.error_models import circuit_error_model, gauges, listed_errors
-from qptorch.circuits.fault_model import FaultModel, faults_of
-from qptorch.circuits.layers import warn_of_derived_layers
-from qptorch.circuits.leak_notes import Leaks, with_leaks
-from qptorch.circuits.records import RecordConverter, has_width_of_records
+from qptorch.circuits.model.fault_model import FaultModel, faults_of
+from qptorch.circuits.parsing.error_models import circuit_error_model, gauges, listed_errors
+from qptorch.circuits.parsing.layers import warn_of_derived_layers
+from qptorch.circuits.parsing.leak_notes import Leaks, with_leaks
+from qptorch.circuits.parsing.records import RecordConverter, has_width_of_records
 from qptorch.decoding.decoder import Decoder
 from qptorch.physics.kinds import RELAXATION
 from qptorch.recordings import correlations

@@ -2,8 +2,8 @@
 
 import stim
 
-from qptorch.circuits.error_models import circuit_error_model
-from qptorch.circuits.noise import noise_levels, with_noise
+from qptorch.circuits.codes.noise import noise_levels, with_noise
+from qptorch.circuits.parsing.error_models import circuit_error_model
 
 _LEVELS = noise_levels(0.002, "si1000")  # the fit finds the true level first
 

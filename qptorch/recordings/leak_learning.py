@@ -9,11 +9,11 @@ from torch import Tensor
 
 from qptorch.base import limits
 from qptorch.base.tensors import CPU, one_torch_thread
-from qptorch.circuits.fault_model import FaultModel
-from qptorch.circuits.leak_notes import LEAK_KINDS, Leaks
-from qptorch.circuits.windows import Windows
-from qptorch.sensors.leakage import Chain, chances_with, evidence_weights
-from qptorch.sensors.network_fit import NetworkFit
+from qptorch.circuits.model.fault_model import FaultModel
+from qptorch.circuits.parsing.leak_notes import LEAK_KINDS, Leaks
+from qptorch.circuits.windowing.windows import Windows
+from qptorch.sensors.adaptive.leakage import Chain, chances_with, evidence_weights
+from qptorch.sensors.adaptive.network_fit import NetworkFit
 from qptorch.solvers.kernels.selection import resolve_backend
 
 MOST_SHOTS = 1 << 15

@@ -9,10 +9,10 @@ import scipy.sparse
 
 from qptorch.base.bits import ShotBits
 from qptorch.base.errors import InputError
-from qptorch.circuits.error_models import listed_errors
-from qptorch.circuits.layers import with_ticks
-from qptorch.circuits.records import RecordConverter
-from qptorch.circuits.tracing import mechanisms_like
+from qptorch.circuits.model.tracing import mechanisms_like
+from qptorch.circuits.parsing.error_models import listed_errors
+from qptorch.circuits.parsing.layers import with_ticks
+from qptorch.circuits.parsing.records import RecordConverter
 from qptorch.recordings.generic import generic_models
 
 _MOST_DETECTORS = 2000  # longer records are dense, and few of their shots hold just one fault

@@ -9,8 +9,8 @@ import scipy.spatial
 import stim
 
 from qptorch.base.errors import InputError
-from qptorch.circuits.cycles import detector_records
-from qptorch.circuits.schedule import GateTimes, Positions, Schedule
+from qptorch.circuits.parsing.cycles import detector_records
+from qptorch.circuits.parsing.schedule import GateTimes, Positions, Schedule
 from qptorch.physics.diffusion import qubit_spacing_mm
 
 _RADII = (1.1, 2.1, 4.2)  # in spacings between sites

@@ -7,10 +7,10 @@ import torch
 from torch import Tensor
 
 from qptorch.base.tensors import CPU, Constant, compact_probabilities
-from qptorch.circuits.fault_model import FaultModel, faults_of
-from qptorch.circuits.windows import Window
+from qptorch.circuits.model.fault_model import FaultModel, faults_of
+from qptorch.circuits.windowing.windows import Window
 from qptorch.physics.coherence import QUIET_DENSITY
-from qptorch.sensors.base import Tracker, View
+from qptorch.sensors.interface import Tracker, View
 
 
 class FixedSensor(Tracker):

@@ -14,7 +14,7 @@ from qptorch.solvers.confidence import HORIZON, confidence_of, within_range
 from qptorch.solvers.kernels.cpp_sectors import NativeBatch, NativeTiers
 from qptorch.solvers.kernels.interface import Answers, Evidence, TierOptions
 from qptorch.solvers.kernels.selection import host_batch, native_osd_module, sector_kernel
-from qptorch.solvers.problem import Outcome, Problem
+from qptorch.solvers.matrices import Outcome, Problem
 from qptorch.solvers.sectors import SplitModel
 from qptorch.solvers.settings import TieredSettings
 from qptorch.solvers.trellis import Trellis

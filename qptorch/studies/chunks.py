@@ -11,7 +11,7 @@ import sinter
 
 from qptorch.base.interrupts import check_interrupt, interruptible_threads
 from qptorch.base.tensors import CPU, one_torch_thread
-from qptorch.circuits.sampling import sampler_of
+from qptorch.circuits.shots.sampling import sampler_of
 from qptorch.decoding.decoder import Decoder
 from qptorch.studies.ensembles import digest_of
 from qptorch.studies.scoring import StruckShots, decoder_for, score

@@ -6,10 +6,10 @@ from typing import Any, NamedTuple, Self
 
 import stim
 
-from qptorch.circuits.codes import named_code
-from qptorch.circuits.fault_model import FaultModel
-from qptorch.circuits.loading import read_circuit
-from qptorch.circuits.schedule import GateTimes
+from qptorch.circuits.codes.named import named_code
+from qptorch.circuits.model.fault_model import FaultModel
+from qptorch.circuits.parsing.loading import read_circuit
+from qptorch.circuits.parsing.schedule import GateTimes
 from qptorch.physics.coherence import Transmon
 from qptorch.studies.ensembles import digest_of
 

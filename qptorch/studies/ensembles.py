@@ -12,7 +12,7 @@ import pydantic
 
 from qptorch.base.errors import InputError, choose
 from qptorch.base.settings import Settings
-from qptorch.circuits.fault_model import FaultModel, folded_of
+from qptorch.circuits.model.fault_model import FaultModel, folded_of
 from qptorch.files.names import system_name
 from qptorch.physics.bursts import SHAPES, synthetic_burst
 from qptorch.physics.chip import chip_around

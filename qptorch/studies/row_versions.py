@@ -6,7 +6,7 @@ where it changes a result.
 
 from typing import Any
 
-from qptorch.circuits.fault_model import FaultModel, folded_of
+from qptorch.circuits.model.fault_model import FaultModel, folded_of
 
 
 def is_read_differently_since_version_3(model: FaultModel) -> bool:

@@ -8,7 +8,7 @@ import torch
 from torch import Tensor
 
 from qptorch.base.bits import ShotBits
-from qptorch.circuits.fault_model import FaultModel
+from qptorch.circuits.model.fault_model import FaultModel
 from qptorch.decoding.decoder import Decoder, pipeline_of
 from qptorch.decoding.pipeline import Wanted
 from qptorch.decoding.presets import genie_takes_parity, make_recipe

@@ -11,8 +11,8 @@ import sinter
 import stim
 
 from qptorch.base.errors import InputError
-from qptorch.circuits.fault_model import FaultModel
-from qptorch.circuits.sampling import compile_sampler
+from qptorch.circuits.model.fault_model import FaultModel
+from qptorch.circuits.shots.sampling import compile_sampler
 from qptorch.decoding.decoder import Decoder
 from qptorch.decoding.presets import PRESETS
 from qptorch.physics.chip import chip_around

@@ -7,8 +7,8 @@ import torch
 from torch import Tensor
 
 from qptorch.base import limits
-from qptorch.circuits.fault_model import FaultModel, faults_of
-from qptorch.circuits.sampling import sampler_of
+from qptorch.circuits.model.fault_model import FaultModel, faults_of
+from qptorch.circuits.shots.sampling import sampler_of
 from qptorch.physics.field import Field
 
 _BYTES_FOR_A_MECHANISM = 16  # its rate, and the genie's two kinds of prior

@@ -11,16 +11,16 @@ from pydantic import Field, PositiveFloat, PositiveInt
 
 from qptorch.base.errors import InputError, choose
 from qptorch.base.settings import Settings
-from qptorch.circuits.codes import named_code
-from qptorch.circuits.fault_model import FaultModel, faults_of
-from qptorch.circuits.noise import NOISE_MODELS
-from qptorch.circuits.schedule import GateTimes
+from qptorch.circuits.codes.named import named_code
+from qptorch.circuits.codes.noise import NOISE_MODELS
+from qptorch.circuits.model.fault_model import FaultModel, faults_of
+from qptorch.circuits.parsing.schedule import GateTimes
 from qptorch.decoding.config import as_version_1, as_version_2, decoder_options, read_decoder_config
 from qptorch.decoding.presets import code_family, make_recipe
 from qptorch.files.configs import read_versioned_config
 from qptorch.physics.chip import chip_around
 from qptorch.physics.coherence import Transmon
-from qptorch.sensors.adaptive import AdaptiveSettings, sensor_weights
+from qptorch.sensors.adaptive.sensor import AdaptiveSettings, sensor_weights
 from qptorch.studies.codes import Code
 from qptorch.studies.ensembles import Ensemble, StrikeSettings, digest_of
 from qptorch.studies.row_versions import row_version

@@ -15,8 +15,8 @@ from optuna.trial import TrialState
 
 from qptorch.base.errors import InputError, first_line
 from qptorch.base.tensors import CPU, SHOT_MULTIPLE, checked_device, checked_threads
-from qptorch.circuits.fault_model import FaultModel
-from qptorch.circuits.sampling import sample, sampler_of
+from qptorch.circuits.model.fault_model import FaultModel
+from qptorch.circuits.shots.sampling import sample, sampler_of
 from qptorch.decoding.config import as_version_1, as_version_2
 from qptorch.decoding.decoder import Decoder
 from qptorch.files.configs import write_config

@@ -6,9 +6,9 @@ import stim
 from problems import effects_of
 
 from qptorch import FaultModel
-from qptorch.circuits.fault_model import faults_of
-from qptorch.circuits.layers import with_ticks
-from qptorch.circuits.sampling import noisy_circuit
+from qptorch.circuits.model.fault_model import faults_of
+from qptorch.circuits.parsing.layers import with_ticks
+from qptorch.circuits.shots.sampling import noisy_circuit
 
 QUBITS = 4
 ANNOTATIONS = {

@@ -6,8 +6,8 @@ from problems import SHARED, burst, effects_of, model_of, needs_shared, noisy_ci
 
 import qptorch
 from qptorch import FaultModel, InputError
-from qptorch.circuits import sampling
-from qptorch.circuits.fault_model import faults_of
+from qptorch.circuits.model.fault_model import faults_of
+from qptorch.circuits.shots import sampling
 
 ODD_GATES = stim.Circuit("""
     QUBIT_COORDS(0, 0) 0

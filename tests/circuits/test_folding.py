@@ -10,13 +10,13 @@ from problems import effects_of, noisy_circuit
 import qptorch
 from qptorch import FaultModel, InputError
 from qptorch.base import limits
-from qptorch.circuits import sampling
-from qptorch.circuits.fault_model import (
+from qptorch.circuits.model.fault_model import (
     as_fault_model,
     faults_of,
     folded_of,
     stand_in,
 )
+from qptorch.circuits.shots import sampling
 from qptorch.studies.row_versions import is_read_differently_since_version_3
 
 

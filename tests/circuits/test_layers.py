@@ -11,9 +11,9 @@ from problems import burst, effects_of, failures, needs_native, noisy_circuit, t
 import qptorch
 from qptorch import Decoder, FaultModel, InputError
 from qptorch.base import limits
-from qptorch.circuits import sampling
-from qptorch.circuits.fault_model import faults_of, folded_of
-from qptorch.circuits.layers import with_ticks
+from qptorch.circuits.model.fault_model import faults_of, folded_of
+from qptorch.circuits.parsing.layers import with_ticks
+from qptorch.circuits.shots import sampling
 from qptorch.studies.row_versions import is_read_differently_since_version_3
 
 pytestmark = pytest.mark.filterwarnings("ignore:the circuit lacks TICKs")

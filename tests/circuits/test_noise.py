@@ -6,8 +6,8 @@ from problems import SHARED, burst, effects_of, model_of, needs_shared, noisy_ci
 
 import qptorch
 from qptorch import FaultModel, Field, InputError
-from qptorch.circuits.noise import noise_levels, with_noise
-from qptorch.circuits.sampling import sample_mechanisms
+from qptorch.circuits.codes.noise import noise_levels, with_noise
+from qptorch.circuits.shots.sampling import sample_mechanisms
 
 
 @pytest.mark.parametrize("basis", "XZ")

@@ -10,7 +10,7 @@ from problems import SHARED, decoder_of, failures, model_of, needs_native, needs
 
 import qptorch
 from qptorch import Decoder, InputError
-from qptorch.circuits.fault_model import faults_of
+from qptorch.circuits.model.fault_model import faults_of
 from qptorch.decoding.presets import PRESETS
 
 

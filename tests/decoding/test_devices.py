@@ -11,10 +11,10 @@ from qptorch import Decoder, sample
 from qptorch.base import native
 from qptorch.base.sparse import SparseOperator
 from qptorch.decoding import batching
+from qptorch.decoding.fast_forward import QuietRoute
 from qptorch.decoding.presets import PRESETS
-from qptorch.decoding.quiet import QuietRoute
 from qptorch.solvers import tiered
-from qptorch.solvers.engine import Engine
+from qptorch.solvers.bp_osd import Engine
 from qptorch.solvers.kernels.cpp_sectors import NativeBatch
 
 SMALL_FIT = {"passes": 2, "steps": 2}

@@ -14,7 +14,7 @@ from problems import burst, failures, needs_native, noisy_circuit, parity
 import qptorch
 from qptorch import Decoder, FaultModel, InputError
 from qptorch.base import limits
-from qptorch.circuits.fault_model import folded_of
+from qptorch.circuits.model.fault_model import folded_of
 from qptorch.decoding.result import tensors_of
 from qptorch.solvers.kernels.cpp_sectors import NativeBatch
 

@@ -9,8 +9,8 @@ import qptorch
 from qptorch import Decoder
 from qptorch.base import bits
 from qptorch.decoding.result import tensors_of
-from qptorch.sensors.alarm import Alarm
-from qptorch.solvers.engine import Engine
+from qptorch.sensors.alarms.alarm import Alarm
+from qptorch.solvers.bp_osd import Engine
 
 pytestmark = needs_native
 

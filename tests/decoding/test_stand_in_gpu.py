@@ -16,7 +16,7 @@ from qptorch.bench.device_work import counting
 from qptorch.bench.stage_times import decode_in_turn
 from qptorch.decoding import batching
 from qptorch.decoding.presets import PRESETS
-from qptorch.sensors.site_model import SiteModel
+from qptorch.sensors.adaptive.site_model import SiteModel
 from qptorch.studies.stats_file import read_stats
 
 pytestmark = needs_native

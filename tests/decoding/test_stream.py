@@ -4,7 +4,7 @@ from problems import struck
 
 import qptorch
 from qptorch import Decoder, InputError
-from qptorch.circuits.fault_model import faults_of
+from qptorch.circuits.model.fault_model import faults_of
 
 
 def push_all(decoder, detections):

@@ -12,9 +12,9 @@ from problems import burst, decoder_of, failures, needs_native, noisy_circuit
 import qptorch
 from qptorch import Decoder, FaultModel, InputError
 from qptorch.bench.reporting import erased_shots, gaussian_readout, with_flips, with_heralds
-from qptorch.circuits import sampling
-from qptorch.circuits.fault_model import faults_of, folded_of
-from qptorch.solvers.engine import Engine
+from qptorch.circuits.model.fault_model import faults_of, folded_of
+from qptorch.circuits.shots import sampling
+from qptorch.solvers.bp_osd import Engine
 
 CIRCUIT = with_flips(noisy_circuit(rounds=4, p=0.004), 0.02)
 NO_RESET = stim.Circuit("""

@@ -3,7 +3,7 @@ import pytest
 import stim
 
 from qptorch import InputError
-from qptorch.circuits.loading import read_circuit, read_error_model, read_positions
+from qptorch.circuits.parsing.loading import read_circuit, read_error_model, read_positions
 from qptorch.files.atomic import atomic_output
 from qptorch.files.configs import read_config
 from qptorch.files.shots import read_all_shots, read_shots, shot_writer

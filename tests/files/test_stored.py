@@ -14,7 +14,7 @@ import torch
 from problems import ROOT, model_of
 
 from qptorch import Decoder, FaultModel, Field, nn, surface_code
-from qptorch.circuits.fault_model import faults_of
+from qptorch.circuits.model.fault_model import faults_of
 from qptorch.cli import run
 from qptorch.cli.models import ModelFiles
 from qptorch.solvers.settings import SOLVERS

@@ -7,7 +7,7 @@ import torch
 from problems import ROOT, model_of, needs_native, struck
 
 from qptorch import Decoder, InputError, nn
-from qptorch.sensors.network import ROUNDS
+from qptorch.sensors.adaptive.network import ROUNDS
 
 pytestmark = needs_native
 

@@ -9,7 +9,7 @@ from problems import ROOT, needs_native
 
 import qptorch
 from qptorch import nn
-from qptorch.sensors.adaptive_tracker import AdaptiveTracker
+from qptorch.sensors.adaptive.tracker import AdaptiveTracker
 
 STORED = ROOT / "tests/stored"
 CHECKPOINTS = {

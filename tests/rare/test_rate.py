@@ -10,7 +10,7 @@ import qptorch
 from qptorch import InputError, failure_rate
 from qptorch.base.statistics import wilson_interval
 from qptorch.bench.votes import exact_rate, votes
-from qptorch.circuits.fault_model import faults_of
+from qptorch.circuits.model.fault_model import faults_of
 from qptorch.rare import estimator, rate
 from qptorch.rare.fault_sets import FaultSets
 from qptorch.rare.judge import Judge

@@ -11,9 +11,9 @@ from problems import ROOT, failures, needs_native, noisy_circuit
 
 import qptorch
 from qptorch import Decoder, FaultModel, InputError
-from qptorch.circuits.fault_model import faults_of
-from qptorch.circuits.leak_notes import leaks_in
-from qptorch.sensors.leakage import Chain
+from qptorch.circuits.model.fault_model import faults_of
+from qptorch.circuits.parsing.leak_notes import leaks_in
+from qptorch.sensors.adaptive.leakage import Chain
 
 CIRCUIT = noisy_circuit(distance=3, rounds=16, p=0.002)
 QUBITS = faults_of(MODEL := FaultModel.from_stim_circuit(CIRCUIT)).timed_schedule().qubits

@@ -5,7 +5,7 @@ import pytest
 from problems import SHARED, burst, model_of, needs_shared, noisy_circuit
 
 import qptorch
-from qptorch.circuits.fault_model import faults_of
+from qptorch.circuits.model.fault_model import faults_of
 from qptorch.recordings import scan as recording
 from qptorch.recordings.sites import Sites
 

@@ -11,9 +11,9 @@ from qptorch import Decoder
 from qptorch.base import native
 from qptorch.decoding import batching
 from qptorch.decoding.result import tensors_of
-from qptorch.sensors.adaptive import AdaptiveSensor
-from qptorch.sensors.burst_check import BurstCheck
-from qptorch.sensors.shapes import Shapes
+from qptorch.sensors.adaptive.model_selection import BurstCheck
+from qptorch.sensors.adaptive.sensor import AdaptiveSensor
+from qptorch.sensors.adaptive.shapes import Shapes
 
 pytestmark = needs_native
 

@@ -8,10 +8,10 @@ from wild_chip import PLACE, burst_of, chip
 
 import qptorch
 from qptorch import Decoder, Field, nn
-from qptorch.circuits.windows import Windows
-from qptorch.sensors.network import ROUNDS, Carry
-from qptorch.sensors.network_fit import NetworkFit
-from qptorch.sensors.site_model import Seen
+from qptorch.circuits.windowing.windows import Windows
+from qptorch.sensors.adaptive.network import ROUNDS, Carry
+from qptorch.sensors.adaptive.network_fit import NetworkFit
+from qptorch.sensors.adaptive.site_model import Seen
 
 pytestmark = needs_native
 

@@ -3,10 +3,10 @@ import torch
 from problems import decoder_of, failures, needs_native, struck
 
 from qptorch import Decoder
-from qptorch.circuits.fault_model import faults_of
+from qptorch.circuits.model.fault_model import faults_of
 from qptorch.decoding.presets import PRESETS
-from qptorch.sensors.em import EmSettings, learning_rate
-from qptorch.sensors.pseudo import PseudoMeasurement
+from qptorch.sensors.paper.em import EmSettings, learning_rate
+from qptorch.sensors.paper.pseudo_measurements import PseudoMeasurement
 
 
 def test_the_schedule_warms_up_and_then_falls():

@@ -8,12 +8,13 @@ import torch
 from problems import burst, model_of, needs_native, struck
 
 import qptorch
-from qptorch.sensors import adaptive, adaptive_tracker
-from qptorch.sensors.burst_check import Verdict
-from qptorch.sensors.network_fit import NetworkFit
-from qptorch.sensors.recall import Recall
-from qptorch.sensors.site_model import SiteModel
-from qptorch.solvers.engine import Engine
+from qptorch.sensors.adaptive import sensor as adaptive
+from qptorch.sensors.adaptive import tracker as adaptive_tracker
+from qptorch.sensors.adaptive.model_selection import Verdict
+from qptorch.sensors.adaptive.network_fit import NetworkFit
+from qptorch.sensors.adaptive.recall import Recall
+from qptorch.sensors.adaptive.site_model import SiteModel
+from qptorch.solvers.bp_osd import Engine
 
 pytestmark = needs_native
 

@@ -3,11 +3,11 @@ import torch
 from problems import struck
 
 from qptorch import nn
-from qptorch.circuits.windows import Windows
-from qptorch.sensors.network import Carry
-from qptorch.sensors.network_fit import NetworkFit
-from qptorch.sensors.round_check import round_fault
-from qptorch.sensors.site_model import Seen, SiteModel
+from qptorch.circuits.windowing.windows import Windows
+from qptorch.sensors.adaptive.network import Carry
+from qptorch.sensors.adaptive.network_fit import NetworkFit
+from qptorch.sensors.adaptive.site_model import Seen, SiteModel
+from qptorch.sensors.adaptive.triton_self_test import round_fault
 
 pytestmark = pytest.mark.triton
 DEVICE = torch.device("cuda" if torch.cuda.is_available() else "cpu")

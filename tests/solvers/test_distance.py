@@ -12,7 +12,7 @@ from problems import SHARED, failures, needs_native, needs_shared, noisy_circuit
 
 import qptorch
 from qptorch import Decoder, FaultModel, Solver
-from qptorch.circuits.fault_model import faults_of
+from qptorch.circuits.model.fault_model import faults_of
 
 CODES = {
     "repetition": lambda: noisy_circuit("repetition_code:memory", 15, 36, 0.001),

@@ -12,7 +12,7 @@ from qptorch.solvers.ensemble import joined
 from qptorch.solvers.graph import TannerGraph
 from qptorch.solvers.kernels.cpp import NativeKernels
 from qptorch.solvers.kernels.cpp_sectors import NativeTiers
-from qptorch.solvers.problem import Problem
+from qptorch.solvers.matrices import Problem
 
 BACKENDS = ["torch", *["native"][: len(native.instruction_sets())]]
 SOLVERS = ["paper", "strong", "tiered", {"post": "osd0"}, {"post": "osd_e", "osd_order": 5}, {"rule": "min-sum"}]

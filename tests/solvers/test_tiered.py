@@ -12,12 +12,12 @@ from problems import failures, model_of, needs_native, noisy_circuit, parity, st
 import qptorch
 from qptorch import Decoder, FaultModel
 from qptorch.base import limits, native
-from qptorch.circuits.fault_model import faults_of
-from qptorch.circuits.windows import Windows
-from qptorch.decoding.quiet import problem_of
+from qptorch.circuits.model.fault_model import faults_of
+from qptorch.circuits.windowing.windows import Windows
+from qptorch.decoding.fast_forward import problem_of
 from qptorch.solvers.kernels.cpp_sectors import NativeTiers
 from qptorch.solvers.kernels.selection import sector_kernel
-from qptorch.solvers.problem import Problem
+from qptorch.solvers.matrices import Problem
 from qptorch.solvers.settings import SOLVERS, solver_settings
 
 CONVERGED_WRONG = """

@@ -9,7 +9,7 @@ from problems import noisy_circuit
 from sinter._collection._collection_worker_state import _fill_in_task
 
 import qptorch
-from qptorch.circuits.sampling import compile_sampler
+from qptorch.circuits.shots.sampling import compile_sampler
 from qptorch.studies import sinter_plugin
 
 

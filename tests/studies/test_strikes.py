@@ -6,9 +6,9 @@ from problems import burst, model_of, needs_native
 import qptorch
 from qptorch.base.bits import ShotBits
 from qptorch.base.tensors import CPU
-from qptorch.circuits.drawing import event_means
-from qptorch.circuits.sampling import sampler_of
-from qptorch.solvers.engine import Engine
+from qptorch.circuits.shots.drawing import event_means
+from qptorch.circuits.shots.sampling import sampler_of
+from qptorch.solvers.bp_osd import Engine
 from qptorch.studies import chunks
 from qptorch.studies.scoring import StruckShots, score
 from qptorch.studies.strikes import KeptStrikes, Strike

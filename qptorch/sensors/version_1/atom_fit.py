@@ -8,12 +8,12 @@ import torch
 from torch import Tensor
 
 from qptorch.base.tensors import pad_shots
-from qptorch.circuits.windows import Window, Windows
+from qptorch.circuits.windowing.windows import Window, Windows
 from qptorch.physics.coherence import QUIET_DENSITY
 from qptorch.physics.kinds import RELAXATION
-from qptorch.sensors.alarm import Alarm
-from qptorch.sensors.atoms import Atoms, Blobs
-from qptorch.sensors.base import Believe, View, posteriors_of
+from qptorch.sensors.alarms.alarm import Alarm
+from qptorch.sensors.alarms.atoms import Atoms, Blobs
+from qptorch.sensors.interface import Believe, View, posteriors_of
 from qptorch.sensors.parity_bits import Slopes
 from qptorch.sensors.version_1.burst_prior import BurstPrior
 from qptorch.sensors.version_1.evidence import DENSITY_UNIT, Evidence, window_evidence

@@ -8,8 +8,8 @@ from torch import Tensor
 
 from qptorch.base.tensors import CPU
 from qptorch.files.atomic import PathLike
-from qptorch.sensors.atoms import DECAYS_US, WIDTHS, Atoms
-from qptorch.sensors.checkpoints import load_weights, shipped, write_checkpoint
+from qptorch.files.checkpoints import load_weights, shipped, write_checkpoint
+from qptorch.sensors.alarms.atoms import DECAYS_US, WIDTHS, Atoms
 from qptorch.sensors.parity_bits import Slopes
 from qptorch.sensors.version_1.evidence import Evidence
 

@@ -7,8 +7,8 @@ import scipy.sparse
 import torch
 
 from qptorch.base.tensors import Constant
-from qptorch.circuits.priors import PriorMap
-from qptorch.circuits.windows import Window, Windows
+from qptorch.circuits.model.priors import PriorMap
+from qptorch.circuits.windowing.windows import Window, Windows
 from qptorch.sensors.parity_bits import ParityBits
 
 DENSITY_UNIT = 1e-6  # densities here are in this unit, which keeps float32 products in range

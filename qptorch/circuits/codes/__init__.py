@@ -1,0 +1,1 @@
+"""The built-in codes, and standard circuit noise."""

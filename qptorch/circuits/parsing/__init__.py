@@ -1,0 +1,1 @@
+"""Reading Stim circuits and error models: their steps, layers, cycles and loops."""

@@ -1,0 +1,1 @@
+"""Sampling shots, with Stim or straight from the fault model."""

@@ -1,0 +1,1 @@
+"""The fault model cut into windows of cycles."""

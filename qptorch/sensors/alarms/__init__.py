@@ -1,0 +1,1 @@
+"""Deciding whether a shot was struck, and what sensors with such an alarm share."""

@@ -1,0 +1,1 @@
+"""The paper's two sensors, Algorithms 1 and 2."""
