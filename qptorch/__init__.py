@@ -15,11 +15,15 @@ __all__ = [
     "Field",
     "InputError",
     "Result",
+    "Sensor",
     "Solver",
+    "WindowSolver",
     "bicycle_code",
     "calibrate",
     "failure_rate",
     "muon_strike",
+    "register_sensor",
+    "register_solver",
     "sample",
     "sinter_decoders",
     "sinter_samplers",
@@ -33,11 +37,15 @@ _HOMES = {
     "Field": "physics.field",
     "InputError": "base.errors",
     "Result": "decoding.result",
+    "Sensor": "sensors.interface",
     "Solver": "decoding.solver",
+    "WindowSolver": "solvers.interface",
     "bicycle_code": "circuits.codes.bicycle",
     "calibrate": "recordings.calibration",
     "failure_rate": "rare.rate",
     "muon_strike": "physics.muon",
+    "register_sensor": "decoding.presets",
+    "register_solver": "decoding.presets",
     "sample": "circuits.shots.sampling",
     "sinter_decoders": "studies.sinter_plugin",
     "sinter_samplers": "studies.sinter_plugin",
@@ -51,12 +59,15 @@ if TYPE_CHECKING:
     from qptorch.circuits.model.fault_model import FaultModel
     from qptorch.circuits.shots.sampling import sample
     from qptorch.decoding.decoder import Decoder
+    from qptorch.decoding.presets import register_sensor, register_solver
     from qptorch.decoding.result import Result
     from qptorch.decoding.solver import Solver
     from qptorch.physics.field import Field
     from qptorch.physics.muon import muon_strike
     from qptorch.rare.rate import failure_rate
     from qptorch.recordings.calibration import calibrate
+    from qptorch.sensors.interface import Sensor
+    from qptorch.solvers.interface import WindowSolver
     from qptorch.studies.sinter_plugin import sinter_decoders, sinter_samplers
 
 

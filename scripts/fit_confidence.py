@@ -4,7 +4,6 @@ import functools
 from collections.abc import Callable, Iterator
 from pathlib import Path
 from typing import Any
-from unittest import mock
 
 import cyclopts
 import numpy as np
@@ -16,12 +15,14 @@ import tomli_w
 import qptorch
 from qptorch.base.statistics import wilson_interval
 from qptorch.bench.memories import css_colour_code, stim_memory
-from qptorch.decoding.fast_forward import QuietRoute
 from qptorch.files.atomic import write_text
 from qptorch.physics.wild import WILD_KINDS, wild_burst
 from qptorch.plots.canvas import canvas
 from qptorch.solvers import confidence
+from qptorch.solvers.interface import Outcome, Problem
 from qptorch.solvers.kernels.interface import Evidence
+from qptorch.solvers.settings import TieredSettings
+from qptorch.solvers.tiered import TieredSolver
 
 app = cyclopts.App(help=__doc__)
 WEIGHTS = Path(confidence.__file__).with_suffix(".toml")
@@ -33,22 +34,24 @@ Batches = Iterator[tuple[qptorch.Decoder, Any]]  # each with its detections and 
 def quiet(runs: list[tuple[stim.Circuit, int]], seed: int, share: float, **options: Any) -> Batches:
     for circuit, shots in runs:
         decoder = qptorch.Decoder(
-            circuit if options else circuit.detector_error_model(), "static", threads=1, **options
+            circuit if "window" in options else circuit.detector_error_model(), "static", threads=1, **options
         )
         sampler = circuit.compile_detector_sampler(seed=seed)
         yield decoder, sampler.sample(int(shots * share), separate_observables=True)
 
 
-def sensed(runs: list[tuple[stim.Circuit, int]], seed: int, share: float, name: str = "adaptive") -> Batches:
+def sensed(
+    runs: list[tuple[stim.Circuit, int]], seed: int, share: float, name: str = "adaptive", **options: Any
+) -> Batches:
     for circuit, shots in runs:
-        decoder = qptorch.Decoder(circuit, name, threads=1)
+        decoder = qptorch.Decoder(circuit, name, threads=1, **options)
         model = decoder.model
         for index in range(1000 * seed, 1000 * seed + int(shots * share) // SHOTS_PER_BURST):
             field = wild_burst(WILD_KINDS[index % len(WILD_KINDS)], index, model.t_us, model.xy_mm)
             yield decoder, qptorch.sample(model, field, shots=SHOTS_PER_BURST, seed=index)
 
 
-def families(with_windows: bool) -> dict[str, Callable[[int, float], Batches]]:
+def families(with_windows: bool) -> dict[str, Callable[..., Batches]]:
     """Windows only join the confidences of their parts, so they are checked and not fitted."""
     rotated, xyz = (
         functools.partial(stim_memory, task) for task in ("surface_code:rotated_memory_x", "color_code:memory_xyz")
@@ -68,7 +71,7 @@ def families(with_windows: bool) -> dict[str, Callable[[int, float], Batches]]:
         (bicycle(cycles=6, noise=0.002, noise_model="si1000"), 50_000),
         (bicycle("144,12,12", cycles=6, noise=0.005), 10_000),
     ]
-    named: dict[str, Callable[[int, float], Batches]] = {
+    named: dict[str, Callable[..., Batches]] = {
         "surface": functools.partial(quiet, surface),
         "repetition": functools.partial(quiet, [(stim_memory("repetition_code:memory", 9, 0.025), 100_000)]),
         "colour": functools.partial(
@@ -96,6 +99,23 @@ def decoded(batches: Batches) -> tuple[np.ndarray, np.ndarray]:
     return sure, failed
 
 
+class Recording(TieredSolver):
+    """Unfused, it weighs each shot once and in order, and gives the same results."""
+
+    def __init__(self) -> None:
+        super().__init__(TieredSettings(), fuses=False)
+        self.evidence: list[Any] = []
+
+    def compile(self, problem: Problem) -> Any:
+        tiers = super().compile(problem)
+
+        def solve(*inputs: Any) -> Outcome:
+            self.evidence.append((outcome := tiers(*inputs)).evidence)
+            return outcome
+
+        return solve
+
+
 def logistic_weights(features: dict[str, np.ndarray], failed: np.ndarray) -> dict[str, float]:
     signed = np.stack(list(features.values()), 1).astype(float) * np.where(failed, -1, 1)[:, None]
     fit = scipy.optimize.minimize(
@@ -109,13 +129,9 @@ def logistic_weights(features: dict[str, np.ndarray], failed: np.ndarray) -> dic
 @app.command
 def fit(*, seed: int = 1, share: float = 1, out: Path = WEIGHTS) -> None:
     """A logistic regression for each route through the tiers. `share` scales the numbers of shots."""
-    # The general route gives the same results, and weighs each shot once and in order.
-    with (
-        mock.patch.object(QuietRoute, "if_open", lambda *_: None),
-        mock.patch.object(confidence, "features_of", wraps=confidence.features_of) as watched,
-    ):
-        failed = np.concatenate([decoded(family(seed, share))[1] for family in families(False).values()])
-    evidence = Evidence(*np.concatenate([call.args[0] for call in watched.call_args_list], axis=1))
+    solver = Recording()
+    failed = np.concatenate([decoded(family(seed, share, solver=solver))[1] for family in families(False).values()])
+    evidence = Evidence(*np.concatenate(solver.evidence, axis=1))
     routes = confidence.features_of(evidence).items()
     weights = {route: logistic_weights(features, failed[took]) for route, (took, features) in routes}
     note = f"# From scripts/fit_confidence.py, on {len(failed):,} shots with {failed.sum():,} failures.\n"

@@ -1,9 +1,7 @@
 """The model of docs/gpu.md. The device's work is counted on a stand-in, and the host's time is measured on one core."""
 
-import contextlib
 import ctypes
 import time
-from collections.abc import Iterator
 from typing import Any
 from unittest import mock
 
@@ -18,30 +16,29 @@ from qptorch.bench.stage_times import decode_in_turn, host_seconds, stage_second
 from qptorch.circuits.codes.named import named_code
 from qptorch.decoding import batching
 from qptorch.decoding.decoder import pipeline_of
-from qptorch.decoding.fast_forward import QuietRoute
-from qptorch.solvers.kernels.cpp_sectors import NativeBatch
-from qptorch.solvers.tiered import Tiers
+from qptorch.solvers.interface import Problem
+from qptorch.solvers.settings import TieredSettings
+from qptorch.solvers.tiered import TieredSolver
 from qptorch.studies.ensembles import showcase_strike
 
 _COUNTED_SHOTS = 32  # one batch
 
 
-@contextlib.contextmanager
-def devices_route() -> Iterator[None]:
-    """On the CPU, as beside a device: batches are large, BP is a stage of its own, and priors come with shots first."""
+class AsBesideDevice(TieredSolver):
+    """On the CPU, but BP is a stage of its own, and priors come with shots first."""
 
-    def solve(tiers: Tiers, problem: Any, syndromes: Any, priors: Any, solve: Any = Tiers.solve) -> Any:
-        with stage("copies"):
-            priors = priors.contiguous()
-        return solve(tiers, problem, syndromes, priors)
+    def __init__(self) -> None:
+        super().__init__(TieredSettings(), fuses=False)
 
-    with (
-        mock.patch.object(batching, "CPU_BATCH_BYTES", limits.WORKING_BYTES),
-        mock.patch.object(NativeBatch, "runs_bp", False),
-        mock.patch.object(QuietRoute, "if_open", lambda *_: None),
-        mock.patch.object(Tiers, "solve", solve),
-    ):
-        yield
+    def compile(self, problem: Problem) -> Any:
+        tiers = super().compile(problem)
+
+        def solve(syndromes: Any, priors: Any) -> Any:
+            with stage("copies"):
+                priors = priors.contiguous()
+            return tiers(syndromes, priors)
+
+        return solve
 
 
 def reuse_large_blocks() -> None:
@@ -59,7 +56,7 @@ def main(*, code: str = "surface7", only: str = "genie,adaptive,em,ekf", shots: 
     detections = qptorch.sample(model, field, shots=shots, seed=0).detections
 
     def warm(name: str, **options: Any) -> qptorch.Decoder:
-        options |= {"field": field, "solver": "tiered"} if name == "genie" else {}
+        options = {"field": field, "solver": "tiered"} | options if name == "genie" else options
         decode_in_turn(decoder := qptorch.Decoder(model, name, **options), detections[:_COUNTED_SHOTS])
         return decoder
 
@@ -67,8 +64,9 @@ def main(*, code: str = "surface7", only: str = "genie,adaptive,em,ekf", shots: 
         decoder, started = warm(name, threads=1), time.perf_counter()
         decode_in_turn(decoder, detections)
         alone = (time.perf_counter() - started) / shots
-        with devices_route():
-            decode_in_turn(decoder := warm(name, threads=1), detections)
+        solver = {"solver": AsBesideDevice()} if decoder.config["solver"].get("base") else {}
+        with mock.patch.object(batching, "CPU_BATCH_BYTES", limits.WORKING_BYTES):
+            decode_in_turn(decoder := warm(name, threads=1, **solver), detections)
             stages = stage_seconds(decoder, detections)
         host = host_seconds(stages)
         with stand_in_gpu():

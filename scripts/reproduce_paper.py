@@ -12,11 +12,11 @@ from torch import Tensor
 import qptorch
 from qptorch.base.statistics import rate_text
 from qptorch.circuits.codes.named import named_code
+from qptorch.circuits.windowing.windows import Windows
 from qptorch.cli.console import print_table, progress_bar
-from qptorch.decoding.decoder import pipeline_of
 from qptorch.files.configs import write_config
 from qptorch.plots import fields, sweeps
-from qptorch.sensors.paper.em import EmSensor
+from qptorch.sensors.paper.em import EmSensor, EmSettings
 from qptorch.studies.ensembles import Ensemble, StrikeSettings
 from qptorch.studies.stats_file import MICRO
 from qptorch.studies.sweep import run_sweep
@@ -102,19 +102,19 @@ class Study:
         )
         fields.plot_layout(field, model.xy_mm, self.out / "layout.png")
         decoders = {name: qptorch.Decoder(model, name, **self.hardware) for name in SENSING}
-        curve, sensor, true_logs = [], pipeline_of(decoders["em"]).sensor, torch.from_numpy(truth).log()[..., None]
-        assert isinstance(sensor, EmSensor)
+        curve, true_logs, rows = [], torch.from_numpy(truth).log()[..., None], {"truth": truth}
 
-        def record(window: object, log_density: Tensor) -> None:
+        def record(log_density: Tensor) -> None:
             curve.append((log_density.cpu() - true_logs).square().mean((0, 1)).numpy())
 
-        sensor.after_step, rows = record, {"truth": truth}
+        watched = EmSensor(Windows(model), EmSettings(**decoders["em"].config["sensor"]), after_step=record)
+        decoders["em"] = qptorch.Decoder(model, "em", sensor=watched, **self.hardware)
         for name, decoder in decoders.items():
             density = decoder.decode_detailed(detections, corrections=False).density
             assert density is not None
             rows[name] = density[0].numpy()
         fields.plot_densities(rows, model.t_us, model.xy_mm, self.out / f"fields-{worst}.png")
-        fields.plot_convergence(np.array(curve), sensor.settings.steps, self.out / "convergence.png")
+        fields.plot_convergence(np.array(curve), watched.settings.steps, self.out / "convergence.png")
 
 
 def main(

@@ -12,6 +12,8 @@ import torch
 import qptorch
 from qptorch.base import native
 from qptorch.circuits.codes.named import named_code
+from qptorch.solvers.settings import TieredSettings
+from qptorch.solvers.tiered import TieredSolver
 
 ROOT = Path(__file__).parents[1]
 SHARED = ROOT.parent / "shared"
@@ -109,3 +111,8 @@ def with_gauges(memory):
     head = "\n".join(line for line in head.splitlines() if "DETECTOR" not in line)
     order = (7, 8, 6, 5, 4, 3, 2, 1)
     return stim.Circuit(head + "".join(f"\nDETECTOR rec[-{i}]" for i in order) + "\nREPEAT" + rest)
+
+
+def unfused(**changes):
+    """The tiered solver on the route that it takes beside a device: no packed shots, and no fast-forward."""
+    return TieredSolver(TieredSettings(**changes), fuses=False)

@@ -12,7 +12,7 @@ from problems import ROOT, model_of, needs_native
 
 import qptorch
 from qptorch.base import limits
-from qptorch.decoding.presets import make_recipe
+from qptorch.decoding.recipe import make_recipe
 from qptorch.solvers.settings import SOLVERS
 from qptorch.studies.sweep_config import read_sweep
 from qptorch.studies.tune_config import read_tuning

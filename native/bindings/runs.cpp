@@ -1,6 +1,6 @@
 // The Python face of quiet windows, of the sampler and of a strike's density.
 #include "bindings/arrays.hpp"
-#include "bindings/fixed_solver.hpp"
+#include "bindings/solver.hpp"
 #include "runs/density.hpp"
 #include "runs/events.hpp"
 #include "runs/quiet_windows.hpp"
@@ -8,8 +8,9 @@
 namespace qptorch {
 namespace {
 
-void make_window(QuietWindow* self, const FixedSolver& solver, const Graph& effects, int committed_rows,
+void make_window(QuietWindow* self, const Solver& solver, const Graph& effects, int committed_rows,
                  const Alarm* alarm, int alarm_first_row) {
+  require(solver.prices.has_value(), "quiet shots share their priors");
   require(effects.variables <= solver.model.mechanisms() && effects.checks >= solver.model.observables &&
               committed_rows >= 0,
           "the effects do not fit the window");

@@ -1,6 +1,6 @@
 // The Python face of the tiered solver.
 #include "bindings/arrays.hpp"
-#include "bindings/fixed_solver.hpp"
+#include "bindings/solver.hpp"
 #include "osd/preparation.hpp"
 
 namespace qptorch {
@@ -83,57 +83,45 @@ struct Answers {
   Matrix<float> evidence;
 };
 
-void make_fixed(FixedSolver* self, const SplitModel& model, const TierOptions& options, Values priors) {
-  require(priors.size() == static_cast<size_t>(model.mechanisms()), "the priors do not fit the model");
-  new (self) FixedSolver(model, options, copy_of(priors));
+void make_solver(Solver* self, const SplitModel& model, const TierOptions& options, std::optional<Values> priors) {
+  require(!priors || priors->size() == static_cast<size_t>(model.mechanisms()), "the priors do not fit the model");
+  new (self) Solver{model, options, {}};
+  if (priors) self->prices.emplace(model, copy_of(*priors), options.matching_doubt, options.horizon);
 }
 
-void bind_solve(const FixedSolver& solver, Detections syndromes, const Answers& answers,
-                std::optional<Vector<const bool>> skipped) {
-  const Shots shots = answers.for_shots(solver.model, syndromes, {solver.prices.priors.data(), 0, 1});
-  require(!skipped || skipped->size() == answers.solved.size(), "arrays do not fit the batch");
-  solve_shots(solver.task(), shots, skipped ? skipped->data() : nullptr, 1);
-}
-
-// A batch on its way through the tiers. It keeps its arrays alive, and Python keeps its model alive.
+// A batch on its way through the tiers. It keeps its arrays alive, and Python keeps its solver alive.
 class Batch {
  public:
-  Batch(const SplitModel& model, const TierOptions& options, PriceList& price_list, Detections syndromes,
-        Strided<const float> priors, const Answers& answers, int threads)
-      : model_(model), options_(options), threads_(threads), arrays_(syndromes, priors, answers),
-        shots_(answers.for_shots(model, syndromes, shot_array(priors))) {
-    const bool shares_priors = has_shape(priors, 1, model.mechanisms());
-    require(shares_priors || has_shape(priors, shots_.count, model.mechanisms()), "the priors do not fit the model");
-    if (!shares_priors) return;
-    shots_.priors.shot_stride = 0;
-    if (model.starts_with_matching())
-      prices_ = price_list.of(model, shots_.priors, options.matching_doubt, options.horizon);
+  // The shots bring priors only if the solver has none.
+  Batch(const Solver& solver, Detections syndromes, std::optional<Strided<const float>> priors, const Answers& answers,
+        int threads)
+      : task_(solver.task()), threads_(threads), arrays_(syndromes, priors, answers) {
+    require(task_.prices ? !priors : priors && has_shape(*priors, answers.solved.size(), task_.model.mechanisms()),
+            "the priors do not fit the model");
+    shots_ = answers.for_shots(task_.model, syndromes,
+                               priors ? shot_array(*priors) : ShotArray<const float>{task_.prices->priors.data(), 0, 1});
   }
 
-  void solve() { solve_shots(task(), shots_, nullptr, threads_); }
+  void solve() { solve_shots(task_, shots_, threads_); }
 
   void start(Vector<bool> in_doubt) {
     require(static_cast<int64_t>(in_doubt.size()) == shots_.count, "arrays do not fit the batch");
-    opinions_ = start_shots(task(), shots_, threads_);
+    opinions_ = start_shots(task_, shots_, threads_);
     for (const Opinion& opinion : opinions_) in_doubt(opinion.shot) = true;
   }
 
   void finish(std::vector<Matrix<const float>> ratios, std::vector<Matrix<const float>> costs) {
-    require(fits_columns(model_, ratios, opinions_.size()) && fits_columns(model_, costs, opinions_.size()),
+    require(fits_columns(task_.model, ratios, opinions_.size()) && fits_columns(task_.model, costs, opinions_.size()),
             "the beliefs do not fit the shots in doubt");
     const Beliefs first{{ratios[0].data(), ratios.back().data()}, {costs[0].data(), costs.back().data()}};
-    finish_shots(task(), shots_, opinions_, first, threads_);
+    finish_shots(task_, shots_, opinions_, first, threads_);
   }
 
  private:
-  Task task() const { return {model_, options_, prices_.get()}; }
-
-  const SplitModel& model_;
-  const TierOptions options_;
+  const Task task_;
   const int threads_;
-  const std::tuple<Detections, Strided<const float>, Answers> arrays_;
+  const std::tuple<Detections, std::optional<Strided<const float>>, Answers> arrays_;
   Shots shots_;
-  std::shared_ptr<const Prices> prices_;
   std::vector<Opinion> opinions_;
 };
 
@@ -150,14 +138,11 @@ void add_tiers(nb::module_& module) {
   nb::class_<Answers>(module, "Answers")
       .def(nb::init<Matrix<bool>, std::optional<Matrix<bool>>, Vector<bool>, Vector<bool>, Matrix<float>>(), output(),
            output().none(), output(), output(), output());
-  nb::class_<FixedSolver>(module, "FixedSolver")
-      .def("__init__", make_fixed, nb::keep_alive<1, 2>(), Unlocked())
-      .def("solve", bind_solve, input(), input(), input().none(), Unlocked());
-  nb::class_<PriceList>(module, "PriceList").def(nb::init<>());
+  nb::class_<Solver>(module, "Solver")
+      .def("__init__", make_solver, input(), input(), input().none(), nb::keep_alive<1, 2>(), Unlocked());
   nb::class_<Batch>(module, "Batch")
-      .def(nb::init<const SplitModel&, const TierOptions&, PriceList&, Detections, Strided<const float>,
-                    const Answers&, int>(),
-           nb::keep_alive<1, 2>(), Unlocked())
+      .def(nb::init<const Solver&, Detections, std::optional<Strided<const float>>, const Answers&, int>(), input(),
+           input(), input().none(), input(), input(), nb::keep_alive<1, 2>(), Unlocked())
       .def("solve", &Batch::solve, Unlocked())
       .def("start", &Batch::start, output(), Unlocked())
       .def("finish", &Batch::finish, Unlocked());

@@ -43,14 +43,4 @@ Prices::Prices(const SplitModel& model, std::vector<float> shared_priors, float 
   if (model.observables) table = DistanceTable::of(model, weights[0].ticks);
 }
 
-std::shared_ptr<const Prices> PriceList::of(const SplitModel& model, ShotArray<const float> priors, float doubt,
-                                            float horizon) {
-  std::vector<float> row(model.mechanisms());
-  for (int mechanism = 0; mechanism < model.mechanisms(); ++mechanism) row[mechanism] = priors(0, mechanism);
-  std::lock_guard<std::mutex> lock(mutex_);
-  if (!last_ || last_->doubt != doubt || last_->horizon != horizon || last_->priors != row)
-    last_ = std::make_shared<Prices>(model, std::move(row), doubt, horizon);
-  return last_;
-}
-
 }  // namespace qptorch

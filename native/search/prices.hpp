@@ -2,7 +2,6 @@
 #pragma once
 
 #include <memory>
-#include <mutex>
 
 #include "base/memory.hpp"
 #include "base/shot_array.hpp"
@@ -33,16 +32,6 @@ struct Prices {
   Weights weights[2];
   Survey near[2], far[2];  // up to the doubt, and to the horizon
   std::optional<DistanceTable> table;
-};
-
-// Remembers the last prices that it was asked for.
-class PriceList {
- public:
-  std::shared_ptr<const Prices> of(const SplitModel& model, ShotArray<const float> priors, float doubt, float horizon);
-
- private:
-  std::mutex mutex_;
-  std::shared_ptr<const Prices> last_;
 };
 
 }  // namespace qptorch

@@ -71,16 +71,13 @@ namespace {
 
 // Each thread calls work(tiers, is_last) after each vector that it starts, and once more when none is left.
 template <class Work>
-void start_on_threads(const Task& task, const Shots& shots, const bool* skipped, int threads, Work work) {
+void start_on_threads(const Task& task, const Shots& shots, int threads, Work work) {
   std::atomic<int64_t> next_shot{0};
   run_on_threads(std::min<int64_t>(threads, (shots.count + kLanes - 1) / kLanes), [&] {
     Borrowed<Tiers> tiers;
     tiers->open(task, shots);
     for (int64_t first; (first = next_shot.fetch_add(kLanes, std::memory_order_relaxed)) < shots.count;) {
-      Lanes lanes;
-      for (int64_t shot = first; shot < std::min(first + kLanes, shots.count); ++shot)
-        if (!skipped || !skipped[shot]) lanes.shots[lanes.count++] = shot;
-      if (lanes.count) tiers->start(lanes);
+      tiers->start(Lanes::from(first, shots.count));
       work(*tiers, false);
     }
     tiers->decide_slabs();
@@ -90,14 +87,14 @@ void start_on_threads(const Task& task, const Shots& shots, const bool* skipped,
 
 }  // namespace
 
-void solve_shots(const Task& task, const Shots& shots, const bool* skipped, int threads) {
-  start_on_threads(task, shots, skipped, threads, [](Tiers& tiers, bool is_last) { tiers.finish(is_last); });
+void solve_shots(const Task& task, const Shots& shots, int threads) {
+  start_on_threads(task, shots, threads, [](Tiers& tiers, bool is_last) { tiers.finish(is_last); });
 }
 
 std::vector<Opinion> start_shots(const Task& task, const Shots& shots, int threads) {
   std::vector<Opinion> opinions;
   std::mutex mutex;
-  start_on_threads(task, shots, nullptr, threads, [&](Tiers& tiers, bool is_last) {
+  start_on_threads(task, shots, threads, [&](Tiers& tiers, bool is_last) {
     if (!is_last) return;
     std::lock_guard<std::mutex> lock(mutex);
     std::move(tiers.waiting.begin(), tiers.waiting.end(), std::back_inserter(opinions));

@@ -47,8 +47,7 @@ class Tiers {
   std::unique_ptr<Tiers> inner_;  // for slabs
 };
 
-// `skipped` marks the shots to leave alone, or is null.
-void solve_shots(const Task& task, const Shots& shots, const bool* skipped, int threads);
+void solve_shots(const Task& task, const Shots& shots, int threads);
 
 // The same in two halves, for BP on a device between them. The opinions are in the order of their shots.
 std::vector<Opinion> start_shots(const Task& task, const Shots& shots, int threads);

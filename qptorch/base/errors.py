@@ -2,7 +2,7 @@
 
 import difflib
 import warnings
-from collections.abc import Callable, Iterable
+from collections.abc import Callable, Iterable, Sequence
 
 _UNITS = {"mhz": "MHz", "uev": "ueV", "kev": "keV"}
 
@@ -15,10 +15,21 @@ class InputError(ValueError):
     """
 
 
+class ShotError(InputError):
+    """About one of some shots. Whoever knows where those lie among all gives the shot its number."""
+
+    def __init__(self, cause: str, shot: int) -> None:
+        super().__init__(cause, shot)
+
+    def among(self, shots: Sequence[int]) -> InputError:
+        return InputError(f"{self.args[0]}, at shot {shots[self.args[1]]} (counted from 0)")
+
+
 def unknown_choice(kind: str, given: object, choices: Iterable[str]) -> InputError:
     choices = list(choices)
     nearest = difflib.get_close_matches(str(given).lower(), choices, n=1, cutoff=0)
     hint = f"; did you mean {nearest[0]!r}? Valid: {', '.join(choices)}" if nearest else ""
+    hint += ". A plug-in's name needs --plugin" * (kind in ("decoder", "solver"))
     return InputError(f"unknown {kind} {given!r}{hint}")
 
 

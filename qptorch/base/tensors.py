@@ -67,6 +67,14 @@ def as_bits(values: Any, width: int | None, name: str) -> Tensor:
     return bits.bool()
 
 
+def first_invalid_shot(values: Tensor, is_valid: Tensor) -> tuple[int, list[int], float] | None:
+    """The shot, the place within it and the value."""
+    if is_valid.all():
+        return None
+    shot, *place = map(int, np.unravel_index(int(is_valid.flatten().byte().argmin()), values.shape))
+    return shot, place, float(values[shot, *place])
+
+
 def pad_shots(values: Tensor, dim: int = -1) -> Tensor:
     """Repeats the last shot until the count is a multiple of SHOT_MULTIPLE."""
     shots = values.shape[dim]

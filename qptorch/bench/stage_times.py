@@ -14,7 +14,7 @@ from qptorch.base.stages import listening
 from qptorch.base.tensors import CPU
 from qptorch.bench.device_work import Limits, counting
 from qptorch.decoding.decoder import Decoder, pipeline_of
-from qptorch.decoding.pipeline import Wanted
+from qptorch.decoding.engine import Wanted
 
 DEVICE_STAGES = ("sensor", "bp", "copies", "waits")
 
@@ -52,7 +52,7 @@ def decode_in_turn(decoder: Decoder, detections: Any) -> None:
 
 def stage_seconds(decoder: Decoder, detections: Any) -> dict[str, float]:
     """For a shot. On a CPU, "search" holds the tiered solver's BP too."""
-    with listening(clock := _Clock(pipeline_of(decoder).device)):
+    with listening(clock := _Clock(pipeline_of(decoder).hardware.device)):
         decode_in_turn(decoder, detections)
         clock.lap()
     return {name: seconds / len(detections) for name, seconds in clock.seconds.items()}
@@ -67,7 +67,7 @@ def device_report(decoder: Decoder, detections: Any) -> dict[str, Any]:
     stages = stage_seconds(decoder, detections)
     with counting() as counted:
         decode_in_turn(decoder, detections)
-    name = torch.cuda.get_device_name(pipeline_of(decoder).device)
+    name = torch.cuda.get_device_name(pipeline_of(decoder).hardware.device)
     work = counted.for_a_shot(1 / len(detections), len(detections))
     limits = Limits.modelled(work, host_seconds(stages), name)
     return {

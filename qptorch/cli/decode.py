@@ -13,10 +13,12 @@ from qptorch.cli.flags import (
     Device,
     OptionalPipe,
     Pipe,
+    Plugins,
     ShotFiles,
     ShotFormat,
     Threads,
     given,
+    loaded_plugins,
     warn_unused,
     window_of,
 )
@@ -35,6 +37,7 @@ def decode(
     obs_in: OptionalPipe = None,
     obs_in_format: ShotFormat = None,
     error_probabilities: OptionalPipe = None,
+    mechanism_probabilities: OptionalPipe = None,
     measurement_errors: OptionalPipe = None,
     erased: OptionalPipe = None,
     field: OptionalPipe = None,
@@ -45,6 +48,7 @@ def decode(
     window: str | None = None,
     stride: int | None = None,
     solver: str | None = None,
+    plugin: Plugins = None,
     device: Device = "cpu",
     threads: Threads = None,
     backend: str = "auto",
@@ -54,11 +58,12 @@ def decode(
     Args:
         out: Predicted observable flips. With --records, the corrected observables: the recorded flips XOR those.
         decoder: adaptive (the default), adaptive-stream, static (the default without qubit positions), uniform, genie,
-            em, em-window or ekf.
+            em, em-window, ekf or a plug-in's.
         config: A decoder's settings as TOML. Flags win over the file.
         obs_in: The true flips. Prints the failure rate.
         error_probabilities: A .npy array [shots, errors] of each shot's priors, in the flattened model's order; or a
             sparse .npz with those that differ.
+        mechanism_probabilities: The same, [shots, mechanisms], in the fault model's order.
         measurement_errors: A .npy array [shots, measurements]: the chance that each record is wrong.
         erased: A .npy array [shots, cycles, qubits] that marks leaked or lost qubits.
         field: The true field. Only genie reads it.
@@ -68,7 +73,7 @@ def decode(
         heatmap_out: Draws the most strongly struck shot's estimates.
         window: Cycles in a window, or `all`. A run that is too long for one gets windows by itself.
         stride: Cycles committed from each window.
-        solver: tiered (the default of static and adaptive), deep, strong or paper.
+        solver: tiered (the default of static and adaptive), deep, strong, paper or a plug-in's.
         backend: auto, native, triton or torch.
     """
     extras = {
@@ -77,7 +82,12 @@ def decode(
         "--bursts_out": bursts_out,
         "--heatmap_out": heatmap_out,
     }
-    reports = given(error_probabilities=error_probabilities, measurement_errors=measurement_errors, erased=erased)
+    reports = given(
+        error_probabilities=error_probabilities,
+        mechanism_probabilities=mechanism_probabilities,
+        measurement_errors=measurement_errors,
+        erased=erased,
+    )
     inputs = given(config=config, obs_in=obs_in, field=field, **reports)
     check_paths(
         {**files.paths(), **recording.paths(), **{f"--{name}": path for name, path in inputs.items()}},
@@ -91,9 +101,10 @@ def decode(
     from qptorch.cli.decode_outputs import Recorder
     from qptorch.cli.shot_input import ShotInput
     from qptorch.decoding.decoder import pipeline_of
-    from qptorch.decoding.pipeline import Wanted
+    from qptorch.decoding.engine import Wanted
     from qptorch.files.shots import output_format_of, read_all_shots, read_shots, shot_format_of, shot_writer
 
+    loaded_plugins(plugin)
     flags = {"decoder": decoder, "window": window_of(window), "stride": stride, "solver": solver}
     chosen = _decoder(files, config, field, flags, device=device, threads=threads, backend=backend)
     sizes = {"detectors": chosen.model.num_detectors, "observables": chosen.model.num_observables}
@@ -134,12 +145,13 @@ def decode(
 def _decoder(files: ModelFiles, config: Path | None, field: Path | None, flags: dict[str, Any], **hardware: Any) -> Any:
     from qptorch.decoding.config import read_decoder_config
     from qptorch.decoding.decoder import Decoder
-    from qptorch.decoding.presets import default_decoder
+    from qptorch.decoding.presets import preset_named
+    from qptorch.decoding.recipe import default_decoder
     from qptorch.physics.field import Field
 
     options, model = given(**flags), files.load()
     options = read_decoder_config(config, options, default_decoder(model)) if config else options
-    truth, is_genie = Field.load(field) if field else None, str(options.get("decoder")).lower() == "genie"
+    truth, is_genie = Field.load(field) if field else None, preset_named(options.get("decoder")).needs_field
     chosen = Decoder(model, field=truth if is_genie else None, **options, **hardware)
     name, is_windowed = chosen.config["decoder"], chosen.config["window"] != "all"
     if not is_genie:

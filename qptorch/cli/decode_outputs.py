@@ -38,10 +38,8 @@ class Recorder:
         )
         self.needs_estimates, self.kinds = bool(field or bursts or picture), pipeline.sensor.kinds
         self.strongest: tuple[float, int, Result] | None = None
-        if confidence and not pipeline.gives_confidence:
-            raise InputError("--confidence_out needs a solver that gives one; use --solver tiered or deep")
-        if self.needs_estimates and not self.kinds:
-            raise InputError(f"`{pipeline.recipe.name}` estimates no density; use a decoder that senses")
+        self.needs_confidence = bool(confidence)
+        self._require(pipeline.solver.gives_confidence, bool(self.kinds))
         self.confidences = stack.enter_context(atomic_output(confidence)) if confidence else None
         self.add_estimates = self.table = None
         if field:
@@ -58,7 +56,14 @@ class Recorder:
 
             check_picture_path(picture)
 
+    def _require(self, has_confidence: bool, has_density: bool) -> None:
+        if self.needs_confidence and not has_confidence:
+            raise InputError("--confidence_out needs a solver that gives one; use --solver tiered or deep")
+        if self.needs_estimates and not has_density:
+            raise InputError(f"`{self.decoder.config['decoder']}` estimates no density; use a decoder that senses")
+
     def __call__(self, chunk: Result) -> None:
+        self._require(chunk.confidence is not None, chunk.density is not None)  # a plug-in shows that only now
         if self.confidences and chunk.confidence is not None:
             self.confidences.write("".join(f"{value:.6g}\n" for value in chunk.confidence.tolist()).encode())
         if chunk.density is None:
@@ -99,7 +104,7 @@ class Recorder:
         if self.strongest and (result := self.strongest[2]).density is not None:
             noise = {kind: values[0].numpy() for kind, values in result.noise.items() if values.any()}
             rows, title = {RELAXATION: result.density[0].numpy(), **noise}, f"Shot {self.strongest[1]}"
-            if self.decoder.config["decoder"].startswith("adaptive"):
+            if pipeline_of(self.decoder).sensor.has_alarm:
                 (burst,) = self.decoder.bursts(result)
                 seen = f"{burst.kind} of strength {burst.strength:.2g} at ({burst.x_mm:.1f}, {burst.y_mm:.1f}) mm"
                 title = f"{title}: {seen}" if burst.struck else f"No burst in any of {self.shots:,} shots"

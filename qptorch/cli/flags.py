@@ -18,6 +18,10 @@ Input = Annotated[Path, Parameter(name="--in", allow_leading_hyphen=True, help="
 ShotFormat = Annotated[str | None, Parameter(help=f"That file's format: {_FORMATS}")]
 Appended = Annotated[bool, Parameter(help="In --in, each shot's observables follow its detectors.")]
 Device = Annotated[str, Parameter(help="Where to decode: cpu, cuda or cuda:N.")]
+Plugins = Annotated[
+    list[str] | None,
+    Parameter(help="A Python module or file to import, which registers sensors or solvers. It may be repeated."),
+]
 Threads = Annotated[int | None, Parameter(help="How many of the host's threads to use. All, by default.")]
 
 
@@ -40,6 +44,15 @@ class ShotFiles:
 
 
 PIPED_SHOTS = ShotFiles()
+
+
+def loaded_plugins(flag: list[str] | None) -> tuple:
+    if not flag:
+        return ()
+    from qptorch.studies.plugins import PluginModule, load_plugins  # slow to import
+
+    load_plugins(plugins := tuple(map(PluginModule.named, flag)))
+    return plugins
 
 
 def window_of(flag: str | None) -> int | str | None:

@@ -5,7 +5,7 @@ from pathlib import Path
 from typing import Any
 
 from qptorch.cli.console import progress_bar
-from qptorch.cli.flags import OptionalPipe, given, warn_unused, window_of
+from qptorch.cli.flags import OptionalPipe, Plugins, given, loaded_plugins, warn_unused, window_of
 from qptorch.cli.models import NO_FILES, ModelFiles
 from qptorch.files.atomic import check_paths
 
@@ -28,6 +28,7 @@ def rate(
     max_seconds: float | None = None,
     json: bool = False,
     plot: Path | None = None,
+    plugin: Plugins = None,
     device: str | None = None,
     threads: int | None = None,
 ) -> None:
@@ -54,12 +55,13 @@ def rate(
     """
     check_paths({**files.paths(), "--field": field, "--config": config}, {"--plot": plot})
     from qptorch.decoding.config import read_decoder_config
-    from qptorch.decoding.presets import default_decoder
+    from qptorch.decoding.recipe import default_decoder
     from qptorch.physics.field import Field
     from qptorch.plots.canvas import check_picture_path
     from qptorch.plots.ladders import plot_ladder
     from qptorch.rare.rate import failure_rate
 
+    loaded_plugins(plugin)
     if plot:
         check_picture_path(plot)
     if files.circuit or files.dem:

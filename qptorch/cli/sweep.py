@@ -6,8 +6,10 @@ from pathlib import Path
 from qptorch.cli.console import print_table, progress_bar
 from qptorch.cli.flags import (
     Device,
+    Plugins,
     Threads,
     given,
+    loaded_plugins,
 )
 from qptorch.files.atomic import check_paths
 
@@ -19,6 +21,7 @@ def sweep(
     out: Path,
     scheduler: str | None = None,
     wait_minutes: float | None = None,
+    plugin: Plugins = None,
     device: Device = "cpu",
     threads: Threads = None,
 ) -> None:
@@ -40,6 +43,7 @@ def sweep(
         totals = run_sweep(
             config,
             out,
+            plugins=loaded_plugins(plugin),
             scheduler=scheduler,
             progress=progress,
             device=device,

@@ -5,7 +5,9 @@ from pathlib import Path
 from qptorch.cli.console import print_table, progress_bar
 from qptorch.cli.flags import (
     Device,
+    Plugins,
     Threads,
+    loaded_plugins,
 )
 from qptorch.files.atomic import check_paths
 from qptorch.files.names import readable_name
@@ -18,6 +20,7 @@ def tune(
     out: Path | None = None,
     storage: str | None = None,
     study_name: str = "qptorch",
+    plugin: Plugins = None,
     device: Device = "cpu",
     threads: Threads = None,
 ) -> None:
@@ -31,6 +34,7 @@ def tune(
     """
     from qptorch.studies.tune import run_tuning
 
+    loaded_plugins(plugin)
     out = out or Path(f"{config.stem}.tuned.toml")
     storage = storage or str(out.with_suffix(".journal"))
     study_name = readable_name(study_name)

@@ -16,6 +16,7 @@ from qptorch.base import limits
 from qptorch.base.errors import InputError
 from qptorch.base.interrupts import interruptible_threads
 from qptorch.base.tensors import CPU, SHOT_MULTIPLE, no_autocast, one_torch_thread
+from qptorch.solvers.interface import Hardware
 
 Output = TypeVar("Output")
 CPU_BATCH_BYTES = 96 << 20  # larger batches are no faster on a CPU, and report progress less often
@@ -34,9 +35,10 @@ class Plan:
     multiple: int = SHOT_MULTIPLE  # of the shots that a worker takes; long runs need none
 
     @classmethod
-    def fit(cls, device: torch.device, threads: int, shot_bytes: int, thread_bytes: int) -> Self:
+    def fit(cls, hardware: Hardware, shot_bytes: int, mechanisms: int, edges: int) -> Self:
         """On a GPU the workers take turns: some search on the host's threads while another feeds the device."""
-        shot_bytes = max(shot_bytes, 1)
+        (backend, device, threads), shot_bytes = hardware, max(shot_bytes, 1)
+        thread_bytes = 64 * (edges + 5 * mechanisms) if backend == "native" else 0  # the kernels' scratch
         if device != CPU:
             cached = torch.cuda.memory_reserved(device) - torch.cuda.memory_allocated(device)
             free = (torch.cuda.mem_get_info(device)[0] + cached) * _GPU_SHARE

@@ -4,12 +4,13 @@ import warnings
 from pathlib import Path
 from typing import Any, Literal
 
-from qptorch.base.errors import InputError, choose
+from qptorch.base.errors import InputError
 from qptorch.base.settings import Settings
-from qptorch.decoding.presets import DEFAULT_DECODER, PRESETS, make_recipe
+from qptorch.decoding.compatibility import as_version_1
+from qptorch.decoding.presets import DEFAULT_DECODER
+from qptorch.decoding.recipe import make_recipe
 from qptorch.files.configs import read_versioned_config
-from qptorch.sensors.adaptive.sensor import VERSION_1_WEIGHTS
-from qptorch.solvers.settings import could_mean_strong
+from qptorch.sensors.adaptive.choice import VERSION_1_WEIGHTS
 
 
 class DecoderConfig(Settings):
@@ -31,24 +32,6 @@ def decoder_options(values: dict[str, Any], path: Path) -> dict[str, Any]:
     if (checkpoint := options.get("sensor", {}).get("checkpoint")) and checkpoint != VERSION_1_WEIGHTS:
         options["sensor"]["checkpoint"] = str(path.absolute().parent / checkpoint)
     return options
-
-
-def as_version_1(options: dict[str, Any], default_decoder: str = DEFAULT_DECODER) -> dict[str, Any]:
-    """States what these options left to the defaults in version 1: the strong solver, and the earlier sensor."""
-    name = choose("decoder", options.get("decoder") or default_decoder, PRESETS)
-    options = {**options, "solver": (solver := options.get("solver") or {})}
-    if PRESETS[name].solver == "tiered" and isinstance(solver, dict) and could_mean_strong(solver):
-        options["solver"] = {"base": "strong", **solver}
-    if name.startswith("adaptive"):
-        sensor = options.get("sensor") or {}
-        options["sensor"] = {**sensor, "checkpoint": sensor.get("checkpoint") or VERSION_1_WEIGHTS}
-    return options
-
-
-def as_version_2(options: dict[str, Any]) -> dict[str, Any]:
-    """What they meant in a sweep or study of version 2, whose sensor had no check."""
-    is_adaptive = choose("decoder", options.get("decoder") or DEFAULT_DECODER, PRESETS).startswith("adaptive")
-    return {**options, "sensor": {"check": False, **(options.get("sensor") or {})}} if is_adaptive else options
 
 
 def read_decoder_config(

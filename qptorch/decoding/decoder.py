@@ -1,7 +1,7 @@
 """The decoder that users hold: a preset on a fault model, run in batches."""
 
 import functools
-from collections.abc import Iterator, Mapping
+from collections.abc import Callable, Iterator, Mapping
 from pathlib import Path
 from typing import Any, Self, TypeAlias
 
@@ -17,18 +17,26 @@ from qptorch.base.tensors import as_tensor, checked_device, checked_threads
 from qptorch.circuits.model.fault_model import FaultModel, as_fault_model, faults_of, folded_of
 from qptorch.circuits.parsing.records import RecordConverter, has_width_of_records
 from qptorch.decoding.config import read_decoder_config
+from qptorch.decoding.engine import Wanted
 from qptorch.decoding.long_runs import automatic_windows
-from qptorch.decoding.pipeline import Pipeline, Wanted
-from qptorch.decoding.presets import WindowChoice, announced_default_decoder, code_family, default_decoder, make_recipe
+from qptorch.decoding.pipeline import Pipeline
+from qptorch.decoding.recipe import (
+    SolverChoice,
+    WindowChoice,
+    code_family,
+    default_decoder,
+    describe_solver,
+    make_recipe,
+)
 from qptorch.decoding.result import Result, for_users
 from qptorch.decoding.side_information import Told
 from qptorch.decoding.stream import Stream
 from qptorch.files.atomic import PathLike
 from qptorch.physics.field import Field
-from qptorch.sensors.adaptive.sensor import AdaptiveSensor
 from qptorch.sensors.diagnostics import Burst, describe_burst
-from qptorch.solvers.kernels.selection import describe_backend
-from qptorch.solvers.settings import SolverChoice, solver_name
+from qptorch.sensors.interface import Sensor
+from qptorch.solvers.interface import Hardware
+from qptorch.solvers.kernels.selection import describe_backend, resolve_backend
 
 Source: TypeAlias = FaultModel | stim.Circuit | stim.DetectorErrorModel
 
@@ -40,6 +48,10 @@ class Decoder:
     the preset's. `solver` is "tiered", "deep", "strong", "paper" or a mapping of settings, and `sensor` is a mapping
     of settings. Only `genie` takes a `field`. docs/decoders.md lists them all. A run that is too long for one window
     gets windows, with a warning that names them.
+
+    `solver` may also be your own `WindowSolver`, and `sensor` your own `Sensor`. Or `sensor` is any torch module or
+    function from detections, bool [shots, detectors], to priors [shots, mechanisms] or to log density [shots, cycles,
+    qubits]. It runs on `device`, in evaluation mode and without gradients.
 
     Detections may be a tensor, any NumPy array or nested lists, of 0 and 1. Results are tensors on their device, and
     predictions compare elementwise with NumPy arrays too.
@@ -60,20 +72,22 @@ class Decoder:
         stride: int | None = None,
         field: Field | None = None,
         solver: SolverChoice = None,
-        sensor: Mapping[str, Any] | None = None,
+        sensor: Mapping[str, Any] | Sensor | Callable[[Tensor], Any] | None = None,
         device: str | torch.device = "cpu",
         threads: int | None = None,
         backend: str = "auto",
     ) -> None:
-        hardware = checked_device(device), checked_threads(threads), backend
-        self.model = as_fault_model(source)
-        decoder = announced_default_decoder(self.model) if decoder is None else decoder
+        device, threads, self.model = checked_device(device), checked_threads(threads), as_fault_model(source)
+        if decoder is None:
+            decoder = default_decoder(self.model, warns=True) if isinstance(sensor, Mapping | None) else "static"
         recipe = make_recipe(code_family(self.model), decoder, window, stride, solver, sensor)
-        if field is not None and recipe.name != "genie":
+        if field is not None and not recipe.preset.needs_field:
             raise InputError(f"only `genie` may see the true field, and this decoder is `{decoder}`")
         if window is None and recipe.window is None and (windows := automatic_windows(self.model)):
             recipe = recipe._replace(window=windows[0], stride=windows[1])
-        self._pipeline = Pipeline(self.model, recipe, field, *hardware)
+        self._pipeline = Pipeline(
+            self.model, recipe, field, Hardware(resolve_backend(backend, device), device, threads)
+        )
         self._lease = native.MemoryLease(self.model.num_mechanisms)
 
     @classmethod
@@ -98,24 +112,28 @@ class Decoder:
     def __repr__(self) -> str:
         recipe, model = self._pipeline.recipe, self.model
         sizes = f"{model.num_detectors} detectors, {model.num_observables} observables"
-        settings = f"solver {solver_name(recipe.solver)}, window {recipe.window or 'all'}"
-        return f"<qptorch.Decoder {recipe.name}: {settings}, {sizes}, on {self._pipeline.device}>"
+        settings = f"solver {describe_solver(recipe.solver)}, window {recipe.window or 'all'}"
+        return f"<qptorch.Decoder {recipe.name}: {settings}, {sizes}, on {self._pipeline.hardware.device}>"
 
     @property
     def config(self) -> dict[str, Any]:
         """Every setting that changes a result, defaults included, as the constructor's arguments."""
-        config, sensor = self._pipeline.recipe.as_config(), self._pipeline.sensor
-        if isinstance(sensor, AdaptiveSensor):
-            config["sensor"]["check"] = sensor.runs_check
-        return config
+        config, changes = self._pipeline.recipe.as_config(), self._pipeline.sensor.settings_in_force()
+        return config | {"sensor": config["sensor"] | changes} if changes else config
 
     @property
     def backend(self) -> str:
         """Which kernels run BP and OSD."""
-        return describe_backend(self._pipeline.engine.backend, self._pipeline.device)
+        return describe_backend(*self._pipeline.hardware[:2])
 
     def decode(
-        self, detections: Any, *, error_probabilities: Any = None, measurement_errors: Any = None, erased: Any = None
+        self,
+        detections: Any,
+        *,
+        error_probabilities: Any = None,
+        mechanism_probabilities: Any = None,
+        measurement_errors: Any = None,
+        erased: Any = None,
     ) -> Tensor:
         """Predicted observable flips, bool [observables], from one shot's detections [detectors].
 
@@ -128,7 +146,8 @@ class Decoder:
                 f"one shot must have shape {shapes}; {self._misfit_hint(shot) or '`decode_batch` takes many'}"
             )
         return self.decode_batch(
-            shot[None], **Told(error_probabilities, measurement_errors, erased).of_one_shot().given()
+            shot[None],
+            **Told(error_probabilities, mechanism_probabilities, measurement_errors, erased).of_one_shot().given(),
         )[0]
 
     def decode_batch(
@@ -138,6 +157,7 @@ class Decoder:
         bit_packed_shots: bool = False,
         bit_packed_predictions: bool = False,
         error_probabilities: Any = None,
+        mechanism_probabilities: Any = None,
         measurement_errors: Any = None,
         erased: Any = None,
     ) -> Tensor:
@@ -147,11 +167,15 @@ class Decoder:
 
         The other keywords are what the chip reports. They combine with each other, and with sensing.
         `error_probabilities`, [shots, errors], replaces those of the flattened error model, in its order; a sparse
-        array gives only those that differ. `measurement_errors`, [shots, measurements], is the chance that each record
-        is wrong, in place of the circuit's own, as in M(0.01). `erased`, bool [shots, cycles, qubits], marks a qubit
-        that had leaked or was lost, which scrambles it and its gates' partners in that cycle.
+        array gives only those that differ. `mechanism_probabilities`, [shots, mechanisms], does the same in the order
+        of the `FaultModel`. `measurement_errors`, [shots, measurements], is the chance that each record is wrong, in
+        place of the circuit's own, as in M(0.01). `erased`, bool [shots, cycles, qubits], marks a qubit that had leaked
+        or was lost, which scrambles it and its gates' partners in that cycle.
         """
-        bits, told = self._bits(detections, bit_packed_shots), Told(error_probabilities, measurement_errors, erased)
+        bits, told = (
+            self._bits(detections, bit_packed_shots),
+            Told(error_probabilities, mechanism_probabilities, measurement_errors, erased),
+        )
         predictions = self._pipeline.gather(bits, Wanted(), told).predictions
         return as_predictions(packed_bits(predictions) if bit_packed_predictions else predictions)
 
@@ -163,6 +187,7 @@ class Decoder:
         bit_packed_shots: bool = False,
         bit_packed_predictions: bool = False,
         error_probabilities: Any = None,
+        mechanism_probabilities: Any = None,
         measurement_errors: Any = None,
         erased: Any = None,
     ) -> Tensor:
@@ -172,7 +197,7 @@ class Decoder:
         [shots, sweep bits]; it is packed if the records are. The keywords are those of `decode_batch`.
         """
         bits, recorded = self._converter.from_arrays(records, sweep_bits, bit_packed_shots)
-        told = Told(error_probabilities, measurement_errors, erased)
+        told = Told(error_probabilities, mechanism_probabilities, measurement_errors, erased)
         corrected = self._pipeline.gather(bits, Wanted(), told).predictions ^ recorded
         return as_predictions(packed_bits(corrected) if bit_packed_predictions else corrected)
 
@@ -183,11 +208,12 @@ class Decoder:
         corrections: bool = True,
         density: bool = True,
         error_probabilities: Any = None,
+        mechanism_probabilities: Any = None,
         measurement_errors: Any = None,
         erased: Any = None,
     ) -> Result:
         """Corrections and estimates are large. Leave out what you do not need, or use `decode_chunks`."""
-        told = Told(error_probabilities, measurement_errors, erased)
+        told = Told(error_probabilities, mechanism_probabilities, measurement_errors, erased)
         return for_users(self._pipeline.gather(self._bits(detections), Wanted(corrections, density, True), told))
 
     def decode_chunks(
@@ -197,11 +223,15 @@ class Decoder:
         corrections: bool = False,
         density: bool = False,
         error_probabilities: Any = None,
+        mechanism_probabilities: Any = None,
         measurement_errors: Any = None,
         erased: Any = None,
     ) -> Iterator[Result]:
         """The results of consecutive batches, so that memory does not grow with the number of shots."""
-        wanted, told = Wanted(corrections, density, True), Told(error_probabilities, measurement_errors, erased)
+        wanted, told = (
+            Wanted(corrections, density, True),
+            Told(error_probabilities, mechanism_probabilities, measurement_errors, erased),
+        )
         return map(for_users, self._pipeline.chunks(self._bits(detections), wanted, told=told))
 
     @functools.cached_property

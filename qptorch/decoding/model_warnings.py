@@ -13,10 +13,11 @@ from qptorch.base.tensors import CPU
 from qptorch.circuits.model.fault_model import folded_of
 from qptorch.circuits.windowing.timeline import Timeline
 from qptorch.circuits.windowing.windows import Window, Windows
-from qptorch.decoding.fast_forward import problem_of
-from qptorch.solvers.bp_osd import SMALLEST_PRIOR, Engine
+from qptorch.decoding.engine import Engine, matrices_of
 from qptorch.solvers.confidence import HORIZON
+from qptorch.solvers.interface import SMALLEST_PRIOR, Hardware, Problem
 from qptorch.solvers.settings import TieredSettings
+from qptorch.solvers.tiered import TieredSolver
 
 _CHECKED_WINDOWS = 3
 _LEAST_WEIGHT = 1e-6  # SciPy takes an edge of no length for none
@@ -46,8 +47,9 @@ def warn_of_long_detectors(timeline: Timeline, window: int) -> None:
     )
 
 
-def warn_of_short_buffer(timeline: Timeline, window: int, stride: int, engine: Engine) -> None:
+def warn_of_short_buffer(engine: Engine) -> None:
     """A chain of errors that crosses the uncommitted cycles misleads a window, as a logical error misleads any."""
+    timeline, *_, hardware, window, stride = engine
     windows = timeline.windows
     if window >= windows.cycles or not timeline.model.num_observables:
         return
@@ -55,7 +57,7 @@ def warn_of_short_buffer(timeline: Timeline, window: int, stride: int, engine: E
     for start in np.unique(np.linspace(0, windows.cycles - window - 1, _CHECKED_WINDOWS + 2, dtype=int)[1:-1]).tolist():
         crossing = _crossing_weight(windows, windows.window(start + stride, start + window), priors)
         if crossing < _SAFE_SHARE * HORIZON and crossing < _SAFE_SHARE * (
-            logical := _logical_weight(windows, windows.window(start, start + window), priors, engine)
+            logical := _logical_weight(windows, windows.window(start, start + window), priors, hardware)
         ):
             warnings.warn(
                 f"a window of {window} with a stride of {stride} is too short for this model: a chain of errors across "
@@ -79,11 +81,12 @@ def _crossing_weight(windows: Windows, buffer: Window, priors: np.ndarray) -> fl
     return float(distances[checks.shape[0] :][leaves].min(initial=HORIZON))
 
 
-def _logical_weight(windows: Windows, window: Window, priors: np.ndarray, engine: Engine) -> float:
+def _logical_weight(windows: Windows, window: Window, priors: np.ndarray, hardware: Hardware) -> float:
     """The confidence in a window in which nothing fires."""
     own = torch.from_numpy(np.minimum(priors, 1 - priors)[None, window.columns])
     nothing = torch.zeros(1, window.rows.stop - window.rows.start, dtype=torch.bool, device=CPU)
-    engine = engine._replace(settings=TieredSettings(), gives_confidence=True).off_device()
-    confidence = engine.solve(problem_of(windows, window), nothing, own, own.shape[1]).confidence
+    solver = TieredSolver(TieredSettings())
+    problem = Problem(matrices_of(windows, window), solver.hardware_for_few_shots(hardware), own.shape[1], True)
+    confidence = solver.compile(problem)(nothing, own.float()).confidence
     assert confidence is not None
     return float(confidence)

@@ -1,140 +1,148 @@
-"""Every named decoder is a sensor, a solver, a window and a stride."""
+"""The table of named decoders. Each is a way to build a sensor, with a solver, a window and a stride."""
 
-import importlib.resources
-import warnings
-from collections.abc import Mapping
-from typing import Any, Literal, NamedTuple
+import math
+from collections.abc import Callable, Mapping
+from typing import Any, NamedTuple
 
-from qptorch.base.errors import InputError, choose, require_count
+import torch
+
+from qptorch.base.errors import InputError, choose
 from qptorch.base.settings import Settings
-from qptorch.circuits.model.fault_model import FaultModel, folded_of
+from qptorch.circuits.model.fault_model import faults_of
 from qptorch.circuits.windowing.timeline import Timeline
-from qptorch.files.configs import read_config
+from qptorch.decoding.plugins import Plugin
+from qptorch.physics.coherence import QUIET_DENSITY
 from qptorch.physics.field import Field
-from qptorch.sensors.adaptive.sensor import AdaptiveSensor, AdaptiveSettings
+from qptorch.sensors.adaptive.choice import adaptive_sensor
+from qptorch.sensors.alarms.alarmed_sensor import AdaptiveSettings
+from qptorch.sensors.checked import CheckedSensor
 from qptorch.sensors.fixed import FixedSensor
 from qptorch.sensors.interface import Sensor
+from qptorch.sensors.module import ModuleSensor
 from qptorch.sensors.paper.ekf import EkfSensor, EkfSettings
 from qptorch.sensors.paper.em import EmSensor, EmSettings
-from qptorch.solvers.settings import AnySolver, SolverChoice, solver_settings
-
-WindowChoice = int | Literal["all"] | None
+from qptorch.solvers.settings import SOLVERS
 
 
 class NoSettings(Settings):
     pass
 
 
+class Order(NamedTuple):
+    """What a sensor is built for."""
+
+    timeline: Timeline
+    settings: Any
+    window: int
+    stride: int
+    takes_parity: bool  # the solver does
+    field: Field | None
+
+
 class Preset(NamedTuple):
-    sensor: type[Settings]
+    build: Callable[[Order], Sensor]
+    settings: Any  # their class, or a `Plugin`
     solver: str
     window: int | None = None  # None is the whole run
     stride: int | None = None
+    stays_folded: bool = True  # its sensor treats all cycles alike
+    needs_field: bool = False
+
+
+def _static(order: Order) -> Sensor:
+    return FixedSensor(order.timeline.windows.model.priors(parity=True))
+
+
+def _uniform(order: Order) -> Sensor:
+    faults = faults_of(order.timeline.windows.model)
+    return FixedSensor(faults.prior_map(torch.full_like(faults.log_density(None), math.log(QUIET_DENSITY)).view(-1, 1)))
+
+
+def _genie(order: Order) -> Sensor:
+    if order.field is None:
+        raise InputError("`genie` decodes with the true field; give one with --field")
+    return FixedSensor(order.timeline.model.priors(order.field, parity=order.takes_parity))
+
+
+def _em(order: Order) -> Sensor:
+    return EmSensor(order.timeline.windows, order.settings)
+
+
+def _ekf(order: Order) -> Sensor:
+    return EkfSensor(order.timeline.windows, order.settings)
+
+
+def _adaptive(order: Order) -> Sensor:
+    return adaptive_sensor(*order[:4])
+
+
+def users_sensor(order: Order) -> Sensor:
+    """The settings are a `Plugin`, or the sensor itself."""
+    model, name = order.timeline.model, name_of(order.settings)
+    sensor = order.settings.built(model) if isinstance(order.settings, Plugin) else order.settings
+    if isinstance(sensor, type) or not (isinstance(sensor, Sensor) or callable(sensor)):
+        raise InputError(
+            f"sensor must be a table of settings, a qptorch.Sensor, a module or a function, not {sensor!r}"
+        )
+    if not isinstance(sensor, Sensor) and order.window < model.num_cycles:
+        raise InputError(f"the sensor {name} reads whole runs; for windows, derive it from qptorch.Sensor")
+    sensor = sensor if isinstance(sensor, Sensor) else ModuleSensor(sensor)
+    return CheckedSensor(sensor, name, model, order.window, order.takes_parity)
+
+
+def name_of(part: Any) -> str:
+    return f"`{part.name if isinstance(part, Plugin) else getattr(part, '__name__', type(part).__name__)}`"
 
 
 PRESETS = {
-    "uniform": Preset(NoSettings, "paper", 2, 1),
-    "genie": Preset(NoSettings, "paper"),
-    "em": Preset(EmSettings, "paper"),
-    "em-window": Preset(EmSettings, "paper", 20, 10),
-    "ekf": Preset(EkfSettings, "paper", 2, 1),
-    "static": Preset(NoSettings, "tiered"),
-    "adaptive": Preset(AdaptiveSettings, "tiered"),
-    "adaptive-stream": Preset(AdaptiveSettings, "tiered", 20, 5),
+    "uniform": Preset(_uniform, NoSettings, "paper", 2, 1),
+    "genie": Preset(_genie, NoSettings, "paper", stays_folded=False, needs_field=True),
+    "em": Preset(_em, EmSettings, "paper"),
+    "em-window": Preset(_em, EmSettings, "paper", 20, 10),
+    "ekf": Preset(_ekf, EkfSettings, "paper", 2, 1),
+    "static": Preset(_static, NoSettings, "tiered"),
+    "adaptive": Preset(_adaptive, AdaptiveSettings, "tiered"),
+    "adaptive-stream": Preset(_adaptive, AdaptiveSettings, "tiered", 20, 5),
 }
 DEFAULT_DECODER = "adaptive"
-Family = Literal["surface", "bicycle"]
-_BICYCLE_WEIGHT = 4  # a mechanism flips 2.9 detectors on average in a surface code, and 4.8 in a bicycle code
+_registered_sensors: dict[str, Preset] = {}
+registered_solvers: dict[str, Plugin] = {}
 
 
-class Recipe(NamedTuple):
-    """A preset with the caller's changes, checked, and with every default filled in."""
+def register_sensor(name: str, build: Callable[..., Any]) -> None:
+    """Makes `name` a decoder, with the tiered solver and one window, wherever a preset's name will do.
 
-    name: str
-    window: int | None
-    stride: int | None
-    solver: AnySolver
-    sensor: Settings
+    `build(model, **settings)` gets the `FaultModel` and the `sensor` table, and returns what `sensor=` takes: a torch
+    module, a function or a `Sensor`. Commands import a module that registers it if they get `--plugin MODULE`.
 
-    def as_config(self) -> dict[str, Any]:
-        windows = {"window": self.window, "stride": self.stride} if self.window else {"window": "all"}
-        return {"decoder": self.name, **windows, "solver": self.solver.model_dump(), "sensor": self.sensor.model_dump()}
-
-
-def default_decoder(model: FaultModel) -> str:
-    """`static` where there is nothing to sense. Positions for only some qubits are a mistake, which sensing names."""
-    schedule = folded_of(model).short.schedule
-    can_sense = schedule and schedule.durations_us and len(schedule.unplaced) < len(schedule.qubits)
-    return DEFAULT_DECODER if can_sense else "static"
+    >>> import qptorch
+    >>> register_sensor("scaled", lambda model, gain=2: lambda shots: gain * model.priors().expand(len(shots), -1))
+    >>> qptorch.Decoder(qptorch.surface_code(3, cycles=2), "scaled").config["sensor"]
+    {'gain': 2}
+    """
+    plugin = Plugin.checked(name, build, PRESETS)
+    _registered_sensors[plugin.name] = Preset(users_sensor, plugin, "tiered", stays_folded=False)
 
 
-def announced_default_decoder(model: FaultModel) -> str:
-    """With a warning if a circuit gets no sensing."""
-    name, schedule = default_decoder(model), folded_of(model).short.schedule
-    if schedule and name != DEFAULT_DECODER:
-        lacks = "qubit positions; add QUBIT_COORDS, or give --positions" if schedule.durations_us else "layers of gates"
-        warnings.warn(f"the circuit is decoded with `static`, as sensing needs {lacks}", stacklevel=3)
-    return name
+def register_solver(name: str, build: Callable[..., Any]) -> None:
+    """Makes `name` a solver, wherever a solver's name will do. As a decoder's name, it has the priors of `static`.
+
+    `build(model, **settings)` gets the `FaultModel` and the `solver` table's other keys than `base`, and returns a
+    `WindowSolver`.
+
+    >>> import qptorch
+    >>> register_solver("unfinished", lambda model, effort=1: qptorch.WindowSolver())
+    >>> qptorch.Decoder(qptorch.surface_code(3, cycles=2), "unfinished", solver={"effort": 3}).config["solver"]
+    {'base': 'unfinished', 'effort': 3}
+    """
+    plugin = Plugin.checked(name, build, [*PRESETS, *SOLVERS])
+    registered_solvers[plugin.name] = plugin
 
 
-def code_family(model: FaultModel) -> Family:
-    faults = folded_of(model).short
-    detector_flips = (faults.effects.indices < faults.num_detectors).sum()
-    return "bicycle" if detector_flips > _BICYCLE_WEIGHT * faults.num_mechanisms else "surface"
+def all_presets() -> Mapping[str, Preset]:
+    with_solvers = {name: PRESETS["static"]._replace(solver=name) for name in registered_solvers}
+    return PRESETS | with_solvers | _registered_sensors
 
 
-def make_recipe(
-    family: Family,
-    decoder: str = DEFAULT_DECODER,
-    window: WindowChoice = None,
-    stride: int | None = None,
-    solver: SolverChoice = None,
-    sensor: Mapping[str, Any] | None = None,
-) -> Recipe:
-    decoder = choose("decoder", decoder, PRESETS)
-    if not isinstance(sensor, Mapping | None):
-        raise InputError(f"sensor must be a table of settings, not {sensor!r}")
-    preset = PRESETS[decoder]
-    window = "all" if str(window).lower() == "all" else window
-    cycles = preset.window if window is None else None if window == "all" else require_count("window", window)
-    if stride is not None and require_count("stride", stride) > (cycles or stride):
-        raise InputError(f"the stride ({stride}) is longer than the window ({cycles}), so cycles would be skipped")
-    if cycles and stride is None:
-        stride = min(preset.stride or cycles, max(cycles // 2, 1))
-    settings = preset.sensor.parse({**_sensor_defaults(decoder, family), **(sensor or {})}, f"{decoder}'s sensor")
-    return Recipe(decoder, cycles, cycles and stride, solver_settings(solver, preset.solver), settings)
-
-
-def _sensor_defaults(decoder: str, family: Family) -> dict[str, Any]:
-    directory = importlib.resources.files("qptorch.sensors") / "defaults"
-    files = [file for name in (f"{decoder}-{family}", decoder) if (file := directory / f"{name}.toml").is_file()]
-    return read_config(str(files[0]))["sensor"] if files else {}
-
-
-def timeline_for(recipe: Recipe, model: FaultModel) -> Timeline:
-    """The genie's priors differ from cycle to cycle, so its run is unrolled."""
-    if recipe.window is None or recipe.name == "genie":
-        return Timeline(model, model.num_cycles)
-    return Timeline(model, max(recipe.window, getattr(recipe.sensor, "history", 0)) + 1)
-
-
-def genie_takes_parity(recipe: Recipe) -> bool:
-    """The paper's solver gets the paper's sums of probabilities."""
-    return recipe.solver.post == "greedy"
-
-
-def make_sensor(recipe: Recipe, timeline: Timeline, field: Field | None) -> Sensor:
-    windows, settings, cycles = timeline.windows, recipe.sensor, timeline.cycles
-    model = windows.model
-    if recipe.name == "genie" and field is None:
-        raise InputError("`genie` decodes with the true field; give one with --field")
-    if recipe.name == "genie":
-        return FixedSensor(model.priors(field, parity=genie_takes_parity(recipe)))
-    if isinstance(settings, EmSettings):
-        return EmSensor(windows, settings)
-    if isinstance(settings, EkfSettings):
-        return EkfSensor(windows, settings)
-    if isinstance(settings, AdaptiveSettings):
-        looks = -(-cycles // (recipe.stride or cycles))
-        return AdaptiveSensor(windows, settings, recipe.window or cycles, recipe.stride or cycles, looks)
-    return FixedSensor.uniform(model) if recipe.name == "uniform" else FixedSensor.background(model)
+def preset_named(name: str | None) -> Preset:
+    return all_presets()[choose("decoder", name or DEFAULT_DECODER, all_presets())]

@@ -9,19 +9,25 @@ import torch
 from torch import Tensor
 
 from qptorch.base.errors import InputError
-from qptorch.base.tensors import CPU, as_tensor, compact_probabilities
+from qptorch.base.tensors import CPU, as_tensor, compact_probabilities, first_invalid_shot
 from qptorch.base.transfers import to_host
 from qptorch.circuits.windowing.side_information import ReportMap
 from qptorch.decoding.model_warnings import warn_of_tiny_priors
-from qptorch.solvers.bp_osd import SMALLEST_PRIOR
+from qptorch.solvers.interface import SMALLEST_PRIOR
 
-_AXES = {"error_probabilities": "errors", "measurement_errors": "measurements", "erased": "cycles, qubits"}
+_AXES = {
+    "error_probabilities": "errors",
+    "mechanism_probabilities": "mechanisms",
+    "measurement_errors": "measurements",
+    "erased": "cycles, qubits",
+}
 
 
 class Told(NamedTuple):
     """Arrays with a row for each shot, or None. They stay as they are, in a file perhaps, until a batch needs them."""
 
     error_probabilities: Any = None
+    mechanism_probabilities: Any = None
     measurement_errors: Any = None
     erased: Any = None
 
@@ -42,12 +48,14 @@ class Told(NamedTuple):
     def checked(self, reports: ReportMap, shots: int, cycles: range | None = None) -> Self:
         """Each must cover the whole run, or else those `cycles`."""
         arrays = self.as_arrays()
+        if self.error_probabilities is not None and self.mechanism_probabilities is not None:
+            raise InputError("error_probabilities and mechanism_probabilities each replace the priors; give only one")
         for name, values in arrays.given().items():
             require_shape(name, tuple(values.shape), reports, shots, cycles)
         return arrays
 
     def rows(self, shots: slice | Tensor) -> Self:
-        chosen = shots if isinstance(shots, slice) else shots.nonzero()[:, 0].tolist()
+        chosen = shots if isinstance(shots, slice) else shots.tolist()
         return type(self)(**{name: values[chosen] for name, values in self.given().items()})
 
     def bytes_per_shot(self) -> int:
@@ -79,9 +87,9 @@ def _as_array(values: Any, name: str) -> Any:
             (entries.values().double().numpy(), tuple(entries.indices().numpy())), values.shape
         )
     if scipy.sparse.issparse(values):
-        if name != "error_probabilities" or values.ndim > 2 or values.dtype.kind not in "biuf":
+        if not name.endswith("probabilities") or values.ndim > 2 or values.dtype.kind not in "biuf":
             raise InputError(
-                f"{name} must be a dense array; only error_probabilities may be a sparse matrix, of real numbers"
+                f"{name} must be a dense array; only probabilities of errors or mechanisms may be a sparse matrix, of real numbers"
             )
         return scipy.sparse.csr_array(values.reshape(1, -1) if values.ndim == 1 else values)
     array = values if isinstance(values, np.ndarray) else as_tensor(values, name)
@@ -103,10 +111,12 @@ def _shapes(name: str, reports: ReportMap, cycles: range | None) -> list[tuple[i
     spans = [(0, timeline.cycles)] if cycles is None else [(cycles.start, cycles.stop), (0, timeline.cycles)]
     if name == "error_probabilities":
         if not len(reports.error_mechanisms):
-            raise InputError("error_probabilities needs a model that lists errors: a noisy circuit, or an error model")
+            raise InputError("error_probabilities needs a model that lists errors; give mechanism_probabilities")
         return [
             (len(reports.errors(*span) if cycles and span == spans[0] else reports.error_mechanisms),) for span in spans
         ]
+    if name == "mechanism_probabilities":
+        return [(timeline.first_column(end) - timeline.first_column(start),) for start, end in spans]
     circuit = reports.circuit(name)
     if name == "measurement_errors":
         return [(timeline.first_record(end) - timeline.first_record(start),) for start, end in spans]
@@ -120,9 +130,8 @@ def _valid(values: Tensor, name: str, first_shot: int) -> Tensor:
     least, most = torch.aminmax(values)  # NaN, if any is
     if name == "erased" or not (least >= 0 and most <= 1):
         is_valid = (values == 0) | (values == 1) if name == "erased" else (values >= 0) & (values <= 1)
-        if not is_valid.all():
-            shot, *place = map(int, np.unravel_index(int(is_valid.flatten().byte().argmin()), values.shape))
-            raise _wrong_value(name, first_shot + shot, place, float(values[shot, *place]))
+        if wrong := first_invalid_shot(values, is_valid):
+            raise _wrong_value(name, first_shot + wrong[0], *wrong[1:])
     if least < SMALLEST_PRIOR and name != "erased":
         warn_of_tiny_priors(values, name)
     return values

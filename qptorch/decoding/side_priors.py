@@ -1,5 +1,6 @@
 """What a batch's reports make of the mechanisms' priors, kept for the cycles that are still needed."""
 
+from collections.abc import Callable
 from typing import Any
 
 import numpy as np
@@ -9,7 +10,6 @@ from torch import Tensor
 
 from qptorch.base.errors import InputError
 from qptorch.base.tensors import compact_probabilities
-from qptorch.circuits.model.fault_model import faults_of
 from qptorch.circuits.windowing.side_information import ReportMap, in_rounds
 from qptorch.circuits.windowing.timeline import Shift
 from qptorch.circuits.windowing.windows import Window
@@ -41,9 +41,16 @@ class ToldPriors:
         if told.erased is not None:
             self._take_erasures(told.erased, start, end)
         if told.error_probabilities is not None:
-            self._fill_background(self.timeline.first_column(start))
-            self._background.append(self._merged(told.error_probabilities, start, end))
-            self._has_background = True
+            self._take_background(self._merged(told.error_probabilities, start, end), start)
+        if (given := told.mechanism_probabilities) is not None:
+            mechanisms = np.arange(self.timeline.first_column(start), self.timeline.first_column(end))
+            own = _part(given, mechanisms, lambda: self.reports.whole_background)
+            self._take_background(own if end == self.timeline.cycles else own.clone(), start)  # it may be a buffer
+
+    def _take_background(self, priors: Tensor, start: int) -> None:
+        self._fill_background(self.timeline.first_column(start))
+        self._background.append(priors)
+        self._has_background = True
 
     def forget_before(self, cycle: int) -> None:
         self._oldest = cycle
@@ -58,7 +65,7 @@ class ToldPriors:
         first, last = window.columns.start + shift.columns, window.columns.stop + shift.columns
         if self._has_background:
             self._fill_background(last)
-            usual = priors.new_tensor(faults_of(self.timeline.windows.model).background[window.columns])
+            usual = priors.new_tensor(self.reports.background[window.columns])
             own = self._background.between(first, last)[shots]
             sensed = ((priors - usual) / (1 - 2 * usual)).nan_to_num_(0, 0, 0).clamp_(0, 0.5)
             priors = own if len(sensed) == 1 and not sensed.any() else _either(own, sensed)
@@ -77,16 +84,13 @@ class ToldPriors:
     def _fill_background(self, last: int) -> None:
         """Mechanisms of which nothing was said keep the model's."""
         if last > (first := self._background.end):
-            usual = self._background.values.new_tensor(faults_of(self.timeline.model).background[first:last])
+            usual = self._background.values.new_tensor(self.reports.whole_background[first:last])
             self._background.between(first, last)[:] = usual
 
     def _merged(self, chances: Any, start: int, end: int) -> Tensor:
         """[shots, the mechanisms of these cycles]. Errors that flip the same are one mechanism."""
         errors, (firsts, unlisted, later) = self.reports.merging(start, end)
-        if scipy.sparse.issparse(chances):
-            chances = self._filled_in(chances.tocoo(), errors)
-        elif chances.shape[1] > len(errors):
-            chances = chances.index_select(1, torch.from_numpy(errors))
+        chances = _part(chances, errors, lambda: self.reports.error_probabilities)
         if not len(errors):
             return chances.new_zeros(len(chances), len(firsts))
         merged = chances.index_select(1, torch.from_numpy(firsts)).index_fill_(1, torch.from_numpy(unlisted), 0)
@@ -95,17 +99,6 @@ class ToldPriors:
                 1, mechanisms, _either(merged.index_select(1, mechanisms), chances.index_select(1, items))
             )
         return merged
-
-    def _filled_in(self, entries: scipy.sparse.coo_array, errors: np.ndarray) -> Tensor:
-        places, kept = entries.col, np.ones(entries.nnz, bool)
-        if entries.shape[1] > len(errors):
-            places = errors.searchsorted(entries.col)
-            kept = np.append(errors, -1)[places] == entries.col
-        both = np.append(self.reports.error_probabilities[errors], entries.data[kept])
-        usual, given = compact_probabilities(torch.from_numpy(both)).tensor_split([len(errors)])
-        chances = usual.repeat(entries.shape[0], 1)
-        chances[torch.from_numpy(entries.row[kept]), torch.from_numpy(places[kept])] = given
-        return chances
 
     def _take_readings(self, chances: Tensor, start: int, end: int) -> None:
         mechanisms, flips, is_perfect = self.reports.readings(start, end)
@@ -133,3 +126,18 @@ class ToldPriors:
             self._qubits = len(qubits)
             self._erased.forget_before(max(self._oldest - 1, 0) * len(qubits))
         self._erased.flip(start * len(qubits), torch.from_numpy(erased.copy()).flatten(1))
+
+
+def _part(given: Any, wanted: np.ndarray, usual: Callable[[], np.ndarray]) -> Tensor:
+    """The `wanted` columns, of an array that has those or all. Where a sparse one has no entry, the usual value stays."""
+    if not scipy.sparse.issparse(given):
+        return given.index_select(1, torch.from_numpy(wanted)) if given.shape[1] > len(wanted) else given
+    entries = given.tocoo()
+    places, kept = entries.col, np.ones(entries.nnz, bool)
+    if entries.shape[1] > len(wanted):
+        places = wanted.searchsorted(entries.col)
+        kept = np.append(wanted, -1)[places] == entries.col
+    both = compact_probabilities(torch.from_numpy(np.append(usual()[wanted], entries.data[kept])))
+    chances = both[: len(wanted)].repeat(entries.shape[0], 1)
+    chances[torch.from_numpy(entries.row[kept]), torch.from_numpy(places[kept])] = both[len(wanted) :]
+    return chances

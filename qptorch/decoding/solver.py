@@ -11,10 +11,11 @@ from qptorch.base.predictions import as_predictions
 from qptorch.base.tensors import CPU, as_bits, as_tensor, checked_device, checked_threads, compact_probabilities
 from qptorch.base.transfers import to_device, to_host
 from qptorch.decoding.batching import Plan, map_batches
-from qptorch.solvers.bp_osd import Engine
+from qptorch.decoding.recipe import SolverChoice, describe_solver, make_solver, solver_settings
+from qptorch.solvers.cache import CachedSolver
+from qptorch.solvers.interface import Hardware, Problem
 from qptorch.solvers.kernels.selection import resolve_backend
-from qptorch.solvers.matrices import Problem
-from qptorch.solvers.settings import SolverChoice, solver_name, solver_settings
+from qptorch.solvers.matrices import Matrices
 
 
 class Solution(NamedTuple):
@@ -43,16 +44,16 @@ class Solver:
         threads: int | None = None,
         backend: str = "auto",
     ) -> None:
-        self._problem, self._device = Problem(check_matrix), checked_device(device)
-        self._graph = self._problem.graph
-        self._threads = checked_threads(threads)
-        self._engine = Engine(solver_settings(solver, "paper"), resolve_backend(backend, self._device), self._device)
-        self._engine.require_fit(self._graph.checks)
+        self._matrices, device = Matrices(check_matrix), checked_device(device)
+        self._graph, self._settings = self._matrices.graph, solver_settings(solver, "paper")
+        self._hardware = Hardware(resolve_backend(backend, device), device, checked_threads(threads))
+        self._cached = CachedSolver(make_solver(self._settings, None))
+        self._cached.require_fit(self._graph.checks)
         self._lease = native.MemoryLease(self._graph.variables)
 
     def __repr__(self) -> str:
         sizes = f"{self._graph.checks} checks, {self._graph.variables} variables"
-        return f"<qptorch.Solver {solver_name(self._engine.settings)}: {sizes}, on {self._device}>"
+        return f"<qptorch.Solver {describe_solver(self._settings)}: {sizes}, on {self._hardware.device}>"
 
     def decode_batch(self, syndromes: Any, priors: Any) -> Tensor:
         """Corrections, bool [shots, variables], on the device of `syndromes` [shots, checks].
@@ -67,14 +68,12 @@ class Solver:
         return Solution._make(as_predictions(x) if x.dtype == torch.bool else x for x in (corrections, *others))
 
     def _solve(self, syndromes: Any, priors: Any, wanted: tuple[str, ...]) -> list[Tensor]:
-        graph, device = self._graph, self._device
+        graph, solver = self._graph, self._cached.solver
         syndromes = as_bits(syndromes, graph.checks, "syndromes")
         priors, shots = self._checked_priors(priors, len(syndromes)), len(syndromes)
         sizes = graph.variables, graph.edges
-        plan = Plan.fit(
-            device, self._threads, self._engine.bytes_per_shot(*sizes), self._engine.bytes_per_thread(*sizes)
-        )
-        engine = self._engine._replace(threads=plan.kernel_threads)
+        plan = Plan.fit(self._hardware, solver.bytes_per_shot(*sizes, self._hardware.backend), *sizes)
+        problem = Problem(self._matrices, self._hardware._replace(threads=plan.kernel_threads), graph.variables)
         shapes = {"corrections": (shots, graph.variables), "llrs": (shots, graph.variables)}
         outputs = [
             torch.empty(shapes.get(name, (shots,)), dtype=torch.float32 if name == "llrs" else torch.bool, device=CPU)
@@ -83,10 +82,12 @@ class Solver:
 
         def work(part: slice) -> None:
             inputs = to_host(syndromes[part], compact_probabilities(priors if len(priors) == 1 else priors[part]))
-            solution = engine.solve(self._problem, inputs[0], inputs[1], graph.variables)
+            solution = self._cached.solve(problem, *inputs)
             if "llrs" in wanted and solution.llrs is None:
-                solution = solution._replace(llrs=to_host(engine.believe(graph, *inputs).llrs)[0])
-            if engine.settings.post != "none":
+                solution = solution._replace(
+                    llrs=to_host(problem.hardware.run_bp(graph, inputs[0], inputs[1], solver.bp).llrs)[0]
+                )
+            if solver.explains_every_shot:
                 require_explained(solution.explained, part.start)
             for output, name in zip(outputs, wanted, strict=True):
                 output[part] = getattr(solution, name)

@@ -57,8 +57,18 @@ class Stream:
         """Likewise, for `error_probabilities`: the errors that first show in those cycles."""
         return self._reports.errors(*self._next(cycles)).tolist()
 
+    def mechanisms_of_next(self, cycles: int) -> list[int]:
+        """Likewise, for `mechanism_probabilities`."""
+        return list(range(*map(self._timeline.first_column, self._next(cycles))))
+
     def push(
-        self, detections: Any, *, error_probabilities: Any = None, measurement_errors: Any = None, erased: Any = None
+        self,
+        detections: Any,
+        *,
+        error_probabilities: Any = None,
+        mechanism_probabilities: Any = None,
+        measurement_errors: Any = None,
+        erased: Any = None,
     ) -> Update:
         """Takes any number of whole cycles, [shots, their detectors]. The last cycle commits everything.
 
@@ -70,17 +80,17 @@ class Stream:
         if len(bits) != len(loop.frontiers):
             raise InputError(f"the stream has {len(loop.frontiers)} shots, but {len(bits)} were pushed")
         with one_torch_thread(), torch.no_grad(), no_autocast():
-            if told := Told(error_probabilities, measurement_errors, erased):
+            if told := Told(error_probabilities, mechanism_probabilities, measurement_errors, erased):
                 told = told.checked(self._reports, len(bits), range(loop.seen, loop.seen + cycles))
                 loop.tell(self._reports, told.loaded(0), cycles)
             commits = loop.advance(to_host(bits)[0], cycles)
-        if commits and loop.engine.settings.post != "none":
+        if commits and loop.engine.solver.solver.explains_every_shot:
             require_explained(loop.explained, 0)
-        place = functools.partial(to_device, device=loop.engine.device)
+        place = functools.partial(to_device, device=loop.engine.hardware.device)
         return Update(
             [_placed(commit, place) for commit in commits],
             as_predictions(place(loop.predictions.clone())),
-            place(loop.everyone.new_tensor(loop.frontiers)),
+            place(torch.from_numpy(loop.frontiers.copy())),
             None if loop.latest_density is None else place(loop.latest_density.clone()),
         )
 

@@ -2,31 +2,32 @@
 
 import functools
 import types
-from collections.abc import Callable, Mapping
+from collections.abc import Mapping
 from typing import NamedTuple
 
 import numpy as np
 import torch
 from torch import Tensor
 
+from qptorch.base import native
+from qptorch.base.errors import ShotError
 from qptorch.base.interrupts import check_interrupt
 from qptorch.base.tensors import CPU
 from qptorch.base.transfers import to_host
 from qptorch.circuits.windowing.side_information import ReportMap
-from qptorch.circuits.windowing.timeline import Shift, Timeline
-from qptorch.circuits.windowing.windows import Window
-from qptorch.decoding.fast_forward import QuietRoute, effects_of, problem_of
+from qptorch.circuits.windowing.timeline import Shift
+from qptorch.decoding.engine import Engine, Wanted, effects_of, matrices_of
+from qptorch.decoding.fast_forward import FastForward
 from qptorch.decoding.rolling import RollingRows
 from qptorch.decoding.side_information import Told
 from qptorch.decoding.side_priors import ToldPriors
-from qptorch.sensors.interface import Sensor, View, quiet_strengths
-from qptorch.solvers.bp_osd import Engine
+from qptorch.sensors.interface import Estimates, View, quiet_strengths
 from qptorch.solvers.confidence import confidence_of
-from qptorch.solvers.graph import TannerGraph
+from qptorch.solvers.interface import Problem
 from qptorch.solvers.kernels.interface import Evidence
 from qptorch.solvers.kernels.selection import parities
 
-# Windows that go to the quiet route at once. The number doubles while no alarm cuts them short.
+# Windows that are fast-forwarded at once. The number doubles while no alarm cuts them short.
 _FIRST_QUIET_RUN, _LONGEST_QUIET_RUN = 8, 256
 
 
@@ -52,58 +53,49 @@ class WindowLoop:
     """
 
     def __init__(
-        self,
-        timeline: Timeline,
-        sensor: Sensor,
-        engine: Engine,
-        window: int | None,
-        stride: int | None,
-        shots: int,
-        keeps_corrections: bool = True,
-        keeps_estimates: bool = True,
-        quiet_route: QuietRoute | None = None,
+        self, engine: Engine, shots: int, wanted: Wanted, fast_forward: FastForward | None = None, first_shot: int = 0
     ) -> None:
-        self.keeps_corrections, self.keeps_estimates, self.quiet_route = keeps_corrections, keeps_estimates, quiet_route
-        self.timeline, self.sensor, self.engine = timeline, sensor, engine
-        self.tracker = sensor.track(shots, engine.device)
-        window = window or timeline.cycles
-        self.stride = stride or window
-        self.hold = window - self.stride
-        self.quiet_hold = min(sensor.quiet_hold or self.hold, self.hold)
+        self.engine, self.wanted, self._fast_forward, self._first_shot = engine, wanted, fast_forward, first_shot
+        self.timeline, self.sensor = engine.timeline, engine.sensor.started(shots, engine.hardware.device)
+        self.stride, self.hold, self.quiet_hold = engine.stride, engine.window - engine.stride, engine.quiet_hold
 
         self.everyone = torch.arange(shots, device=CPU)
-        self.predictions = torch.zeros(shots, timeline.model.num_observables, dtype=torch.bool, device=CPU)
-        self.converged, self.explained = self.predictions.new_ones(shots), self.predictions.new_ones(shots)
-        self.confidence = torch.full((shots,), torch.inf, dtype=torch.float32, device=CPU)
-        self.frontiers = [0] * shots  # each shot's first uncommitted cycle
+        self.predictions = torch.from_numpy(np.zeros((shots, self.timeline.model.num_observables), bool))
+        self.converged, self.explained = (torch.from_numpy(np.ones(shots, bool)) for _ in range(2))
+        self.confidence: Tensor | None = None
         self.latest_density: Tensor | None = None
+        self.frontiers = np.zeros(shots, np.int64)  # each shot's first uncommitted cycle
         self.seen = 0  # cycles
         self._residual, self._history = RollingRows(shots), RollingRows(shots)
         self._told: ToldPriors | None = None
         self._decoded = 0  # the end of the last window
-        self._quiet_run = _FIRST_QUIET_RUN  # the windows to try on the quiet route; none after an alarm
+        self._quiet_run = _FIRST_QUIET_RUN  # the windows to fast-forward; none after an alarm
 
     def tell(self, reports: ReportMap, told: Told, cycles: int) -> None:
-        """Takes what the chip reports of the next cycles, before their detections. Shots then share no priors."""
+        """Takes the side information of the next cycles, before their detections. Shots then share no priors."""
         if self._told is None:
-            self._told = ToldPriors(reports, len(self.frontiers), self._oldest_cycle())
-            self.quiet_route = None
+            self._told, self._fast_forward = ToldPriors(reports, len(self.frontiers), self._oldest_cycle()), None
         self._told.take(told, self.seen, self.seen + cycles)
 
     def _oldest_cycle(self) -> int:
-        return max(min([*self.frontiers, self._decoded - self.sensor.history]), 0)
+        return max(min(int(self.frontiers.min()), self._decoded - self.sensor.history), 0)
 
     def advance(self, detections: Tensor, cycles: int) -> list[Commit]:
-        """Takes the detections of the next cycles, in order of cycle, and decodes each window that they complete."""
-        timeline, commits = self.timeline, []
-        self._residual.flip(first := timeline.first_row(self.seen), detections)
+        """Takes the detections of the next cycles, in order of cycle, and decodes each window that they complete.
+
+        A whole run that is one window is not copied. It may be packed, if the sensor is fixed and the solver is fused.
+        """
+        timeline, first, commits = self.timeline, self.timeline.first_row(self.seen), []
+        self.seen += cycles
+        if cycles == timeline.cycles and self.engine.has_one_window:
+            return self._commit(cycles, detections if detections.stride(1) == 1 else detections.contiguous())
+        self._residual.flip(first, detections)
         if self.sensor.history:
             self._history.flip(first, detections)
-        self.seen += cycles
         while ends := self._ends(max(self._quiet_run, 1)):
             check_interrupt()
             commits += self._commit_quiet(ends) or self._commit(ends[0])
-        self._residual.forget_before(timeline.first_row(min(self.frontiers, default=0)))
+        self._residual.forget_before(timeline.first_row(int(self.frontiers.min())))
         if self.sensor.history:
             self._history.forget_before(timeline.first_row(max(self._decoded - self.sensor.history, 0)))
         if self._told:
@@ -118,29 +110,29 @@ class WindowLoop:
 
     def _commit_quiet(self, ends: list[int]) -> list[Commit]:
         """As many of these windows as raise no alarm in any shot, as one commit."""
-        timeline, route, start = self.timeline, self.quiet_route, min(self.frontiers, default=0)
-        if route is None or not self._quiet_run or start != max(self.frontiers, default=0):
+        timeline, start, module = self.timeline, int(self.frontiers[0]), native.kernels()
+        if not (self._fast_forward and self._quiet_run and module) or (self.frontiers != start).any():
             return []
         frontiers = [start, *(end if end == timeline.cycles else end - self.quiet_hold for end in ends)]
-        steps, rows = route.steps(timeline, frontiers, ends, self.engine.gives_confidence)
+        steps, rows = self._fast_forward.steps(frontiers, ends, self.wanted.confidence)
         first_row, first_column, shots = timeline.first_row(start), timeline.first_column(start), len(self.frontiers)
         columns = timeline.first_column(frontiers[-1]) - first_column
-        corrections = np.zeros((shots, columns), bool) if self.keeps_corrections else None
-        evidence = np.full((len(ends) * shots, len(Evidence._fields)), np.nan, np.float32)
-        done = route.module.run_quiet_windows(
+        corrections = np.zeros((shots, columns), bool) if self.wanted.corrections else None
+        evidence = np.zeros((len(ends) * shots, len(Evidence._fields)), np.float32)
+        done = module.run_quiet_windows(
             steps, self._history.values.numpy(), first_row - self._history.first,
             self._residual.between(first_row, first_row + rows).numpy(), self.predictions.numpy(), corrections,
-            self.converged.numpy(), self.explained.numpy(), evidence, self.engine.threads,
+            self.converged.numpy(), self.explained.numpy(), evidence, self.engine.hardware.threads,
         )  # fmt: skip
         self._quiet_run = min(2 * self._quiet_run, _LONGEST_QUIET_RUN) if done == len(ends) else 0
         if not done:
             return []
-        self.tracker.skip()
-        if self.engine.gives_confidence:
+        self.sensor.skip()
+        if self.wanted.confidence:
             for each in torch.from_numpy(confidence_of(Evidence(*evidence[: done * shots].T))).view(done, shots):
-                self.confidence = _joint_confidence(self.confidence, each)
-        upto, self._decoded, self.frontiers = frontiers[done], ends[done - 1], [frontiers[done]] * shots
-        mechanisms = slice(first_column, timeline.first_column(upto))
+                self._join_confidence(each, slice(None))
+        self.frontiers[:] = upto = frontiers[done]
+        self._decoded, mechanisms = ends[done - 1], slice(first_column, timeline.first_column(upto))
         kept = self.predictions[:, :0] if corrections is None else torch.from_numpy(corrections)
         commit = Commit(self.everyone, slice(start, upto), mechanisms, kept[:, : mechanisms.stop - first_column], None)
         if not self.sensor.kinds:
@@ -148,72 +140,98 @@ class WindowLoop:
         shape = upto - start, len(self.sensor.kinds), len(timeline.model.xy_mm)
         return [self._with_estimates(commit, lambda: quiet_strengths(self.everyone, *shape), slice(None))]
 
-    def _commit(self, end: int) -> list[Commit]:
-        timeline, shift, self._decoded = self.timeline, self.timeline.shift(end), end
-        rows = (
-            timeline.first_row(cycle) if self.sensor.history else 0
-            for cycle in (max(end - self.sensor.history, 0), end)
+    def _commit(self, end: int, whole_run: Tensor | None = None) -> list[Commit]:
+        timeline, shift, self._decoded, history = self.timeline, self.timeline.shift(end), end, self.sensor.history
+        rows = (timeline.first_row(cycle) if history else 0 for cycle in (max(end - history, 0), end))
+        recent = self._history.between(*rows) if whole_run is None else whole_run
+        add = functools.partial(self._told.applied, shift) if self._told else None
+        struck = self.sensor.alarm(recent, end - shift.cycles, add)
+        self._quiet_run = _FIRST_QUIET_RUN if self._fast_forward and (struck is None or not struck.any()) else 0
+        groups, commits, solver, hardware = (
+            self._groups(end, struck),
+            [],
+            self.engine.solver.solver,
+            self.engine.hardware,
         )
-        retell = functools.partial(self._told.applied, shift) if self._told else None
-        quiet = self.tracker.observe(self._history.between(*rows), end - shift.cycles, retell)
-        self._quiet_run = _FIRST_QUIET_RUN if self.quiet_route and (quiet is None or quiet.all()) else 0
-        groups, commits = self._groups(end, quiet), []
-        dearest = max(groups, key=lambda key: _effort(quiet, groups[key]), default=None)
-        for (start, upto), shots in groups.items():
-            engine = self.engine if (start, upto) == dearest else self.engine.off_device()
+        dearest = max(groups, key=lambda key: _effort(struck, groups[key]), default=None)
+        for (start, upto), members in groups.items():
             window = timeline.windows.window(start - shift.cycles, end - shift.cycles)
-            commits.append(self._decode(engine, window, upto - shift.cycles, shift, shots))
+            syndromes = whole_run
+            if syndromes is None:
+                syndromes = self._residual.between(window.rows.start + shift.rows, window.rows.stop + shift.rows)
+            view = View(
+                timeline.windows, window, upto - shift.cycles, self._first_shot, members, recent,
+                syndromes if members is None else syndromes[members], matrices_of(timeline.windows, window).graph,
+                solver.bp, hardware if (start, upto) == dearest else solver.hardware_for_few_shots(hardware),
+            )  # fmt: skip
+            try:
+                commits.append(self._decode(view, shift))
+            except ShotError as error:
+                raise error.among(
+                    (self._first_shot + (self.everyone if members is None else members)).tolist()
+                ) from None
         return commits
 
-    def _groups(self, end: int, quiet: Tensor | None) -> dict[tuple[int, int], Tensor | None]:
+    def _groups(self, end: int, struck: Tensor | None) -> dict[tuple[int, int], Tensor | None]:
         """The shots that commit each range of cycles. A quiet shot holds less back."""
         shots, last = len(self.frontiers), end == self.timeline.cycles
-        if quiet is None or self.quiet_hold == self.hold:
-            start, upto = min(self.frontiers, default=0), end if last else end - self.hold
-            self.frontiers = [upto] * shots
+        if struck is None or self.quiet_hold == self.hold:
+            start, self.frontiers[:] = int(self.frontiers[0]), (upto := end if last else end - self.hold)
             return {(start, upto): None}
         groups: dict[tuple[int, int], list[int]] = {}
-        for shot, is_quiet in enumerate(quiet.tolist()):
-            upto = end if last else end - (self.quiet_hold if is_quiet else self.hold)
-            if upto > self.frontiers[shot]:
-                groups.setdefault((self.frontiers[shot], upto), []).append(shot)
+        for shot, (is_struck, start) in enumerate(zip(struck.tolist(), self.frontiers.tolist(), strict=True)):
+            if (upto := end if last else end - (self.hold if is_struck else self.quiet_hold)) > start:
+                groups.setdefault((start, upto), []).append(shot)
                 self.frontiers[shot] = upto
         return {key: self.everyone.new_tensor(group) if len(group) < shots else None for key, group in groups.items()}
 
-    def _decode(self, engine: Engine, window: Window, upto: int, shift: Shift, members: Tensor | None) -> Commit:
-        windows, chosen = self.timeline.windows, slice(None) if members is None else members
-        problem, first_row = problem_of(windows, window), window.rows.start + shift.rows
-        syndromes = self._residual.between(first_row, window.rows.stop + shift.rows)[chosen]
-        believe = functools.partial(_ratios, engine, problem.graph)
-        view = View(window, upto, members, syndromes, believe, engine.backend, engine.device, engine.threads)
-        final, priors = windows.window(window.start, upto), self.tracker.priors(view)
-        committed = final.columns.stop - final.columns.start
-        needs_corrections = self.keeps_corrections or upto < windows.cycles
+    def _decode(self, view: View, shift: Shift) -> Commit:
+        windows, window, syndromes = view.windows, view.window, view.syndromes
+        chosen, final = (
+            slice(None) if view.members is None else view.members,
+            windows.window(window.start, view.commit_end),
+        )
+        committed, is_last = final.columns.stop - final.columns.start, view.commit_end == windows.cycles
+        priors, matrices = self.sensor.priors(view), matrices_of(windows, window)
         told = self._told.applied(shift, to_host(priors)[0], window, chosen, syndromes) if self._told else priors
-        outcome = engine.solve(problem, syndromes, told, committed if needs_corrections else None)
-        strengths = self.tracker.conclude(
-            view, lambda: view.believe(syndromes, priors) if outcome.llrs is None or self._told else outcome.llrs
+        needed = committed if self.wanted.corrections or not is_last else None
+        outcome = self.engine.solver.solve(
+            Problem(matrices, view.hardware, needed, self.wanted.confidence), syndromes, told
+        )
+        strengths = self.sensor.conclude(
+            view, lambda: view.run_bp(syndromes, priors) if outcome.llrs is None or self._told else outcome.llrs
         )
 
-        corrections, flips = syndromes[:, :0], outcome.flips
-        if outcome.corrections is not None:
-            corrections = outcome.corrections[:, :committed]
+        corrections = self.predictions[:, :0] if outcome.corrections is None else outcome.corrections[:, :committed]
+        if is_last:
+            flips = parities(matrices.observables, corrections) if outcome.flips is None else outcome.flips
+        else:
             effects = parities(effects_of(windows, final), corrections)
             flips, detections = effects.tensor_split([self.predictions.shape[1]], dim=1)
-            self._residual.flip(first_row, detections, members)
-        assert flips is not None
-        self.predictions[chosen] ^= flips
-        self.converged[chosen] &= outcome.converged
-        self.explained[chosen] &= outcome.explained
-        if outcome.confidence is not None:
-            self.confidence[chosen] = _joint_confidence(self.confidence[chosen], outcome.confidence)
-        cycles = slice(window.start + shift.cycles, upto + shift.cycles)
+            self._residual.flip(window.rows.start + shift.rows, detections, view.members)
+        own = chosen if isinstance(chosen, slice) else chosen.numpy()  # NumPy is the faster on bools
+        self.predictions.numpy()[own] ^= flips.numpy()
+        self.converged.numpy()[own] &= outcome.converged.numpy()
+        self.explained.numpy()[own] &= outcome.explained.numpy()
+        if outcome.confidence is not None and self.wanted.confidence:
+            self._join_confidence(outcome.confidence, chosen)
+        cycles = slice(window.start + shift.cycles, view.commit_end + shift.cycles)
         mechanisms = slice(final.columns.start + shift.columns, final.columns.stop + shift.columns)
         commit = Commit(self.everyone[chosen], cycles, mechanisms, corrections, None)
         return commit if strengths is None else self._with_estimates(commit, strengths, chosen)
 
-    def _with_estimates(self, commit: Commit, strengths: Callable[[], Tensor], chosen: slice | Tensor) -> Commit:
-        if not self.keeps_estimates:
+    def _join_confidence(self, confidence: Tensor, chosen: slice | Tensor) -> None:
+        """Two windows are right together unless exactly one is wrong. Float64 hides how the batch's width rounds."""
+        if self.confidence is None and len(confidence) == len(self.frontiers):
+            self.confidence = confidence.clone()
+            return
+        if self.confidence is None:
+            self.confidence = confidence.new_full((len(self.frontiers),), torch.inf)
+        a, b = (torch.exp(-each.double()) for each in (self.confidence[chosen], confidence))
+        self.confidence[chosen] = ((1 + a * b) / (a + b)).log().float().clamp(min=0)
+
+    def _with_estimates(self, commit: Commit, strengths: Estimates, chosen: slice | Tensor) -> Commit:
+        if not self.wanted.density:
             return commit
         estimates = strengths().permute(1, 3, 0, 2)
         if self.latest_density is None:
@@ -225,16 +243,6 @@ class WindowLoop:
         return commit
 
 
-def _ratios(engine: Engine, graph: TannerGraph, syndromes: Tensor, priors: Tensor) -> Tensor:
-    return engine.believe(graph, syndromes, priors).llrs
-
-
-def _effort(quiet: Tensor | None, members: Tensor | None) -> tuple[int, int]:
+def _effort(struck: Tensor | None, members: Tensor | None) -> tuple[int, int]:
     """Orders a window's groups. Only the dearest goes to a device, as each would wait for it in turn."""
-    return (0, 0) if quiet is None or members is None else (int((~quiet[members]).sum()), len(members))
-
-
-def _joint_confidence(first: Tensor, second: Tensor) -> Tensor:
-    """Two windows are right together unless exactly one is wrong. Float64 hides how the batch's width rounds."""
-    a, b = (torch.exp(-each.double()) for each in (first, second))
-    return ((1 + a * b) / (a + b)).log().float().clamp(min=0)
+    return (0, 0) if struck is None or members is None else (int(struck[members].sum()), len(members))

@@ -13,10 +13,10 @@ from qptorch.sensors.adaptive.network_fit import NetworkFit
 from qptorch.sensors.version_1.atom_fit import AtomFit
 from qptorch.sensors.version_1.burst_prior import BurstPrior
 from qptorch.sensors.version_1.evidence import DENSITY_UNIT, window_evidence
-from qptorch.solvers.bp_osd import Engine
 from qptorch.solvers.graph import TannerGraph
+from qptorch.solvers.interface import Hardware
 from qptorch.solvers.kernels.selection import resolve_backend
-from qptorch.solvers.settings import SOLVERS
+from qptorch.solvers.settings import STRONG
 
 
 class BurstEstimator(torch.nn.Module):
@@ -55,7 +55,7 @@ class BurstEstimator(torch.nn.Module):
             rates = span.model.sites.trainable_rates(prior, span.model.seen(syndromes), self._refine, backend)
             return dict(zip(fit.kinds, fit.strengths(span, rates).permute(1, 3, 0, 2), strict=True))
         assert isinstance(fit, AtomFit) and isinstance(prior, BurstPrior)
-        engine = Engine(SOLVERS["strong"], backend, syndromes.device)
-        bp = (lambda *inputs: engine.believe(self._graph, *inputs).llrs) if self._refine else None
+        run_bp = Hardware(backend, syndromes.device).run_bp
+        bp = (lambda bits, priors: run_bp(self._graph, bits, priors, STRONG.bp).llrs) if self._refine else None
         excess = fit.excess(prior, fit.span(0, self._window.end), syndromes, self._window, syndromes, bp)
         return {RELAXATION: excess.T[: len(syndromes)].unflatten(1, (-1, fit.qubits)) * DENSITY_UNIT + QUIET_DENSITY}

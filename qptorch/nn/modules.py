@@ -9,7 +9,7 @@ from qptorch.circuits.model.fault_model import FaultModel, faults_of
 from qptorch.physics.diffusion import Diffusion
 from qptorch.solvers.graph import TannerGraph
 from qptorch.solvers.kernels.portable import TorchBp
-from qptorch.solvers.settings import solver_settings
+from qptorch.solvers.settings import SolverSettings
 
 
 class PauliChannel(torch.nn.Module):
@@ -113,7 +113,7 @@ class UnrolledBP(torch.nn.Module):
     def __init__(self, model: FaultModel, *, iterations: int = 5, schedule: str = "flooding") -> None:
         super().__init__()
         self._bp = TorchBp(TannerGraph(faults_of(model).effects[: model.num_detectors]))
-        self._options = solver_settings({"iterations": iterations, "schedule": schedule}, "paper").bp
+        self._options = SolverSettings.parse({"iterations": iterations, "schedule": schedule}, "solver").bp
 
     @full_precision
     def forward(self, priors: Tensor, detections: Tensor) -> Tensor:

@@ -13,24 +13,32 @@ from qptorch.base.errors import InputError, choose, first_line
 from qptorch.circuits.model.fault_model import FaultModel, faults_of
 from qptorch.circuits.shots.sampling import error_model_of
 from qptorch.decoding.decoder import Decoder
-from qptorch.decoding.presets import PRESETS
+from qptorch.decoding.presets import all_presets, preset_named
 from qptorch.physics.field import Field
 from qptorch.rare.judge import Predict
+
+sinter_decoders_by_name: dict[str, Any] = {
+    name: each for name, each in sinter.BUILT_IN_DECODERS.items() if isinstance(each, sinter.Decoder)
+}
+
+
+def decoder_name(given: str) -> str:
+    """One of ours, or of sinter's."""
+    return choose("decoder", given, [*all_presets(), *sinter_decoders_by_name])
 
 
 def contestant(model: FaultModel, decoder: Any, field: Field | None, options: dict[str, Any]) -> Predict:
     """Only `genie` is shown the field."""
     if isinstance(decoder, str):
-        decoder = choose("decoder", decoder, [*PRESETS, *sinter.BUILT_IN_DECODERS])
-        decoder = sinter.BUILT_IN_DECODERS.get(decoder, decoder)
+        decoder = sinter_decoders_by_name.get(name := decoder_name(decoder), name)
     if decoder is None or isinstance(decoder, str):
-        return predictor(Decoder(model, decoder, field=field if decoder == "genie" else None, **options))
-    if not isinstance(decoder, Decoder | sinter.Decoder):
+        return predictor(Decoder(model, decoder, field=field if preset_named(decoder).needs_field else None, **options))
+    if not isinstance(decoder, Decoder | sinter.Decoder) and not hasattr(decoder, "compile_decoder_for_dem"):
         raise InputError(f"decoder must be a name, a qptorch.Decoder or a sinter.Decoder, not {type(decoder).__name__}")
     if options:
         raise InputError(f"{min(options)} applies only to one of qptorch's decoders that is given by its name")
-    if isinstance(decoder, sinter.Decoder):
-        return _sinters(decoder, model)
+    if not isinstance(decoder, Decoder):
+        return sinter_predictor(decoder, model)
     if (decoder.model.num_detectors, decoder.model.num_observables) != (model.num_detectors, model.num_observables):
         raise InputError(f"the decoder is for {decoder.model!r}, which does not fit {model!r}")
     return predictor(decoder)
@@ -40,7 +48,7 @@ def predictor(decoder: Decoder) -> Predict:
     return lambda shots: decoder.decode_batch(shots, bit_packed_shots=True, bit_packed_predictions=True).numpy()
 
 
-def _sinters(decoder: sinter.Decoder, model: FaultModel) -> Predict:
+def sinter_predictor(decoder: sinter.Decoder, model: FaultModel) -> Predict:
     """It gets the background's errors, decomposed if Stim can do that, as in `sinter collect`."""
     faults_of(model)  # refuses a run past the limits, which Stim would unroll
     try:

@@ -15,13 +15,14 @@ import torch
 from qptorch.base import limits
 from qptorch.base.tensors import CPU
 from qptorch.rare.judge import Judge
-from qptorch.solvers.bp_osd import Engine
+from qptorch.solvers.bp_osd import BpOsdSolver
+from qptorch.solvers.interface import Hardware, Problem
 from qptorch.solvers.kernels.selection import resolve_backend
-from qptorch.solvers.matrices import Problem
-from qptorch.solvers.settings import solver_settings
+from qptorch.solvers.matrices import Matrices
+from qptorch.solvers.settings import STRONG
 
 _WHOLE_SEARCHES, _SLAB_SEARCHES = 12, 2  # each looks once for few faults, and once for likely ones
-_SOLVER = {"base": "strong", "trials": 1, "reach": 30}
+_SOLVER = BpOsdSolver(STRONG.model_copy(update={"trials": 1, "reach": 30}))
 _SLACK_PRIOR = 1e-30
 
 
@@ -100,8 +101,8 @@ def _solve(
     matrix = scipy.sparse.block_array([[checks, None], [observables, scipy.sparse.eye_array(count, dtype=int)]])
     syndromes = torch.from_numpy(np.tile(np.arange(matrix.shape[0]) >= checks.shape[0], (len(priors), 1)))
     priors = np.pad(priors, ((0, 0), (0, count)), constant_values=_SLACK_PRIOR)
-    engine = Engine(solver_settings(_SOLVER, "strong"), resolve_backend("auto", CPU))
-    errors = engine.solve(Problem(matrix), syndromes, torch.from_numpy(priors).float(), matrix.shape[1]).corrections
+    problem = Problem(Matrices(matrix), Hardware(resolve_backend("auto", CPU)))
+    errors = _SOLVER.compile(problem)(syndromes, torch.from_numpy(priors).float()).corrections
     assert errors is not None
     return zip(*np.split(errors.numpy(), [variables], axis=1), strict=True)
 

@@ -1,71 +1,129 @@
 """What the window loop asks of a sensor."""
 
-from collections.abc import Callable
-from typing import Any, NamedTuple, Protocol, runtime_checkable
+from collections.abc import Callable, Iterable
+from typing import Any, NamedTuple, Self
 
 import torch
 from torch import Tensor
 
+from qptorch.base.bits import ShotBits
 from qptorch.base.tensors import pad_shots
-from qptorch.circuits.windowing.windows import Window
+from qptorch.circuits.windowing.windows import Window, Windows
 from qptorch.physics.coherence import QUIET_DENSITY
+from qptorch.solvers.graph import TannerGraph
+from qptorch.solvers.interface import Hardware
+from qptorch.solvers.kernels.interface import BpOptions
 
-Believe = Callable[[Tensor, Tensor], Tensor]  # BP: syndromes and priors to ratios on the device, shots first
-# From a window's priors to those of some shots, with what the chip has reported of them.
-Retell = Callable[[Tensor, Window, slice | Tensor], Tensor]
+# From a window's priors to those of some shots, with their side information.
+AddSideInformation = Callable[[Tensor, Window, slice | Tensor], Tensor]
+Estimates = Callable[[], Tensor]  # gives strengths [window cycles, kinds, qubits, shots], if anyone wants them
 
 
 class View(NamedTuple):
     """One window, for some of a batch's shots. Its tensors are on the host."""
 
+    windows: Windows
     window: Window
     commit_end: int  # cycles before this one become final
-    members: Tensor | None  # which shots; None for all, as always with a tracker that reports no quiet shots
-    syndromes: Tensor  # bool [members, detectors], with earlier commits removed
-    believe: Believe
-    backend: str
-    device: torch.device
-    threads: int  # of the host
+    first_shot: int  # the batch's, among all
+    members: Tensor | None  # which shots; None for all, as always with a sensor that has no alarm
+    detections: Tensor  # bool [the batch's shots, the detectors of the sensor's history]
+    syndromes: Tensor  # bool [members, the window's detectors], with earlier commits removed
+    graph: TannerGraph
+    bp: BpOptions
+    hardware: Hardware
+
+    @property
+    def cycles(self) -> slice:
+        return slice(self.window.start, self.window.end)
+
+    @property
+    def mechanisms(self) -> slice:
+        return self.window.columns
+
+    @property
+    def detectors(self) -> Tensor:
+        end = self.window.rows.stop
+        return torch.from_numpy(self.windows.detector_order[end - self.detections.shape[1] : end].copy())
+
+    def run_bp(self, syndromes: Tensor, priors: Tensor) -> Tensor:
+        """Log-likelihood ratios on the device, shots first."""
+        return self.hardware.run_bp(self.graph, syndromes, priors, self.bp).llrs
 
 
-class Tracker:
-    """A sensor's state for one batch. Each shot has its own, and none sees another's data."""
+class Sensor:
+    """The base class of a sensor that works in windows and streams. It proposes each window's priors.
 
-    def observe(self, detections: Tensor, end: int, retell: Retell | None) -> Tensor | None:
-        """Takes the detections of the sensor's `history` cycles before `end`. May return which shots are quiet."""
+    Give one as `sensor=`. Each batch of shots gets a shallow copy of it, so attributes may hold the batch's state.
+    Several threads may be at work on different copies.
+
+    >>> import qptorch
+    >>> model = qptorch.FaultModel.from_stim_circuit(qptorch.surface_code(3, cycles=2))
+    >>> class Pessimist(Sensor):
+    ...     def priors(self, view):
+    ...         return 2 * model.priors()[None, view.mechanisms]
+    >>> qptorch.Decoder(model, sensor=Pessimist()).decode([0] * 16).tolist()
+    [False]
+    """
+
+    history = 0  # cycles of detections that it is shown
+
+    def start(self, shots: int, device: torch.device) -> None:
+        """Called on each batch's copy before its first window, with the decoder's device."""
+
+    def priors(self, view: View) -> Tensor:
+        """Called for each window in turn, without gradients. Returns one of two things for the window.
+
+        Priors are [shots, its mechanisms], or have one row for all shots. Log density is [shots, its cycles, qubits].
+
+        `view.cycles` and `view.mechanisms` are the window's, as slices of the `FaultModel`'s. `view.detections`, bool
+        [shots, detectors] on the decoder's device, covers the window, or the last `history` cycles if the sensor has
+        that attribute and it is more. `view.detectors`, int64 on the CPU, has those detectors' indices.
+        """
+        raise NotImplementedError
+
+    # The rest is for the package's own sensors.
+    kinds: tuple[str, ...] = ()  # of noise that it estimates; the density is the first
+    quiet_hold = 0  # cycles that a shot without an alarm leaves uncommitted; zero treats all shots alike
+    has_alarm, may_share_priors = False, True
+    pooled_batches = 1  # of struck shots, that it gains from having at once
+
+    @property
+    def quiet_sensor(self) -> Any:
+        """The fixed sensor that stands for this one while `compiled_alarm` is not raised, if there is one."""
+        return None
+
+    def settings_in_force(self) -> dict[str, Any]:
+        """Those that may differ from what was asked for."""
+        return {}
+
+    def bytes_per_shot(self, window: Window, backend: str) -> int:
+        return 0
+
+    def started(self, shots: int, device: torch.device) -> Self:
+        copy = object.__new__(type(self))
+        vars(copy).update(vars(self))
+        copy.start(shots, device)
+        return copy
+
+    def alarm(self, detections: Tensor, end: int, add_side_information: AddSideInformation | None) -> Tensor | None:
+        """Which shots are struck, from the history before cycle `end`."""
+        return None
+
+    def compiled_alarm(self, end: int) -> Any:
+        """The same, as in native/sensor/alarm.hpp."""
         return None
 
     def skip(self) -> None:
-        """Some windows have passed without it, as every shot was quiet."""
+        """Some windows have passed without it, as no shot raised the alarm."""
 
-    def priors(self, view: View) -> Tensor:
-        """[members or 1, mechanisms], on the host or the device."""
-        raise NotImplementedError
+    def struck_batches(self, bits: ShotBits, size: int, hardware: Hardware) -> Iterable[tuple[Tensor, "Sensor"]]:
+        """Whole runs that raised the alarm, in batches: which of them each holds, and its sensor."""
+        return ((shots, self) for shots in torch.arange(bits.shots, device=bits.values.device).split(size))
 
-    def conclude(self, view: View, ratios: Callable[[], Tensor]) -> Callable[[], Tensor] | None:
-        """May ask for BP's ratios. May return a way to get strengths [window cycles, kinds, qubits, members]."""
+    def conclude(self, view: View, llrs: Callable[[], Tensor]) -> Estimates | None:
+        """After the solver. It may ask for BP's log-likelihood ratios."""
         return None
-
-
-class Sensor(Protocol):
-    kinds: tuple[str, ...]  # of noise that it estimates; the density is the first
-    quiet_hold: int  # cycles that a quiet shot leaves uncommitted; zero treats all shots alike
-    history: int  # cycles of detections that it observes
-
-    def bytes_per_shot(self, window: Window, backend: str) -> int: ...
-
-    def track(self, shots: int, device: torch.device) -> Tracker: ...
-
-
-@runtime_checkable
-class QuietSensor(Protocol):
-    """A sensor whose priors are fixed for every shot that raises no alarm."""
-
-    def quiet_priors(self, window: Window) -> Tensor | None:
-        """[1, mechanisms] on the CPU, or None if the native kernels cannot tell which shots those are."""
-
-    def compiled_alarm(self, end: int) -> Any:
-        """For the history before that cycle, as in native/sensor/alarm.hpp. None if no shot can raise one."""
 
 
 def quiet_strengths(like: Tensor, cycles: int, kinds: int, qubits: int) -> Tensor:

@@ -34,7 +34,7 @@ class LdpcBatch:
 
     def finish(self, ratios: list[np.ndarray], costs: list[np.ndarray]) -> None:
         model, answers, evidence = self.model, self.answers, Evidence(*self.answers.evidence.T)
-        answers.converged[:], evidence.unrest[:] = True, 0
+        answers.evidence[:], answers.converged[:], evidence.unrest[:] = np.nan, True, 0
         evidence.second_gap[:] = evidence.rival_cost[:] = np.inf
         corrections = np.zeros((len(self.syndromes), model.graph.variables), bool)
         for side, sector in enumerate(model.sectors):

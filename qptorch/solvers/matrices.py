@@ -1,21 +1,20 @@
-"""What a solver is asked, and what it answers."""
+"""A check matrix and its observables, with the forms of them that solvers share."""
 
 import functools
-from typing import Any, NamedTuple
+from typing import Any
 
 import numpy as np
 import scipy.sparse
-from torch import Tensor
 
 from qptorch.solvers.graph import TannerGraph
 from qptorch.solvers.sectors import SplitModel
 from qptorch.solvers.trellis import Trellis
 
 
-class Problem:
-    """A check matrix and its observables. In a window, `cut_off` marks the variables that also flip later checks.
+class Matrices:
+    """In a window, `cut_off` marks the variables that also flip later checks.
 
-    `place` is the whole run's problem and the window's rows in it. A window alone may split in several ways.
+    `place` is the whole run's matrices and the window's rows in them. A window alone may split in several ways.
     """
 
     def __init__(
@@ -29,7 +28,7 @@ class Problem:
 
     @functools.cached_property
     def split(self) -> SplitModel:
-        hint = self._place and self._place[0].split.sides[self._place[1]]
+        hint = self._place[0].split.sides[self._place[1]] if self._place else None
         return SplitModel(self.graph, self.observables, self.cut_off, hint=hint)
 
     @functools.cached_property
@@ -41,14 +40,3 @@ class Problem:
         """For a small whole run with observables."""
         is_apt = self.observables.edges and not self.is_window
         return Trellis.if_small(self.graph, self.observables) if is_apt else None
-
-
-class Outcome(NamedTuple):
-    """A solver gives `corrections`, unless it was told that `flips` will do."""
-
-    converged: Tensor  # bool [shots]
-    explained: Tensor  # bool [shots]
-    corrections: Tensor | None = None  # bool [shots, variables]
-    flips: Tensor | None = None  # bool [shots, observables]
-    llrs: Tensor | None = None  # float32 [shots, variables], where BP ran on the whole graph
-    confidence: Tensor | None = None  # float32 [shots]: the log-odds that the observables are right

@@ -1,13 +1,11 @@
 """The settings of BP and of what follows it, and the named solvers."""
 
-import warnings
-from collections.abc import Mapping
-from typing import Any, ClassVar, Literal, Self
+from typing import Literal, Self
 
 import pydantic
 from pydantic import Field
 
-from qptorch.base.errors import InputError, choose
+from qptorch.base.errors import InputError
 from qptorch.base.settings import Settings
 from qptorch.solvers.kernels.interface import BpOptions, Summary
 
@@ -52,43 +50,15 @@ class TieredSettings(Settings):
     jitter: float = Field(1.0, ge=0, le=10)
     margin: float = Field(7.0, ge=0)
 
-    post: ClassVar[str] = "greedy"
-
-    @property
-    def bp(self) -> BpOptions:
-        """For sensors that run BP on the whole graph."""
-        return SOLVERS["strong"].bp
-
 
 AnySolver = SolverSettings | TieredSettings
+STRONG = SolverSettings(iterations=6, schedule="layered", posterior="mean", post="greedy", trials=11)
 SOLVERS: dict[str, AnySolver] = {
     "paper": SolverSettings(),
-    "strong": SolverSettings(iterations=6, schedule="layered", posterior="mean", post="greedy", trials=11),
+    "strong": STRONG,
     "tiered": TieredSettings(),
     "deep": TieredSettings(base="deep", iterations=4, reach=9.5, doubt=7.0, trials=96, margin=10.0),
 }
-SolverChoice = str | Mapping[str, Any] | None
-
-
-def solver_settings(choice: SolverChoice, default: str) -> AnySolver:
-    """A name, or changes to the solver that the mapping's `base` names.
-
-    Tables were written for `strong` before `tiered` replaced it as a default. They keep that meaning.
-    """
-    if not isinstance(choice, str | Mapping | None):
-        raise InputError(f"solver must be a name or a table of settings, not {choice!r}")
-    changes = {"base": choice} if isinstance(choice, str) else dict(choice or {})
-    if choice is not None and default == "tiered" and could_mean_strong(changes):
-        default = "strong"
-        if changes.keys() <= TieredSettings.model_fields.keys():  # it could have meant either
-            message = f"the solver's table {changes} has no base, so it changes `strong`, and not the default `tiered`"
-            warnings.warn(f'{message}; add base = "tiered" or base = "strong"', stacklevel=2)
-    base = SOLVERS[choose("solver", changes.pop("base", default), SOLVERS)]
-    return type(base).parse({**base.model_dump(), **changes}, "solver")
-
-
-def could_mean_strong(table: Mapping[str, Any]) -> bool:
-    return not table.keys() & (TieredSettings.model_fields.keys() - SolverSettings.model_fields.keys())
 
 
 def solver_name(settings: AnySolver) -> str:

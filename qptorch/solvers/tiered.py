@@ -1,20 +1,23 @@
 """The tiered solver: matching, BP and a search, each for the shots that the one before leaves in doubt."""
 
 import math
-from typing import Any, NamedTuple
+from typing import Any
 
 import numpy as np
 import torch
 from torch import Tensor
 
+from qptorch.base import native
+from qptorch.base.bits import ShotBits
 from qptorch.base.stages import stage
 from qptorch.base.tensors import CPU
 from qptorch.base.transfers import to_device, to_host
 from qptorch.solvers.confidence import HORIZON, confidence_of, within_range
+from qptorch.solvers.interface import Hardware, Outcome, Problem, WindowSolver
 from qptorch.solvers.kernels.cpp_sectors import NativeBatch, NativeTiers
 from qptorch.solvers.kernels.interface import Answers, Evidence, TierOptions
-from qptorch.solvers.kernels.selection import host_batch, native_osd_module, sector_kernel
-from qptorch.solvers.matrices import Outcome, Problem
+from qptorch.solvers.kernels.selection import native_osd_module, sector_kernel
+from qptorch.solvers.ldpc_tiers import LdpcBatch
 from qptorch.solvers.sectors import SplitModel
 from qptorch.solvers.settings import TieredSettings
 from qptorch.solvers.trellis import Trellis
@@ -27,82 +30,113 @@ _HYPERGRAPH_ITERATIONS, _HYPERGRAPH_DOUBT = 1.5, 2.25
 _UNREST_TIMES_DOUBT = 5.0  # so `tiered` searches past 1.4 times the usual unrest, and `deep` past 0.7 times
 
 
-class Tiers(NamedTuple):
-    settings: TieredSettings
-    backend: str
-    threads: int
-    committed: int | None  # corrections are found only if some are to be committed; the flips are the same either way
-    gives_confidence: bool
-    device: torch.device = CPU  # that runs BP
+class TieredSolver(WindowSolver):
+    """Unless it `fuses`, BP is a step of its own on the CPU too, as it is beside a device. The results are the same."""
 
-    def solve(self, problem: Problem, syndromes: Tensor, priors: Tensor) -> Outcome:
-        """All is on the host, and no prior is above 1/2."""
-        if trellis := self.trellis_of(problem):
-            return self._solve_exactly(problem, trellis, syndromes.numpy(), priors.numpy())
-        is_split = problem.split.suits(priors)
-        if is_split.all() or not is_split.any():
-            answers = self._answer(problem.split if is_split.all() else problem.whole, syndromes, priors)
+    explains_every_shot = limits_windows = True
+
+    def __init__(self, settings: TieredSettings, fuses: bool = True) -> None:
+        self.settings, self._fuses = settings, fuses
+
+    def compile(self, problem: Problem) -> "Tiers":
+        return Tiers(self.settings, problem, self.is_fused(problem.hardware))
+
+    def bytes_per_shot(self, mechanisms: int, edges: int, backend: str) -> int:
+        return 12 * mechanisms if backend == "native" else super().bytes_per_shot(mechanisms, edges, backend)
+
+    def is_fused(self, hardware: Hardware) -> bool:
+        return self._fuses and hardware.backend == "native"
+
+    def hardware_for_few_shots(self, hardware: Hardware) -> Hardware:
+        """The host's kernels solve them sooner than a device would answer."""
+        return Hardware("native", CPU, hardware.threads) if hardware.device != CPU and native.kernels() else hardware
+
+
+class Tiers:
+    """Decodes one problem. Corrections are found only if some are to be committed; the flips are the same either way."""
+
+    def __init__(self, settings: TieredSettings, problem: Problem, is_fused: bool) -> None:
+        self.settings, self.is_fused = settings, is_fused
+        self.matrices, self.hardware, self.committed, self.wants_confidence = problem
+        self._last_shared: tuple[np.ndarray, SplitModel, Any] | None = None
+        # Where logical errors join two boundaries of a graph, native matching is exact too, and far faster.
+        tiers = self.matrices.trellis and self.matrices.graph.is_graphlike and self._native(self.matrices.whole)
+        self._trellis = None if tiers and tiers.distance else self.matrices.trellis
+
+    def __call__(self, syndromes: Tensor, priors: Tensor) -> Outcome:
+        if self._trellis:
+            return self._solve_exactly(self._trellis, ShotBits(syndromes, self.matrices.graph.checks), priors.numpy())
+        if len(priors) == 1:
+            answers = self._answer(*self.for_shared(priors), syndromes, priors)
+        elif (is_split := self.matrices.split.suits(priors)).all() or not is_split.any():
+            answers = self._answer(*self._solver(is_split.all()), syndromes, priors)
         else:
-            answers = self._blank(problem.split, len(syndromes))
-            for model, chosen in ((problem.split, is_split), (problem.whole, ~is_split)):
-                inputs = (_rows(values, np.flatnonzero(chosen)) for values in (syndromes, priors))
-                for whole, part in zip(answers, self._answer(model, *inputs), strict=True):
+            answers = self._blank(len(syndromes))
+            for splits in (True, False):
+                fired, own = (_rows(values, np.flatnonzero(is_split == splits)) for values in (syndromes, priors))
+                for whole, part in zip(answers, self._answer(*self._solver(splits), fired, own, False), strict=True):
                     if whole is not None:
-                        whole[chosen] = part
-        confidence = confidence_of(Evidence(*answers.evidence.T)) if self.gives_confidence else None
+                        whole[is_split == splits] = part
+        evidence = Evidence(*answers.evidence.T) if self.wants_confidence else None
+        confidence = evidence and confidence_of(evidence)
         arrays = answers.converged, answers.solved, answers.corrections, answers.flips, None, confidence
-        return Outcome._make(None if each is None else torch.from_numpy(each) for each in arrays)
+        return Outcome._make([*(None if each is None else torch.from_numpy(each) for each in arrays), evidence])
 
-    def trellis_of(self, problem: Problem) -> Trellis | None:
-        """Where logical errors join two boundaries of a graph, native matching is exact too, and far faster."""
-        if problem.trellis and problem.graph.is_graphlike and (tiers := self._native(problem.whole)) and tiers.distance:
-            return None
-        return problem.trellis
+    def for_shared(self, priors: Tensor) -> tuple[SplitModel, Any]:
+        """The model that suits priors [1, mechanisms], and a native solver with their weights. The last is kept."""
+        if not ((last := self._last_shared) and np.array_equal(last[0], priors.numpy()[0])):
+            row = priors.numpy()[0].copy()
+            last = self._last_shared = row, *self._solver(self.matrices.split.suits(priors).all(), row)
+        return last[1:]
 
-    def _solve_exactly(self, problem: Problem, trellis: Trellis, syndromes: np.ndarray, priors: np.ndarray) -> Outcome:
+    def _solver(self, splits: Any, shared_priors: np.ndarray | None = None) -> tuple[SplitModel, Any]:
+        tiers = self._native(model := self.matrices.split if splits else self.matrices.whole)
+        return model, tiers and tiers.solver(self._options(model, tiers.distance), shared_priors)
+
+    def _solve_exactly(self, trellis: Trellis, bits: ShotBits, priors: np.ndarray) -> Outcome:
         with stage("search"):
-            errors, confidence = trellis.solve(syndromes, priors)
-        corrections, explained = torch.from_numpy(errors), torch.from_numpy(problem.graph.explains(errors, syndromes))
-        sure = torch.from_numpy(within_range(confidence)) if self.gives_confidence else None
-        return Outcome(explained.clone(), explained, corrections, confidence=sure)
+            errors, confidence = trellis.solve(syndromes := bits.dense().numpy(), priors)
+        explained = torch.from_numpy(self.matrices.graph.explains(errors, syndromes))
+        sure = torch.from_numpy(within_range(confidence)) if self.wants_confidence else None
+        return Outcome(explained.clone(), explained, torch.from_numpy(errors), confidence=sure)
 
-    def _blank(self, model: SplitModel, shots: int) -> Answers:
-        return Answers.blank(shots, model.observables.checks, None if self.committed is None else model.graph.variables)
+    def _blank(self, shots: int) -> Answers:
+        mechanisms = None if self.committed is None else self.matrices.graph.variables
+        return Answers.blank(shots, self.matrices.observables.checks, mechanisms)
 
-    def _answer(self, model: SplitModel, syndromes: Tensor, priors: Tensor) -> Answers:
-        answers, tiers = self._blank(model, len(syndromes)), self._native(model)
-        options = self._options(model, tiers.distance if tiers else 0)
+    def _answer(
+        self, model: SplitModel, solver: Any, syndromes: Tensor, priors: Tensor, may_share: bool = True
+    ) -> Answers:
+        answers, fired = self._blank(len(syndromes)), ShotBits(syndromes, model.graph.checks).on_host()
         with stage("search"):
-            host = host_batch(model, tiers, options, syndromes.contiguous().numpy(), priors.numpy(), answers)
-            if isinstance(host, NativeBatch) and host.runs_bp and self.backend == "native":
+            if tiers := self._native(model):
+                own = None if may_share and len(priors) == 1 else priors.numpy()
+                host: Any = NativeBatch(tiers, solver, fired, own, answers)
+            else:
+                host = LdpcBatch(model, fired, priors.numpy(), answers)
+            if self.is_fused:
                 host.solve()
             elif len(in_doubt := host.start()):
-                host.finish(*self._beliefs(model, syndromes, priors, in_doubt, options.iterations))
+                host.finish(*self._beliefs(model, syndromes, priors, in_doubt))
         return answers
 
     def _beliefs(
-        self, model: SplitModel, syndromes: Tensor, priors: Tensor, shots: np.ndarray, iterations: int
+        self, model: SplitModel, syndromes: Tensor, priors: Tensor, shots: np.ndarray
     ) -> tuple[list[np.ndarray], list[np.ndarray]]:
         """Each sector's ratios and costs. Priors that came from the device go back whole, to spare the host a copy."""
-        is_staged = self.device != CPU and priors.is_pinned()
-        priors = _rows(to_device(priors, self.device), shots) if is_staged else _rows(priors, shots)
-        inputs = to_device(_rows(syndromes, shots), self.device), to_device(priors, self.device)
+        backend, device, threads = self.hardware
+        is_staged = device != CPU and priors.is_pinned()
+        priors = _rows(to_device(priors, device), shots) if is_staged else _rows(priors, shots)
+        inputs = to_device(_rows(syndromes, shots), device), to_device(priors, device)
         with stage("bp"):
-            beliefs = sector_kernel(model, self.backend, self.threads)(*inputs, iterations)
+            beliefs = sector_kernel(model, backend, threads)(*inputs, _iterations(model, self.settings.iterations))
             arrays = [each.numpy() for each in to_host(*(values.contiguous() for both in beliefs for values in both))]
         return arrays[::2], arrays[1::2]
 
-    def fixed(self, problem: Problem, priors: Tensor) -> Any:
-        """The native solver of all shots that share priors [1, variables], of which none is above 1/2."""
-        model = problem.split if problem.split.suits(priors).all() else problem.whole
-        tiers = self._native(model)
-        assert tiers is not None
-        return tiers.fixed(self._options(model, tiers.distance), priors[0].contiguous().numpy())
-
     def _native(self, model: SplitModel) -> NativeTiers | None:
-        module = native_osd_module(self.backend, self.device)
-        committed = None if model.open_end is None else self.committed
-        return None if module is None else NativeTiers(model, module, self.threads, committed)
+        backend, device, threads = self.hardware
+        module, committed = native_osd_module(backend, device), None if model.open_end is None else self.committed
+        return None if module is None else NativeTiers(model, module, threads, committed)
 
     def _doubt(self, rule: tuple[float, float], distance: int) -> float:
         return self.settings.doubt * (rule[0] + rule[1] * distance)
@@ -115,7 +149,7 @@ class Tiers(NamedTuple):
             reach=settings.reach,
             doubt=self._doubt(_BELIEF_DOUBT, distance) if model.is_graphlike else settings.doubt * _HYPERGRAPH_DOUBT,
             unrest=_UNREST_TIMES_DOUBT / settings.doubt if settings.doubt else math.inf,
-            horizon=HORIZON if self.gives_confidence else 0,
+            horizon=HORIZON if self.wants_confidence else 0,
             trials=settings.trials,
             trial_iterations=_iterations(model, settings.trial_iterations),
             jitter=settings.jitter,

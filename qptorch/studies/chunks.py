@@ -4,24 +4,26 @@ import collections
 import functools
 import itertools
 import time
+from collections.abc import Callable
 from typing import Any, NamedTuple
 
 import numpy as np
 import sinter
+from torch import Tensor
 
 from qptorch.base.interrupts import check_interrupt, interruptible_threads
 from qptorch.base.tensors import CPU, one_torch_thread
 from qptorch.circuits.shots.sampling import sampler_of
-from qptorch.decoding.decoder import Decoder
 from qptorch.studies.ensembles import digest_of
-from qptorch.studies.scoring import StruckShots, decoder_for, score
+from qptorch.studies.scoring import StruckShots, decoder_for, score, score_baseline
 from qptorch.studies.stats_file import CONFIDENCE_BINS, FEMTO, MICRO
 from qptorch.studies.strikes import KeptStrikes, Strike
 from qptorch.studies.sweep_config import Task
 
 _KEPT_DECODERS = 16
 _PARTS = 4  # of a job; each is drawn while the one before it is decoded
-_decoders: dict[str, Decoder] = {}
+Scorer = Callable[[list[StruckShots]], dict[str, Tensor]]
+_scorers: dict[str, Scorer] = {}
 _strikes = KeptStrikes()
 
 
@@ -43,8 +45,8 @@ def run_job(job: Job, **hardware: Any) -> list[sinter.AnonTaskStats]:
         coming = sampler.submit(draw, parts[0])
         for part, following in itertools.zip_longest(parts, parts[1:]):
             groups, coming = coming.result(), sampler.submit(draw, following or ())
-            decoder, started = _decoder(task, groups[0].strike, hardware), time.monotonic()
-            scores, sizes = score(decoder, groups), list(map(len, part))
+            scorer, started = _scorer(task, groups[0].strike, hardware), time.monotonic()
+            scores, sizes = scorer(groups), list(map(len, part))
             seconds = (time.monotonic() - started) / sum(sizes)
             arrays = {name: values.numpy() for name, values in scores.items()}
             for shots, end in zip(part, itertools.accumulate(sizes), strict=True):
@@ -53,12 +55,15 @@ def run_job(job: Job, **hardware: Any) -> list[sinter.AnonTaskStats]:
     return rows
 
 
-def _decoder(task: Task, strike: Strike, hardware: dict[str, Any]) -> Decoder:
+def _scorer(task: Task, strike: Strike, hardware: dict[str, Any]) -> Scorer:
     key = digest_of([task.code.identity(), task.metadata["settings"], hardware, strike.field is None])
-    if (decoder := _decoders.get(key)) is None:
-        decoder = decoder_for(task.code.model(), task.options, strike.field, **hardware)
-        remember(_decoders, key, decoder, _KEPT_DECODERS)
-    return decoder
+    if (scorer := _scorers.get(key)) is None:
+        if baseline := task.prepared_baseline():
+            scorer = functools.partial(score_baseline, baseline, task.code.model())
+        else:
+            scorer = functools.partial(score, decoder_for(task.code.model(), task.options, strike.field, **hardware))
+        remember(_scorers, key, scorer, _KEPT_DECODERS)
+    return scorer
 
 
 def remember(cache: dict[str, Any], key: str, value: Any, most: int) -> None:

@@ -6,7 +6,7 @@ from typing import Any
 
 import sinter
 
-from qptorch.solvers.settings import SolverSettings, TieredSettings, solver_name
+from qptorch.solvers.settings import SOLVERS, SolverSettings, TieredSettings, solver_name
 from qptorch.studies.ensembles import digest_of
 from qptorch.studies.row_versions import is_retired
 from qptorch.studies.sweep_config import AXES
@@ -33,12 +33,16 @@ def facts_of(row: sinter.TaskStats) -> dict[str, Any]:
     }
     facts |= {key if key != "seed" else "strike_seed": value for key, value in strikes.items()}
     solver = _solver(settings.pop("solver"), is_retired(row.json_metadata))
-    facts |= {"preset": settings.pop("decoder"), "solver": solver, **settings.pop("sensor")}
+    facts |= {"preset": settings.pop("decoder"), "solver": solver}
+    taken = {*facts, *settings, *about}  # a plug-in's settings may have any names
+    facts |= {f"sensor {key}" if key in taken else key: value for key, value in settings.pop("sensor").items()}
     about["format_version"] = about.get("format_version", 1)
     return facts | settings | about
 
 
 def _solver(values: dict[str, Any], retired: bool) -> str:
+    if values.get("base", "paper") not in SOLVERS:  # a plug-in, which need not be loaded
+        return " ".join([values["base"], *(f"{key}={value}" for key, value in values.items() if key != "base")])
     name = solver_name((TieredSettings if "base" in values else SolverSettings).parse(values))
     return f"retired {name}" if retired else name
 
@@ -64,7 +68,7 @@ def labels_of(rows: Rows, always: Collection[str] = (), ignored: Collection[str]
 def _text(key: str, value: Any) -> str:
     if key in ("decoder", "code", "strike", "noise_model"):
         return str(value)
-    if key in ("circuit", "fields"):
+    if key in ("circuit", "fields", "weights"):
         return f"{key} {digest_of(value)[:6]}"
     return (
         f"{value} cycles" if key == "cycles" else f"{key} {value:.6g}" if isinstance(value, float) else f"{key} {value}"

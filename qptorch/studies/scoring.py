@@ -10,10 +10,12 @@ from torch import Tensor
 from qptorch.base.bits import ShotBits
 from qptorch.circuits.model.fault_model import FaultModel
 from qptorch.decoding.decoder import Decoder, pipeline_of
-from qptorch.decoding.pipeline import Wanted
-from qptorch.decoding.presets import genie_takes_parity, make_recipe
+from qptorch.decoding.engine import Wanted
+from qptorch.decoding.presets import preset_named
+from qptorch.decoding.recipe import make_recipe
 from qptorch.physics.field import Field
-from qptorch.sensors.fixed import ShotPriors
+from qptorch.rare.judge import Predict
+from qptorch.sensors.fixed import StrikePriors
 from qptorch.studies.metrics import density_errors
 from qptorch.studies.strikes import Strike
 
@@ -25,7 +27,7 @@ class StruckShots(NamedTuple):
 
 def decoder_for(model: FaultModel, options: dict[str, Any], field: Field | None, **hardware: Any) -> Decoder:
     """With no field there is no strike, and the genie knows what `static` does."""
-    if str(options.get("decoder")).lower() != "genie":
+    if not preset_named(options.get("decoder")).needs_field:
         return Decoder(model, **options, **hardware)
     if field is None:
         options = {**options, "decoder": "static", "solver": make_recipe("surface", **options).as_config()["solver"]}
@@ -33,16 +35,23 @@ def decoder_for(model: FaultModel, options: dict[str, Any], field: Field | None,
     return Decoder(model, field=field, **options, **hardware)
 
 
+def score_baseline(predict: Predict, model: FaultModel, groups: list[StruckShots]) -> dict[str, Tensor]:
+    """As `score`, for one of sinter's decoders."""
+    drawn = ShotBits(torch.cat([group.bits for group in groups]), model.num_detectors + model.num_observables)
+    detections = drawn.leading(model.num_detectors).values.numpy().copy()
+    detections[:, -1:] &= 255 >> -model.num_detectors % 8  # the rest of that byte holds observables
+    predictions = ShotBits.checked(predict(detections), model.num_observables, "the decoder's predictions", True)
+    return {"failed": (predictions.dense() != drawn.dense(slice(model.num_detectors, None))).any(1)}
+
+
 def score(decoder: Decoder, groups: list[StruckShots]) -> dict[str, Tensor]:
     """For each shot, on the host: `failed`, and the confidence and the density's errors if the decoder has them."""
     pipeline, detectors = pipeline_of(decoder), decoder.model.num_detectors
     drawn = ShotBits(torch.cat([group.bits for group in groups]), detectors + decoder.model.num_observables)
     observables, wanted = drawn.dense(slice(detectors, None)), Wanted(density=True, confidence=True)
-    if pipeline.recipe.name == "genie":
-        pipeline = pipeline.told_the_truth(_true_priors(groups, genie_takes_parity(pipeline.recipe)))
-    results = pipeline.chunks(drawn.leading(detectors), wanted)
-    sensed = groups if pipeline.sensor.kinds else []
-    truths: list = [group.strike.density for group in sensed for _ in range(len(group.bits))]
+    truth = _true_priors(groups, pipeline.solver.takes_parity) if pipeline.recipe.preset.needs_field else None
+    results = pipeline.chunks(drawn.leading(detectors), wanted, sensor=truth)
+    strikes = [group.strike for group in groups for _ in range(len(group.bits))] if pipeline.sensor.kinds else []
     parts: dict[str, list[Tensor]] = collections.defaultdict(list)
     first = 0
     for result in results:
@@ -51,13 +60,13 @@ def score(decoder: Decoder, groups: list[StruckShots]) -> dict[str, Tensor]:
         if result.confidence is not None:
             parts["confidence"].append(result.confidence)
         if result.density is not None:
-            truth = torch.stack(truths[shots]).to(result.density.device, torch.float64)
-            for name, values in density_errors(result.density.double(), truth).items():
+            density = torch.stack([each.density for each in strikes[shots]]).to(result.density.device, torch.float64)
+            for name, values in density_errors(result.density.double(), density).items():
                 parts[name].append(values)
     return {name: torch.cat(values).cpu() for name, values in parts.items()}
 
 
-def _true_priors(groups: list[StruckShots], parity: bool) -> ShotPriors:
+def _true_priors(groups: list[StruckShots], parity: bool) -> StrikePriors:
     rows = {strike: row for row, strike in enumerate(dict.fromkeys(group.strike for group in groups))}
     owners = np.repeat([rows[group.strike] for group in groups], [len(group.bits) for group in groups])
-    return ShotPriors(torch.stack([strike.priors(parity) for strike in rows]), torch.from_numpy(owners))
+    return StrikePriors(torch.stack([strike.priors(parity) for strike in rows]), torch.from_numpy(owners))

@@ -80,7 +80,7 @@ class _Sampler(sinter.Sampler):
             field = muon_strike(
                 metadata["strike_seed"], duration_us=model.t_us[-1] + 1, chip_mm=chip_around(model.xy_mm)
             )
-        truth = field or (quiet_field(model) if self.name == "genie" else None)
+        truth = field or (quiet_field(model) if PRESETS[self.name].needs_field else None)
         dem = _own_error_model(task)
         assumed = model if dem is None else FaultModel.from_stim_circuit(task.circuit, dem=dem)
         decoder = decoder_for(assumed, {"decoder": self.name}, truth, device=self.device, threads=1)

@@ -30,7 +30,8 @@ def run_repeat(job: RepeatJob, **hardware: Any) -> tuple[Repeat, float]:
     if (key := f"{task.strong_id} {hardware}") not in _estimators:
         model = task.code.model()
         field = task.ensemble.field(0, model)
-        judge = judge_of(model, field, predictor(decoder_for(model, task.options, field, **hardware)))
+        predict = task.prepared_baseline() or predictor(decoder_for(model, task.options, field, **hardware))
+        judge = judge_of(model, field, predict)
         estimator = Estimator(judge, int(task.strong_id[:16], 16))
         estimator.survey()
         remember(_estimators, key, estimator, _KEPT_ESTIMATORS)

@@ -12,6 +12,7 @@ from qptorch.base.errors import InputError
 from qptorch.base.tensors import checked_device
 from qptorch.studies.executors import WAIT_MINUTES, Workers, job_workers
 from qptorch.studies.ledger import Ledger
+from qptorch.studies.plugins import PluginModule
 from qptorch.studies.row_versions import is_read_differently_since_version_3, is_retired
 from qptorch.studies.split_rows import is_split
 from qptorch.studies.splitting import RepeatLedger
@@ -26,13 +27,14 @@ def run_sweep(
     config: Path,
     out: Path,
     *,
+    plugins: tuple[PluginModule, ...] = (),
     scheduler: str | None = None,
     wait_minutes: float = WAIT_MINUTES,
     progress: Callable[[int, int | None], None] = lambda done, total: None,
     **hardware: Any,
 ) -> list[sinter.TaskStats]:
     """Returns the totals of the config's tasks. `hardware` is the Decoder's device and threads."""
-    settings, tasks = read_sweep(config)
+    settings, tasks = read_sweep(config, plugins)
     if scheduler is None:
         checked_device(hardware.get("device", "cpu"))
     with job_workers(scheduler, wait_minutes) as workers, appending_stats(out) as (existing, append):
@@ -83,7 +85,7 @@ def _as_stored(task: Task, known: dict[str, sinter.TaskStats], path: Path) -> Ta
         message = f"{path} has rows of {task.label} from the defaults of version {version}, so they go on with those"
         remedy = "put format_version = 2 in the config" if version == 1 else "give its sensor check = true"
         warnings.warn(f"{message}; for today's, {remedy}", stacklevel=2)
-    return stored._replace(earlier=())
+    return stored._replace(earlier=(), plugins=task.plugins)
 
 
 def _warn_of_retired(rows: list[sinter.TaskStats], tasks: list[Task], path: Path) -> None:

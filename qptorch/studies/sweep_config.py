@@ -15,15 +15,23 @@ from qptorch.circuits.codes.named import named_code
 from qptorch.circuits.codes.noise import NOISE_MODELS
 from qptorch.circuits.model.fault_model import FaultModel, faults_of
 from qptorch.circuits.parsing.schedule import GateTimes
-from qptorch.decoding.config import as_version_1, as_version_2, decoder_options, read_decoder_config
-from qptorch.decoding.presets import code_family, make_recipe
+from qptorch.decoding.compatibility import as_version_1, as_version_2
+from qptorch.decoding.config import decoder_options, read_decoder_config
+from qptorch.decoding.presets import DEFAULT_DECODER, PRESETS
+from qptorch.decoding.recipe import code_family, make_recipe
 from qptorch.files.configs import read_versioned_config
 from qptorch.physics.chip import chip_around
 from qptorch.physics.coherence import Transmon
-from qptorch.sensors.adaptive.sensor import AdaptiveSettings, sensor_weights
+from qptorch.rare.contestants import decoder_name, sinter_decoders_by_name, sinter_predictor
+from qptorch.rare.judge import Predict
+from qptorch.sensors.adaptive.choice import sensor_weights
+from qptorch.sensors.adaptive.network import BurstNetwork
+from qptorch.solvers.settings import SOLVERS
 from qptorch.studies.codes import Code
 from qptorch.studies.ensembles import Ensemble, StrikeSettings, digest_of
+from qptorch.studies.plugins import PluginModule, load_plugins
 from qptorch.studies.row_versions import row_version
+from qptorch.studies.weights import plugin_weights
 
 _HARDWARE_TABLES: dict[str, type[Settings]] = {"gate_times": GateTimes, "transmon": Transmon}
 _HARDWARE = [name for table in _HARDWARE_TABLES.values() for name in table.model_fields]
@@ -76,6 +84,7 @@ class Task(NamedTuple):
     options: dict[str, Any]
     metadata: dict[str, Any]
     earlier: tuple[Any, ...] = ()  # the tasks that version 1 may have made of the same config
+    plugins: tuple[PluginModule, ...] = ()
 
     @property
     def strong_id(self) -> str:
@@ -86,12 +95,26 @@ class Task(NamedTuple):
         own = {name: getattr(counts, name) for name in names}
         return sinter.TaskStats(strong_id=self.strong_id, decoder=self.label, json_metadata=self.metadata, **own)
 
+    def prepared_baseline(self) -> Predict | None:
+        """Loads the plug-ins, as a worker must before it builds the decoder. Compiles that if it is sinter's."""
+        load_plugins(self.plugins)
+        if "weights" in (settings := self.metadata["settings"]) and settings["weights"] != plugin_weights(
+            self.code.model(), self.options
+        ):
+            raise InputError(
+                f"the plug-in of {self.label} has other weights each time or on each worker; load them from one file, "
+                "or give it a `state_dict` method that returns those which count"
+            )
+        decoder = sinter_decoders_by_name.get(self.options["decoder"])
+        return decoder and sinter_predictor(decoder, self.code.model())
+
     def shots_identity(self) -> list[Any]:
         """No decoder is in it, so all decoders see the same shots."""
         return [self.code.identity(), self.ensemble.identity(), self.sampling]
 
 
-def read_sweep(path: Path) -> tuple[SweepSettings, list[Task]]:
+def read_sweep(path: Path, plugins: tuple[PluginModule, ...] = ()) -> tuple[SweepSettings, list[Task]]:
+    load_plugins(plugins)
     values, version = read_versioned_config(path)
     settings = SweepSettings.parse(_as_lists(values, path), str(path))
     decoders = [_decoder(entry, path, version) for entry in settings.decoders]
@@ -109,9 +132,8 @@ def read_sweep(path: Path) -> tuple[SweepSettings, list[Task]]:
         for field in (field for _, ensemble in ensembles for field in ensemble.stored if field):
             field.at(code.model().t_us, code.model().xy_mm)
         for label, options in decoders:
-            readings = [options, as_version_2(options), options, *[as_version_1(options)] * (version is None)]
-            resolved = [make_recipe(code_family(small), **each).as_config() for each in readings]
-            named = list(map(_by_content, resolved))
+            resolved = _readings(options, small, version)
+            named = [_by_content(each, code) for each in resolved]
             for (names, ensemble), is_split in zip(ensembles, splits, strict=True):
                 about = {**code.identity(), **names, **sampling, "strikes": ensemble.identity()}
                 task, *earlier = (
@@ -120,11 +142,19 @@ def read_sweep(path: Path) -> tuple[SweepSettings, list[Task]]:
                 )
                 if is_split:
                     task.metadata.update(method="splitting")
-                for each in (task, earlier[0]):
+                for each in (task, *earlier[:1]):
                     each.metadata.update(_sizes(code, small), format_version=row_version(task.metadata, small))
                 resumable = [each for each in earlier if not is_split and row_version(each.metadata, small) < 4]
-                tasks[task.strong_id] = task._replace(earlier=tuple(resumable))
+                tasks[task.strong_id] = task._replace(earlier=tuple(resumable), plugins=plugins)
     return settings, list(tasks.values())
+
+
+def _readings(options: dict[str, Any], small: FaultModel, version: int | None) -> list[dict[str, Any]]:
+    """Today's settings, and then those that earlier versions made of the same options."""
+    if (name := options.get("decoder")) in sinter_decoders_by_name:
+        return [{"decoder": name, "window": "all", "solver": {"base": name}, "sensor": {}}]
+    readings = [options, as_version_2(options), options, *[as_version_1(options)] * (version is None)]
+    return [make_recipe(code_family(small), **each).as_config() for each in readings]
 
 
 def _splits(settings: SweepSettings, name: str, ensemble: Ensemble, path: Path) -> bool:
@@ -185,20 +215,37 @@ def _decoder(entry: str | dict[str, Any], path: Path, version: int | None) -> tu
     label, config = values.pop("label", None), values.pop("config", None)
     if not all(isinstance(text, str | None) for text in (label, config)):
         raise InputError(f"{path}: a decoder's label and config must be text")
-    options = decoder_options(read_decoder_config(path.parent / config, values) if config else values, path)
-    options = as_version_1(options) if version == 1 else options
-    label = label or (Path(config).stem if config else make_recipe("surface", **options).name)
+    if (name := _decoder_name(values, path)) in sinter_decoders_by_name:
+        if others := values.keys() - {"decoder"} | ({"config"} if config else set()):
+            raise InputError(f"{path}: {min(others)} does not apply to `{name}`, which is one of sinter's decoders")
+        options = {"decoder": name}
+    else:
+        options = decoder_options(read_decoder_config(path.parent / config, values) if config else values, path)
+        options = as_version_1(options) if version == 1 else options
+    label = label or (Path(config).stem if config else name)
     if not label[0].isalnum() or not label.isprintable():
         raise InputError(f"{path}: the label {label!r} must start with a letter or digit, or a spreadsheet may run it")
     return label, options
 
 
-def _by_content(config: dict[str, Any]) -> dict[str, Any]:
-    """Names the sensor's weights by their values, wherever the file lies, and its check only where that runs."""
-    if "checkpoint" not in (sensor := dict(config["sensor"])):
+def _decoder_name(values: dict[str, Any], path: Path) -> str:
+    try:
+        return decoder_name(values.get("decoder", DEFAULT_DECODER))
+    except InputError as error:
+        raise InputError(f"{path}: {error}") from None
+
+
+def _by_content(config: dict[str, Any], code: Code) -> dict[str, Any]:
+    """Names weights by their values, wherever their file lies, and the sensor's check only where that runs."""
+    sensor, is_built_in = dict(config["sensor"]), config["decoder"] in PRESETS
+    if not (is_built_in and config["solver"].get("base", "paper") in SOLVERS):
+        config = config | ({"weights": named} if (named := plugin_weights(code.model(), config)) else {})
+    if "checkpoint" not in sensor:
         return config
+    if not is_built_in:
+        return {**config, "sensor": {**sensor, "checkpoint": Path(sensor["checkpoint"]).name}}
     weights = sensor_weights(sensor["checkpoint"])
-    if not AdaptiveSettings.parse(sensor).is_checked(weights):
+    if not (sensor["check"] and sensor["refine"] and isinstance(weights, BurstNetwork)):
         del sensor["check"]
     digest = digest_of([values.tolist() for values in weights.parameters()])
     return {**config, "sensor": {**sensor, "checkpoint": digest[:16]}}

@@ -17,8 +17,9 @@ from qptorch.base.errors import InputError, first_line
 from qptorch.base.tensors import CPU, SHOT_MULTIPLE, checked_device, checked_threads
 from qptorch.circuits.model.fault_model import FaultModel
 from qptorch.circuits.shots.sampling import sample, sampler_of
-from qptorch.decoding.config import as_version_1, as_version_2
+from qptorch.decoding.compatibility import as_version_1, as_version_2
 from qptorch.decoding.decoder import Decoder
+from qptorch.decoding.recipe import make_recipe
 from qptorch.files.configs import write_config
 from qptorch.files.versions import FORMAT_VERSIONS, check_version
 from qptorch.solvers.trellis import MOST_CHECKS
@@ -28,6 +29,7 @@ from qptorch.studies.row_versions import is_read_differently_since_version_3
 from qptorch.studies.scoring import StruckShots, score
 from qptorch.studies.strikes import Strike
 from qptorch.studies.tune_config import TuneSettings, read_tuning, with_sensor
+from qptorch.studies.weights import plugin_weights
 
 _DEVICE_BATCHES = 128
 _SCORED = (TrialState.COMPLETE, TrialState.PRUNED)
@@ -52,8 +54,14 @@ def run_tuning(
     if settings.strikes.importance:
         raise InputError(f"{config}: importance is for sweeps; give a count of strikes")
     model, ensemble = code.model(), Ensemble.load(settings.strikes, config.parent)
-    Decoder(model, **options, **hardware)  # refuses bad settings before a study is made
-    study = _open_study(storage, study_name, settings, ensemble, {"circuit": digest_of(code.text)} if is_file else {})
+    stated = make_recipe("surface", **options).sensor.model_dump()  # a plug-in's setting may have no default
+    options = with_sensor(
+        options, {x: (span.choices or [span.low])[0] for x, span in settings.space.items() if x not in stated}
+    )
+    weights = plugin_weights(model, Decoder(model, **options, **hardware).config)  # refuses bad settings first
+    content = {"circuit": digest_of(code.text)} if is_file else {}
+    content |= {f"set of {part} weights": digest for part, digest in weights.items()}
+    study = _open_study(storage, study_name, settings, ensemble, content)
     version = study.user_attrs["format_version"]
     options = as_version_1(options) if version == 1 else options
     options = as_version_2(options) if version == 2 and "check" not in settings.space else options
@@ -132,7 +140,7 @@ def _changed_since(version: int, model: FaultModel, config: dict[str, Any], obje
 
 
 def _open_study(
-    storage: str, name: str, settings: TuneSettings, ensemble: Ensemble, circuit: dict[str, str]
+    storage: str, name: str, settings: TuneSettings, ensemble: Ensemble, content: dict[str, str]
 ) -> optuna.Study:
     optuna.logging.set_verbosity(optuna.logging.WARNING)
     pruner = optuna.pruners.MedianPruner(settings.random_trials, 2) if settings.prune else optuna.pruners.NopPruner()
@@ -143,7 +151,7 @@ def _open_study(
         raise InputError(f"cannot open the study in {storage.rpartition('@')[2]}: {first_line(error)}") from None
     check_version("study", study.user_attrs.get("format_version"), "the study")
     problem = settings.model_dump(mode="json", exclude={"trials", "random_trials", "prune", "strikes"})
-    problem |= {"strikes": ensemble.identity(), **circuit}
+    problem |= {"strikes": ensemble.identity(), **content}
     stored = study.user_attrs.get("problem", problem)
     if changed := [key for key in stored if stored[key] != problem.get(key)]:
         raise InputError(f"the stored study has another {changed[0]}; use another --storage or --study_name")

@@ -9,8 +9,9 @@ from pydantic import Field, PositiveInt
 
 from qptorch.base.errors import InputError
 from qptorch.base.settings import Settings
-from qptorch.decoding.config import DecoderConfig, as_version_1, decoder_options
-from qptorch.decoding.presets import make_recipe
+from qptorch.decoding.compatibility import as_version_1
+from qptorch.decoding.config import DecoderConfig, decoder_options
+from qptorch.decoding.recipe import make_recipe
 from qptorch.files.configs import read_versioned_config
 from qptorch.studies.ensembles import StrikeSettings
 

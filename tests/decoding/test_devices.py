@@ -4,17 +4,17 @@ import threading
 
 import pytest
 import torch
-from problems import burst, decoder_of, model_of, needs_native, struck
+from problems import burst, decoder_of, model_of, needs_native, struck, unfused
 from torch.utils._python_dispatch import TorchDispatchMode
 
 from qptorch import Decoder, sample
 from qptorch.base import native
 from qptorch.base.sparse import SparseOperator
 from qptorch.decoding import batching
-from qptorch.decoding.fast_forward import QuietRoute
 from qptorch.decoding.presets import PRESETS
 from qptorch.solvers import tiered
-from qptorch.solvers.bp_osd import Engine
+from qptorch.solvers.cache import CachedSolver
+from qptorch.solvers.interface import Hardware
 from qptorch.solvers.kernels.cpp_sectors import NativeBatch
 
 SMALL_FIT = {"passes": 2, "steps": 2}
@@ -27,12 +27,6 @@ def tensor_path(monkeypatch):
     model = model_of.__wrapped__("surface3", 8)
     field = burst(model, peak=5e-5)
     return model, field, *sample(model, field, shots=3, seed=0)
-
-
-def take_the_devices_route(monkeypatch):
-    """The host's tiers stop for BP, and go on with its results."""
-    monkeypatch.setattr(QuietRoute, "if_open", lambda *_: None)
-    monkeypatch.setattr(NativeBatch, "runs_bp", False)
 
 
 class Operations(TorchDispatchMode):
@@ -92,14 +86,15 @@ def test_one_batchs_host_tiers_overlap_the_next_batchs_bp(monkeypatch, device):
     expected = Decoder(model, "static", device=device).decode_batch(detections)
     monkeypatch.setattr(tiered, "sector_kernel", ordered_bp)
     monkeypatch.setattr(NativeBatch, "finish", slow_host)
-    take_the_devices_route(monkeypatch)
-    assert torch.equal(Decoder(model, "static", threads=2, device=device).decode_batch(detections), expected)
+    assert torch.equal(
+        Decoder(model, "static", solver=unfused(), threads=2, device=device).decode_batch(detections), expected
+    )
     assert overlapped.is_set()
 
 
 def test_running_out_of_memory_halves_the_batch(monkeypatch, device):
     model, _, detections, _ = struck()
-    expected, solve, sizes = Decoder(model, device=device).decode_batch(detections), Engine.solve, []
+    expected, solve, sizes = Decoder(model, device=device).decode_batch(detections), CachedSolver.solve, []
 
     def cramped(engine, problem, syndromes, *others):
         sizes.append(len(syndromes))
@@ -107,7 +102,7 @@ def test_running_out_of_memory_halves_the_batch(monkeypatch, device):
             raise torch.OutOfMemoryError
         return solve(engine, problem, syndromes, *others)
 
-    monkeypatch.setattr(Engine, "solve", cramped)
+    monkeypatch.setattr(CachedSolver, "solve", cramped)
     assert torch.equal(Decoder(model, threads=1, device=device).decode_batch(detections), expected)
     assert max(sizes) > 12 >= sizes[-1]
 
@@ -124,5 +119,5 @@ def test_a_gpus_batch_follows_its_free_memory(monkeypatch):
     plans = []
     for free in (1 << 30, 4 << 30):
         monkeypatch.setattr(torch.cuda, "mem_get_info", lambda device, free=free: (free, 80 << 30))
-        plans.append(batching.Plan.fit(torch.device("cuda"), 8, 1 << 20, 0))
+        plans.append(batching.Plan.fit(Hardware("triton", torch.device("cuda"), 8), 1 << 20, 0, 0))
     assert [(plan.batch_shots, plan.workers, plan.kernel_threads) for plan in plans] == [(384, 2, 8), (1632, 2, 8)]

@@ -9,7 +9,7 @@ import pymatching
 import pytest
 import stim
 import torch
-from problems import burst, failures, needs_native, noisy_circuit, parity
+from problems import burst, failures, needs_native, noisy_circuit, parity, unfused
 
 import qptorch
 from qptorch import Decoder, FaultModel, InputError
@@ -51,8 +51,7 @@ def test_a_long_folded_run_with_a_burst_in_the_middle_is_decoded_as_the_unfolded
 @pytest.mark.parametrize("name", ["static", "adaptive-stream"])
 def test_quiet_windows_in_the_kernels_give_what_the_loop_in_python_gives(name):
     folded, _, detections = long_run()
-    fast, plain = (Decoder(folded, name, window=14, stride=5) for _ in range(2))
-    plain._pipeline._quiet = None
+    fast, plain = (Decoder(folded, name, window=14, stride=5, solver=solver) for solver in (None, unfused()))
     for ours, theirs in zip(*(tensors_of(each.decode_detailed(detections)) for each in (fast, plain)), strict=True):
         assert torch.equal(ours[1], theirs[1]), ours[0]
 
@@ -158,9 +157,7 @@ def test_a_crowded_window_goes_on_to_bp_however_wide_its_gap():
     detections = torch.stack([pairs[:2].sum(0), pairs.sum(0)]) % 2
     seen, finish = [], NativeBatch.finish
     with pytest.MonkeyPatch.context() as patch:
-        patch.setattr(NativeBatch, "runs_bp", False)
         patch.setattr(NativeBatch, "finish", lambda *given: seen.append(len(given[1][0])) or finish(*given))
-        decoder = Decoder(model, "static", window=8, stride=4, solver={"doubt": 1e-3})
-        decoder._pipeline._quiet = None
+        decoder = Decoder(model, "static", window=8, stride=4, solver=unfused(doubt=1e-3))
         decoder.decode_batch(detections)
     assert seen == [1]

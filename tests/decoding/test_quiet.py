@@ -3,14 +3,14 @@
 import numpy as np
 import pytest
 import torch
-from problems import model_of, needs_native, noisy_circuit, struck
+from problems import model_of, needs_native, noisy_circuit, struck, unfused
 
 import qptorch
 from qptorch import Decoder
 from qptorch.base import bits
 from qptorch.decoding.result import tensors_of
 from qptorch.sensors.alarms.alarm import Alarm
-from qptorch.solvers.bp_osd import Engine
+from qptorch.solvers.kernels.cpp_sectors import NativeBatch
 
 pytestmark = needs_native
 
@@ -22,7 +22,7 @@ def test_packed_quiet_shots_are_never_unpacked_and_never_reach_the_python_tiers(
     decoder = Decoder(circuit, name, sensor={"false_alarm_rate": 1e-9} if name == "adaptive" else None)
     expected = decoder.decode_batch(np.unpackbits(packed, axis=1, bitorder="little"))
     monkeypatch.delattr(bits, "_unpacked")
-    monkeypatch.delattr(Engine, "solve")
+    monkeypatch.delattr(NativeBatch, "start")
     assert torch.equal(decoder.decode_batch(packed, bit_packed_shots=True), expected) and expected.any()
 
 
@@ -34,8 +34,9 @@ def test_flips_and_confidence_are_the_same_with_corrections_packed_and_for_prior
     assert torch.equal(plain.predictions, full.predictions) and torch.equal(plain.confidence, full.confidence)
     packed = np.packbits(np.pad(detections, [(0, 0), (0, -detections.shape[1] % 8)], constant_values=1), 1, "little")
     assert torch.equal(decoder.decode_batch(packed[::-1], bit_packed_shots=True), plain.predictions.flip(0))
-    decoder._pipeline._quiet = None
-    assert torch.equal(decoder.decode_detailed(detections).corrections, full.corrections)
+    assert torch.equal(
+        Decoder(circuit, "static", solver=unfused()).decode_detailed(detections).corrections, full.corrections
+    )
 
 
 def test_struck_shots_among_quiet_ones_get_their_own_results():
@@ -43,8 +44,7 @@ def test_struck_shots_among_quiet_ones_get_their_own_results():
     mixed = torch.cat([detections, qptorch.sample(model, shots=90, seed=0).detections])[
         torch.randperm(130, generator=torch.Generator().manual_seed(0))
     ]
-    fast, plain = Decoder(model), Decoder(model)
-    plain._pipeline._quiet = None
+    fast, plain = Decoder(model), Decoder(model, solver=unfused())
     for ours, theirs in zip(*(tensors_of(each.decode_detailed(mixed)) for each in (fast, plain)), strict=True):
         assert torch.equal(ours[1], theirs[1]), ours[0]
 
@@ -53,6 +53,6 @@ def test_the_native_alarm_is_the_torch_one():
     model = model_of("surface5", 40)
     faint = [struck("surface5", 40, 150, peak=peak, width_mm=width)[2] for peak, width in ((4e-6, 3), (2e-5, 1))]
     sensor, detections = Decoder(model)._pipeline.sensor, torch.cat(faint)
-    alarm = sensor.alarm(sensor.span(40))
+    alarm = sensor.alarm_of(sensor.history_span(40))
     assert torch.equal(raised := alarm(detections), Alarm.__call__(alarm, detections))
     assert 0.1 < raised.float().mean() < 0.9

@@ -14,7 +14,7 @@ from qptorch import Decoder, FaultModel, InputError
 from qptorch.bench.reporting import erased_shots, gaussian_readout, with_flips, with_heralds
 from qptorch.circuits.model.fault_model import faults_of, folded_of
 from qptorch.circuits.shots import sampling
-from qptorch.solvers.bp_osd import Engine
+from qptorch.solvers.cache import CachedSolver
 
 CIRCUIT = with_flips(noisy_circuit(rounds=4, p=0.004), 0.02)
 NO_RESET = stim.Circuit("""
@@ -43,9 +43,9 @@ def shots_of(circuit, count):
 
 def priors_used(decoder, monkeypatch, **told):
     """By the set of detectors and observables that each mechanism flips, for each shot."""
-    seen, solve = [], Engine.solve
+    seen, solve = [], CachedSolver.solve
     with monkeypatch.context() as patch:
-        patch.setattr(Engine, "solve", lambda *given: seen.append(given[3]) or solve(*given))
+        patch.setattr(CachedSolver, "solve", lambda *given: seen.append(given[3]) or solve(*given))
         decoder.decode_batch(np.zeros((2, decoder.model.num_detectors), bool), **told)
     return [by_effect(decoder.model, row) for row in seen[0].cpu()]
 

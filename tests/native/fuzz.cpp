@@ -125,10 +125,8 @@ void fuzz_tiers(int checks, int columns, int count, Shape shape) {
                     nullptr, corrections.get(),               nullptr,
                     converged.get(), solved.get(), evidence.data()};
   const TierOptions options{1.0f * below(12), 1 + below(8), 8, 4, 1, 20.0f * below(2), {1 + below(18), 2, 1, 6, 7}};
-  PriceList list;
-  const auto prices =
-      shots.priors.shot_stride ? nullptr : list.of(model, shots.priors, options.matching_doubt, options.horizon);
-  solve_shots({model, options, prices.get()}, shots, nullptr, 1 + below(2));
+  const Prices prices(model, {priors.begin(), priors.begin() + mechanisms}, options.matching_doubt, options.horizon);
+  solve_shots({model, options, shots.priors.shot_stride ? nullptr : &prices}, shots, 1 + below(2));
   for (int i = 0; i < count * mechanisms; ++i)
     if (corrections[i]) flip(i);
   require(std::count(syndromes.get(), syndromes.get() + count * model.checks, true) == 0, "a tier misses");

@@ -9,7 +9,7 @@ from problems import ROOT, needs_native
 
 import qptorch
 from qptorch import nn
-from qptorch.sensors.adaptive.tracker import AdaptiveTracker
+from qptorch.sensors.alarms.alarmed_sensor import AlarmedSensor
 
 STORED = ROOT / "tests/stored"
 CHECKPOINTS = {
@@ -42,10 +42,10 @@ def from_estimator(model, kind, path, detections):
 
 def from_decoder(model, _, path, detections):
     """The priors are those of the last shot, sorted, so that the order of the mechanisms is free."""
-    decoder, priors, tracked = qptorch.Decoder(model, sensor={"checkpoint": str(path)}), [], AdaptiveTracker.priors
+    decoder, priors, tracked = qptorch.Decoder(model, sensor={"checkpoint": str(path)}), [], AlarmedSensor.priors
     result = decoder.decode_detailed(detections)
     with pytest.MonkeyPatch.context() as patch:
-        patch.setattr(AdaptiveTracker, "priors", lambda *inputs: priors.append(tracked(*inputs)) or priors[-1])
+        patch.setattr(AlarmedSensor, "priors", lambda *inputs: priors.append(tracked(*inputs)) or priors[-1])
         decoder.decode_batch(detections[-1:])
     alarms = torch.tensor([burst.struck for burst in decoder.bursts(result)]).float()
     return {"relaxation": result.density, **result.noise, "alarms": alarms, "priors": priors[0][0].sort().values}

@@ -11,8 +11,8 @@ from qptorch import Decoder
 from qptorch.base import native
 from qptorch.decoding import batching
 from qptorch.decoding.result import tensors_of
+from qptorch.sensors.adaptive import sensor
 from qptorch.sensors.adaptive.model_selection import BurstCheck
-from qptorch.sensors.adaptive.sensor import AdaptiveSensor
 from qptorch.sensors.adaptive.shapes import Shapes
 
 pytestmark = needs_native
@@ -54,7 +54,7 @@ def test_the_few_mixed_shots_of_many_batches_are_checked_together_with_the_same_
     monkeypatch.setattr(batching, "CPU_BATCH_BYTES", 1 << 22)
     together = Decoder(chip(), threads=1).decode_detailed(detections)
     assert len(sizes) == 1 and sizes[0] >= 10
-    monkeypatch.setattr(AdaptiveSensor, "sorts_shots", False)
+    monkeypatch.setattr(sensor, "_POOLED_BATCHES", 1)
     apart = Decoder(chip(), threads=1).decode_detailed(detections)
     assert len(sizes[1:]) >= 3 and sum(sizes[1:]) == sizes[0]
     assert all(torch.equal(a, b) for (_, a), (_, b) in zip(tensors_of(together), tensors_of(apart), strict=True))

@@ -37,7 +37,7 @@ def test_the_filter_is_the_textbook_one_with_autograds_jacobian(covariance):
     logs, measured = torch.rand(2, 17, 1, dtype=torch.float64, generator=generator) * 5 - 16
 
     def move(z):
-        return sensor.dynamics.diffusion(z.exp()[:, None], settings.kappa, 0.921).log()[:, 0]
+        return sensor.diffusion(z.exp()[:, None], settings.kappa, 0.921).log()[:, 0]
 
     jacobian = torch.autograd.functional.jacobian(move, logs[:, 0])
     predicted = 0.7 * jacobian @ jacobian.T + settings.process_variance * eye
@@ -74,6 +74,6 @@ def test_each_sensor_closes_its_share_of_the_gap_to_the_genie():
         failed = failures(Decoder(model, name), *shots)
         assert failed <= counts["uniform"] - share * gap, name
         # The sensor's own part: against the same solver in the same windows, with the background's priors.
-        _, solver, window, stride = PRESETS[name]
+        solver, window, stride = PRESETS[name][2:5]
         blind = failures(Decoder(model, "static", solver=solver, window=window, stride=stride), *shots)
         assert blind - failed >= own_share * (blind - told[solver]) > 0, name

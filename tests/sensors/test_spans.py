@@ -8,13 +8,12 @@ import torch
 from problems import burst, model_of, needs_native, struck
 
 import qptorch
-from qptorch.sensors.adaptive import sensor as adaptive
-from qptorch.sensors.adaptive import tracker as adaptive_tracker
+from qptorch.sensors.adaptive import sensor, sliding
 from qptorch.sensors.adaptive.model_selection import Verdict
 from qptorch.sensors.adaptive.network_fit import NetworkFit
-from qptorch.sensors.adaptive.recall import Recall
 from qptorch.sensors.adaptive.site_model import SiteModel
-from qptorch.solvers.bp_osd import Engine
+from qptorch.sensors.adaptive.sliding import Recall
+from qptorch.solvers.cache import CachedSolver
 
 pytestmark = needs_native
 
@@ -22,13 +21,13 @@ pytestmark = needs_native
 @pytest.fixture
 def fits(monkeypatch):
     """The first cycle, the end and the shots of each."""
-    fit, spans = NetworkFit.fit, []
+    fit, spans = NetworkFit.first_round, []
 
     def watched(self, network, span, seen, *others, **options):
         spans.append((span.window.start, span.window.end, len(seen.detections)))
         return fit(self, network, span, seen, *others, **options)
 
-    monkeypatch.setattr(NetworkFit, "fit", watched)
+    monkeypatch.setattr(NetworkFit, "first_round", watched)
     return spans
 
 
@@ -44,7 +43,7 @@ def test_a_long_run_is_fitted_where_the_burst_is_and_as_well_as_whole(fits, monk
     found, truth = estimates(400, 170, "adaptive")  # across the seam at cycle 192
     by_stretch = {start: shots for start, _, shots in fits}
     assert by_stretch[85] > 56 and by_stretch.get(0, 0) < 32 and by_stretch.get(373, 0) < 32
-    monkeypatch.setattr(adaptive_tracker, "_STRETCH", 400)
+    monkeypatch.setattr(sensor, "_STRETCH", 400)
     whole = estimates(400, 170, "adaptive")[0]
     assert np.abs(found - whole)[170:230].sum() < 0.1 * whole.sum() and abs(found.argmax() - truth.argmax()) < 6
 
@@ -54,7 +53,7 @@ def test_a_stream_fits_every_other_window_of_a_burst_and_follows_it(fits, monkey
     assert all(end - start <= 32 for start, end, _ in fits)
     assert np.corrcoef(found, truth)[0, 1] > 0.8 and 0.5 < found.sum() / truth.sum() < 1.5
     holding = sum(shots for *_, shots in fits)
-    monkeypatch.setattr(adaptive, "_LEAST_FORESIGHT", 99)
+    monkeypatch.setattr(sliding, "_LEAST_FORESIGHT", 99)
     fits.clear()
     estimates(100, 35, "adaptive-stream")
     assert holding < 0.65 * sum(shots for *_, shots in fits)
@@ -90,8 +89,8 @@ def test_each_window_takes_up_the_filters_that_the_last_one_left(monkeypatch):
 
 def test_the_solver_gets_the_priors_of_the_reported_estimate(monkeypatch):
     model, _, detections, _ = struck("surface3", 12, 1, peak=2e-5)
-    solve, used = Engine.solve, []
-    monkeypatch.setattr(Engine, "solve", lambda *x: used.append(x[3]) or solve(*x))
+    solve, used = CachedSolver.solve, []
+    monkeypatch.setattr(CachedSolver, "solve", lambda *x: used.append(x[3]) or solve(*x))
     result = qptorch.Decoder(model).decode_detailed(detections)
     noise = {kind: values[0] for kind, values in result.noise.items()}
     implied = model.priors(

@@ -23,7 +23,9 @@ def matched(checks, observables, costs, syndromes, instruction_set=None):
     answers = Answers.blank(len(syndromes), model.observables.checks, model.graph.variables)
     tiers = NativeTiers(model, native.load(instruction_set) if instruction_set else native.kernels())
     priors = scipy.special.expit(-np.atleast_2d(costs)).astype(np.float32)
-    assert not len(NativeBatch(tiers, SETTLING, np.ascontiguousarray(syndromes), priors, answers).start())
+    shared, own = (priors[0], None) if len(priors) == 1 else (None, priors)
+    batch = NativeBatch(tiers, tiers.solver(SETTLING, shared), np.ascontiguousarray(syndromes), own, answers)
+    assert not len(batch.start())
     assert answers.solved.all() and model.graph.explains(answers.corrections, syndromes).all()
     return answers.corrections, answers.evidence[:, 0]
 

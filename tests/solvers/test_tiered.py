@@ -14,11 +14,12 @@ from qptorch import Decoder, FaultModel
 from qptorch.base import limits, native
 from qptorch.circuits.model.fault_model import faults_of
 from qptorch.circuits.windowing.windows import Windows
-from qptorch.decoding.fast_forward import problem_of
+from qptorch.decoding.engine import matrices_of
+from qptorch.decoding.recipe import make_recipe
 from qptorch.solvers.kernels.cpp_sectors import NativeTiers
 from qptorch.solvers.kernels.selection import sector_kernel
-from qptorch.solvers.matrices import Problem
-from qptorch.solvers.settings import SOLVERS, solver_settings
+from qptorch.solvers.matrices import Matrices
+from qptorch.solvers.settings import SOLVERS
 
 CONVERGED_WRONG = """
     error(0.0001) D1 D2 D3 D5
@@ -38,7 +39,7 @@ CIRCUITS = {
 
 def split_of(model):
     effects = faults_of(model).effects
-    return Problem(effects[: model.num_detectors], effects[model.num_detectors :]).split
+    return Matrices(effects[: model.num_detectors], effects[model.num_detectors :]).split
 
 
 @pytest.mark.parametrize(("code", "graphlike"), [("surface3", True), ("surface5", True), ("bb72", False)])
@@ -127,9 +128,9 @@ def test_the_confidence_is_calibrated_and_the_least_sure_shots_hold_most_failure
 
 def test_a_table_without_a_base_keeps_the_meaning_that_it_had():
     with pytest.warns(UserWarning, match="changes `strong`, and not the default `tiered`"):
-        assert solver_settings({"trials": 3}, "tiered") == SOLVERS["strong"].model_copy(update={"trials": 3})
-    assert solver_settings({"doubt": 5}, "tiered") == SOLVERS["tiered"].model_copy(update={"doubt": 5})
-    assert solver_settings({"base": "DEEP"}, "paper") == SOLVERS["deep"]
+        assert make_recipe("surface", solver={"trials": 3}).solver == SOLVERS["strong"].model_copy(update={"trials": 3})
+    assert make_recipe("surface", solver={"doubt": 5}).solver == SOLVERS["tiered"].model_copy(update={"doubt": 5})
+    assert make_recipe("surface", "em", solver={"base": "DEEP"}).solver == SOLVERS["deep"]
 
 
 @needs_native
@@ -148,5 +149,5 @@ def test_every_window_of_a_surface_code_splits_into_graphs(limit, monkeypatch):
     for code in ("surface3", "surface5", "surface7")[not limit :]:
         windows = Windows(model_of(code, 12))
         for cycles in (0, 2), (3, 4), (3, 5), (2, 9), (7, 12):
-            split = problem_of(windows, windows.window(*cycles)).split
+            split = matrices_of(windows, windows.window(*cycles)).split
             assert len(split.sectors) == 2 and split.is_graphlike

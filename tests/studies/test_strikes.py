@@ -8,7 +8,7 @@ from qptorch.base.bits import ShotBits
 from qptorch.base.tensors import CPU
 from qptorch.circuits.shots.drawing import event_means
 from qptorch.circuits.shots.sampling import sampler_of
-from qptorch.solvers.bp_osd import Engine
+from qptorch.solvers.cache import CachedSolver
 from qptorch.studies import chunks
 from qptorch.studies.scoring import StruckShots, score
 from qptorch.studies.strikes import KeptStrikes, Strike
@@ -34,8 +34,8 @@ def test_the_genie_takes_many_strikes_in_a_batch_and_decodes_each_as_alone(optio
         bits = ShotBits(groups[-1].bits, model.num_detectors + 1).dense()
         genie = qptorch.Decoder(model, "genie", field=strike.field, threads=1, **options)
         alone.append((genie.decode_batch(bits[:, :-1]) != bits[:, -1:]).any(1))
-    solve, sizes = Engine.solve, set()
-    monkeypatch.setattr(Engine, "solve", lambda *x: sizes.add(len(x[2])) or solve(*x))
+    solve, sizes = CachedSolver.solve, set()
+    monkeypatch.setattr(CachedSolver, "solve", lambda *x: sizes.add(len(x[2])) or solve(*x))
     assert torch.equal(score(genie, groups)["failed"], torch.cat(alone)) and torch.cat(alone).sum() > 5
     assert sizes == {96}
 

@@ -56,6 +56,15 @@ class ReportMap:
         return self.origin.circuit
 
     @functools.cached_property
+    def background(self) -> np.ndarray:
+        """The priors of the stand-in's mechanisms, to which a sensor adds."""
+        return self.timeline.windows.model.priors(parity=True).numpy()
+
+    @functools.cached_property
+    def whole_background(self) -> np.ndarray:
+        return self.timeline.model.priors(parity=True).numpy()
+
+    @functools.cached_property
     def _errors(self) -> tuple[np.ndarray, np.ndarray]:
         model: FaultModel = self.timeline.model
         effects, (circuit, given, _) = faults_of(model).effects, self.origin

@@ -47,6 +47,9 @@ class Verdict(NamedTuple):
     def blank(cls, shots: int) -> Self:
         return cls(*(torch.zeros(rows, shots, dtype=torch.float32, device=CPU) for rows in (2, len(CHECKED_KINDS))))
 
+    def of(self, shots: Tensor) -> Self:
+        return type(self)(self.harms[:, shots], self.leads[:, shots])
+
 
 def coarse_and_fine_shapes(xy_mm: np.ndarray) -> tuple[Shapes, Shapes]:
     """A rough footprint is enough to name the kind, but decoding gains from a burst's exact edge."""

@@ -1,18 +1,17 @@
 """The fit of every kind of noise: rounds of BP that attribute faults, each followed by the trained network."""
 
-from typing import Any, NamedTuple
+from typing import Any, Literal, NamedTuple
 
 import numpy as np
 import torch
 from torch import Tensor
 
-from qptorch.base import native
 from qptorch.base.stages import stage
 from qptorch.base.tensors import CPU, pad_shots
 from qptorch.base.transfers import to_device, to_host
 from qptorch.circuits.model.fault_model import faults_of
 from qptorch.circuits.parsing.leak_notes import leaks_in
-from qptorch.circuits.windowing.windows import Windows
+from qptorch.circuits.windowing.windows import Window, Windows
 from qptorch.physics.coherence import QUIET_DENSITY
 from qptorch.physics.kinds import KINDS, SENSED_KINDS, reaches_partners
 from qptorch.sensors.adaptive.model_selection import CHECKED_KINDS, Verdict, with_unsensed_kinds
@@ -22,16 +21,21 @@ from qptorch.sensors.adaptive.span_model import Layout, Span, SpanModel
 from qptorch.sensors.adaptive.triton_self_test import round_fault
 from qptorch.sensors.alarms.alarm import DetectorAlarm
 from qptorch.sensors.interface import View
+from qptorch.solvers.interface import Hardware
 
 _BYTES_FOR_A_SITE = {"native": 40, "triton": 400, "torch": 12 * FEATURES}
 
 
 class Fitted(NamedTuple):
-    """On the host."""
-
-    rates: Tensor  # [qubits, blocks, sensed or checked kinds, shots]
+    rates: Tensor  # on the host: [qubits, blocks, sensed or checked kinds, shots]
     verdict: Verdict
-    chances: Tensor | None  # [the view's mechanisms, shots], where a device has worked them out
+    earlier: Verdict  # what the earlier windows left
+    first: Tensor | None = None  # the network's own rates, on the device
+    window: Window | None = None
+    chances: Tensor | None = None  # on the host: [that window's mechanisms, shots], if a device has worked them out
+
+    def of(self, shots: Tensor) -> "Fitted":
+        return Fitted(self.rates[..., shots], self.verdict.of(shots), self.earlier.of(shots))
 
 
 class NetworkFit:
@@ -39,12 +43,11 @@ class NetworkFit:
 
     kinds = SENSED_KINDS
 
-    def __init__(self, windows: Windows, refines: bool = True, checks: bool = False) -> None:
-        """With `checks`, the check takes the place of the network's later rounds."""
-        self.refines = refines
+    def __init__(self, windows: Windows, refiner: Literal["model selection", "network"] | None = None) -> None:
+        self.refiner = refiner
         self.windows, self.faults, self.xy_mm = windows, faults_of(windows.model), windows.model.xy_mm
         self.layout, self.noise = Layout(self.xy_mm), windows.model.priors(parity=True).numpy()
-        self.checks, self.leaks = checks, leaks_in(self.faults.extra_noise, self.faults.timed_schedule().qubits)
+        self.leaks = leaks_in(self.faults.extra_noise, self.faults.timed_schedule().qubits)
         self.exposures = [self.faults.exposure(kind) for kind in CHECKED_KINDS]
 
     def bytes_per_shot(self, cycles: int, backend: str) -> int:
@@ -78,56 +81,59 @@ class NetworkFit:
     def alarm_input(self, span: Span, detections: Tensor) -> Tensor:
         return span.model.upright(detections)
 
-    def fit(
+    def first_round(
         self,
         network: BurstNetwork,
         span: Span,
         seen: Seen,
-        view: View,
+        hardware: Hardware,
+        window: Window | None = None,
         carry: Carry | None = None,
         earlier: Verdict | None = None,
-        gives_chances: bool = True,
     ) -> Fitted:
-        """A device's first round and the priors that follow from it come back in one wait."""
-        sites, chances = span.model.sites, None
-        backend = "torch" if view.backend == "triton" and round_fault(view.device) else view.backend
+        """A device's rates, and the priors that follow from them in `window`, come back in one wait."""
+        sites, device, chances = span.model.sites, hardware.device, None
         with stage("sensor"):
-            carried = carry and carry._replace(values=to_device(carry.values, view.device))
-            first = sites.first_rates(network, seen.on(view.device), backend, carried)
-            rates = as_plain(first) if self.refines else first
-            if gives_chances and view.device != CPU:
-                chances = self.chances(span, rates, view).T.contiguous().T
+            carried = carry and carry._replace(values=to_device(carry.values, device))
+            first = sites.first_rates(network, seen.on(device), _sound_backend(hardware), carried)
+            rates = as_plain(first) if self.refiner else first
+            if window and device != CPU:
+                chances = self.chances(span, rates, window).T.contiguous().T
             rates, harms, chances, filters = to_host(rates, sites.harms(first), chances, carried and carried.values)
             if carry:
                 carry.values.copy_(filters)
         earlier = earlier or Verdict.blank(len(seen.detections))
-        verdict = Verdict(harms + earlier.harms, earlier.leads.clone())
-        if not self.refines or not len(mixed := is_mixed(verdict.harms).nonzero()[:, 0]):
-            return Fitted(rates, verdict, chances)
-        if self.checks and native.kernels():
+        return Fitted(rates, Verdict(harms + earlier.harms, earlier.leads.clone()), earlier, first, window, chances)
+
+    def refined(self, network: BurstNetwork, span: Span, seen: Seen, hardware: Hardware, fitted: Fitted) -> Fitted:
+        """Goes on with the shots that show other noise than quasiparticles. It writes over `fitted`."""
+        rates, verdict, earlier, first, window, chances = fitted
+        if not self.refiner or not len(mixed := is_mixed(verdict.harms).nonzero()[:, 0]):
+            return fitted
+        if self.refiner == "model selection":
             with stage("check"):
-                better, checked = span.model.check(
-                    seen.of(mixed), rates[..., mixed], earlier.leads[:, mixed], view.threads
-                )
+                inputs = seen.of(mixed), rates[..., mixed], earlier.leads[:, mixed]
+                better, checked = span.model.check(*inputs, hardware.threads)
             verdict.harms[:, mixed], verdict.leads[:, mixed] = checked.harms + earlier.harms[:, mixed], checked.leads
             rates = with_unsensed_kinds(rates)
         else:
+            assert first is not None
             with stage("sensor"):
-                start = first.index_select(3, to_device(mixed, view.device))
-                (better,) = to_host(sites.later_rates(network, seen.of(mixed).on(view.device), start, backend))
-        if chances is not None:
-            chances[:, mixed] = self.chances(span, better, view)
-        return Fitted(rates.index_copy_(3, mixed, better), verdict, chances)
+                own, start = seen.of(mixed).on(first.device), first.index_select(3, to_device(mixed, first.device))
+                (better,) = to_host(span.model.sites.later_rates(network, own, start, _sound_backend(hardware)))
+        if window and chances is not None:
+            chances[:, mixed] = self.chances(span, better, window)
+        return fitted._replace(rates=rates.index_copy_(3, mixed, better))
 
-    def chances(self, span: Span, rates: Tensor, view: View) -> Tensor:
-        """[the view's mechanisms, shots], on the device of the rates."""
-        return span.model.chances(rates, view.window.columns.start - span.window.columns.start)
+    def chances(self, span: Span, rates: Tensor, window: Window) -> Tensor:
+        """[the window's mechanisms, shots], on the device of the rates."""
+        return span.model.chances(rates, window.columns.start - span.window.columns.start)
 
     def leaky_chances(self, span: Span, seen: Seen, view: View) -> Tensor:
         """Likewise, on the host, for shots that raise no alarm."""
         assert self.leaks
         with stage("sensor"):
-            chances = span.model.with_leaks(self.leaks, seen.on(view.device), view.backend)
+            chances = span.model.with_leaks(self.leaks, seen.on(view.hardware.device), view.hardware.backend)
             return to_host(chances[view.window.columns.start - span.window.columns.start :])[0]
 
     def strengths(self, span: Span, rates: Tensor) -> Tensor:
@@ -140,3 +146,7 @@ class NetworkFit:
         chances = (-KINDS[kind].limit * torch.expm1(-rate) for kind, rate in zip(self.kinds[1:], others, strict=True))
         by_block = torch.stack([density, *chances], dim=1)[..., : rates.shape[3]]
         return by_block.repeat_interleave(BLOCK_CYCLES, dim=0)[: span.window.end - span.window.site_start]
+
+
+def _sound_backend(hardware: Hardware) -> str:
+    return "torch" if hardware.backend == "triton" and round_fault(hardware.device) else hardware.backend

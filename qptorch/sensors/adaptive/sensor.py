@@ -1,130 +1,134 @@
-"""The adaptive sensor: an alarm, and then a fit for the shots that raised it."""
+"""The adaptive sensor, where each fit covers all the cycles that the alarm looks at."""
 
-import copy
-import math
-import warnings
 from collections.abc import Callable, Iterable
 from typing import Any
 
-import pydantic
 import torch
-from pydantic import Field
 from torch import Tensor
 
-from qptorch.base import limits, native
-from qptorch.base.settings import Settings
-from qptorch.base.tensors import CPU
-from qptorch.circuits.windowing.windows import Window, Windows
-from qptorch.files.checkpoints import read_checkpoint
-from qptorch.sensors.adaptive.network import BurstNetwork, Carry
-from qptorch.sensors.adaptive.network_fit import NetworkFit
-from qptorch.sensors.adaptive.sorting import sorted_batches
-from qptorch.sensors.adaptive.tracker import LONGEST_WHOLE_FIT, AdaptiveTracker
-from qptorch.sensors.fixed import FixedSensor
-from qptorch.sensors.interface import Sensor, Tracker
-from qptorch.sensors.version_1.atom_fit import AtomFit
-from qptorch.sensors.version_1.burst_prior import BurstPrior
+from qptorch.base import native
+from qptorch.base.bits import ShotBits
+from qptorch.base.stages import stage
+from qptorch.circuits.windowing.windows import Window
+from qptorch.sensors.adaptive.model_selection import CHECKED_KINDS
+from qptorch.sensors.adaptive.network_fit import Fitted, NetworkFit
+from qptorch.sensors.adaptive.site_model import BLOCK_CYCLES, Seen, is_mixed
+from qptorch.sensors.adaptive.span_model import Span
+from qptorch.sensors.alarms.alarmed_sensor import AlarmedSensor, Part
+from qptorch.sensors.interface import AddSideInformation, Estimates, Sensor, View
+from qptorch.solvers.interface import Hardware
 
-VERSION_1_WEIGHTS = "version-1"  # as a checkpoint, names those that ship for the earlier fit
-# Cycles that a fit covers before its window. The oldest cycles are the ones committed, and with no lead a readout burst
-# took a third more failures.
-_LEAD = 12
-_LEAST_FORESIGHT = 10  # cycles past a commit that a fit must have seen, to serve a second window
+# A long span is fitted in stretches of so many cycles, which overlap by a margin, and only in those that look struck.
+_STRETCH, _MARGIN, _LAX_ALARM_RATE = 96, 12, 1.0
+_POOLED_BATCHES = 8  # about a twentieth of struck shots need model selection, and a vector of them costs as one does
 
 
-class AdaptiveSettings(Settings):
-    false_alarm_rate: float = Field(0.01, gt=0, le=1)
-    refine: bool = True
-    check: bool = True
-    history: int = Field(44, ge=2)
-    quiet_hold: int = Field(0, ge=0)
-    checkpoint: str = ""
+class AdaptiveSensor(AlarmedSensor):
+    def _make_fit(self) -> NetworkFit:
+        selects = self.settings.refine and self.settings.check and bool(native.kernels())
+        self.pooled_batches = _POOLED_BATCHES if selects and self.windows.cycles <= 2 * _STRETCH else 1
+        return NetworkFit(self.windows, "model selection" if selects else "network" if self.settings.refine else None)
 
-    @pydantic.model_validator(mode="before")
-    @classmethod
-    def _default_check(cls, values: Any) -> Any:
-        """A user's weights keep their own later rounds, unless the check is asked for."""
-        return {"check": not values.get("checkpoint"), **values} if isinstance(values, dict) else values
-
-    def is_checked(self, weights: BurstNetwork | BurstPrior) -> bool:
-        """The check takes the place of the network's later rounds, so it needs both."""
-        return self.check and self.refine and isinstance(weights, BurstNetwork)
-
-
-def sensor_weights(checkpoint: str) -> BurstNetwork | BurstPrior:
-    if checkpoint == VERSION_1_WEIGHTS:
-        return BurstPrior.load()
-    return (BurstPrior if checkpoint and "prior" in read_checkpoint(checkpoint) else BurstNetwork).load(checkpoint)
-
-
-class AdaptiveSensor:
-    def __init__(self, windows: Windows, settings: AdaptiveSettings, window: int, stride: int, looks: int) -> None:
-        """`looks` is how many windows a run has; they share the false-alarm rate."""
-        self.windows, self.settings, self.qubits = windows, settings, len(windows.model.xy_mm)
-        limits.require_within("the number of qubits to sense", self.qubits, limits.SENSED_QUBITS, "use `static`")
-        self.history, self.quiet_hold = max(settings.history, window), settings.quiet_hold
-        self.false_alarm_rate = settings.false_alarm_rate / looks
-        self.background = FixedSensor.background(windows.model)
-        self._weights = {CPU: sensor_weights(settings.checkpoint).requires_grad_(False)}
-        is_version_1 = isinstance(self._weights[CPU], BurstPrior)
-        if is_version_1 and settings.check:
-            warnings.warn("check = true does not apply to a version 1 checkpoint, so the check is off", stacklevel=2)
-        checks = settings.is_checked(self._weights[CPU])
-        self.fit: Any = AtomFit(windows) if is_version_1 else NetworkFit(windows, settings.refine, checks)
-        self.kinds: tuple[str, ...] = self.fit.kinds
-        self.tracks_leaks = isinstance(self.fit, NetworkFit) and self.fit.leaks is not None
-        self.fitted_cycles, self.stride = window + _LEAD, stride
-        self.carries = isinstance(self.fit, NetworkFit) and self.fitted_cycles < min(self.history, windows.cycles)
-        self.holds_fits = window - 2 * stride >= _LEAST_FORESIGHT
-
-    def __getstate__(self) -> dict[str, Any]:
-        return {**vars(self), "_weights": {CPU: self._weights[CPU]}}
-
-    @property
-    def runs_check(self) -> bool:
-        return self.settings.is_checked(self._weights[CPU]) and bool(native.kernels())
+    def settings_in_force(self) -> dict[str, Any]:
+        return {"check": self.fit.refiner == "model selection"}
 
     def bytes_per_shot(self, window: Window, backend: str) -> int:
-        cycles, carried = min(self.history, self.windows.cycles), 8 * math.prod(Carry.shape(self.qubits))
-        fitted = (
-            self.fit.bytes_per_shot(self.fitted_cycles, backend) + carried
-            if self.carries
-            else self.fit.bytes_per_shot(cycles, backend)
-        )
-        return fitted + 16 * (1 + 2 * self.tracks_leaks) * (window.columns.stop - window.columns.start)
-
-    def track(self, shots: int, device: torch.device) -> Tracker:
-        return AdaptiveTracker(self, shots)
-
-    def span(self, end: int) -> Any:
-        return self.fit.span(max(end - self.history, 0), end)
-
-    def alarm(self, span: Any, rate: float | None = None) -> Any:
-        """Spans that differ only in their place share one."""
-        fit, rate = self.fit, rate or self.false_alarm_rate
-        return self.windows.shared(f"alarm {rate}", span.window, lambda: span[1:], lambda *_: fit.alarm(span, rate))
-
-    def quiet_priors(self, window: Window) -> Tensor | None:
-        are_fixed = isinstance(self.fit, NetworkFit) and not self.tracks_leaks
-        return self.background.quiet_priors(window) if are_fixed else None
-
-    def compiled_alarm(self, end: int) -> Any:
-        return self.alarm(self.span(end)).compiled
+        leaks = 32 * (window.columns.stop - window.columns.start) if self.fit.leaks else 0
+        return super().bytes_per_shot(window, backend) + leaks
 
     @property
-    def sorts_shots(self) -> bool:
-        """Whether `struck_batches` gains from having many at once."""
-        return isinstance(self.fit, NetworkFit) and self.fit.checks and self.windows.cycles <= LONGEST_WHOLE_FIT
+    def quiet_sensor(self) -> Any:
+        return None if self.fit.leaks else self.background
 
-    def struck_batches(
-        self, detections_of: Callable[[Tensor], Tensor], batches: tuple[Tensor, ...], threads: int
-    ) -> Iterable[tuple[Tensor, Sensor]]:
-        """For whole runs that raised the alarm on the quiet route: batches of those shots, each with its sensor."""
-        if self.sorts_shots:
-            return sorted_batches(self.fit, self.weights(CPU), detections_of, batches, threads)
-        return ((shots, self) for shots in batches)
+    def compiled_alarm(self, end: int) -> Any:
+        return self.alarm_of(self.history_span(end)).compiled
 
-    def weights(self, device: torch.device) -> Any:
-        if device not in self._weights:
-            self._weights[device] = copy.deepcopy(self._weights[CPU]).to(device)
-        return self._weights[device]
+    def alarm(self, detections: Tensor, end: int, add_side_information: AddSideInformation | None) -> Tensor:
+        struck, self._add_side_information = super().alarm(detections, end, None), add_side_information
+        if add_side_information and len(raised := struck.nonzero()[:, 0]):
+            with stage("alarm"):
+                unexplained = self.span.model.unexplained(detections[raised], self._background_of(self.span, raised))
+                struck[raised] = self.alarm_of(self.span)(unexplained)
+        return struck
+
+    def struck_batches(self, bits: ShotBits, size: int, hardware: Hardware) -> Iterable[tuple[Tensor, Sensor]]:
+        """Each batch is wholly refined, or not at all."""
+        if self.pooled_batches == 1:
+            yield from super().struck_batches(bits, size, hardware)
+            return
+        span, network = self.fit.span(0, self.windows.cycles), self.weights(hardware.device)
+        for pool, _ in super().struck_batches(bits, self.pooled_batches * size, hardware):
+            seen = span.model.seen(bits.rows(pool).dense())
+            first = self.fit.first_round(network, span, seen, hardware)
+            mixed = is_mixed(first.verdict.harms)
+            for shots in (each for chosen in (~mixed, mixed) for each in chosen.nonzero()[:, 0].split(size)):
+                if len(shots):
+                    fitted = self.fit.refined(network, span, seen.of(shots), hardware, first.of(shots))
+                    yield pool[shots], _FittedShots(self.fit, span, fitted.rates)
+
+    def _estimate(self, view: View, shots: Tensor, struck: Tensor) -> list[Part]:
+        parts = self._fit_struck(view, shots, struck.nonzero()[:, 0]) if struck.any() else []
+        if self.fit.leaks and len(quiet := (~struck).nonzero()[:, 0]):
+            chances = self.fit.leaky_chances(self.span, self._seen(view, self.span, shots[quiet]), view)
+            parts.append(Part(quiet, chances, None))
+        return parts
+
+    def _fit_struck(self, view: View, members: Tensor, places: Tensor) -> list[Part]:
+        span, shots = self.span, members[places]
+        if span.window.end - span.window.start > 2 * _STRETCH:
+            return [self._part(view, places, span, self._rates_by_stretch(view, shots))]
+        fitted = self._fitted(view, span, shots, window=view.window)
+        return [self._part(view, places, span, fitted.rates, fitted.chances)]
+
+    def _fitted(self, view: View, span: Span, shots: Tensor, **options: Any) -> Fitted:
+        inputs = self.weights(view.hardware.device), span, self._seen(view, span, shots), view.hardware
+        return self.fit.refined(*inputs, self.fit.first_round(*inputs, **options))
+
+    def _part(self, view: View, places: Tensor, span: Span, rates: Tensor, chances: Tensor | None = None) -> Part:
+        with stage("sensor"):
+            chances = self.fit.chances(span, rates, view.window) if chances is None else chances
+        fit = self.fit
+        return Part(places, chances, lambda: fit.strengths(span, rates))
+
+    def _background_of(self, span: Span, shots: Tensor) -> Tensor | None:
+        """If side information has changed it."""
+        add = self._add_side_information
+        return add and add(self.background.within(span.window), span.window, shots)
+
+    def _detections(self, view: View, span: Span, shots: Tensor) -> Tensor:
+        return view.detections[shots, : span.window.rows.stop - self.span.window.rows.start]
+
+    def _seen(self, view: View, span: Span, shots: Tensor) -> Seen:
+        return span.model.seen(self._detections(view, span, shots), self._background_of(span, shots))
+
+    def _rates_by_stretch(self, view: View, shots: Tensor) -> Tensor:
+        """A shot that looks struck in no one stretch has a faint, lasting burst, and is fitted in all."""
+        first, end = self.span.window.site_start, self.span.window.end
+        cores = range(first, end, _STRETCH)
+        starts = [self.span.window.start, *(core - _MARGIN + 1 for core in cores[1:])]  # so that the blocks line up
+        spans = [self.fit.span(a, min(b + _STRETCH + _MARGIN, end)) for a, b in zip(starts, cores, strict=True)]
+        with stage("alarm"):
+            inputs = (span.model.upright(self._detections(view, span, shots)) for span in spans)
+            raised = torch.stack([self.alarm_of(x, _LAX_ALARM_RATE)(y) for x, y in zip(spans, inputs, strict=True)])
+        shape = self.qubits, -((first - end) // BLOCK_CYCLES), len(CHECKED_KINDS), len(shots)
+        rates = shots.new_zeros(shape, dtype=torch.float32)
+        for core, span, is_open in zip(cores, spans, raised | ~raised.any(0), strict=True):
+            if len(chosen := is_open.nonzero()[:, 0]):
+                own = self._fitted(view, span, shots[chosen]).rates
+                own = own[:, (core - span.window.site_start) // BLOCK_CYCLES :][:, : _STRETCH // BLOCK_CYCLES]
+                rates.narrow(1, (core - first) // BLOCK_CYCLES, own.shape[1])[:, :, : own.shape[2], chosen] = own
+        return rates
+
+
+class _FittedShots(Sensor):
+    """The sensor of one batch whose rates are already known."""
+
+    def __init__(self, fit: NetworkFit, span: Span, rates: Tensor) -> None:
+        self._fit, self._span, self._rates, self.kinds = fit, span, rates, fit.kinds
+
+    def priors(self, view: View) -> Tensor:
+        with stage("sensor"):
+            return self._fit.chances(self._span, self._rates, view.window).T
+
+    def conclude(self, view: View, llrs: Callable[[], Tensor]) -> Estimates:
+        return lambda: self._fit.strengths(self._span, self._rates)

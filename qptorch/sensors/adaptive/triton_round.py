@@ -7,7 +7,7 @@ from torch import Tensor
 
 from qptorch.base.tensors import Constant
 from qptorch.base.triton_launch import Launch
-from qptorch.sensors import triton_kernels as kernels
+from qptorch.sensors.adaptive import triton_kernels as kernels
 from qptorch.sensors.adaptive.network import POOL_WIDTHS, BurstNetwork, Carry
 
 _SCORE = Launch(kernels.score_sites, block=128)

@@ -1,7 +1,6 @@
 """What the paper's two sensors share: the diffusion model, and an estimate that slides with the window."""
 
 import math
-from collections.abc import Callable
 
 import numpy as np
 import torch
@@ -14,7 +13,8 @@ from qptorch.circuits.model.fault_model import faults_of
 from qptorch.circuits.windowing.windows import Window, Windows
 from qptorch.physics.coherence import QUIET_DENSITY
 from qptorch.physics.diffusion import Diffusion
-from qptorch.sensors.interface import Tracker
+from qptorch.physics.kinds import RELAXATION
+from qptorch.sensors.interface import Estimates, Sensor
 
 LOG_DENSITY_RANGE = -30.0, -4.0  # far past what syndromes can tell apart; keeps exp finite
 
@@ -27,29 +27,28 @@ class DynamicsSettings(Settings):
     radius: float = Field(1.5, gt=0)
 
 
-class Dynamics:
+class DiffusingSensor(Sensor):
+    """Holds log density [cycles, qubits, shots], from the last committed cycle (or the paper's Z_0) onwards."""
+
+    kinds = (RELAXATION,)
+
     def __init__(self, windows: Windows, settings: DynamicsSettings) -> None:
         schedule = faults_of(windows.model).timed_schedule()
+        self.windows, self.qubits = windows, len(schedule.qubits)
         self.diffusion = Diffusion(
             schedule.xy_mm, trapping=settings.trapping, sigma=settings.sigma, radius=settings.radius
         )
-        self.qubits = len(schedule.qubits)
         self.steps_us = np.append(schedule.cycle_us[0], schedule.cycle_us[:-1])  # into each cycle, from the last
         self.step_tensor = Constant(self.steps_us[:, None, None])
 
-
-class SlidingTracker(Tracker):
-    """Holds log density [cycles, qubits, shots], from the last committed cycle (or the paper's Z_0) onwards."""
-
-    def __init__(self, dynamics: Dynamics, shots: int, device: torch.device) -> None:
-        self.dynamics, self.shots = dynamics, shots
-        shape = 1, dynamics.qubits, shots + -shots % SHOT_MULTIPLE
+    def start(self, shots: int, device: torch.device) -> None:
+        self.shots, shape = shots, (1, self.qubits, shots + -shots % SHOT_MULTIPLE)
         self.log_density = torch.full(shape, math.log(QUIET_DENSITY), dtype=torch.float32, device=device)
 
     def extend(self, window: Window, kappa: Tensor | float, largest_kappa: float) -> None:
         """The paper's Propagate, as log(A exp Z). The first window starts from Z_0 throughout."""
-        cycles, diffusion = list(self.log_density), self.dynamics.diffusion
-        for dt_us in self.dynamics.steps_us[window.start + len(cycles) - 1 : window.end].tolist():
+        cycles, diffusion = list(self.log_density), self.diffusion
+        for dt_us in self.steps_us[window.start + len(cycles) - 1 : window.end].tolist():
             if window.start == 0:
                 cycles.append(cycles[-1])
                 continue
@@ -57,7 +56,7 @@ class SlidingTracker(Tracker):
             cycles.append(moved.log().clamp(*LOG_DENSITY_RANGE))
         self.log_density = torch.stack(cycles)
 
-    def slide(self, window: Window, commit_end: int) -> Callable[[], Tensor]:
+    def slide(self, window: Window, commit_end: int) -> Estimates:
         """Drops what is committed, and returns the window's density."""
         density = self.log_density[1:, None].exp()[..., : self.shots]
         self.log_density = self.log_density[commit_end - window.start :]

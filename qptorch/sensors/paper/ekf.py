@@ -3,7 +3,7 @@
 import functools
 import threading
 from collections.abc import Callable
-from typing import Literal, NamedTuple, Self
+from typing import Any, Literal, NamedTuple, Self
 
 import pydantic
 import torch
@@ -18,9 +18,8 @@ from qptorch.base.stages import stage
 from qptorch.base.tensors import Constant
 from qptorch.base.transfers import to_device
 from qptorch.circuits.windowing.windows import Window, Windows
-from qptorch.physics.kinds import RELAXATION
-from qptorch.sensors.interface import Tracker, View, posteriors_of
-from qptorch.sensors.paper.dynamics import LOG_DENSITY_RANGE, Dynamics, DynamicsSettings, SlidingTracker, window_sites
+from qptorch.sensors.interface import Estimates, View, posteriors_of
+from qptorch.sensors.paper.dynamics import LOG_DENSITY_RANGE, DiffusingSensor, DynamicsSettings, window_sites
 from qptorch.sensors.paper.pseudo_measurements import PseudoMeasurement
 
 _LOADING = threading.Lock()
@@ -49,8 +48,7 @@ class EkfSettings(DynamicsSettings):
 class Transition:
     """A(kappa) for one cycle's duration, in the forms that the filter uses."""
 
-    def __init__(self, dynamics: Dynamics, kappa: float, dt_us: float, dense: bool) -> None:
-        matrix = dynamics.diffusion.matrix(kappa, dt_us)
+    def __init__(self, matrix: Any, dense: bool) -> None:
         self.sparse, self.squared = SparseOperator(matrix), SparseOperator(matrix.power(2))
         self.dense = Constant(matrix.toarray() if dense else matrix[:0, :0].toarray())
 
@@ -66,27 +64,27 @@ class _Step(NamedTuple):
     covariance: Tensor  # after the update: [shots, qubits, qubits], or its diagonal [qubits, shots]
 
 
-class EkfSensor:
-    kinds: tuple[str, ...] = (RELAXATION,)
-    quiet_hold = history = 0
-
+class EkfSensor(DiffusingSensor):
     def __init__(self, windows: Windows, settings: EkfSettings) -> None:
-        self.windows, self.settings, self.dynamics = windows, settings, Dynamics(windows, settings)
-        self.dense, steps_us = settings.covariance == "dense", self.dynamics.steps_us.tolist()
+        super().__init__(windows, settings)
+        self.settings, self.dense, steps_us = settings, settings.covariance == "dense", self.steps_us.tolist()
         if self.dense:
             cure = 'set covariance = "diagonal" for the sensor'
-            limits.require_within("the dense EKF's qubit count", self.dynamics.qubits, limits.DENSE_EKF_QUBITS, cure)
-        by_duration = {dt: Transition(self.dynamics, settings.kappa, dt, self.dense) for dt in set(steps_us)}
+            limits.require_within("the dense EKF's qubit count", self.qubits, limits.DENSE_EKF_QUBITS, cure)
+        by_duration = {dt: Transition(self.diffusion.matrix(settings.kappa, dt), self.dense) for dt in set(steps_us)}
         self.transitions = [by_duration[dt] for dt in steps_us]
 
     def bytes_per_shot(self, window: Window, backend: str) -> int:
-        return 28 * self.dynamics.qubits**2 * self.dense + 150 * (window.columns.stop - window.columns.start)
+        return 28 * self.qubits**2 * self.dense + 150 * (window.columns.stop - window.columns.start)
 
-    def track(self, shots: int, device: torch.device) -> Tracker:
+    def start(self, shots: int, device: torch.device) -> None:
+        super().start(shots, device)
         if self.dense:
             with _LOADING:
                 _load_linear_algebra(device)
-        return _EkfTracker(self, shots, device)
+        variances = torch.full_like(self.log_density[0], self.settings.initial_variance)
+        self.covariance = torch.diag_embed(variances.T) if self.dense else variances
+        self.next_step: _Step | None = None  # the last window worked it out, from what is now committed
 
     def predict(self, cycle: int, log_density: Tensor, covariance: Tensor) -> _Step:
         """With identity observations and R = r I, the updated covariance is r I - r^2 (P + r I)^-1."""
@@ -113,27 +111,18 @@ class EkfSensor:
             change = step.covariance * innovation
         return (step.predicted + change / self.settings.measurement_variance).clamp(*LOG_DENSITY_RANGE)
 
-
-class _EkfTracker(SlidingTracker):
-    def __init__(self, sensor: EkfSensor, shots: int, device: torch.device) -> None:
-        super().__init__(sensor.dynamics, shots, device)
-        self.sensor, self.settings = sensor, sensor.settings
-        variances = torch.full_like(self.log_density[0], self.settings.initial_variance)
-        self.covariance = torch.diag_embed(variances.T) if sensor.dense else variances
-        self.next_step: _Step | None = None  # the last window worked it out, from what is now committed
-
     def priors(self, view: View) -> Tensor:
         with stage("sensor"):
             self.extend(view.window, self.settings.kappa, self.settings.kappa)
-            self.window_priors = self.sensor.windows.prior_map(view.window)(window_sites(self.log_density, view.window))
+            self.window_priors = self.windows.prior_map(view.window)(window_sites(self.log_density, view.window))
         return self.window_priors.T[: self.shots]
 
-    def conclude(self, view: View, ratios: Callable[[], Tensor]) -> Callable[[], Tensor]:
+    def conclude(self, view: View, llrs: Callable[[], Tensor]) -> Estimates:
         with stage("sensor"):
-            return self._filter(view, to_device(ratios(), view.device))
+            return self._filter(view, to_device(llrs(), view.hardware.device))
 
-    def _filter(self, view: View, llrs: Tensor) -> Callable[[], Tensor]:
-        window, windows, qubits = view.window, self.sensor.windows, self.dynamics.qubits
+    def _filter(self, view: View, llrs: Tensor) -> Estimates:
+        window, windows, qubits = view.window, self.windows, self.qubits
         pseudo = windows.shared("pseudo", window, lambda: (windows.prior_map(window),), PseudoMeasurement)
         suggested = pseudo(window_sites(self.log_density, window), self.window_priors, posteriors_of(llrs))
         measurements = suggested.clamp(self.settings.floor, self.settings.ceiling).log().unflatten(0, (-1, qubits))
@@ -142,9 +131,9 @@ class _EkfTracker(SlidingTracker):
         cycles, covariance, known, self.next_step = [self.log_density[0]], self.covariance, self.next_step, None
         for cycle in range(window.start, window.end):
             check_interrupt()
-            step, known = known or self.sensor.predict(cycle, cycles[-1], covariance), None
+            step, known = known or self.predict(cycle, cycles[-1], covariance), None
             place, covariance = cycle - window.site_start, step.covariance
-            cycles.append(self.sensor.update(step, (measurements[place] - step.predicted) * measured[place]))
+            cycles.append(self.update(step, (measurements[place] - step.predicted) * measured[place]))
             if cycle == view.commit_end - 1:
                 self.covariance = covariance
             elif cycle == view.commit_end:

@@ -14,9 +14,8 @@ from qptorch.base.sparse import SparseOperator
 from qptorch.base.stages import stage
 from qptorch.base.transfers import to_device
 from qptorch.circuits.windowing.windows import Window, Windows
-from qptorch.physics.kinds import RELAXATION
-from qptorch.sensors.interface import Tracker, View, posteriors_of
-from qptorch.sensors.paper.dynamics import LOG_DENSITY_RANGE, Dynamics, DynamicsSettings, SlidingTracker, window_sites
+from qptorch.sensors.interface import Estimates, View, posteriors_of
+from qptorch.sensors.paper.dynamics import LOG_DENSITY_RANGE, DiffusingSensor, DynamicsSettings, window_sites
 
 
 class EmSettings(DynamicsSettings):
@@ -42,45 +41,27 @@ def learning_rate(settings: EmSettings, step: int) -> float:
     return settings.base_rate + (settings.peak_rate - settings.base_rate) * height
 
 
-class EmSensor:
-    kinds: tuple[str, ...] = (RELAXATION,)
-    quiet_hold = history = 0
+class EmSensor(DiffusingSensor):
+    """`after_step` is shown the log density after each step, for plots of convergence."""
 
-    def __init__(self, windows: Windows, settings: EmSettings) -> None:
-        self.windows, self.settings, self.dynamics = windows, settings, Dynamics(windows, settings)
-        self.after_step: Callable[[Window, Tensor], None] = _ignore  # convergence plots listen here
+    def __init__(self, windows: Windows, settings: EmSettings, after_step: Callable | None = None) -> None:
+        super().__init__(windows, settings)
+        self.settings, self._after_step = settings, after_step
 
     def bytes_per_shot(self, window: Window, backend: str) -> int:
-        sites = (window.end - window.site_start) * self.dynamics.qubits
-        return 80 * sites + 16 * (window.columns.stop - window.columns.start)
-
-    def track(self, shots: int, device: torch.device) -> Tracker:
-        return _EmTracker(self, shots, device)
+        return 80 * (window.end - window.site_start) * self.qubits + 16 * (window.columns.stop - window.columns.start)
 
     def dynamics_loss(self, log_density: Tensor, kappa: Tensor | float, window: Window) -> Tensor:
         """The paper's -L_qp, term by term, for log density that starts one cycle before the window."""
-        dynamics, settings, cycles = self.dynamics, self.settings, slice(window.start, window.end)
+        settings, cycles = self.settings, slice(window.start, window.end)
         largest = 1.0 if settings.learn_kappa else settings.kappa
-        substeps = dynamics.diffusion.substeps(largest, dynamics.steps_us[cycles].max())
-        steps_us = dynamics.step_tensor.like(log_density)[cycles]
-        expected = dynamics.diffusion(log_density[:-1].exp(), kappa, steps_us, substeps).log()
+        substeps = self.diffusion.substeps(largest, self.steps_us[cycles].max())
+        steps_us = self.step_tensor.like(log_density)[cycles]
+        expected = self.diffusion(log_density[:-1].exp(), kappa, steps_us, substeps).log()
         return (log_density[1:] - expected).square() / (2 * settings.process_variance)
 
-
-def _ignore(window: Window, log_density: Tensor) -> None:
-    pass
-
-
-@functools.lru_cache(16)
-def _broadcast(sites: int) -> SparseOperator:
-    """Unlike torch's broadcast, its gradient sums in one order for every shot."""
-    return SparseOperator(np.ones((sites, 1)))
-
-
-class _EmTracker(SlidingTracker):
-    def __init__(self, sensor: EmSensor, shots: int, device: torch.device) -> None:
-        super().__init__(sensor.dynamics, shots, device)
-        self.sensor, self.settings = sensor, sensor.settings
+    def start(self, shots: int, device: torch.device) -> None:
+        super().start(shots, device)
         kappa = min(max(self.settings.kappa, 1e-3), 1 - 1e-3)
         self.kappa_logit = torch.full_like(self.log_density[0, :1], math.log(kappa / (1 - kappa)))
 
@@ -93,16 +74,16 @@ class _EmTracker(SlidingTracker):
                 # Far below the baseline T1 the likelihood is flat, and Adam would spend its steps on the climb.
                 self.log_density[known:].clamp_(min=math.log(settings.start_density))
             with torch.enable_grad():
-                self._fit(view._replace(syndromes=to_device(view.syndromes, view.device)))
+                self._fit(view._replace(syndromes=to_device(view.syndromes, view.hardware.device)))
             with torch.no_grad():
                 return self._priors(self.log_density, window)
 
     def _priors(self, log_density: Tensor, window: Window) -> Tensor:
-        return self.sensor.windows.prior_map(window)(window_sites(log_density, window)).T[: self.shots]
+        return self.windows.prior_map(window)(window_sites(log_density, window)).T[: self.shots]
 
     def _fit(self, view: View) -> None:
         settings, window = self.settings, view.window
-        prior_map = self.sensor.windows.prior_map(window)
+        prior_map = self.windows.prior_map(window)
         committed, free = self.log_density[:1].clone(), self.log_density[1:].clone().requires_grad_()
         logit = self.kappa_logit.clone().requires_grad_(settings.learn_kappa)
         adam = torch.optim.Adam([{"params": [free]}, {"params": [logit]}], fused=True)
@@ -110,7 +91,7 @@ class _EmTracker(SlidingTracker):
             check_interrupt()
             log_density = torch.cat([committed, free])
             if step % settings.steps == 0:
-                posteriors = posteriors_of(view.believe(view.syndromes, self._priors(log_density.detach(), window)))
+                posteriors = posteriors_of(view.run_bp(view.syndromes, self._priors(log_density.detach(), window)))
             loss = prior_map.cross_entropy(window_sites(log_density, window), posteriors).sum()
             kappa: Tensor | float = settings.kappa
             if settings.learn_kappa:
@@ -118,12 +99,20 @@ class _EmTracker(SlidingTracker):
                 log_sigmoid = torch.nn.functional.logsigmoid
                 loss -= ((settings.beta_a - 1) * log_sigmoid(logit) + (settings.beta_b - 1) * log_sigmoid(-logit)).sum()
             adam.zero_grad()
-            (loss + self.sensor.dynamics_loss(log_density, kappa, window).sum()).backward()
+            (loss + self.dynamics_loss(log_density, kappa, window).sum()).backward()
             for group, share in zip(adam.param_groups, (1, settings.kappa_rate), strict=True):
                 group["lr"] = share * learning_rate(settings, step)
             adam.step()
-            self.sensor.after_step(window, free.data.clamp_(*LOG_DENSITY_RANGE))
+            free.data.clamp_(*LOG_DENSITY_RANGE)
+            if self._after_step:
+                self._after_step(free.data)
         self.log_density, self.kappa_logit = torch.cat([committed, free.detach()]), logit.detach()
 
-    def conclude(self, view: View, ratios: Callable[[], Tensor]) -> Callable[[], Tensor]:
+    def conclude(self, view: View, llrs: Callable[[], Tensor]) -> Estimates:
         return self.slide(view.window, view.commit_end)
+
+
+@functools.lru_cache(16)
+def _broadcast(sites: int) -> SparseOperator:
+    """Unlike torch's broadcast, its gradient sums in one order for every shot."""
+    return SparseOperator(np.ones((sites, 1)))

@@ -2,18 +2,22 @@
 
 import functools
 import math
-from typing import NamedTuple
+from collections.abc import Callable
+from typing import Any, NamedTuple
 
 import torch
 from torch import Tensor
 
+from qptorch.base.stages import stage
 from qptorch.base.tensors import pad_shots
+from qptorch.base.transfers import to_device, to_host
 from qptorch.circuits.windowing.windows import Window, Windows
 from qptorch.physics.coherence import QUIET_DENSITY
 from qptorch.physics.kinds import RELAXATION
 from qptorch.sensors.alarms.alarm import Alarm
+from qptorch.sensors.alarms.alarmed_sensor import AlarmedSensor, Part
 from qptorch.sensors.alarms.atoms import Atoms, Blobs
-from qptorch.sensors.interface import Believe, View, posteriors_of
+from qptorch.sensors.interface import View, posteriors_of
 from qptorch.sensors.parity_bits import Slopes
 from qptorch.sensors.version_1.burst_prior import BurstPrior
 from qptorch.sensors.version_1.evidence import DENSITY_UNIT, Evidence, window_evidence
@@ -55,14 +59,8 @@ class AtomFit:
     def alarm_input(self, span: Span, detections: Tensor) -> Tensor:
         return detections
 
-    def sense(self, prior: BurstPrior, span: Span, detections: Tensor, view: View, refine: bool) -> list[Tensor]:
-        """The mechanisms' chances and the density, with padded shots last."""
-        excess = self.excess(prior, span, detections, view.window, view.syndromes, view.believe if refine else None)
-        density = (excess.unflatten(0, (-1, 1, self.qubits)) * DENSITY_UNIT + QUIET_DENSITY).clamp(max=1)
-        return [window_evidence(self.windows, view.window).mechanisms.chances(excess), density]
-
     def excess(
-        self, prior: BurstPrior, span: Span, detections: Tensor, window: Window, syndromes: Tensor, bp: Believe | None
+        self, prior: BurstPrior, span: Span, detections: Tensor, window: Window, syndromes: Tensor, bp: Callable | None
     ) -> Tensor:
         """[sites of `window`, padded shots], in DENSITY_UNIT. BP refines the fit in `window`, the span's last part."""
         atoms, evidence, bits = span.atoms, span.evidence, pad_shots(detections.T).contiguous().float()
@@ -80,6 +78,28 @@ class AtomFit:
                     slopes = Slopes(*(torch.cat([old[:cut], new[cut - first_site :]]) for old, new in pairs))
             logs = prior.refine(atoms, logs, excess, slopes, evidence.background_density)
         return atoms.field(logs.exp())[first_site:]
+
+
+class AtomSensor(AlarmedSensor):
+    def _make_fit(self) -> AtomFit:
+        return AtomFit(self.windows)
+
+    def settings_in_force(self) -> dict[str, Any]:
+        return {"check": False}
+
+    def _estimate(self, view: View, shots: Tensor, struck: Tensor) -> list[Part]:
+        if not len(places := struck.nonzero()[:, 0]):
+            return []
+        device, bp = view.hardware.device, view.run_bp if self.settings.refine else None
+        with stage("sensor"):
+            detections, syndromes = (
+                to_device(x, device) for x in (view.detections[shots[places]], view.syndromes[places])
+            )
+            excess = self.fit.excess(self.weights(device), self.span, detections, view.window, syndromes, bp)
+            density = (excess.unflatten(0, (-1, 1, self.qubits)) * DENSITY_UNIT + QUIET_DENSITY).clamp(max=1)
+            chances = window_evidence(self.windows, view.window).mechanisms.chances(excess)
+            chances, density = to_host(*(each[..., : len(places)] for each in (chances, density)))
+        return [Part(places, chances, lambda: density)]
 
 
 def _quiet_slope(evidence: Evidence, detections: Tensor) -> Tensor:

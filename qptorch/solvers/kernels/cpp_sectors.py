@@ -20,9 +20,8 @@ class NativeTiers:
         if (key := (module.__name__, committed)) not in model.compiled:
             sectors = [self._compile(side, committed) for side in range(len(model.sectors))]
             observables = NativeKernels(model.observables, module).compiled()
-            compiled = module.SplitModel(sectors, model.columns, observables)
-            model.compiled[key] = compiled, module.PriceList()
-        self.compiled, self.prices = model.compiled[key]
+            model.compiled.setdefault(key, module.SplitModel(sectors, model.columns, observables))
+        self.compiled = model.compiled[key]
         self.distance: int = self.compiled.distance
 
     def _compile(self, side: int, committed: int | None) -> Any:
@@ -44,29 +43,30 @@ class NativeTiers:
         self.compiled.elect(trials, np.ascontiguousarray(costs), corrections, self.threads)
         return corrections
 
-    def fixed(self, options: TierOptions, priors: np.ndarray) -> Any:
-        """All the tiers, for shots that share these priors: native/bindings/fixed_solver.hpp."""
-        return self.module.FixedSolver(self.compiled, self.module.TierOptions(*options), priors)
+    def solver(self, options: TierOptions, shared_priors: np.ndarray | None) -> Any:
+        """All the tiers, as in native/bindings/solver.hpp."""
+        return self.module.Solver(self.compiled, self.module.TierOptions(*options), shared_priors)
 
 
 class NativeBatch:
-    runs_bp = True  # where the backend is native; tests and benchmarks clear it to take a device's route
+    """`priors` are None if the solver has them."""
 
     def __init__(
-        self, tiers: NativeTiers, options: TierOptions, syndromes: np.ndarray, priors: np.ndarray, answers: Answers
+        self, tiers: NativeTiers, solver: Any, syndromes: np.ndarray, priors: np.ndarray | None, answers: Answers
     ) -> None:
-        module, self.shots = tiers.module, len(syndromes)
-        inputs = module.TierOptions(*options), tiers.prices, syndromes, priors
-        self.compiled = module.Batch(tiers.compiled, *inputs, module.Answers(*answers), tiers.threads)
+        self.shots, module = len(syndromes), tiers.module
+        self.compiled = module.Batch(solver, syndromes, priors, module.Answers(*answers), tiers.threads)
 
     def solve(self) -> None:
         """Both halves, with the host's own BP between them."""
         self.compiled.solve()
 
     def start(self) -> np.ndarray:
+        """Answers the shots that need no BP on the whole model, and returns the indices of the others."""
         in_doubt = np.zeros(self.shots, bool)
         self.compiled.start(in_doubt)
         return np.flatnonzero(in_doubt)
 
     def finish(self, ratios: list[np.ndarray], costs: list[np.ndarray]) -> None:
+        """Answers those others, given BP's results for them in each sector."""
         self.compiled.finish(ratios, costs)

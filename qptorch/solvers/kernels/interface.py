@@ -62,7 +62,7 @@ class Answers(NamedTuple):
     @classmethod
     def blank(cls, shots: int, observables: int, mechanisms: int | None) -> Self:
         corrections = None if mechanisms is None else np.zeros((shots, mechanisms), bool)
-        evidence = np.full((shots, len(Evidence._fields)), np.nan, np.float32)
+        evidence = np.zeros((shots, len(Evidence._fields)), np.float32)
         converged, solved = np.zeros((2, shots), bool)
         return cls(np.zeros((shots, observables), bool), corrections, converged, solved, evidence)
 
@@ -80,16 +80,6 @@ class TierOptions(NamedTuple):
     trial_iterations: int
     jitter: float
     enough: float
-
-
-class HostBatch(Protocol):
-    """A batch of shots on its way through the host's tiers."""
-
-    def start(self) -> np.ndarray:
-        """Answers the shots that need no BP on the whole model, and returns the indices of the others."""
-
-    def finish(self, ratios: list[np.ndarray], costs: list[np.ndarray]) -> None:
-        """Answers those others, given BP's results for them in each sector."""
 
 
 class SectorKernel(Protocol):

@@ -4,7 +4,7 @@ import functools
 import itertools
 import os
 from types import ModuleType
-from typing import Any, Literal, get_args
+from typing import Literal, get_args
 
 import numpy as np
 import torch
@@ -15,11 +15,10 @@ from qptorch.base.errors import InputError, choose, self_check
 from qptorch.base.tensors import CPU, one_torch_thread
 from qptorch.solvers.graph import TannerGraph
 from qptorch.solvers.kernels.cpp import NativeKernels
-from qptorch.solvers.kernels.cpp_sectors import NativeBatch, NativeTiers
+from qptorch.solvers.kernels.cpp_sectors import NativeTiers
 from qptorch.solvers.kernels.factored import TorchSectorBp
-from qptorch.solvers.kernels.interface import BpKernel, BpOptions, HostBatch, SectorKernel, Summary, TierOptions
+from qptorch.solvers.kernels.interface import BpKernel, BpOptions, SectorKernel, Summary
 from qptorch.solvers.kernels.portable import TorchBp
-from qptorch.solvers.ldpc_tiers import LdpcBatch
 from qptorch.solvers.sectors import SplitModel
 
 Backend = Literal["auto", "native", "triton", "torch"]
@@ -59,11 +58,6 @@ def sector_kernel(model: SplitModel, backend: str, threads: int = 1) -> SectorKe
 
         return TritonSectorBp(model)
     return TorchSectorBp(model)
-
-
-def host_batch(model: SplitModel, tiers: NativeTiers | None, options: TierOptions, *arrays: Any) -> HostBatch:
-    """`arrays` are the syndromes, the priors and the answers."""
-    return LdpcBatch(model, *arrays) if tiers is None else NativeBatch(tiers, options, *arrays)
 
 
 def native_osd_module(backend: str, device: torch.device) -> ModuleType | None:

@@ -1,0 +1,114 @@
+"""The adaptive sensor in short windows. A fit covers little more than the window, and recalls the rest."""
+
+import math
+
+import torch
+from torch import Tensor
+
+from qptorch.base.tensors import CPU
+from qptorch.circuits.windowing.timeline import Timeline
+from qptorch.circuits.windowing.windows import Window
+from qptorch.sensors.adaptive.model_selection import CHECKED_KINDS, Verdict
+from qptorch.sensors.adaptive.network import BurstNetwork, Carry
+from qptorch.sensors.adaptive.network_fit import Fitted
+from qptorch.sensors.adaptive.sensor import AdaptiveSensor
+from qptorch.sensors.adaptive.site_model import BLOCK_CYCLES
+from qptorch.sensors.adaptive.span_model import Span
+from qptorch.sensors.alarms.alarmed_sensor import AdaptiveSettings, Part
+from qptorch.sensors.interface import AddSideInformation, View
+
+# Cycles that a fit covers before its window. The oldest cycles are the ones committed, and with no lead a readout burst
+# took a third more failures.
+LEAD_CYCLES = 12
+_LEAST_FORESIGHT = 10  # cycles past a commit that a fit must have seen, to serve a second window
+# From one fit to the next. A burst's faint tail looks like any kind, so its start must name it.
+_KEPT_HARM, _KEPT_LEAD, _LARGEST_LEAD = 0.9, 0.5, 100.0
+
+
+class SlidingSensor(AdaptiveSensor):
+    def __init__(
+        self, timeline: Timeline, settings: AdaptiveSettings, window: int, stride: int, weights: BurstNetwork
+    ) -> None:
+        super().__init__(timeline, settings, window, stride, weights)
+        self.fitted_cycles, self.stride = window + LEAD_CYCLES, stride
+        self.holds_fits = window - 2 * stride >= _LEAST_FORESIGHT
+        self.recall: Recall | None = None
+
+    def bytes_per_shot(self, window: Window, backend: str) -> int:
+        unfitted = self.fit.bytes_per_shot(min(self.history, self.windows.cycles) - self.fitted_cycles, backend)
+        return super().bytes_per_shot(window, backend) - unfitted + 8 * math.prod(Carry.shape(self.qubits))
+
+    def alarm(self, detections: Tensor, end: int, add_side_information: AddSideInformation | None) -> Tensor:
+        struck = super().alarm(detections, end, add_side_information)
+        if self.recall:
+            self.recall.open_window(struck)
+        return struck
+
+    def skip(self) -> None:
+        self.recall = None
+
+    def _fit_struck(self, view: View, members: Tensor, places: Tensor) -> list[Part]:
+        """Where the window is long enough, a shot's fit also serves its next window."""
+        recall = self.recall = self.recall or Recall(len(self.struck), self.qubits)
+        start = max((end := view.window.end) - self.fitted_cycles, 0)
+        span = self.fit.span(start, end, start - self.span.window.start)
+        is_held, parts = recall.is_held[members[places]] & (view.commit_end < end), []
+        if len(held := places[is_held]):
+            parts.append(self._part(view, held, span, recall.held_rates(members[held])))
+        if len(fresh := places[~is_held]):
+            fitted = self._refit(view, recall, span, members[fresh])
+            parts.append(self._part(view, fresh, span, fitted.rates, fitted.chances))
+        return parts
+
+    def _refit(self, view: View, recall: "Recall", span: Span, shots: Tensor) -> Fitted:
+        window = span.window
+        next_start = max(window.end + self.stride * (1 + self.holds_fits) - self.fitted_cycles, 0)
+        carry = recall.carry(shots, min(-(-(next_start - window.start) // BLOCK_CYCLES), span.model.sites.shape[1]))
+        fitted = self._fitted(view, span, shots, window=view.window, carry=carry, earlier=recall.verdict(shots))
+        recall.keep(shots, carry, fitted.verdict)
+        if self.holds_fits:
+            end = window.end + self.stride
+            first = max(end - self.fitted_cycles - 1, 0)
+            recall.hold(shots, fitted.rates, range(first - window.site_start, end - window.site_start))
+        return fitted
+
+
+class Recall:
+    """What is kept of each shot from window to window, on the host. A window that raises no alarm clears a shot's part."""
+
+    def __init__(self, shots: int, qubits: int) -> None:
+        self._filters = torch.zeros(*Carry.shape(qubits), shots, dtype=torch.float32, device=CPU)
+        self._verdict = Verdict.blank(shots)
+        self.is_held, self._is_ahead = torch.zeros(2, shots, dtype=torch.bool, device=CPU)
+        self._held: Tensor | None = None  # the rates that the last window's fits leave for this one
+        self._ahead: Tensor | None = None
+
+    def open_window(self, struck: Tensor) -> None:
+        self._filters *= struck
+        self._verdict = Verdict(*(each * struck for each in self._verdict))
+        self.is_held, self._is_ahead = self._is_ahead & struck, torch.zeros_like(struck)
+        self._held, self._ahead = self._ahead, None
+
+    def held_rates(self, shots: Tensor) -> Tensor:
+        assert self._held is not None
+        return self._held.index_select(3, shots)
+
+    def carry(self, shots: Tensor, blocks: int) -> Carry:
+        return Carry(self._filters.index_select(3, shots), blocks)
+
+    def verdict(self, shots: Tensor) -> Verdict:
+        return self._verdict.of(shots)
+
+    def keep(self, shots: Tensor, carry: Carry, verdict: Verdict) -> None:
+        self._filters.index_copy_(3, shots, carry.values)
+        self._verdict.harms[:, shots] = _KEPT_HARM * verdict.harms
+        self._verdict.leads[:, shots] = _KEPT_LEAD * verdict.leads.clamp(min=-_LARGEST_LEAD)
+
+    def hold(self, shots: Tensor, rates: Tensor, cycles: range) -> None:
+        """Lays a fit over the next window's span, which has these of its `cycles`. Later ones repeat its last."""
+        blocks = shots.new_tensor(cycles[::BLOCK_CYCLES]) + torch.arange(BLOCK_CYCLES, device=CPU)[:, None]
+        moved = sum(rates.index_select(1, each) for each in (blocks // BLOCK_CYCLES).clamp(max=rates.shape[1] - 1))
+        if self._ahead is None:
+            self._ahead = rates.new_zeros(len(rates), blocks.shape[1], len(CHECKED_KINDS), len(self.is_held))
+        self._ahead[:, :, : rates.shape[2], shots] = moved / BLOCK_CYCLES
+        self._is_ahead[shots] = True

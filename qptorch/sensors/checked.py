@@ -1,0 +1,77 @@
+"""A user's sensor, whose proposals are checked before anything depends on them."""
+
+import math
+import warnings
+from collections.abc import Callable
+
+import torch
+from torch import Tensor
+
+from qptorch.base.errors import ShotError
+from qptorch.base.stages import stage
+from qptorch.base.tensors import as_tensor, compact_probabilities, first_invalid_shot, pad_shots
+from qptorch.base.transfers import to_device, to_host
+from qptorch.circuits.model.fault_model import FaultModel, faults_of
+from qptorch.circuits.windowing.windows import Window
+from qptorch.physics.coherence import MIN_LOG_DENSITY
+from qptorch.physics.kinds import RELAXATION
+from qptorch.sensors.interface import Estimates, Sensor, View
+
+
+class CheckedSensor(Sensor):
+    """`takes_parity` is the solver's, so that the true density gives the genie's priors."""
+
+    def __init__(self, sensor: Sensor, name: str, model: FaultModel, window: int, takes_parity: bool) -> None:
+        self._sensor, self._name, self._takes_parity, faults = sensor, name, takes_parity, faults_of(model)
+        self.history, self._qubits = max(sensor.history, window), len(model.xy_mm) if faults.can_be_struck else 0
+        self.kinds = sensor.kinds or (RELAXATION,) * faults.can_be_struck  # it may give a density, or none
+
+    def bytes_per_shot(self, window: Window, backend: str) -> int:
+        sizes = window.columns.stop - window.columns.start + 5 * self._qubits * (window.end - window.site_start)
+        return 20 * sizes + self._sensor.bytes_per_shot(window, backend)
+
+    def start(self, shots: int, device: torch.device) -> None:
+        self._sensor = self._sensor.started(shots, device)
+
+    def priors(self, view: View) -> Tensor:
+        window, shots = view.window, len(view.syndromes)
+        self._density: Tensor | None = None
+        with stage("sensor"):
+            given = self._sensor.priors(
+                view._replace(detections=to_device(view.detections.clone(), view.hardware.device))
+            )
+            values = as_tensor(given, f"what the sensor {self._name} returns")
+            values = values if values.dtype == torch.float64 else values.float()
+            as_priors = shots, window.columns.stop - window.columns.start
+            as_density = shots, window.end - window.start, self._qubits
+            if values.shape == as_priors or (values.shape == (1, as_priors[1]) and self._sensor.may_share_priors):
+                return compact_probabilities(self._within(to_host(values)[0], "a prior", 0, 1))
+            if values.shape == as_density and self._qubits:
+                return self._from_density(view, self._within(values, "a log density", -math.inf, 1e30))
+        other = (
+            f"log density {list(as_density)}" if self._qubits else "log density, as the model has no qubit positions"
+        )
+        shapes = f"{list(values.shape)}, which is neither priors {list(as_priors)} nor {other}"
+        raise ShotError(f"the sensor {self._name} returned the shape {shapes}", 0)
+
+    def _within(self, values: Tensor, what: str, least: float, most: float) -> Tensor:
+        if values.numel() and not (values.min() >= least and values.max() <= most):
+            shot, place, value = first_invalid_shot(values, (values >= least) & (values <= most)) or (0, [], 0)
+            text = "NaN" if math.isnan(value) else f"{value:g}"
+            raise ShotError(f"the sensor {self._name} returned {what} of {text} at {place}", shot)
+        return values
+
+    def _from_density(self, view: View, log_density: Tensor) -> Tensor:
+        if log_density.min() >= 0:
+            warnings.warn(f"the sensor {self._name} seems to return a density, and not its logarithm", stacklevel=1)
+        logs, prior_map = (
+            log_density.float().clamp(MIN_LOG_DENSITY, 0).permute(1, 2, 0),
+            view.windows.prior_map(view.window),
+        )
+        self._density = logs.exp()[:, None]
+        sites = pad_shots(torch.cat([logs[: view.window.start - view.window.site_start], logs]).flatten(0, 1))
+        return (prior_map.parity if self._takes_parity else prior_map)(sites).T[: len(log_density)]
+
+    def conclude(self, view: View, llrs: Callable[[], Tensor]) -> Estimates | None:
+        density = self._density
+        return self._sensor.conclude(view, llrs) if density is None else lambda: density
