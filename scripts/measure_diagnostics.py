@@ -10,7 +10,7 @@ from qptorch.base.statistics import rate_text
 from qptorch.circuits.codes.named import named_code
 from qptorch.cli.console import print_table
 from qptorch.nn import StrikeDataset
-from qptorch.sensors.diagnostics import describe_burst
+from qptorch.physics.diagnostics import describe_burst
 
 
 def main(

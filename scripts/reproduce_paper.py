@@ -16,6 +16,7 @@ from qptorch.circuits.windowing.windows import Windows
 from qptorch.cli.console import print_table, progress_bar
 from qptorch.files.configs import write_config
 from qptorch.plots import fields, sweeps
+from qptorch.sensors.interface import SensorTask
 from qptorch.sensors.paper.em import EmSensor, EmSettings
 from qptorch.studies.ensembles import Ensemble, StrikeSettings
 from qptorch.studies.stats_file import MICRO
@@ -107,14 +108,15 @@ class Study:
         def record(log_density: Tensor) -> None:
             curve.append((log_density.cpu() - true_logs).square().mean((0, 1)).numpy())
 
-        watched = EmSensor(Windows(model), EmSettings(**decoders["em"].config["sensor"]), after_step=record)
+        settings = EmSettings(**decoders["em"].config["sensor"])
+        watched = EmSensor(SensorTask(Windows(model), settings, *[model.num_cycles] * 3), after_step=record)
         decoders["em"] = qptorch.Decoder(model, "em", sensor=watched, **self.hardware)
         for name, decoder in decoders.items():
             density = decoder.decode_detailed(detections, corrections=False).density
             assert density is not None
             rows[name] = density[0].numpy()
         fields.plot_densities(rows, model.t_us, model.xy_mm, self.out / f"fields-{worst}.png")
-        fields.plot_convergence(np.array(curve), watched.settings.steps, self.out / "convergence.png")
+        fields.plot_convergence(np.array(curve), settings.steps, self.out / "convergence.png")
 
 
 def main(

@@ -15,8 +15,8 @@ from qptorch.files.atomic import atomic_output
 from qptorch.files.tables import csv_text
 from qptorch.files.versions import FORMAT_VERSIONS
 from qptorch.physics.coherence import QUIET_DENSITY
+from qptorch.physics.diagnostics import Burst
 from qptorch.physics.kinds import RELAXATION
-from qptorch.sensors.diagnostics import Burst
 
 
 class Recorder:

@@ -32,8 +32,8 @@ from qptorch.decoding.result import Result, for_users
 from qptorch.decoding.side_information import Told
 from qptorch.decoding.stream import Stream
 from qptorch.files.atomic import PathLike
+from qptorch.physics.diagnostics import Burst, describe_burst
 from qptorch.physics.field import Field
-from qptorch.sensors.diagnostics import Burst, describe_burst
 from qptorch.sensors.interface import Sensor
 from qptorch.solvers.interface import Hardware
 from qptorch.solvers.kernels.selection import describe_backend, resolve_backend
@@ -145,10 +145,8 @@ class Decoder:
             raise InputError(
                 f"one shot must have shape {shapes}; {self._misfit_hint(shot) or '`decode_batch` takes many'}"
             )
-        return self.decode_batch(
-            shot[None],
-            **Told(error_probabilities, mechanism_probabilities, measurement_errors, erased).of_one_shot().given(),
-        )[0]
+        told = Told(error_probabilities, mechanism_probabilities, measurement_errors, erased)
+        return self.decode_batch(shot[None], **told.of_one_shot().given())[0]
 
     def decode_batch(
         self,
@@ -172,11 +170,8 @@ class Decoder:
         place of the circuit's own, as in M(0.01). `erased`, bool [shots, cycles, qubits], marks a qubit that had leaked
         or was lost, which scrambles it and its gates' partners in that cycle.
         """
-        bits, told = (
-            self._bits(detections, bit_packed_shots),
-            Told(error_probabilities, mechanism_probabilities, measurement_errors, erased),
-        )
-        predictions = self._pipeline.gather(bits, Wanted(), told).predictions
+        told = Told(error_probabilities, mechanism_probabilities, measurement_errors, erased)
+        predictions = self._pipeline.gather(self._bits(detections, bit_packed_shots), Wanted(), told).predictions
         return as_predictions(packed_bits(predictions) if bit_packed_predictions else predictions)
 
     def decode_measurements(
@@ -228,10 +223,8 @@ class Decoder:
         erased: Any = None,
     ) -> Iterator[Result]:
         """The results of consecutive batches, so that memory does not grow with the number of shots."""
-        wanted, told = (
-            Wanted(corrections, density, True),
-            Told(error_probabilities, mechanism_probabilities, measurement_errors, erased),
-        )
+        told = Told(error_probabilities, mechanism_probabilities, measurement_errors, erased)
+        wanted = Wanted(corrections, density, True)
         return map(for_users, self._pipeline.chunks(self._bits(detections), wanted, told=told))
 
     @functools.cached_property

@@ -20,7 +20,6 @@ from qptorch.decoding.batching import CPU_BATCH_BYTES, Plan, map_batches
 from qptorch.decoding.engine import Engine, Wanted, matrices_of
 from qptorch.decoding.fast_forward import FastForward
 from qptorch.decoding.model_warnings import warn_of_long_detectors, warn_of_short_buffer, warn_of_tiny_priors
-from qptorch.decoding.presets import Order
 from qptorch.decoding.recipe import Recipe, make_solver
 from qptorch.decoding.result import Result, mapped, tensors_of
 from qptorch.decoding.side_information import NOTHING_TOLD, Told
@@ -30,7 +29,7 @@ from qptorch.decoding.window_loop import Commit, WindowLoop
 from qptorch.physics.coherence import QUIET_DENSITY
 from qptorch.physics.field import Field
 from qptorch.sensors.fixed import FixedSensor
-from qptorch.sensors.interface import Sensor
+from qptorch.sensors.interface import Sensor, SensorTask
 from qptorch.solvers.cache import CachedSolver
 from qptorch.solvers.interface import Hardware
 from qptorch.solvers.trellis import MOST_CHECKS
@@ -49,15 +48,12 @@ class Pipeline:
         window, stride = recipe.window or cycles, recipe.stride or cycles
         if window >= cycles:
             solver.require_fit(model.num_detectors)  # before it is unrolled
-        stays_folded = recipe.window and recipe.preset.stays_folded
-        self.timeline = Timeline(
-            model, max(window, getattr(recipe.sensor, "history", 0)) + 1 if stays_folded else cycles
-        )
+        seen = max(window, getattr(recipe.sensor, "history", 0)) + 1
+        self.timeline = Timeline(model, seen if recipe.window and recipe.preset.stays_folded else cycles)
         self.reports, self._largest = ReportMap(self.timeline), self.timeline.windows.largest(min(window, cycles))
         solver.require_fit(self._largest.rows.stop - self._largest.rows.start)
-        self.sensor = recipe.preset.build(
-            Order(self.timeline, recipe.sensor, window, stride, self.solver.takes_parity, field)
-        )
+        task = SensorTask(self.timeline.windows, recipe.sensor, cycles, window, stride, self.solver.takes_parity, field)
+        self.sensor = recipe.preset.build(task)
         self.engine = Engine(self.timeline, self.sensor, solver, hardware, window, stride)
         warn_of_tiny_priors(folded_of(model).short.background, "the model")
         warn_of_long_detectors(self.timeline, window)

@@ -1,46 +1,23 @@
 """The table of named decoders. Each is a way to build a sensor, with a solver, a window and a stride."""
 
-import math
 from collections.abc import Callable, Mapping
 from typing import Any, NamedTuple
 
-import torch
-
-from qptorch.base.errors import InputError, choose
+from qptorch.base.errors import choose
 from qptorch.base.settings import Settings
-from qptorch.circuits.model.fault_model import faults_of
-from qptorch.circuits.windowing.timeline import Timeline
-from qptorch.decoding.plugins import Plugin
-from qptorch.physics.coherence import QUIET_DENSITY
-from qptorch.physics.field import Field
+from qptorch.plugins.checked_sensor import users_sensor
+from qptorch.plugins.plugin import Plugin
 from qptorch.sensors.adaptive.choice import adaptive_sensor
 from qptorch.sensors.alarms.alarmed_sensor import AdaptiveSettings
-from qptorch.sensors.checked import CheckedSensor
 from qptorch.sensors.fixed import FixedSensor
-from qptorch.sensors.interface import Sensor
-from qptorch.sensors.module import ModuleSensor
+from qptorch.sensors.interface import Sensor, SensorTask
 from qptorch.sensors.paper.ekf import EkfSensor, EkfSettings
 from qptorch.sensors.paper.em import EmSensor, EmSettings
 from qptorch.solvers.settings import SOLVERS
 
 
-class NoSettings(Settings):
-    pass
-
-
-class Order(NamedTuple):
-    """What a sensor is built for."""
-
-    timeline: Timeline
-    settings: Any
-    window: int
-    stride: int
-    takes_parity: bool  # the solver does
-    field: Field | None
-
-
 class Preset(NamedTuple):
-    build: Callable[[Order], Sensor]
+    build: Callable[[SensorTask], Sensor]
     settings: Any  # their class, or a `Plugin`
     solver: str
     window: int | None = None  # None is the whole run
@@ -49,60 +26,15 @@ class Preset(NamedTuple):
     needs_field: bool = False
 
 
-def _static(order: Order) -> Sensor:
-    return FixedSensor(order.timeline.windows.model.priors(parity=True))
-
-
-def _uniform(order: Order) -> Sensor:
-    faults = faults_of(order.timeline.windows.model)
-    return FixedSensor(faults.prior_map(torch.full_like(faults.log_density(None), math.log(QUIET_DENSITY)).view(-1, 1)))
-
-
-def _genie(order: Order) -> Sensor:
-    if order.field is None:
-        raise InputError("`genie` decodes with the true field; give one with --field")
-    return FixedSensor(order.timeline.model.priors(order.field, parity=order.takes_parity))
-
-
-def _em(order: Order) -> Sensor:
-    return EmSensor(order.timeline.windows, order.settings)
-
-
-def _ekf(order: Order) -> Sensor:
-    return EkfSensor(order.timeline.windows, order.settings)
-
-
-def _adaptive(order: Order) -> Sensor:
-    return adaptive_sensor(*order[:4])
-
-
-def users_sensor(order: Order) -> Sensor:
-    """The settings are a `Plugin`, or the sensor itself."""
-    model, name = order.timeline.model, name_of(order.settings)
-    sensor = order.settings.built(model) if isinstance(order.settings, Plugin) else order.settings
-    if isinstance(sensor, type) or not (isinstance(sensor, Sensor) or callable(sensor)):
-        raise InputError(
-            f"sensor must be a table of settings, a qptorch.Sensor, a module or a function, not {sensor!r}"
-        )
-    if not isinstance(sensor, Sensor) and order.window < model.num_cycles:
-        raise InputError(f"the sensor {name} reads whole runs; for windows, derive it from qptorch.Sensor")
-    sensor = sensor if isinstance(sensor, Sensor) else ModuleSensor(sensor)
-    return CheckedSensor(sensor, name, model, order.window, order.takes_parity)
-
-
-def name_of(part: Any) -> str:
-    return f"`{part.name if isinstance(part, Plugin) else getattr(part, '__name__', type(part).__name__)}`"
-
-
 PRESETS = {
-    "uniform": Preset(_uniform, NoSettings, "paper", 2, 1),
-    "genie": Preset(_genie, NoSettings, "paper", stays_folded=False, needs_field=True),
-    "em": Preset(_em, EmSettings, "paper"),
-    "em-window": Preset(_em, EmSettings, "paper", 20, 10),
-    "ekf": Preset(_ekf, EkfSettings, "paper", 2, 1),
-    "static": Preset(_static, NoSettings, "tiered"),
-    "adaptive": Preset(_adaptive, AdaptiveSettings, "tiered"),
-    "adaptive-stream": Preset(_adaptive, AdaptiveSettings, "tiered", 20, 5),
+    "uniform": Preset(FixedSensor.uniform, Settings, "paper", 2, 1),
+    "genie": Preset(FixedSensor.genie, Settings, "paper", stays_folded=False, needs_field=True),
+    "em": Preset(EmSensor, EmSettings, "paper"),
+    "em-window": Preset(EmSensor, EmSettings, "paper", 20, 10),
+    "ekf": Preset(EkfSensor, EkfSettings, "paper", 2, 1),
+    "static": Preset(FixedSensor.background, Settings, "tiered"),
+    "adaptive": Preset(adaptive_sensor, AdaptiveSettings, "tiered"),
+    "adaptive-stream": Preset(adaptive_sensor, AdaptiveSettings, "tiered", 20, 5),
 }
 DEFAULT_DECODER = "adaptive"
 _registered_sensors: dict[str, Preset] = {}

@@ -5,17 +5,16 @@ import warnings
 from collections.abc import Mapping
 from typing import Any, Literal, NamedTuple
 
-import torch
-
 from qptorch.base.errors import InputError, choose, require_count
 from qptorch.base.settings import Settings
 from qptorch.circuits.model.fault_model import FaultModel, folded_of
 from qptorch.decoding.compatibility import explicit_sensor, explicit_solver
-from qptorch.decoding.plugins import Plugin
-from qptorch.decoding.presets import DEFAULT_DECODER, Preset, all_presets, name_of, registered_solvers, users_sensor
+from qptorch.decoding.presets import DEFAULT_DECODER, Preset, all_presets, registered_solvers
 from qptorch.files.configs import read_config
+from qptorch.plugins.checked_sensor import users_sensor
+from qptorch.plugins.checked_solver import users_solver
+from qptorch.plugins.plugin import Plugin, name_of
 from qptorch.solvers.bp_osd import BpOsdSolver
-from qptorch.solvers.checked import CheckedSolver
 from qptorch.solvers.interface import WindowSolver
 from qptorch.solvers.settings import SOLVERS, SolverSettings, TieredSettings, solver_name
 from qptorch.solvers.tiered import TieredSolver
@@ -101,14 +100,8 @@ def solver_settings(choice: SolverChoice, default: str) -> Any:
 
 
 def make_solver(settings: Any, model: FaultModel | None) -> WindowSolver:
-    if type(settings) in _SOLVER_CLASSES:
-        return _SOLVER_CLASSES[type(settings)](settings)
-    if isinstance(settings, Plugin) and model is None:
-        raise InputError(f"`{settings.name}` is built from a fault model; for a check matrix, give the solver itself")
-    solver = settings.built(model) if isinstance(settings, Plugin) and model else settings
-    if getattr(type(solver), "compile", None) in (None, torch.nn.Module.compile):
-        raise InputError(f"solver must be a name, a table of settings or a qptorch.WindowSolver, not {solver!r}")
-    return solver if isinstance(solver, BpOsdSolver | TieredSolver) else CheckedSolver(solver, name_of(settings))
+    built_in = _SOLVER_CLASSES.get(type(settings))
+    return built_in(settings) if built_in else users_solver(settings, model)
 
 
 def describe_solver(settings: Any) -> str:

@@ -147,12 +147,8 @@ class WindowLoop:
         add = functools.partial(self._told.applied, shift) if self._told else None
         struck = self.sensor.alarm(recent, end - shift.cycles, add)
         self._quiet_run = _FIRST_QUIET_RUN if self._fast_forward and (struck is None or not struck.any()) else 0
-        groups, commits, solver, hardware = (
-            self._groups(end, struck),
-            [],
-            self.engine.solver.solver,
-            self.engine.hardware,
-        )
+        groups, commits = self._groups(end, struck), []
+        solver, hardware = self.engine.solver.solver, self.engine.hardware
         dearest = max(groups, key=lambda key: _effort(struck, groups[key]), default=None)
         for (start, upto), members in groups.items():
             window = timeline.windows.window(start - shift.cycles, end - shift.cycles)
@@ -167,9 +163,8 @@ class WindowLoop:
             try:
                 commits.append(self._decode(view, shift))
             except ShotError as error:
-                raise error.among(
-                    (self._first_shot + (self.everyone if members is None else members)).tolist()
-                ) from None
+                shots = self._first_shot + (self.everyone if members is None else members)
+                raise error.among(shots.tolist()) from None
         return commits
 
     def _groups(self, end: int, struck: Tensor | None) -> dict[tuple[int, int], Tensor | None]:
@@ -187,17 +182,14 @@ class WindowLoop:
 
     def _decode(self, view: View, shift: Shift) -> Commit:
         windows, window, syndromes = view.windows, view.window, view.syndromes
-        chosen, final = (
-            slice(None) if view.members is None else view.members,
-            windows.window(window.start, view.commit_end),
-        )
+        chosen = slice(None) if view.members is None else view.members
+        final = windows.window(window.start, view.commit_end)
         committed, is_last = final.columns.stop - final.columns.start, view.commit_end == windows.cycles
         priors, matrices = self.sensor.priors(view), matrices_of(windows, window)
         told = self._told.applied(shift, to_host(priors)[0], window, chosen, syndromes) if self._told else priors
         needed = committed if self.wanted.corrections or not is_last else None
-        outcome = self.engine.solver.solve(
-            Problem(matrices, view.hardware, needed, self.wanted.confidence), syndromes, told
-        )
+        problem = Problem(matrices, view.hardware, needed, self.wanted.confidence)
+        outcome = self.engine.solver.solve(problem, syndromes, told)
         strengths = self.sensor.conclude(
             view, lambda: view.run_bp(syndromes, priors) if outcome.llrs is None or self._told else outcome.llrs
         )

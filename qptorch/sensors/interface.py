@@ -10,6 +10,7 @@ from qptorch.base.bits import ShotBits
 from qptorch.base.tensors import pad_shots
 from qptorch.circuits.windowing.windows import Window, Windows
 from qptorch.physics.coherence import QUIET_DENSITY
+from qptorch.physics.field import Field
 from qptorch.solvers.graph import TannerGraph
 from qptorch.solvers.interface import Hardware
 from qptorch.solvers.kernels.interface import BpOptions
@@ -17,6 +18,18 @@ from qptorch.solvers.kernels.interface import BpOptions
 # From a window's priors to those of some shots, with their side information.
 AddSideInformation = Callable[[Tensor, Window, slice | Tensor], Tensor]
 Estimates = Callable[[], Tensor]  # gives strengths [window cycles, kinds, qubits, shots], if anyone wants them
+
+
+class SensorTask(NamedTuple):
+    """What a sensor is built for."""
+
+    windows: Windows  # of the template, if the run stays folded
+    settings: Any
+    cycles: int  # of the run
+    window: int
+    stride: int
+    takes_parity: bool = True  # the solver does
+    field: Field | None = None
 
 
 class View(NamedTuple):
@@ -85,7 +98,7 @@ class Sensor:
     # The rest is for the package's own sensors.
     kinds: tuple[str, ...] = ()  # of noise that it estimates; the density is the first
     quiet_hold = 0  # cycles that a shot without an alarm leaves uncommitted; zero treats all shots alike
-    has_alarm, may_share_priors = False, True
+    has_alarm = False
     pooled_batches = 1  # of struck shots, that it gains from having at once
 
     @property

@@ -11,8 +11,8 @@ import scipy.sparse
 import torch
 
 from qptorch.circuits.model.fault_model import FaultModel
-from qptorch.decoding.plugins import Plugin
 from qptorch.decoding.recipe import make_recipe
+from qptorch.plugins.plugin import Plugin
 from qptorch.rare.contestants import sinter_decoders_by_name
 from qptorch.studies.ensembles import digest_of
 

@@ -12,6 +12,7 @@ from problems import ROOT, model_of, noisy_circuit, parity, struck
 import qptorch
 from qptorch import Decoder, FaultModel, InputError, nn
 from qptorch.circuits.windowing.windows import Windows
+from qptorch.sensors.interface import SensorTask
 from qptorch.sensors.paper.ekf import EkfSensor, EkfSettings
 from qptorch.studies.plugins import PluginModule, load_plugins
 
@@ -143,7 +144,8 @@ def test_a_solver_is_compiled_once_for_alike_windows_and_may_give_a_confidence()
 def test_our_own_sensors_need_no_more_than_that_interface():
     model, _, detections, _ = struck()
     preset = Decoder(model, "ekf")
-    own = Decoder(model, "ekf", sensor=EkfSensor(Windows(model), EkfSettings(**preset.config["sensor"])))
+    task = SensorTask(Windows(model), EkfSettings(**preset.config["sensor"]), 12, 2, 1)
+    own = Decoder(model, "ekf", sensor=EkfSensor(task))
     ours, theirs = own.decode_detailed(detections), preset.decode_detailed(detections)
     assert torch.equal(ours.corrections, theirs.corrections) and torch.equal(ours.density, theirs.density)
 

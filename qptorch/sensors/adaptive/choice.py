@@ -2,12 +2,12 @@
 
 import warnings
 
-from qptorch.circuits.windowing.timeline import Timeline
 from qptorch.files.checkpoints import read_checkpoint
 from qptorch.sensors.adaptive.network import BurstNetwork
 from qptorch.sensors.adaptive.sensor import AdaptiveSensor
 from qptorch.sensors.adaptive.sliding import LEAD_CYCLES, SlidingSensor
-from qptorch.sensors.alarms.alarmed_sensor import AdaptiveSettings, AlarmedSensor
+from qptorch.sensors.alarms.alarmed_sensor import AlarmedSensor
+from qptorch.sensors.interface import SensorTask
 from qptorch.sensors.version_1.atom_fit import AtomSensor
 from qptorch.sensors.version_1.burst_prior import BurstPrior
 
@@ -20,10 +20,10 @@ def sensor_weights(checkpoint: str) -> BurstNetwork | BurstPrior:
     return (BurstPrior if checkpoint and "prior" in read_checkpoint(checkpoint) else BurstNetwork).load(checkpoint)
 
 
-def adaptive_sensor(timeline: Timeline, settings: AdaptiveSettings, window: int, stride: int) -> AlarmedSensor:
-    if isinstance(weights := sensor_weights(settings.checkpoint), BurstPrior):
-        if settings.check:
+def adaptive_sensor(task: SensorTask) -> AlarmedSensor:
+    if isinstance(weights := sensor_weights(task.settings.checkpoint), BurstPrior):
+        if task.settings.check:
             warnings.warn("check = true does not apply to a version 1 checkpoint, so the check is off", stacklevel=2)
-        return AtomSensor(timeline, settings, window, stride, weights)
-    slides = window + LEAD_CYCLES < min(settings.history, timeline.windows.cycles)
-    return (SlidingSensor if slides else AdaptiveSensor)(timeline, settings, window, stride, weights)
+        return AtomSensor(task, weights)
+    slides = task.window + LEAD_CYCLES < min(task.settings.history, task.windows.cycles)
+    return (SlidingSensor if slides else AdaptiveSensor)(task, weights)

@@ -6,7 +6,6 @@ import torch
 from torch import Tensor
 
 from qptorch.base.tensors import CPU
-from qptorch.circuits.windowing.timeline import Timeline
 from qptorch.circuits.windowing.windows import Window
 from qptorch.sensors.adaptive.model_selection import CHECKED_KINDS, Verdict
 from qptorch.sensors.adaptive.network import BurstNetwork, Carry
@@ -14,8 +13,8 @@ from qptorch.sensors.adaptive.network_fit import Fitted
 from qptorch.sensors.adaptive.sensor import AdaptiveSensor
 from qptorch.sensors.adaptive.site_model import BLOCK_CYCLES
 from qptorch.sensors.adaptive.span_model import Span
-from qptorch.sensors.alarms.alarmed_sensor import AdaptiveSettings, Part
-from qptorch.sensors.interface import AddSideInformation, View
+from qptorch.sensors.alarms.alarmed_sensor import Part
+from qptorch.sensors.interface import AddSideInformation, SensorTask, View
 
 # Cycles that a fit covers before its window. The oldest cycles are the ones committed, and with no lead a readout burst
 # took a third more failures.
@@ -26,12 +25,10 @@ _KEPT_HARM, _KEPT_LEAD, _LARGEST_LEAD = 0.9, 0.5, 100.0
 
 
 class SlidingSensor(AdaptiveSensor):
-    def __init__(
-        self, timeline: Timeline, settings: AdaptiveSettings, window: int, stride: int, weights: BurstNetwork
-    ) -> None:
-        super().__init__(timeline, settings, window, stride, weights)
-        self.fitted_cycles, self.stride = window + LEAD_CYCLES, stride
-        self.holds_fits = window - 2 * stride >= _LEAST_FORESIGHT
+    def __init__(self, task: SensorTask, weights: BurstNetwork) -> None:
+        super().__init__(task, weights)
+        self.fitted_cycles, self.stride = task.window + LEAD_CYCLES, task.stride
+        self.holds_fits = task.window - 2 * task.stride >= _LEAST_FORESIGHT
         self.recall: Recall | None = None
 
     def bytes_per_shot(self, window: Window, backend: str) -> int:

@@ -12,10 +12,9 @@ from qptorch.base import limits
 from qptorch.base.settings import Settings
 from qptorch.base.stages import stage
 from qptorch.base.tensors import CPU
-from qptorch.circuits.windowing.timeline import Timeline
 from qptorch.circuits.windowing.windows import Window
 from qptorch.sensors.fixed import FixedSensor
-from qptorch.sensors.interface import AddSideInformation, Estimates, Sensor, View, quiet_strengths
+from qptorch.sensors.interface import AddSideInformation, Estimates, Sensor, SensorTask, View, quiet_strengths
 
 
 class AdaptiveSettings(Settings):
@@ -40,14 +39,12 @@ class AlarmedSensor(Sensor):
 
     has_alarm = True
 
-    def __init__(
-        self, timeline: Timeline, settings: AdaptiveSettings, window: int, stride: int, weights: torch.nn.Module
-    ) -> None:
-        self.windows, self.settings, self.qubits = timeline.windows, settings, len(timeline.model.xy_mm)
+    def __init__(self, task: SensorTask, weights: torch.nn.Module) -> None:
+        self.windows, self.settings, self.qubits = task.windows, task.settings, len(task.windows.model.xy_mm)
         limits.require_within("the number of qubits to sense", self.qubits, limits.SENSED_QUBITS, "use `static`")
-        self.history, self.quiet_hold = max(settings.history, window), settings.quiet_hold
-        self.false_alarm_rate = settings.false_alarm_rate / -(-timeline.cycles // stride)  # for each window
-        self.background = FixedSensor(self.windows.model.priors(parity=True))
+        self.history, self.quiet_hold = max(task.settings.history, task.window), task.settings.quiet_hold
+        self.false_alarm_rate = task.settings.false_alarm_rate / -(-task.cycles // task.stride)  # for each window
+        self.background = FixedSensor.background(task)
         self._weights, self.fit = {CPU: weights.requires_grad_(False)}, self._make_fit()
         self.kinds = self.fit.kinds
 

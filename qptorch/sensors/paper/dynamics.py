@@ -10,11 +10,11 @@ from torch import Tensor
 from qptorch.base.settings import Settings
 from qptorch.base.tensors import SHOT_MULTIPLE, Constant
 from qptorch.circuits.model.fault_model import faults_of
-from qptorch.circuits.windowing.windows import Window, Windows
+from qptorch.circuits.windowing.windows import Window
 from qptorch.physics.coherence import QUIET_DENSITY
 from qptorch.physics.diffusion import Diffusion
 from qptorch.physics.kinds import RELAXATION
-from qptorch.sensors.interface import Estimates, Sensor
+from qptorch.sensors.interface import Estimates, Sensor, SensorTask
 
 LOG_DENSITY_RANGE = -30.0, -4.0  # far past what syndromes can tell apart; keeps exp finite
 
@@ -32,9 +32,10 @@ class DiffusingSensor(Sensor):
 
     kinds = (RELAXATION,)
 
-    def __init__(self, windows: Windows, settings: DynamicsSettings) -> None:
-        schedule = faults_of(windows.model).timed_schedule()
-        self.windows, self.qubits = windows, len(schedule.qubits)
+    def __init__(self, task: SensorTask) -> None:
+        self.windows, self.settings = task.windows, (settings := task.settings)
+        schedule = faults_of(task.windows.model).timed_schedule()
+        self.qubits = len(schedule.qubits)
         self.diffusion = Diffusion(
             schedule.xy_mm, trapping=settings.trapping, sigma=settings.sigma, radius=settings.radius
         )

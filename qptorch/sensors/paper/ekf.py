@@ -17,8 +17,8 @@ from qptorch.base.sparse import SparseOperator
 from qptorch.base.stages import stage
 from qptorch.base.tensors import Constant
 from qptorch.base.transfers import to_device
-from qptorch.circuits.windowing.windows import Window, Windows
-from qptorch.sensors.interface import Estimates, View, posteriors_of
+from qptorch.circuits.windowing.windows import Window
+from qptorch.sensors.interface import Estimates, SensorTask, View, posteriors_of
 from qptorch.sensors.paper.dynamics import LOG_DENSITY_RANGE, DiffusingSensor, DynamicsSettings, window_sites
 from qptorch.sensors.paper.pseudo_measurements import PseudoMeasurement
 
@@ -65,9 +65,10 @@ class _Step(NamedTuple):
 
 
 class EkfSensor(DiffusingSensor):
-    def __init__(self, windows: Windows, settings: EkfSettings) -> None:
-        super().__init__(windows, settings)
-        self.settings, self.dense, steps_us = settings, settings.covariance == "dense", self.steps_us.tolist()
+    def __init__(self, task: SensorTask) -> None:
+        super().__init__(task)
+        settings, steps_us = self.settings, self.steps_us.tolist()
+        self.dense = settings.covariance == "dense"
         if self.dense:
             cure = 'set covariance = "diagonal" for the sensor'
             limits.require_within("the dense EKF's qubit count", self.qubits, limits.DENSE_EKF_QUBITS, cure)

@@ -13,8 +13,8 @@ from qptorch.base.interrupts import check_interrupt
 from qptorch.base.sparse import SparseOperator
 from qptorch.base.stages import stage
 from qptorch.base.transfers import to_device
-from qptorch.circuits.windowing.windows import Window, Windows
-from qptorch.sensors.interface import Estimates, View, posteriors_of
+from qptorch.circuits.windowing.windows import Window
+from qptorch.sensors.interface import Estimates, SensorTask, View, posteriors_of
 from qptorch.sensors.paper.dynamics import LOG_DENSITY_RANGE, DiffusingSensor, DynamicsSettings, window_sites
 
 
@@ -44,9 +44,9 @@ def learning_rate(settings: EmSettings, step: int) -> float:
 class EmSensor(DiffusingSensor):
     """`after_step` is shown the log density after each step, for plots of convergence."""
 
-    def __init__(self, windows: Windows, settings: EmSettings, after_step: Callable | None = None) -> None:
-        super().__init__(windows, settings)
-        self.settings, self._after_step = settings, after_step
+    def __init__(self, task: SensorTask, after_step: Callable | None = None) -> None:
+        super().__init__(task)
+        self._after_step = after_step
 
     def bytes_per_shot(self, window: Window, backend: str) -> int:
         return 80 * (window.end - window.site_start) * self.qubits + 16 * (window.columns.stop - window.columns.start)

@@ -5,13 +5,30 @@ import threading
 from collections.abc import Callable
 from typing import Any
 
+import torch
 from torch import Tensor
 
 from qptorch.base.errors import InputError, ShotError
 from qptorch.base.tensors import as_tensor, first_invalid_shot
 from qptorch.base.transfers import to_host
+from qptorch.circuits.model.fault_model import FaultModel
+from qptorch.plugins.plugin import Plugin, name_of
+from qptorch.solvers.bp_osd import BpOsdSolver
 from qptorch.solvers.interface import SMALLEST_PRIOR, Outcome, Problem, WindowSolver
 from qptorch.solvers.kernels.selection import parities
+from qptorch.solvers.tiered import TieredSolver
+
+
+def users_solver(choice: Any, model: FaultModel | None) -> WindowSolver:
+    """From a `Plugin`, or the solver itself."""
+    if isinstance(choice, Plugin) and model is None:
+        raise InputError(f"`{choice.name}` is built from a fault model; for a check matrix, give the solver itself")
+    solver = choice.built(model) if isinstance(choice, Plugin) and model else choice
+    if hasattr(solver, "compile_decoder_for_dem"):
+        raise InputError(f"{name_of(choice)} is one of sinter's decoders; return it from a plug-in's `sinter_decoders`")
+    if getattr(type(solver), "compile", None) in (None, torch.nn.Module.compile):
+        raise InputError(f"solver must be a name, a table of settings or a qptorch.WindowSolver, not {solver!r}")
+    return solver if isinstance(solver, BpOsdSolver | TieredSolver) else CheckedSolver(solver, name_of(choice))
 
 
 class CheckedSolver(WindowSolver):

@@ -49,3 +49,8 @@ class Plugin(NamedTuple):
         with torch.random.fork_rng([]):
             torch.default_generator.manual_seed(0)
             return self.build(model, **self.settings)
+
+
+def name_of(part: Any) -> str:
+    """For messages about a `Plugin`, or a user's own object."""
+    return f"`{part.name if isinstance(part, Plugin) else getattr(part, '__name__', type(part).__name__)}`"

@@ -7,23 +7,36 @@ from collections.abc import Callable
 import torch
 from torch import Tensor
 
-from qptorch.base.errors import ShotError
+from qptorch.base.errors import InputError, ShotError
 from qptorch.base.stages import stage
 from qptorch.base.tensors import as_tensor, compact_probabilities, first_invalid_shot, pad_shots
 from qptorch.base.transfers import to_device, to_host
-from qptorch.circuits.model.fault_model import FaultModel, faults_of
+from qptorch.circuits.model.fault_model import faults_of
 from qptorch.circuits.windowing.windows import Window
 from qptorch.physics.coherence import MIN_LOG_DENSITY
 from qptorch.physics.kinds import RELAXATION
-from qptorch.sensors.interface import Estimates, Sensor, View
+from qptorch.plugins.module_sensor import ModuleSensor
+from qptorch.plugins.plugin import Plugin, name_of
+from qptorch.sensors.interface import Estimates, Sensor, SensorTask, View
+
+
+def users_sensor(task: SensorTask) -> Sensor:
+    """The settings are a `Plugin`, or the sensor itself."""
+    model, name = task.windows.model, name_of(task.settings)
+    sensor = task.settings.built(model) if isinstance(task.settings, Plugin) else task.settings
+    if isinstance(sensor, type) or not (isinstance(sensor, Sensor) or callable(sensor)):
+        kinds = "a table of settings, a qptorch.Sensor, a module or a function"
+        raise InputError(f"sensor must be {kinds}, not {sensor!r}")
+    if not isinstance(sensor, Sensor) and task.window < task.cycles:
+        raise InputError(f"the sensor {name} reads whole runs; for windows, derive it from qptorch.Sensor")
+    return CheckedSensor(sensor if isinstance(sensor, Sensor) else ModuleSensor(sensor), name, task)
 
 
 class CheckedSensor(Sensor):
-    """`takes_parity` is the solver's, so that the true density gives the genie's priors."""
-
-    def __init__(self, sensor: Sensor, name: str, model: FaultModel, window: int, takes_parity: bool) -> None:
-        self._sensor, self._name, self._takes_parity, faults = sensor, name, takes_parity, faults_of(model)
-        self.history, self._qubits = max(sensor.history, window), len(model.xy_mm) if faults.can_be_struck else 0
+    def __init__(self, sensor: Sensor, name: str, task: SensorTask) -> None:
+        self._sensor, self._name, faults = sensor, name, faults_of(model := task.windows.model)
+        self._takes_parity = task.takes_parity  # so that the true density gives the genie's priors
+        self.history, self._qubits = max(sensor.history, task.window), len(model.xy_mm) if faults.can_be_struck else 0
         self.kinds = sensor.kinds or (RELAXATION,) * faults.can_be_struck  # it may give a density, or none
 
     def bytes_per_shot(self, window: Window, backend: str) -> int:
@@ -44,7 +57,9 @@ class CheckedSensor(Sensor):
             values = values if values.dtype == torch.float64 else values.float()
             as_priors = shots, window.columns.stop - window.columns.start
             as_density = shots, window.end - window.start, self._qubits
-            if values.shape == as_priors or (values.shape == (1, as_priors[1]) and self._sensor.may_share_priors):
+            if values.shape == as_priors or (
+                values.shape == (1, as_priors[1]) and not isinstance(self._sensor, ModuleSensor)
+            ):
                 return compact_probabilities(self._within(to_host(values)[0], "a prior", 0, 1))
             if values.shape == as_density and self._qubits:
                 return self._from_density(view, self._within(values, "a log density", -math.inf, 1e30))

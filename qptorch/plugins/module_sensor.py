@@ -17,8 +17,6 @@ _lock, _saved_modes = threading.Lock(), dict[int, list[list[bool]]]()
 
 
 class ModuleSensor(Sensor):
-    may_share_priors = False
-
     def __init__(self, function: Callable[[Tensor], Any]) -> None:
         self._function, self._copies = function, dict[torch.device, Callable]()
 
