@@ -6,7 +6,7 @@ from typing import Any
 from unittest import mock
 
 import cyclopts
-from stand_in_gpu import stand_in_gpu
+from mock_device import mock_device
 
 import qptorch
 from qptorch.base import limits
@@ -69,7 +69,7 @@ def main(*, code: str = "surface7", only: str = "genie,adaptive,em,ekf", shots: 
             decode_in_turn(decoder := warm(name, threads=1, **solver), detections)
             stages = stage_seconds(decoder, detections)
         host = host_seconds(stages)
-        with stand_in_gpu():
+        with mock_device():
             decoder = warm(name, device="cuda", threads=cores)
             batch = pipeline_of(decoder).plan().batch_shots
             with counting() as counted:

@@ -108,8 +108,8 @@ class Study:
         def record(log_density: Tensor) -> None:
             curve.append((log_density.cpu() - true_logs).square().mean((0, 1)).numpy())
 
-        settings = EmSettings(**decoders["em"].config["sensor"])
-        watched = EmSensor(SensorTask(Windows(model), settings, *[model.num_cycles] * 3), after_step=record)
+        settings, cycles = EmSettings(**decoders["em"].config["sensor"]), model.num_cycles
+        watched = EmSensor(SensorTask(Windows(model), settings, cycles, cycles, cycles), after_step=record)
         decoders["em"] = qptorch.Decoder(model, "em", sensor=watched, **self.hardware)
         for name, decoder in decoders.items():
             density = decoder.decode_detailed(detections, corrections=False).density

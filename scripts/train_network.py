@@ -80,7 +80,7 @@ class Chip:
             self.model.priors(parity=True).numpy(),
         )
         self.exposures = {kind: self.faults.exposure(kind) for kind in (RELAXATION, *KINDS)}
-        self.is_measured = (self.faults.harm("readout") > 0).mean(0) > 0.5
+        self.is_measured = (self.faults.expected_faults("readout") > 0).mean(0) > 0.5
 
     def draw_rates(self, rng: np.random.Generator) -> dict[str, np.ndarray]:
         """One burst or two, scaled at random. Some spare the data qubits, or the measured ones."""
@@ -120,9 +120,9 @@ def fitted(batch: Batch, network: BurstNetwork, rounds: int) -> Batch:
 def site_scales(batch: Batch) -> Tensor:
     """What a unit of each rate does at a site, in units of the background there: [qubits, blocks, kinds, 1]."""
     sites = batch.span.model.sites
-    harm = (sites.reach.matrix.T @ np.sqrt(sites.background.array)).reshape(sites.shape)
-    scales = (sites.reach.matrix.power(2).T @ (1 / np.sqrt(sites.background.array))).reshape(sites.shape)
-    return torch.from_numpy(scales / (harm + 1e-9)).float().clamp(max=LARGEST_SCALE)[..., None]
+    expected_faults = (sites.sensitivity.matrix.T @ np.sqrt(sites.background.array)).reshape(sites.shape)
+    scales = (sites.sensitivity.matrix.power(2).T @ (1 / np.sqrt(sites.background.array))).reshape(sites.shape)
+    return torch.from_numpy(scales / (expected_faults + 1e-9)).float().clamp(max=LARGEST_SCALE)[..., None]
 
 
 def rows_of(batch: Batch, step: int, count: int) -> list[Tensor]:

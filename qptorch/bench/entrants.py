@@ -18,7 +18,7 @@ from qptorch.circuits.shots.sampling import error_model_of
 from qptorch.decoding.decoder import Decoder
 from qptorch.physics.field import Field
 from qptorch.solvers.graph import TannerGraph
-from qptorch.solvers.kernels.portable import prior_ratios
+from qptorch.solvers.kernels.portable import llrs_of
 from qptorch.solvers.ldpc_osd import MAX_TABLE_BYTES, ldpc_decoder, table_bytes
 
 Predict = Callable[[np.ndarray], np.ndarray]  # detections to observable flips
@@ -109,7 +109,7 @@ class Problem:
         }
         matrix = types.SimpleNamespace(get_index=lambda: index)
         stages = create_decoder(cfg=config, bundle=MatrixBundle(matrix, matrix, None, None))
-        ratios = prior_ratios(self.model.priors(self.field)).float().to(device)
+        ratios = llrs_of(self.model.priors(self.field)).float().to(device)
         observables = faults_of(self.model).effects[self.model.num_detectors :].astype(int)
 
         def predict(shots: np.ndarray) -> np.ndarray:

@@ -7,11 +7,11 @@ import stim
 def votes(*codes: np.ndarray) -> stim.DetectorErrorModel:
     """Codes side by side, each with the error probabilities of its bits. Any one's failure flips the observable."""
     lines, first = [], 0
-    for chances in codes:
-        for bit, chance in enumerate(chances):
-            checks = [f"D{first + check}" for check in (bit - 1, bit) if 0 <= check < len(chances) - 1]
+    for probabilities in codes:
+        for bit, chance in enumerate(probabilities):
+            checks = [f"D{first + check}" for check in (bit - 1, bit) if 0 <= check < len(probabilities) - 1]
             lines.append(f"error({chance:.17g}) {' '.join(checks)}" + " L0" * (bit == 0))
-        first += len(chances) - 1
+        first += len(probabilities) - 1
     return stim.DetectorErrorModel("\n".join(lines))
 
 
@@ -20,7 +20,7 @@ def exact_rate(*codes: np.ndarray) -> float:
     rate = 0.0
     for code in codes:
         flipped = np.arange(1 << len(code))[:, None] >> np.arange(len(code)) & 1
-        chances = np.where(flipped, code, 1 - code).prod(1)
-        own = float(np.minimum(chances, chances[::-1]).sum()) / 2
+        probabilities = np.where(flipped, code, 1 - code).prod(1)
+        own = float(np.minimum(probabilities, probabilities[::-1]).sum()) / 2
         rate += own - 2 * rate * own
     return rate

@@ -82,13 +82,13 @@ def decode(
         "--bursts_out": bursts_out,
         "--heatmap_out": heatmap_out,
     }
-    reports = given(
+    side_files = given(
         error_probabilities=error_probabilities,
         mechanism_probabilities=mechanism_probabilities,
         measurement_errors=measurement_errors,
         erased=erased,
     )
-    inputs = given(config=config, obs_in=obs_in, field=field, **reports)
+    inputs = given(config=config, obs_in=obs_in, field=field, **side_files)
     check_paths(
         {**files.paths(), **recording.paths(), **{f"--{name}": path for name, path in inputs.items()}},
         {"--out": out, **extras},
@@ -97,7 +97,7 @@ def decode(
 
     from qptorch.base.statistics import rate_text
     from qptorch.circuits.model.fault_model import folded_of
-    from qptorch.cli.decode_inputs import told_pieces
+    from qptorch.cli.decode_inputs import pieces_with_side_information
     from qptorch.cli.decode_outputs import Recorder
     from qptorch.cli.shot_input import ShotInput
     from qptorch.decoding.decoder import pipeline_of
@@ -120,11 +120,11 @@ def decode(
         record = Recorder(stack, chosen, *extras.values())
         progress = stack.enter_context(progress_bar("shots decoded", total))
         wanted = Wanted(False, record.needs_estimates, bool(confidence_out))
-        for piece, recorded, told in told_pieces(source, reports, pipeline_of(chosen)):
+        for piece, recorded, side_info in pieces_with_side_information(source, side_files, pipeline_of(chosen)):
             if actual is not None and shots + piece.shots > len(actual):
                 raise InputError(f"{source.path} has more shots than the {len(actual)} of {obs_in}")
             truth = recorded if actual is None else actual[shots:]
-            for chunk in pipeline_of(chosen).chunks(piece, wanted, shots, told):
+            for chunk in pipeline_of(chosen).chunks(piece, wanted, shots, side_info):
                 done = len(predictions := chunk.predictions.numpy())
                 write(predictions ^ recorded[:done] if recording.records else predictions)
                 record(chunk)

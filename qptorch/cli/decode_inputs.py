@@ -13,22 +13,22 @@ from qptorch.circuits.model.fault_model import folded_of
 from qptorch.circuits.parsing.records import density
 from qptorch.cli.shot_input import ShotInput
 from qptorch.decoding.pipeline import Pipeline
-from qptorch.decoding.side_information import Told, require_shape
+from qptorch.decoding.side_information import SideInformation, require_shape
 from qptorch.files.rows import read_rows
 
 _PIECE_BYTES = 1 << 28
 _MOST_FIRED, _MOST_EXCESS = 0.2, 5  # both are past what a burst on a decodable chip gives
 
 
-def told_pieces(
+def pieces_with_side_information(
     source: ShotInput, paths: dict[str, Path], pipeline: Pipeline
-) -> Iterator[tuple[ShotBits, np.ndarray, Told]]:
-    """`paths` are by the fields of `Told`."""
+) -> Iterator[tuple[ShotBits, np.ndarray, SideInformation]]:
+    """`paths` are by the fields of `SideInformation`."""
     with contextlib.ExitStack() as stack:
         readers = {name: stack.enter_context(read_rows(path)) for name, path in paths.items()}
         for name, reader in readers.items():
             try:
-                require_shape(name, reader.shape, pipeline.reports, reader.shots)
+                require_shape(name, reader.shape, pipeline.side_map, reader.shots)
             except InputError as error:
                 raise InputError(f"{reader.path}: {error}") from None
         step = max(_PIECE_BYTES // max(sum(reader.row_bytes for reader in readers.values()), 1), 1)
@@ -37,7 +37,11 @@ def told_pieces(
                 _warn_of_records(source, piece, pipeline)
             for part in (slice(first, first + step) for first in range(0, piece.shots, step)):
                 own = piece.rows(part)
-                yield own, flips[part], Told(**{name: reader.take(own.shots) for name, reader in readers.items()})
+                yield (
+                    own,
+                    flips[part],
+                    SideInformation(**{name: reader.take(own.shots) for name, reader in readers.items()}),
+                )
         for reader in readers.values():
             reader.require_spent()
 

@@ -85,9 +85,13 @@ class Recorder:
             )
             self.table.write(csv_text(rows).encode())
         if self.picture:
-            harms = map(faults_of(self.decoder.model).harm, self.kinds)
+            fault_counts = map(faults_of(self.decoder.model).expected_faults, self.kinds)
             faults = np.sum(
-                [(values * harm).sum((1, 2)) for values, harm in zip(estimates, harms, strict=True)], axis=0
+                [
+                    (values * expected_faults).sum((1, 2))
+                    for values, expected_faults in zip(estimates, fault_counts, strict=True)
+                ],
+                axis=0,
             )
             best = int(faults.argmax())
             if self.strongest is None or faults[best] > self.strongest[0]:

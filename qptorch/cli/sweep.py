@@ -35,7 +35,7 @@ def sweep(
     """
     from qptorch.studies.floor import failure_rate
     from qptorch.studies.labels import labels_of
-    from qptorch.studies.split_rows import is_split, repeats_of, verdict_of
+    from qptorch.studies.split_rows import assessment_of, is_split, repeats_of
     from qptorch.studies.sweep import run_sweep
 
     check_paths({"the config": config}, {"--out": out})
@@ -55,7 +55,7 @@ def sweep(
         counts, note = [row.shots, row.errors], " weighted" * bool(row.custom_counts["strikes"])
         if is_split(row.json_metadata):
             counts, note = [None, None], f" from {sum(each.decodes for each in repeats_of(row)):,} decodes"
-            if doubts := verdict_of(row).doubts:
+            if doubts := assessment_of(row).doubts:
                 warnings.warn(f"the rate of {label} is not to be trusted: {'; '.join(doubts)}", stacklevel=2)
         rows.append([label, *counts, "{:.3g} [{:.3g}, {:.3g}]".format(*failure_rate(row)) + note])
     print_table(["row", "shots", "failures", "rate [95% interval]"], rows)

@@ -27,7 +27,7 @@ def explicit_solver(preset: Preset, solver: Any) -> Any:
 
 
 def explicit_sensor(preset: Preset, sensor: Mapping[str, Any]) -> Mapping[str, Any]:
-    """A user's weights were trained with their own later rounds, and keep them unless the check is asked for."""
+    """A user's weights were trained with their own later rounds, and keep them unless `check` is set."""
     return {"check": not sensor.get("checkpoint"), **sensor} if preset.settings is AdaptiveSettings else sensor
 
 

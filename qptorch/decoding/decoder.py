@@ -29,7 +29,7 @@ from qptorch.decoding.recipe import (
     make_recipe,
 )
 from qptorch.decoding.result import Result, for_users
-from qptorch.decoding.side_information import Told
+from qptorch.decoding.side_information import SideInformation
 from qptorch.decoding.stream import Stream
 from qptorch.files.atomic import PathLike
 from qptorch.physics.diagnostics import Burst, describe_burst
@@ -145,8 +145,8 @@ class Decoder:
             raise InputError(
                 f"one shot must have shape {shapes}; {self._misfit_hint(shot) or '`decode_batch` takes many'}"
             )
-        told = Told(error_probabilities, mechanism_probabilities, measurement_errors, erased)
-        return self.decode_batch(shot[None], **told.of_one_shot().given())[0]
+        side_info = SideInformation(error_probabilities, mechanism_probabilities, measurement_errors, erased)
+        return self.decode_batch(shot[None], **side_info.of_one_shot().given())[0]
 
     def decode_batch(
         self,
@@ -163,15 +163,15 @@ class Decoder:
 
         Either side may be bit-packed as Stim does it: uint8 [shots, bytes], with the lowest bit first.
 
-        The other keywords are what the chip reports. They combine with each other, and with sensing.
+        The other keywords are side information. They combine with each other, and with sensing.
         `error_probabilities`, [shots, errors], replaces those of the flattened error model, in its order; a sparse
         array gives only those that differ. `mechanism_probabilities`, [shots, mechanisms], does the same in the order
-        of the `FaultModel`. `measurement_errors`, [shots, measurements], is the chance that each record is wrong, in
-        place of the circuit's own, as in M(0.01). `erased`, bool [shots, cycles, qubits], marks a qubit that had leaked
-        or was lost, which scrambles it and its gates' partners in that cycle.
+        of the `FaultModel`. `measurement_errors`, [shots, measurements], is the probability that each record is wrong,
+        in place of the circuit's own, as in M(0.01). `erased`, bool [shots, cycles, qubits], marks a qubit that had
+        leaked or was lost, which scrambles it and its gates' partners in that cycle.
         """
-        told = Told(error_probabilities, mechanism_probabilities, measurement_errors, erased)
-        predictions = self._pipeline.gather(self._bits(detections, bit_packed_shots), Wanted(), told).predictions
+        side_info = SideInformation(error_probabilities, mechanism_probabilities, measurement_errors, erased)
+        predictions = self._pipeline.gather(self._bits(detections, bit_packed_shots), Wanted(), side_info).predictions
         return as_predictions(packed_bits(predictions) if bit_packed_predictions else predictions)
 
     def decode_measurements(
@@ -192,8 +192,8 @@ class Decoder:
         [shots, sweep bits]; it is packed if the records are. The keywords are those of `decode_batch`.
         """
         bits, recorded = self._converter.from_arrays(records, sweep_bits, bit_packed_shots)
-        told = Told(error_probabilities, mechanism_probabilities, measurement_errors, erased)
-        corrected = self._pipeline.gather(bits, Wanted(), told).predictions ^ recorded
+        side_info = SideInformation(error_probabilities, mechanism_probabilities, measurement_errors, erased)
+        corrected = self._pipeline.gather(bits, Wanted(), side_info).predictions ^ recorded
         return as_predictions(packed_bits(corrected) if bit_packed_predictions else corrected)
 
     def decode_detailed(
@@ -208,8 +208,8 @@ class Decoder:
         erased: Any = None,
     ) -> Result:
         """Corrections and estimates are large. Leave out what you do not need, or use `decode_chunks`."""
-        told = Told(error_probabilities, mechanism_probabilities, measurement_errors, erased)
-        return for_users(self._pipeline.gather(self._bits(detections), Wanted(corrections, density, True), told))
+        side_info = SideInformation(error_probabilities, mechanism_probabilities, measurement_errors, erased)
+        return for_users(self._pipeline.gather(self._bits(detections), Wanted(corrections, density, True), side_info))
 
     def decode_chunks(
         self,
@@ -223,13 +223,13 @@ class Decoder:
         erased: Any = None,
     ) -> Iterator[Result]:
         """The results of consecutive batches, so that memory does not grow with the number of shots."""
-        told = Told(error_probabilities, mechanism_probabilities, measurement_errors, erased)
+        side_info = SideInformation(error_probabilities, mechanism_probabilities, measurement_errors, erased)
         wanted = Wanted(corrections, density, True)
-        return map(for_users, self._pipeline.chunks(self._bits(detections), wanted, told=told))
+        return map(for_users, self._pipeline.chunks(self._bits(detections), wanted, side_info=side_info))
 
     @functools.cached_property
     def _converter(self) -> RecordConverter:
-        return RecordConverter(self._pipeline.reports.circuit("decode_measurements"))
+        return RecordConverter(self._pipeline.side_map.circuit("decode_measurements"))
 
     def _bits(self, detections: Any, packed: bool = False) -> ShotBits:
         detections = as_tensor(detections, "detections")
@@ -256,10 +256,15 @@ class Decoder:
         self._pipeline.require_alarm()
         if result.density is None:
             raise InputError("bursts are read from the density, so decode with density=True")
-        model, harm = self.model, {kind: faults_of(self.model).harm(kind) for kind in self._pipeline.sensor.kinds}
+        model, expected_faults = (
+            self.model,
+            {kind: faults_of(self.model).expected_faults(kind) for kind in self._pipeline.sensor.kinds},
+        )
         noise = {kind: values.cpu().numpy() for kind, values in result.noise.items()}
         return [
-            describe_burst(density, model.t_us, model.xy_mm, {kind: noise[kind][shot] for kind in noise}, harm)
+            describe_burst(
+                density, model.t_us, model.xy_mm, {kind: noise[kind][shot] for kind in noise}, expected_faults
+            )
             for shot, density in enumerate(result.density.cpu().numpy())
         ]
 

@@ -14,7 +14,7 @@ from qptorch.base.errors import InputError
 from qptorch.base.tensors import CPU, SHOT_MULTIPLE
 from qptorch.base.transfers import to_device, to_host
 from qptorch.circuits.model.fault_model import FaultModel, folded_of
-from qptorch.circuits.windowing.side_information import ReportMap
+from qptorch.circuits.windowing.side_information import SideInformationMap
 from qptorch.circuits.windowing.timeline import Timeline
 from qptorch.decoding.batching import CPU_BATCH_BYTES, Plan, map_batches
 from qptorch.decoding.engine import Engine, Wanted, matrices_of
@@ -22,7 +22,7 @@ from qptorch.decoding.fast_forward import FastForward
 from qptorch.decoding.model_warnings import warn_of_long_detectors, warn_of_short_buffer, warn_of_tiny_priors
 from qptorch.decoding.recipe import Recipe, make_solver
 from qptorch.decoding.result import Result, mapped, tensors_of
-from qptorch.decoding.side_information import NOTHING_TOLD, Told
+from qptorch.decoding.side_information import NO_SIDE_INFORMATION, SideInformation
 from qptorch.decoding.solver import require_explained
 from qptorch.decoding.stream import Stream
 from qptorch.decoding.window_loop import Commit, WindowLoop
@@ -35,7 +35,7 @@ from qptorch.solvers.interface import Hardware
 from qptorch.solvers.trellis import MOST_CHECKS
 
 _PIECE_DETECTORS = 1 << 17  # of a long run, that are unpacked at a time; a shot of more is a batch of its own
-_SAMPLED_SHOTS = 64  # whose alarms tell how dear a batch will be
+_SAMPLED_SHOTS = 64  # whose alarms tell how long a batch will take
 # A batch of quiet shots holds about so many faults, which take a second or less. In a hypergraph each costs more.
 _BATCH_FAULTS, _HYPERGRAPH_COST, _LARGEST_BATCH = 1 << 19, 32, 1 << 16
 _PREDICTIONS = Wanted()
@@ -50,7 +50,10 @@ class Pipeline:
             solver.require_fit(model.num_detectors)  # before it is unrolled
         seen = max(window, getattr(recipe.sensor, "history", 0)) + 1
         self.timeline = Timeline(model, seen if recipe.window and recipe.preset.stays_folded else cycles)
-        self.reports, self._largest = ReportMap(self.timeline), self.timeline.windows.largest(min(window, cycles))
+        self.side_map, self._largest = (
+            SideInformationMap(self.timeline),
+            self.timeline.windows.largest(min(window, cycles)),
+        )
         solver.require_fit(self._largest.rows.stop - self._largest.rows.start)
         task = SensorTask(self.timeline.windows, recipe.sensor, cycles, window, stride, self.solver.takes_parity, field)
         self.sensor = recipe.preset.build(task)
@@ -67,15 +70,15 @@ class Pipeline:
         self._fast_forward = FastForward(self.engine) if can_skip else None
 
     def stream(self, shots: int) -> Stream:
-        return Stream(WindowLoop(self.engine, shots, Wanted(True, True), self._fast_forward), self.reports)
+        return Stream(WindowLoop(self.engine, shots, Wanted(True, True), self._fast_forward), self.side_map)
 
     def require_alarm(self) -> None:
         if not self.sensor.has_alarm:
             raise InputError(f"`{self.recipe.name}` does not decide whether a strike happened; use `adaptive`")
 
-    def gather(self, bits: ShotBits, wanted: Wanted, told: Told = NOTHING_TOLD) -> Result:
+    def gather(self, bits: ShotBits, wanted: Wanted, side_info: SideInformation = NO_SIDE_INFORMATION) -> Result:
         whole, first = None, 0
-        for chunk in self.chunks(bits, wanted, told=told):
+        for chunk in self.chunks(bits, wanted, side_info=side_info):
             if len(chunk.converged) == bits.shots:
                 return chunk
             whole = whole or mapped(chunk, lambda values: values.new_empty(bits.shots, *values.shape[1:]))
@@ -89,28 +92,28 @@ class Pipeline:
         bits: ShotBits,
         wanted: Wanted,
         first_shot: int = 0,
-        told: Told = NOTHING_TOLD,
+        side_info: SideInformation = NO_SIDE_INFORMATION,
         overlaps: bool = True,
         sensor: Sensor | None = None,
     ) -> Iterator[Result]:
         """`sensor` stands in for its own, with the graphs that are already built."""
-        told = told.checked(self.reports, bits.shots) if told else told
-        plan = self.plan(wanted, told)
+        side_info = side_info.checked(self.side_map, bits.shots) if side_info else side_info
+        plan = self.plan(wanted, side_info)
         plan = plan if overlaps else dataclasses.replace(plan, workers=1)
         hardware = self.hardware._replace(threads=plan.threads_for(bits.shots))
         engine, struck_shots = self.engine._replace(sensor=sensor or self.sensor, hardware=hardware), plan.batch_shots
-        if is_packed := self._keeps_shots_packed and not (told or sensor):
+        if is_packed := self._keeps_shots_packed and not (side_info or sensor):
             plan = dataclasses.replace(plan, batch_shots=self._quiet_batch(bits, wanted, struck_shots))
 
         def work(part: slice) -> Result:
             first = first_shot + part.start
-            own, reported = bits.rows(part), told.rows(part).loaded(first) if told else told
+            own, own_info = bits.rows(part), side_info.rows(part).loaded(first) if side_info else side_info
             own, result = own._replace(values=to_host(own.values)[0]), self._blank(own.shots, CPU, wanted)
             if is_packed:
                 explained = self._decode_packed(engine, self._in_order(own), wanted, result, struck_shots)
             else:
                 loop = WindowLoop(engine, own.shots, wanted, None if sensor else self._fast_forward, first)
-                explained = self._decode(loop, own, reported, result)
+                explained = self._decode(loop, own, own_info, result)
                 result = result if loop.latest_density is not None else dataclasses.replace(result, density=None)
                 result = result if loop.confidence is not None else dataclasses.replace(result, confidence=None)
             if self.solver.explains_every_shot:
@@ -121,12 +124,12 @@ class Pipeline:
         place = functools.partial(to_device, device=bits.values.device)
         return (mapped(result, place) for result in map_batches(work, bits.shots, plan))
 
-    def plan(self, wanted: Wanted = _PREDICTIONS, told: Told = NOTHING_TOLD) -> Plan:
+    def plan(self, wanted: Wanted = _PREDICTIONS, side_info: SideInformation = NO_SIDE_INFORMATION) -> Plan:
         window, backend, detectors = self._largest, self.hardware.backend, self.model.num_detectors
         sizes = window.columns.stop - window.columns.start, self.timeline.windows.edges(window)
         working = self.solver.bytes_per_shot(*sizes, backend) + self.sensor.bytes_per_shot(window, backend)
         working += 3 * self._output_bytes(wanted) + min(detectors, 4 * _PIECE_DETECTORS)
-        working += told.bytes_per_shot() + 12 * sizes[0] if told else 0
+        working += side_info.bytes_per_shot() + 12 * sizes[0] if side_info else 0
         plan = Plan.fit(self.hardware, working, *sizes)
         return dataclasses.replace(plan, multiple=1 if detectors > _PIECE_DETECTORS else SHOT_MULTIPLE)
 
@@ -192,28 +195,30 @@ class Pipeline:
             decode(raised[shots], sensor, bits.rows(shots).dense())
         return explained
 
-    def _decode(self, loop: WindowLoop, bits: ShotBits, told: Told, result: Result) -> Tensor:
+    def _decode(self, loop: WindowLoop, bits: ShotBits, side_info: SideInformation, result: Result) -> Tensor:
         timeline = self.timeline
         piece = max(timeline.cycles * _PIECE_DETECTORS // max(bits.width, 1), 1)
-        piece = min(piece, timeline.reach) if told else piece  # as priors take far more room than detections
+        piece = min(piece, timeline.lookback) if side_info else piece  # as priors take far more room than detections
         for start in range(0, timeline.cycles, piece):
             end = min(start + piece, timeline.cycles)
-            if told:
-                loop.tell(self.reports, told, end - start)
+            if side_info:
+                loop.take_side_information(self.side_map, side_info, end - start)
             _record(result, loop.advance(bits.dense(timeline.detectors(start, end)), end - start))
         explained = _finish(result, loop)
         may_retry = self.solver.explains_every_shot and not self.engine.has_one_window
         if may_retry and bits.width <= limits.WINDOW_DETECTORS and len(stuck := (~explained).nonzero()[:, 0]):
-            explained[stuck] = self._retry_whole(loop, bits.rows(stuck), told.rows(stuck), result, stuck)
+            explained[stuck] = self._retry_whole(loop, bits.rows(stuck), side_info.rows(stuck), result, stuck)
         return explained
 
-    def _retry_whole(self, failed: WindowLoop, bits: ShotBits, told: Told, result: Result, shots: Tensor) -> Tensor:
+    def _retry_whole(
+        self, failed: WindowLoop, bits: ShotBits, side_info: SideInformation, result: Result, shots: Tensor
+    ) -> Tensor:
         """A commit can leave a later window with no solution. Such shots are solved in one window, without sensing."""
         timeline = Timeline(self.model, cycles := self.model.num_cycles)
         parts = FixedSensor(self.model.priors(parity=True)), CachedSolver(self.solver), failed.engine.hardware
         loop = WindowLoop(Engine(timeline, *parts, cycles, cycles), bits.shots, failed.wanted)
-        if told:
-            loop.tell(ReportMap(timeline), told, cycles)
+        if side_info:
+            loop.take_side_information(SideInformationMap(timeline), side_info, cycles)
         _record(result, loop.advance(bits.dense(timeline.detectors(0, cycles)), cycles), shots)
         explained = _finish(result, loop, shots)
         result.converged[shots] = False

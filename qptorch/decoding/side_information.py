@@ -1,4 +1,4 @@
-"""What a chip reports about each shot besides its detections, as users give it."""
+"""Side information, as users give it: what a chip reports about each shot besides its detections."""
 
 import math
 from typing import Any, NamedTuple, Self
@@ -11,7 +11,7 @@ from torch import Tensor
 from qptorch.base.errors import InputError
 from qptorch.base.tensors import CPU, as_tensor, compact_probabilities, first_invalid_shot
 from qptorch.base.transfers import to_host
-from qptorch.circuits.windowing.side_information import ReportMap
+from qptorch.circuits.windowing.side_information import SideInformationMap
 from qptorch.decoding.model_warnings import warn_of_tiny_priors
 from qptorch.solvers.interface import SMALLEST_PRIOR
 
@@ -23,7 +23,7 @@ _AXES = {
 }
 
 
-class Told(NamedTuple):
+class SideInformation(NamedTuple):
     """Arrays with a row for each shot, or None. They stay as they are, in a file perhaps, until a batch needs them."""
 
     error_probabilities: Any = None
@@ -45,13 +45,13 @@ class Told(NamedTuple):
         arrays = self.as_arrays().given().items()
         return type(self)(**{name: x[None] if x.ndim == 1 + (name == "erased") else x for name, x in arrays})
 
-    def checked(self, reports: ReportMap, shots: int, cycles: range | None = None) -> Self:
+    def checked(self, side_map: SideInformationMap, shots: int, cycles: range | None = None) -> Self:
         """Each must cover the whole run, or else those `cycles`."""
         arrays = self.as_arrays()
         if self.error_probabilities is not None and self.mechanism_probabilities is not None:
             raise InputError("error_probabilities and mechanism_probabilities each replace the priors; give only one")
         for name, values in arrays.given().items():
-            require_shape(name, tuple(values.shape), reports, shots, cycles)
+            require_shape(name, tuple(values.shape), side_map, shots, cycles)
         return arrays
 
     def rows(self, shots: slice | Tensor) -> Self:
@@ -77,7 +77,7 @@ class Told(NamedTuple):
         return type(self)(**loaded)
 
 
-NOTHING_TOLD = Told()
+NO_SIDE_INFORMATION = SideInformation()
 
 
 def _as_array(values: Any, name: str) -> Any:
@@ -88,9 +88,7 @@ def _as_array(values: Any, name: str) -> Any:
         )
     if scipy.sparse.issparse(values):
         if not name.endswith("probabilities") or values.ndim > 2 or values.dtype.kind not in "biuf":
-            raise InputError(
-                f"{name} must be a dense array; only probabilities of errors or mechanisms may be a sparse matrix, of real numbers"
-            )
+            raise InputError(f"{name} must be a dense array; only priors may be a sparse matrix, of real numbers")
         return scipy.sparse.csr_array(values.reshape(1, -1) if values.ndim == 1 else values)
     array = values if isinstance(values, np.ndarray) else as_tensor(values, name)
     if array.is_complex() if isinstance(array, Tensor) else array.dtype.kind not in "biuf":
@@ -99,28 +97,29 @@ def _as_array(values: Any, name: str) -> Any:
 
 
 def require_shape(
-    name: str, shape: tuple[int, ...], reports: ReportMap, shots: int, cycles: range | None = None
+    name: str, shape: tuple[int, ...], side_map: SideInformationMap, shots: int, cycles: range | None = None
 ) -> None:
-    if shape not in (shapes := [(shots, *each) for each in _shapes(name, reports, cycles)]):
+    if shape not in (shapes := [(shots, *each) for each in _shapes(name, side_map, cycles)]):
         sizes = " or ".join(dict.fromkeys(str(list(each)) for each in shapes))
         raise InputError(f"{name} must be [shots, {_AXES[name]}], which is {sizes}, not {list(shape)}")
 
 
-def _shapes(name: str, reports: ReportMap, cycles: range | None) -> list[tuple[int, ...]]:
-    timeline = reports.timeline
+def _shapes(name: str, side_map: SideInformationMap, cycles: range | None) -> list[tuple[int, ...]]:
+    timeline = side_map.timeline
     spans = [(0, timeline.cycles)] if cycles is None else [(cycles.start, cycles.stop), (0, timeline.cycles)]
     if name == "error_probabilities":
-        if not len(reports.error_mechanisms):
+        if not len(side_map.error_mechanisms):
             raise InputError("error_probabilities needs a model that lists errors; give mechanism_probabilities")
         return [
-            (len(reports.errors(*span) if cycles and span == spans[0] else reports.error_mechanisms),) for span in spans
+            (len(side_map.errors(*span) if cycles and span == spans[0] else side_map.error_mechanisms),)
+            for span in spans
         ]
     if name == "mechanism_probabilities":
         return [(timeline.first_column(end) - timeline.first_column(start),) for start, end in spans]
-    circuit = reports.circuit(name)
+    circuit = side_map.circuit(name)
     if name == "measurement_errors":
         return [(timeline.first_record(end) - timeline.first_record(start),) for start, end in spans]
-    return [(end - start, qubits) for start, end in spans for qubits in (len(reports.qubits), circuit.num_qubits)]
+    return [(end - start, qubits) for start, end in spans for qubits in (len(side_map.qubits), circuit.num_qubits)]
 
 
 def _valid(values: Tensor, name: str, first_shot: int) -> Tensor:

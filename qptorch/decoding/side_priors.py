@@ -1,4 +1,4 @@
-"""What a batch's reports make of the mechanisms' priors, kept for the cycles that are still needed."""
+"""What a batch's side information makes of the mechanisms' priors, kept for the cycles that are still needed."""
 
 from collections.abc import Callable
 from typing import Any
@@ -10,41 +10,41 @@ from torch import Tensor
 
 from qptorch.base.errors import InputError
 from qptorch.base.tensors import compact_probabilities
-from qptorch.circuits.windowing.side_information import ReportMap, in_rounds
+from qptorch.circuits.windowing.side_information import SideInformationMap, in_rounds
 from qptorch.circuits.windowing.timeline import Shift
 from qptorch.circuits.windowing.windows import Window
 from qptorch.decoding.rolling import RollingRows
-from qptorch.decoding.side_information import Told
+from qptorch.decoding.side_information import SideInformation
 
 _NEARLY_A_COIN = 0.499  # what a coin hides cannot be had back by taking the coin away
 
 
 def _either(first: Tensor, second: Tensor) -> Tensor:
-    """The chance that one of two happens. It is exactly 1/2 where the second is, and a negative chance undoes one."""
+    """The probability that just one happens. It is exactly 1/2 where the second is, and a negative first undoes one."""
     return torch.addcmul(second, first, torch.rsub(second, 1, alpha=2))
 
 
-class ToldPriors:
-    """A prior has three independent parts: the background, what a sensor adds, and what the reports add."""
+class SidePriors:
+    """A prior has three independent parts: the background, what a sensor adds, and what side information adds."""
 
-    def __init__(self, reports: ReportMap, shots: int, oldest_cycle: int) -> None:
-        self.reports, self.timeline = reports, reports.timeline
+    def __init__(self, side_map: SideInformationMap, shots: int, oldest_cycle: int) -> None:
+        self.side_map, self.timeline = side_map, side_map.timeline
         self._background, self._added = (RollingRows(shots, torch.float32) for _ in range(2))
         self._has_background, self._erased, self._qubits = False, RollingRows(shots), 0  # until one is erased
         self.forget_before(oldest_cycle)
 
-    def take(self, told: Told, start: int, end: int) -> None:
-        """The next cycles' reports, as `Told.loaded` gives them. Of an array for the whole run, it takes their part."""
-        if told.measurement_errors is not None:
+    def take(self, side_info: SideInformation, start: int, end: int) -> None:
+        """That of the next cycles, already `loaded`. Of an array for the whole run, it takes their part."""
+        if side_info.measurement_errors is not None:
             self._added.between(self._added.first, self.timeline.first_column(end))  # so that it seldom grows again
-            self._take_readings(told.measurement_errors, start, end)
-        if told.erased is not None:
-            self._take_erasures(told.erased, start, end)
-        if told.error_probabilities is not None:
-            self._take_background(self._merged(told.error_probabilities, start, end), start)
-        if (given := told.mechanism_probabilities) is not None:
+            self._take_readings(side_info.measurement_errors, start, end)
+        if side_info.erased is not None:
+            self._take_erasures(side_info.erased, start, end)
+        if side_info.error_probabilities is not None:
+            self._take_background(self._merged(side_info.error_probabilities, start, end), start)
+        if (given := side_info.mechanism_probabilities) is not None:
             mechanisms = np.arange(self.timeline.first_column(start), self.timeline.first_column(end))
-            own = _part(given, mechanisms, lambda: self.reports.whole_background)
+            own = _part(given, mechanisms, lambda: self.side_map.whole_background)
             self._take_background(own if end == self.timeline.cycles else own.clone(), start)  # it may be a buffer
 
     def _take_background(self, priors: Tensor, start: int) -> None:
@@ -61,11 +61,11 @@ class ToldPriors:
     def applied(
         self, shift: Shift, priors: Tensor, window: Window, shots: slice | Tensor, detections: Tensor | None = None
     ) -> Tensor:
-        """[those shots, mechanisms], from a sensor's priors for a window of the stand-in."""
+        """[those shots, mechanisms], from a sensor's priors for a window of the template."""
         first, last = window.columns.start + shift.columns, window.columns.stop + shift.columns
         if self._has_background:
             self._fill_background(last)
-            usual = priors.new_tensor(self.reports.background[window.columns])
+            usual = priors.new_tensor(self.side_map.background[window.columns])
             own = self._background.between(first, last)[shots]
             sensed = ((priors - usual) / (1 - 2 * usual)).nan_to_num_(0, 0, 0).clamp_(0, 0.5)
             priors = own if len(sensed) == 1 and not sensed.any() else _either(own, sensed)
@@ -77,40 +77,44 @@ class ToldPriors:
             return priors
         sites = ((cycle + shift.cycles) * self._qubits for cycle in (window.site_start, window.end))
         erased = self._erased.between(*sites)[shots].numpy()
-        gained = self.reports.erasures(window).chances(erased, None if detections is None else detections.numpy())
+        gained = self.side_map.erasures(window).probabilities(
+            erased, None if detections is None else detections.numpy()
+        )
         places = torch.from_numpy(gained.row), torch.from_numpy(gained.col)
         return priors.index_put(places, _either(priors[places], priors.new_tensor(gained.data)))
 
     def _fill_background(self, last: int) -> None:
         """Mechanisms of which nothing was said keep the model's."""
         if last > (first := self._background.end):
-            usual = self._background.values.new_tensor(self.reports.whole_background[first:last])
+            usual = self._background.values.new_tensor(self.side_map.whole_background[first:last])
             self._background.between(first, last)[:] = usual
 
-    def _merged(self, chances: Any, start: int, end: int) -> Tensor:
+    def _merged(self, probabilities: Any, start: int, end: int) -> Tensor:
         """[shots, the mechanisms of these cycles]. Errors that flip the same are one mechanism."""
-        errors, (firsts, unlisted, later) = self.reports.merging(start, end)
-        chances = _part(chances, errors, lambda: self.reports.error_probabilities)
+        errors, (firsts, unlisted, later) = self.side_map.merging(start, end)
+        probabilities = _part(probabilities, errors, lambda: self.side_map.error_probabilities)
         if not len(errors):
-            return chances.new_zeros(len(chances), len(firsts))
-        merged = chances.index_select(1, torch.from_numpy(firsts)).index_fill_(1, torch.from_numpy(unlisted), 0)
+            return probabilities.new_zeros(len(probabilities), len(firsts))
+        merged = probabilities.index_select(1, torch.from_numpy(firsts)).index_fill_(1, torch.from_numpy(unlisted), 0)
         for items, mechanisms in (map(torch.from_numpy, each) for each in later):
             merged.index_copy_(
-                1, mechanisms, _either(merged.index_select(1, mechanisms), chances.index_select(1, items))
+                1, mechanisms, _either(merged.index_select(1, mechanisms), probabilities.index_select(1, items))
             )
         return merged
 
-    def _take_readings(self, chances: Tensor, start: int, end: int) -> None:
-        mechanisms, flips, is_perfect = self.reports.readings(start, end)
+    def _take_readings(self, probabilities: Tensor, start: int, end: int) -> None:
+        mechanisms, flips, is_perfect = self.side_map.readings(start, end)
         first = self.timeline.first_record(start)
-        chances = chances[:, first : first + len(flips)] if chances.shape[1] > len(flips) else chances
-        if is_perfect.any() and (doubted := chances.any(0).numpy() & is_perfect).any():
+        probabilities = (
+            probabilities[:, first : first + len(flips)] if probabilities.shape[1] > len(flips) else probabilities
+        )
+        if is_perfect.any() and (doubted := probabilities.any(0).numpy() & is_perfect).any():
             raise InputError(
                 f"measurement_errors doubts measurement {first + doubted.argmax()}, which the model holds to be "
                 "perfect; give it 0, or a flip probability in the circuit, as in MPP(0.001)"
             )
-        own = chances.new_tensor(flips.clip(max=_NEARLY_A_COIN))
-        changes = (chances - own) / (1 - 2 * own)
+        own = probabilities.new_tensor(flips.clip(max=_NEARLY_A_COIN))
+        changes = (probabilities - own) / (1 - 2 * own)
         for items, chosen in in_rounds(mechanisms):
             added, columns = (
                 self._added.between(self._added.first, int(chosen[-1]) + 1),
@@ -120,7 +124,7 @@ class ToldPriors:
             added.index_copy_(1, columns, _either(change.float(), added.index_select(1, columns)))
 
     def _take_erasures(self, erased: np.ndarray, start: int, end: int) -> None:
-        erased, qubits = erased[:, start:end] if erased.shape[1] > end - start else erased, self.reports.qubits
+        erased, qubits = erased[:, start:end] if erased.shape[1] > end - start else erased, self.side_map.qubits
         erased = erased[..., qubits] if erased.shape[2] > len(qubits) else erased
         if not self._qubits:
             self._qubits = len(qubits)
@@ -129,7 +133,7 @@ class ToldPriors:
 
 
 def _part(given: Any, wanted: np.ndarray, usual: Callable[[], np.ndarray]) -> Tensor:
-    """The `wanted` columns, of an array that has those or all. Where a sparse one has no entry, the usual value stays."""
+    """The `wanted` columns, of an array that has those or all. A sparse one's gaps keep the usual value."""
     if not scipy.sparse.issparse(given):
         return given.index_select(1, torch.from_numpy(wanted)) if given.shape[1] > len(wanted) else given
     entries = given.tocoo()
@@ -138,6 +142,6 @@ def _part(given: Any, wanted: np.ndarray, usual: Callable[[], np.ndarray]) -> Te
         places = wanted.searchsorted(entries.col)
         kept = np.append(wanted, -1)[places] == entries.col
     both = compact_probabilities(torch.from_numpy(np.append(usual()[wanted], entries.data[kept])))
-    chances = both[: len(wanted)].repeat(entries.shape[0], 1)
-    chances[torch.from_numpy(entries.row[kept]), torch.from_numpy(places[kept])] = both[len(wanted) :]
-    return chances
+    probabilities = both[: len(wanted)].repeat(entries.shape[0], 1)
+    probabilities[torch.from_numpy(entries.row[kept]), torch.from_numpy(places[kept])] = both[len(wanted) :]
+    return probabilities

@@ -11,8 +11,8 @@ from qptorch.base.errors import InputError, require_count
 from qptorch.base.predictions import as_predictions
 from qptorch.base.tensors import as_bits, no_autocast, one_torch_thread
 from qptorch.base.transfers import to_device, to_host
-from qptorch.circuits.windowing.side_information import ReportMap
-from qptorch.decoding.side_information import Told
+from qptorch.circuits.windowing.side_information import SideInformationMap
+from qptorch.decoding.side_information import SideInformation
 from qptorch.decoding.solver import require_explained
 from qptorch.decoding.window_loop import Commit, WindowLoop
 
@@ -27,8 +27,8 @@ class Update(NamedTuple):
 class Stream:
     """Made by `Decoder.stream`. Its memory is bounded by the window and the sensor's history."""
 
-    def __init__(self, loop: WindowLoop, reports: ReportMap) -> None:
-        self._loop, self._timeline, self._reports = loop, loop.timeline, reports
+    def __init__(self, loop: WindowLoop, side_map: SideInformationMap) -> None:
+        self._loop, self._timeline, self._side_map = loop, loop.timeline, side_map
 
     def __repr__(self) -> str:
         loop = self._loop
@@ -50,12 +50,12 @@ class Stream:
 
     def measurements_of_next(self, cycles: int) -> list[int]:
         """Likewise, for `measurement_errors`."""
-        self._reports.circuit("measurements_of_next")
+        self._side_map.circuit("measurements_of_next")
         return list(range(*map(self._timeline.first_record, self._next(cycles))))
 
     def errors_of_next(self, cycles: int) -> list[int]:
         """Likewise, for `error_probabilities`: the errors that first show in those cycles."""
-        return self._reports.errors(*self._next(cycles)).tolist()
+        return self._side_map.errors(*self._next(cycles)).tolist()
 
     def mechanisms_of_next(self, cycles: int) -> list[int]:
         """Likewise, for `mechanism_probabilities`."""
@@ -80,9 +80,9 @@ class Stream:
         if len(bits) != len(loop.frontiers):
             raise InputError(f"the stream has {len(loop.frontiers)} shots, but {len(bits)} were pushed")
         with one_torch_thread(), torch.no_grad(), no_autocast():
-            if told := Told(error_probabilities, mechanism_probabilities, measurement_errors, erased):
-                told = told.checked(self._reports, len(bits), range(loop.seen, loop.seen + cycles))
-                loop.tell(self._reports, told.loaded(0), cycles)
+            if side_info := SideInformation(error_probabilities, mechanism_probabilities, measurement_errors, erased):
+                side_info = side_info.checked(self._side_map, len(bits), range(loop.seen, loop.seen + cycles))
+                loop.take_side_information(self._side_map, side_info.loaded(0), cycles)
             commits = loop.advance(to_host(bits)[0], cycles)
         if commits and loop.engine.solver.solver.explains_every_shot:
             require_explained(loop.explained, 0)

@@ -14,13 +14,13 @@ from qptorch.base.errors import ShotError
 from qptorch.base.interrupts import check_interrupt
 from qptorch.base.tensors import CPU
 from qptorch.base.transfers import to_host
-from qptorch.circuits.windowing.side_information import ReportMap
+from qptorch.circuits.windowing.side_information import SideInformationMap
 from qptorch.circuits.windowing.timeline import Shift
 from qptorch.decoding.engine import Engine, Wanted, effects_of, matrices_of
 from qptorch.decoding.fast_forward import FastForward
 from qptorch.decoding.rolling import RollingRows
-from qptorch.decoding.side_information import Told
-from qptorch.decoding.side_priors import ToldPriors
+from qptorch.decoding.side_information import SideInformation
+from qptorch.decoding.side_priors import SidePriors
 from qptorch.sensors.interface import Estimates, View, quiet_strengths
 from qptorch.solvers.confidence import confidence_of
 from qptorch.solvers.interface import Problem
@@ -48,7 +48,7 @@ class Commit(_Commit):
 class WindowLoop:
     """The state of one batch. It holds only the detections that are not yet committed, and the sensor's history.
 
-    Its own cycles are the run's. Windows, and all that the sensor sees, are those of the timeline's stand-in. The
+    Its own cycles are the run's. Windows, and all that the sensor sees, are those of the timeline's template. The
     state is on the host, where the solver ends; only estimates stay wherever the sensor made them.
     """
 
@@ -67,15 +67,18 @@ class WindowLoop:
         self.frontiers = np.zeros(shots, np.int64)  # each shot's first uncommitted cycle
         self.seen = 0  # cycles
         self._residual, self._history = RollingRows(shots), RollingRows(shots)
-        self._told: ToldPriors | None = None
+        self._side_priors: SidePriors | None = None
         self._decoded = 0  # the end of the last window
         self._quiet_run = _FIRST_QUIET_RUN  # the windows to fast-forward; none after an alarm
 
-    def tell(self, reports: ReportMap, told: Told, cycles: int) -> None:
+    def take_side_information(self, side_map: SideInformationMap, side_info: SideInformation, cycles: int) -> None:
         """Takes the side information of the next cycles, before their detections. Shots then share no priors."""
-        if self._told is None:
-            self._told, self._fast_forward = ToldPriors(reports, len(self.frontiers), self._oldest_cycle()), None
-        self._told.take(told, self.seen, self.seen + cycles)
+        if self._side_priors is None:
+            self._side_priors, self._fast_forward = (
+                SidePriors(side_map, len(self.frontiers), self._oldest_cycle()),
+                None,
+            )
+        self._side_priors.take(side_info, self.seen, self.seen + cycles)
 
     def _oldest_cycle(self) -> int:
         return max(min(int(self.frontiers.min()), self._decoded - self.sensor.history), 0)
@@ -98,8 +101,8 @@ class WindowLoop:
         self._residual.forget_before(timeline.first_row(int(self.frontiers.min())))
         if self.sensor.history:
             self._history.forget_before(timeline.first_row(max(self._decoded - self.sensor.history, 0)))
-        if self._told:
-            self._told.forget_before(self._oldest_cycle())
+        if self._side_priors:
+            self._side_priors.forget_before(self._oldest_cycle())
         return commits
 
     def _ends(self, most: int) -> list[int]:
@@ -144,12 +147,12 @@ class WindowLoop:
         timeline, shift, self._decoded, history = self.timeline, self.timeline.shift(end), end, self.sensor.history
         rows = (timeline.first_row(cycle) if history else 0 for cycle in (max(end - history, 0), end))
         recent = self._history.between(*rows) if whole_run is None else whole_run
-        add = functools.partial(self._told.applied, shift) if self._told else None
+        add = functools.partial(self._side_priors.applied, shift) if self._side_priors else None
         struck = self.sensor.alarm(recent, end - shift.cycles, add)
         self._quiet_run = _FIRST_QUIET_RUN if self._fast_forward and (struck is None or not struck.any()) else 0
         groups, commits = self._groups(end, struck), []
         solver, hardware = self.engine.solver.solver, self.engine.hardware
-        dearest = max(groups, key=lambda key: _effort(struck, groups[key]), default=None)
+        slowest = max(groups, key=lambda key: _effort(struck, groups[key]), default=None)
         for (start, upto), members in groups.items():
             window = timeline.windows.window(start - shift.cycles, end - shift.cycles)
             syndromes = whole_run
@@ -158,7 +161,7 @@ class WindowLoop:
             view = View(
                 timeline.windows, window, upto - shift.cycles, self._first_shot, members, recent,
                 syndromes if members is None else syndromes[members], matrices_of(timeline.windows, window).graph,
-                solver.bp, hardware if (start, upto) == dearest else solver.hardware_for_few_shots(hardware),
+                solver.bp, hardware if (start, upto) == slowest else solver.hardware_for_few_shots(hardware),
             )  # fmt: skip
             try:
                 commits.append(self._decode(view, shift))
@@ -186,12 +189,16 @@ class WindowLoop:
         final = windows.window(window.start, view.commit_end)
         committed, is_last = final.columns.stop - final.columns.start, view.commit_end == windows.cycles
         priors, matrices = self.sensor.priors(view), matrices_of(windows, window)
-        told = self._told.applied(shift, to_host(priors)[0], window, chosen, syndromes) if self._told else priors
+        informed = (
+            self._side_priors.applied(shift, to_host(priors)[0], window, chosen, syndromes)
+            if self._side_priors
+            else priors
+        )
         needed = committed if self.wanted.corrections or not is_last else None
         problem = Problem(matrices, view.hardware, needed, self.wanted.confidence)
-        outcome = self.engine.solver.solve(problem, syndromes, told)
+        outcome = self.engine.solver.solve(problem, syndromes, informed)
         strengths = self.sensor.conclude(
-            view, lambda: view.run_bp(syndromes, priors) if outcome.llrs is None or self._told else outcome.llrs
+            view, lambda: view.run_bp(syndromes, priors) if outcome.llrs is None or self._side_priors else outcome.llrs
         )
 
         corrections = self.predictions[:, :0] if outcome.corrections is None else outcome.corrections[:, :committed]
@@ -236,5 +243,5 @@ class WindowLoop:
 
 
 def _effort(struck: Tensor | None, members: Tensor | None) -> tuple[int, int]:
-    """Orders a window's groups. Only the dearest goes to a device, as each would wait for it in turn."""
+    """Orders a window's groups. Only the slowest goes to a device, as each would wait for it in turn."""
     return (0, 0) if struck is None or members is None else (int(struck[members].sum()), len(members))

@@ -40,15 +40,15 @@ def describe_burst(
     t_us: np.ndarray,
     xy_mm: np.ndarray,
     noise: Mapping[str, np.ndarray] | None = None,
-    harm: Mapping[str, np.ndarray] | None = None,
+    expected_faults: Mapping[str, np.ndarray] | None = None,
 ) -> Burst:
-    """From one shot's strengths [cycles, qubits]. `harm` is the faults that a unit of density, or of rate, adds."""
+    """From one shot's strengths [cycles, qubits]. `expected_faults` are for a unit of density, or of rate."""
     strengths = {RELAXATION: density, **(noise or {})}
     rates = {kind: rate_of(kind, values.astype(float)) for kind, values in (noise or {}).items()}
     rates[RELAXATION] = (density.astype(float) - QUIET_DENSITY * (1 + 1e-6)).clip(min=0)
     # Squares, so that a strong local burst outweighs a faint haze over the whole chip.
-    kind = max(rates, key=lambda kind: ((rates[kind] * (harm[kind] if harm else 1)) ** 2).sum())
-    excess = rates[kind] * (harm[kind] > 0 if harm and kind != RELAXATION else 1)
+    kind = max(rates, key=lambda kind: ((rates[kind] * (expected_faults[kind] if expected_faults else 1)) ** 2).sum())
+    excess = rates[kind] * (expected_faults[kind] > 0 if expected_faults and kind != RELAXATION else 1)
     if not excess.any():
         return Burst(False)
     total = excess.sum(1)

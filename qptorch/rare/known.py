@@ -10,8 +10,8 @@ from collections.abc import Iterator
 import numpy as np
 
 from qptorch.rare.fault_sets import FaultSets
-from qptorch.rare.judge import Judge
 from qptorch.rare.logicals import light_logicals
+from qptorch.rare.oracle import FailureOracle
 
 _TRIED_LOGICALS = 24  # whose subsets are decoded
 _SAMPLED_SUBSETS, _LISTED_SUBSETS = 256, 1 << 13  # of one logical error: a sample's size, and the most to list whole
@@ -25,46 +25,46 @@ _TIE = 1e-6  # nats
 class KnownSets:
     """A known set need not fail, as every shot that holds one is decoded. `failing` are those that were seen to."""
 
-    def __init__(self, judge: Judge, rng: np.random.Generator) -> None:
-        self.judge, logicals = judge, light_logicals(judge, rng)
+    def __init__(self, oracle: FailureOracle, rng: np.random.Generator) -> None:
+        self.oracle, logicals = oracle, light_logicals(oracle, rng)
         with np.errstate(divide="ignore"):
-            self._log_means, costs = np.log(judge.means), -np.log(np.tanh(judge.means))
+            self._log_means, weights = np.log(oracle.means), -np.log(np.tanh(oracle.means))
         room = max(_ALL_SUBSETS // max(len(logicals), 1), 8)
         is_listed = [each.is_isolated and 1 << len(each.mechanisms) <= min(room, _LISTED_SUBSETS) for each in logicals]
         (listed, leads), (others, _) = (
-            _majorities([each.mechanisms for each in itertools.compress(logicals, chosen)], costs, room, rng)
+            _majorities([each.mechanisms for each in itertools.compress(logicals, chosen)], weights, room, rng)
             for chosen in (is_listed, np.logical_not(is_listed))
         )
         # A decoder that takes the likelier side of an isolated logical error fails there on the listed sets alone.
         audited = rng.permutation(np.flatnonzero(leads > _TIE))[
-            : int(min(_AUDITED, _BUDGET_SHARE * judge.decodes_left))
+            : int(min(_AUDITED, _BUDGET_SHARE * oracle.decodes_left))
         ]
-        complete = listed.size * bool(judge.fails(listed.take(audited)).all())
+        complete = listed.size * bool(oracle.fails(listed.take(audited)).all())
         self.failing = self._decoded([each.mechanisms for each in logicals], rng)
         sets = listed.followed_by(others).followed_by(self.failing)
-        distinct = _distinct(sets, len(costs), rng)
+        distinct = _distinct(sets, len(weights), rng)
         self.sets, self.is_complete = sets.take(distinct), distinct < complete
         self.masses = np.exp(self.sets.sums(self._log_means))
-        self._members, self._sizes = self.sets.as_matrix(len(costs)).T.tocsr(), self.sets.counts()
+        self._members, self._sizes = self.sets.as_matrix(len(weights)).T.tocsr(), self.sets.counts()
 
     def _decoded(self, logicals: list[np.ndarray], rng: np.random.Generator) -> FaultSets:
         """Those that fail, of all single faults and of parts of the shortest and the likeliest logical errors."""
-        judge, half = self.judge, _TRIED_LOGICALS // 2
+        oracle, half = self.oracle, _TRIED_LOGICALS // 2
         shortest = sorted(logicals, key=len)[:half]
         likeliest = sorted(logicals, key=lambda each: -self._log_means[each].sum())[:half]
         parts = FaultSets.listed(
             [each[mask] for each in shortest + likeliest for mask in _masks(len(each), _SAMPLED_SUBSETS, rng)]
         )
-        budget = _BUDGET_SHARE * judge.decodes_left
-        distinct = _distinct(parts, len(judge.means), rng)
+        budget = _BUDGET_SHARE * oracle.decodes_left
+        distinct = _distinct(parts, len(oracle.means), rng)
         distinct = distinct[parts.counts()[distinct] > 1]
         parts = parts.take(distinct[: int(min(len(distinct), budget))])
-        singles = rng.permutation(np.flatnonzero(judge.means > 0))
+        singles = rng.permutation(np.flatnonzero(oracle.means > 0))
         singles = singles[: int(min(len(singles), budget - parts.size))]
-        failing = parts.take(np.flatnonzero(judge.fails(parts)))
+        failing = parts.take(np.flatnonzero(oracle.fails(parts)))
         for first in range(0, len(singles), _SINGLES):
             sets = FaultSets.of_rows(singles[first : first + _SINGLES, None])
-            failing = failing.followed_by(sets.take(np.flatnonzero(judge.fails(sets))))
+            failing = failing.followed_by(sets.take(np.flatnonzero(oracle.fails(sets))))
         return failing
 
     def copies_in(self, sets: FaultSets) -> tuple[np.ndarray, np.ndarray]:
@@ -91,15 +91,15 @@ class KnownSets:
         if not (total := self.masses.sum()):
             return 0.0, 0.0, 0.0
         planted = self.sets.take(rng.choice(self.sets.size, shots, p=self.masses / total))
-        sets = planted.plus(FaultSets.drawn(shots, self.judge.means.cumsum(), rng))
+        sets = planted.plus(FaultSets.drawn(shots, self.oracle.means.cumsum(), rng))
         copies, is_complete = self.copies_in(sets)
-        shares = self.judge.fails(sets) / copies
+        shares = self.oracle.fails(sets) / copies
         variance = total**2 * (shares.var() + 1 / shots) / shots
         return total * shares.mean(), variance, total * (shares * ~is_complete).mean()
 
 
 def _majorities(
-    logicals: list[np.ndarray], costs: np.ndarray, room: int, rng: np.random.Generator
+    logicals: list[np.ndarray], weights: np.ndarray, room: int, rng: np.random.Generator
 ) -> tuple[FaultSets, np.ndarray]:
     """The least parts that are no likelier than the rest of their logical error, which has the same detections. Also
     gives the nats by which each rest leads.
@@ -108,9 +108,9 @@ def _majorities(
     for wholes in _by_length(logicals):
         length = wholes.shape[1]
         masks = _masks(length, min(room, _LISTED_SUBSETS if 1 << length <= _LISTED_SUBSETS else _SAMPLED_SUBSETS), rng)
-        own = costs[wholes] @ (2.0 * masks - 1).T
+        own = weights[wholes] @ (2.0 * masks - 1).T
         rows, columns = np.nonzero(own > -_TIE)
-        cheapest = np.where(masks[columns], costs[wholes[rows]], np.inf).min(1)
+        cheapest = np.where(masks[columns], weights[wholes[rows]], np.inf).min(1)
         is_least = (own[rows, columns] - 2 * cheapest <= -_TIE) | (masks[columns].sum(1) == 1)
         rows, columns = rows[is_least], columns[is_least]
         owners, places = np.nonzero(masks[columns])

@@ -5,7 +5,7 @@ import functools
 import numpy as np
 
 from qptorch.rare.fault_sets import FaultSets
-from qptorch.rare.judge import Judge
+from qptorch.rare.oracle import FailureOracle
 
 # Of the mean. At the top, no possible fault is rarer, so that ways to fail by rare faults show there too. Hardly any
 # mechanism of a circuit with one noise level is that rare, and its ladder just scales the noise.
@@ -19,8 +19,8 @@ class Levels:
     The top scales the noise. With a `cap`, mechanisms that are likelier rise only as far as one with that mean does.
     """
 
-    def __init__(self, judge: Judge, scale: float, cap: float | None = None) -> None:
-        self.judge, means = judge, judge.means
+    def __init__(self, oracle: FailureOracle, scale: float, cap: float | None = None) -> None:
+        self.oracle, means = oracle, oracle.means
         possible = means > 0
         self.scale, self.cap = scale, cap
         raised = np.maximum(means, _RAREST * means[possible].mean()) if cap is None else np.minimum(means, cap)
@@ -30,15 +30,15 @@ class Levels:
         self.is_saturated = bool((top[possible] >= _SATURATED).all())
 
     def means(self, height: float) -> np.ndarray:
-        return self.judge.means * np.exp(height * self.climbs)
+        return self.oracle.means * np.exp(height * self.climbs)
 
     def noise(self, height: float) -> float:
         """As a multiple of the target's."""
-        return float(self.means(height).sum() / self.judge.means.sum())
+        return float(self.means(height).sum() / self.oracle.means.sum())
 
     @functools.cached_property
     def _graph(self) -> tuple[np.ndarray, ...]:
-        checks = self.judge.effects[: self.judge.detectors]
+        checks = self.oracle.effects[: self.oracle.detectors]
         rows = checks.tocsr()
         return checks.indptr, checks.indices, rows.indptr, rows.indices
 

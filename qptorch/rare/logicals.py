@@ -1,7 +1,7 @@
 """Light logical errors from all over a model.
 
-One search finds one, and a long run has some in every cycle. So the detectors are cut into slabs, and each connected
-component of a slab gets its observable as one more check, which alone has fired. One solve then searches them all.
+One search finds one, and a long run has some in every cycle. So the detectors are cut into slices, and each connected
+component of a slice gets its observable as one more check, which alone has fired. One solve then searches them all.
 """
 
 from collections.abc import Iterator
@@ -14,14 +14,14 @@ import torch
 
 from qptorch.base import limits
 from qptorch.base.tensors import CPU
-from qptorch.rare.judge import Judge
+from qptorch.rare.oracle import FailureOracle
 from qptorch.solvers.bp_osd import BpOsdSolver
 from qptorch.solvers.interface import Hardware, Problem
 from qptorch.solvers.kernels.selection import resolve_backend
 from qptorch.solvers.matrices import Matrices
 from qptorch.solvers.settings import STRONG
 
-_WHOLE_SEARCHES, _SLAB_SEARCHES = 12, 2  # each looks once for few faults, and once for likely ones
+_WHOLE_SEARCHES, _SLICE_SEARCHES = 12, 2  # each looks once for few faults, and once for likely ones
 _SOLVER = BpOsdSolver(STRONG.model_copy(update={"trials": 1, "reach": 30}))
 _SLACK_PRIOR = 1e-30
 
@@ -31,16 +31,16 @@ class Logical(NamedTuple):
     is_isolated: bool  # no other mechanism shares a detector with it
 
 
-def light_logicals(judge: Judge, rng: np.random.Generator) -> list[Logical]:
-    checks, is_searched, found = judge.effects[: judge.detectors], judge.means > 0, dict[bytes, Logical]()
+def light_logicals(oracle: FailureOracle, rng: np.random.Generator) -> list[Logical]:
+    checks, is_searched, found = oracle.effects[: oracle.detectors], oracle.means > 0, dict[bytes, Logical]()
     first, last = _detector_ranges(checks)
     # A logical error flips each of its detectors twice or more, so a degree of two leaves room for no other.
     is_at_a_fork = checks.T @ (checks @ is_searched.astype(int) > 2).astype(int) > 0
-    for width, offset, turns in _cuts(judge.detectors, judge.effects.shape[0] - judge.detectors, rng):
+    for width, offset, turns in _cuts(oracle.detectors, oracle.effects.shape[0] - oracle.detectors, rng):
         is_within = is_searched & ((first + offset) // width == (last + offset) // width)
         batches = (first + offset) // (limits.WINDOW_DETECTORS // 2 // width * width or width)
         for batch in range(batches.max(initial=-1) + 1):
-            for mechanisms in _search(judge, np.flatnonzero(is_within & (batches == batch)), turns, rng):
+            for mechanisms in _search(oracle, np.flatnonzero(is_within & (batches == batch)), turns, rng):
                 if (key := mechanisms.tobytes()) not in found:
                     found[key] = Logical(mechanisms, not is_at_a_fork[mechanisms].any())
                     is_searched[mechanisms] = not found[key].is_isolated
@@ -55,18 +55,20 @@ def _detector_ranges(checks: scipy.sparse.csc_array) -> tuple[np.ndarray, np.nda
 
 
 def _cuts(detectors: int, observables: int, rng: np.random.Generator) -> Iterator[tuple[int, int, list[int]]]:
-    """A slab's detectors, a shift of the cuts, and for each search which of a component's observables it takes."""
+    """A slice's detectors, a shift of the cuts, and for each search which of a component's observables it takes."""
     whole = min(max(detectors, 1), limits.WINDOW_DETECTORS)
     yield whole, 0, list(range(_WHOLE_SEARCHES))
     for width in (1 << power for power in range(1, (whole // 2).bit_length())):
         offset = int(rng.integers(width))
-        for search in range(_SLAB_SEARCHES):
-            yield width, offset + search * width // _SLAB_SEARCHES, [int(rng.integers(observables))]
+        for search in range(_SLICE_SEARCHES):
+            yield width, offset + search * width // _SLICE_SEARCHES, [int(rng.integers(observables))]
 
 
-def _search(judge: Judge, columns: np.ndarray, turns: list[int], rng: np.random.Generator) -> Iterator[np.ndarray]:
-    effects = judge.effects[:, columns]
-    checks, flips = effects[: judge.detectors], effects[judge.detectors :].tocoo()
+def _search(
+    oracle: FailureOracle, columns: np.ndarray, turns: list[int], rng: np.random.Generator
+) -> Iterator[np.ndarray]:
+    effects = oracle.effects[:, columns]
+    checks, flips = effects[: oracle.detectors], effects[oracle.detectors :].tocoo()
     if not flips.nnz:
         return
     components = _components(checks)
@@ -78,9 +80,9 @@ def _search(judge: Judge, columns: np.ndarray, turns: list[int], rng: np.random.
     ranks, counts = np.arange(len(pairs)) - owners.searchsorted(owners), np.bincount(owners)[owners]
     # Where a component has more observables than there are searches, each takes the parity of several.
     period = np.minimum(counts, len(turns)) if len(turns) > 1 else counts
-    priors = np.stack([np.full(len(columns), 0.05), 0.3 * np.sqrt(judge.means[columns].clip(max=1))])
+    priors = np.stack([np.full(len(columns), 0.05), 0.3 * np.sqrt(oracle.means[columns].clip(max=1))])
     for turn in turns:
-        judge.require_time()
+        oracle.require_time()
         is_taken = (ranks % period == turn % period)[pair_of_flip]
         places = rows[is_taken], flips.col[is_taken]
         observables = scipy.sparse.csr_array((np.ones(is_taken.sum(), int), places), (len(flipping), len(columns)))

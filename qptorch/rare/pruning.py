@@ -3,10 +3,10 @@
 import numpy as np
 
 from qptorch.rare.fault_sets import FaultSets
-from qptorch.rare.judge import Judge
+from qptorch.rare.oracle import FailureOracle
 
 
-def pruned(judge: Judge, sets: FaultSets, rng: np.random.Generator) -> FaultSets:
+def pruned(oracle: FailureOracle, sets: FaultSets, rng: np.random.Generator) -> FaultSets:
     """Failing sets, less every group of events, and then every event, that they fail without."""
     groups = 2
     while groups < 2 * sets.counts().max(initial=0):
@@ -15,6 +15,6 @@ def pruned(judge: Judge, sets: FaultSets, rng: np.random.Generator) -> FaultSets
         labels = np.arange(len(sets.owners)) % groups
         for group in range(groups):
             tried = labels == group
-            kept = ~(tried & judge.fails(sets.only(~tried), sets.counts(tried) > 0)[sets.owners])
+            kept = ~(tried & oracle.fails(sets.only(~tried), sets.counts(tried) > 0)[sets.owners])
             sets, labels = sets.only(kept), labels[kept]
     return sets

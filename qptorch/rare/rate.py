@@ -15,12 +15,12 @@ from qptorch.base.statistics import wilson_interval
 from qptorch.circuits.model.fault_model import FaultModel, as_fault_model, faults_of
 from qptorch.decoding.decoder import Source
 from qptorch.physics.field import Field
-from qptorch.rare.contestants import contestant
 from qptorch.rare.estimator import Estimator, Sample
 from qptorch.rare.fault_sets import FaultSets
-from qptorch.rare.judge import BudgetSpent, Judge, Predict
+from qptorch.rare.oracle import BudgetSpent, FailureOracle, Predict
+from qptorch.rare.predictors import predictor_for
 from qptorch.rare.pruning import pruned
-from qptorch.rare.repeats import MOST_REPEATS, Repeat, Verdict, judge_repeats, widened
+from qptorch.rare.repeats import MOST_REPEATS, Assessment, Repeat, assess_repeats, widened
 
 _LIGHTEST, _PRUNED = 10, 16  # sets that are reported, and failures that are cut down at a time
 _SPOILT = 4  # other faults may undo a failing set, but seldom more than three times in four
@@ -61,7 +61,7 @@ def failure_rate(
     progress: Callable[[int], None] | None = None,
     **options: Any,
 ) -> FailureRate:
-    """The chance that a shot fails, sampled directly or, where that would take too long, by splitting.
+    """The probability that a shot fails, sampled directly or, where that would take too long, by splitting.
 
     `source` and `options` are as for `Decoder`. `decoder` is a preset's name, a `Decoder`, or a `sinter.Decoder` or the
     name of a built-in one. `field` is a strike on top of the background, which only `genie` sees. It stops once `high`
@@ -88,8 +88,8 @@ def failure_rate(
         if not (isinstance(value, numbers.Real) and float(value) > least):
             raise InputError(f"{name} must be a number above {least}, not {value!r}")
     model = as_fault_model(source)
-    judge = judge_of(model, field, contestant(model, decoder, field, options), max_decodes, max_seconds, progress)
-    found = _estimate(Estimator(judge, int(np.random.SeedSequence(seed).generate_state(1, np.uint64)[0])), spread)
+    oracle = oracle_of(model, field, predictor_for(model, decoder, field, options), max_decodes, max_seconds, progress)
+    found = _estimate(Estimator(oracle, int(np.random.SeedSequence(seed).generate_state(1, np.uint64)[0])), spread)
     if found.stopped_by:
         warnings.warn(f"the estimate was stopped by {found.stopped_by}, before it was as narrow as asked", stacklevel=2)
     if found.doubts:
@@ -97,57 +97,57 @@ def failure_rate(
     return found
 
 
-def judge_of(model: FaultModel, field: Field | None, predict: Predict, *limits: Any) -> Judge:
+def oracle_of(model: FaultModel, field: Field | None, predict: Predict, *limits: Any) -> FailureOracle:
     if not model.num_observables:
         raise InputError("the model has no observable, so no shot can fail")
     priors = model.priors(field, parity=True).numpy()
-    return Judge(faults_of(model).effects, model.num_detectors, priors, predict, *limits)
+    return FailureOracle(faults_of(model).effects, model.num_detectors, priors, predict, *limits)
 
 
 def _estimate(estimator: Estimator, spread: float) -> FailureRate:
-    judge, repeats, light = estimator.judge, list[Repeat](), FaultSets.listed([])
+    oracle, repeats, light = estimator.oracle, list[Repeat](), FaultSets.listed([])
     stopped_by = f"the limit of {MOST_REPEATS} repeats"
     try:
         estimator.survey()
         for index in range(MOST_REPEATS if estimator.can_fail else 1):
             repeats.append(estimator.repeat(index))
-            if is_done := judge_repeats(repeats).spread < spread:
+            if is_done := assess_repeats(repeats).spread < spread:
                 stopped_by = ""
             if is_done or not index:  # the first, in case a budget ends the rest
                 smallest = estimator.failing.take(np.argsort(estimator.failing.counts(), kind="stable")[:_PRUNED])
-                light = light.followed_by(pruned(judge, smallest, estimator.rng(f"pruning {index}")))
+                light = light.followed_by(pruned(oracle, smallest, estimator.rng(f"pruning {index}")))
             if is_done:
                 break
     except BudgetSpent as spent:
         stopped_by = stopped_by and str(spent)
     if not estimator.can_fail:
         stopped_by = "finding no failure at any noise"
-    verdict = _verdict(estimator, repeats, light)
+    assessment = _assessment(estimator, repeats, light)
     light = light.followed_by(estimator.known.failing if estimator.known else estimator.failing)
     return FailureRate(
-        **dict(zip(("rate", "low", "high"), verdict.estimate, strict=True)),
-        decodes=judge.decodes,
+        **dict(zip(("rate", "low", "high"), assessment.estimate, strict=True)),
+        decodes=oracle.decodes,
         method="splitting" if estimator.descents else "direct",
         stopped_by=stopped_by,
-        doubts=verdict.doubts,
-        lightest=_as_error_models(judge, light),
+        doubts=assessment.doubts,
+        lightest=_as_error_models(oracle, light),
         ladder=_ladder(estimator, repeats),
         samples=_samples(estimator, repeats),
     )
 
 
-def _verdict(estimator: Estimator, repeats: list[Repeat], light: FaultSets) -> Verdict:
+def _assessment(estimator: Estimator, repeats: list[Repeat], light: FaultSets) -> Assessment:
     pilot = estimator.pilot
-    verdict = judge_repeats(repeats or [Repeat(0, pilot.shots, pilot.failures)])
+    assessment = assess_repeats(repeats or [Repeat(0, pilot.shots, pilot.failures)])
     if len(repeats) == 1 and estimator.descents:  # then only the pilot bounds it
-        high = max(wilson_interval(pilot.failures, pilot.shots)[1], verdict.estimate.value)
-        return verdict._replace(estimate=verdict.estimate._replace(high=high))
-    chances = -np.expm1(-estimator.judge.means[light.mechanisms])
-    likeliest = np.exp(np.bincount(light.owners, np.log(chances), light.size)).max(initial=0)
-    if estimator.descents and likeliest > _SPOILT * verdict.estimate.high:
-        late = f"a way to fail turned up late whose faults alone have a chance of {likeliest:.2g}"
-        return Verdict(widened(verdict.estimate, likeliest), verdict.spread, (*verdict.doubts, late))
-    return verdict
+        high = max(wilson_interval(pilot.failures, pilot.shots)[1], assessment.estimate.value)
+        return assessment._replace(estimate=assessment.estimate._replace(high=high))
+    probabilities = -np.expm1(-estimator.oracle.means[light.mechanisms])
+    likeliest = np.exp(np.bincount(light.owners, np.log(probabilities), light.size)).max(initial=0)
+    if estimator.descents and likeliest > _SPOILT * assessment.estimate.high:
+        late = f"a way to fail turned up late whose faults alone have a probability of {likeliest:.2g}"
+        return Assessment(widened(assessment.estimate, likeliest), assessment.spread, (*assessment.doubts, late))
+    return assessment
 
 
 def _ladder(estimator: Estimator, repeats: list[Repeat]) -> tuple[tuple[float, float], ...]:
@@ -167,20 +167,20 @@ def _samples(estimator: Estimator, repeats: list[Repeat]) -> tuple[Sample, ...]:
     return tuple(sorted(each for each in pooled.values() if each.shots))
 
 
-def _as_error_models(judge: Judge, sets: FaultSets) -> tuple[stim.DetectorErrorModel, ...]:
+def _as_error_models(oracle: FailureOracle, sets: FaultSets) -> tuple[stim.DetectorErrorModel, ...]:
     """Fewest faults first, and then likeliest. Each also holds the errors that are likelier than not, unless absent."""
-    events, likely = sets.as_matrix(len(judge.means)), np.flatnonzero(judge.priors > 0.5)
+    events, likely = sets.as_matrix(len(oracle.means)), np.flatnonzero(oracle.priors > 0.5)
     events.data %= 2
     events.eliminate_zeros()
     distinct = {tuple(row.tolist()) for row in np.split(events.indices, events.indptr[1:-1])[: sets.size]}
-    lightest = sorted(distinct, key=lambda each: (len(each), -np.log(judge.means[list(each)]).sum(), each))[:_LIGHTEST]
+    lightest = sorted(distinct, key=lambda each: (len(each), -np.log(oracle.means[list(each)]).sum(), each))[:_LIGHTEST]
     return tuple(
-        stim.DetectorErrorModel("\n".join(_line(judge, i) for i in np.setxor1d(each, likely).astype(int)))
+        stim.DetectorErrorModel("\n".join(_line(oracle, i) for i in np.setxor1d(each, likely).astype(int)))
         for each in lightest
     )
 
 
-def _line(judge: Judge, mechanism: int) -> str:
-    rows = judge.effects.indices[judge.effects.indptr[mechanism] : judge.effects.indptr[mechanism + 1]]
-    targets = (f"D{row}" if row < judge.detectors else f"L{row - judge.detectors}" for row in rows)
-    return f"error({judge.priors[mechanism]:.9g}) {' '.join(targets)}"
+def _line(oracle: FailureOracle, mechanism: int) -> str:
+    rows = oracle.effects.indices[oracle.effects.indptr[mechanism] : oracle.effects.indptr[mechanism + 1]]
+    targets = (f"D{row}" if row < oracle.detectors else f"L{row - oracle.detectors}" for row in rows)
+    return f"error({oracle.priors[mechanism]:.9g}) {' '.join(targets)}"

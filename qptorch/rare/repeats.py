@@ -18,7 +18,7 @@ _DOUBT_FACTOR = 10  # what is missed makes an estimate low, so doubt raises only
 
 
 class Repeat(NamedTuple):
-    """Whole numbers and chances, which is what a sweep can store. Direct sampling has no population."""
+    """Whole numbers and probabilities, which is what a sweep can store. Direct sampling has no population."""
 
     decodes: int
     shots: int  # sampled directly: at the target, or else near the ladder's top, to check it
@@ -32,31 +32,31 @@ class Repeat(NamedTuple):
     acceptance: float = 0  # the least at any level
 
 
-class Verdict(NamedTuple):
+class Assessment(NamedTuple):
     estimate: Estimate
     spread: float  # high over low, before any doubt widens them
     doubts: tuple[str, ...]
 
 
-def judge_repeats(repeats: Sequence[Repeat]) -> Verdict:
+def assess_repeats(repeats: Sequence[Repeat]) -> Assessment:
     shots, failures = sum(each.shots for each in repeats), sum(each.failures for each in repeats)
     if not any(each.population for each in repeats):
         low, high = wilson_interval(failures, shots)
         low *= failures > 0
-        return Verdict(Estimate(failures / max(shots, 1), low, high), high / low if low else math.inf, ())
+        return Assessment(Estimate(failures / max(shots, 1), low, high), high / low if low else math.inf, ())
     weights = np.array([each.population for each in repeats]) / sum(each.population for each in repeats)
     rates, count = np.array([each.rate for each in repeats]), len(repeats)
     rate = float(weights @ rates)
     if count == 1 or not rate:
-        return Verdict(Estimate(rate, 0.0, 1.0), math.inf, ("one repeat gives no interval",))
-    # A few repeats may agree by chance, so their scatter counts only where it is more than the sampling's own.
+        return Assessment(Estimate(rate, 0.0, 1.0), math.inf, ("one repeat gives no interval",))
+    # A few repeats may agree by probability, so their scatter counts only where it is more than the sampling's own.
     scatter = weights @ (rates / rate - 1) ** 2 / (count - 1)
     least = weights**2 @ np.array([1 / each.precision - 1 for each in repeats])
     factor = math.exp(min(scipy.special.stdtrit(count - 1, 0.975) * math.sqrt(max(scatter, least)), 100))
     doubts = _doubts(repeats, weights, rate)
     high = min(rate * factor * (_DOUBT_FACTOR if doubts else 1), 1.0)
     spread = factor**2 if count >= LEAST_REPEATS else math.inf
-    return Verdict(Estimate(rate, rate / factor, high), spread, doubts)
+    return Assessment(Estimate(rate, rate / factor, high), spread, doubts)
 
 
 def _doubts(repeats: Sequence[Repeat], weights: np.ndarray, rate: float) -> tuple[str, ...]:

@@ -133,19 +133,19 @@ class Calibration:
 
     def _start_from(self, model: FaultModel) -> None:
         self.model, faults = model, faults_of(model)
-        checks, chances = faults.effects[: self.detectors].astype(bool), faults.background
+        checks, probabilities = faults.effects[: self.detectors].astype(bool), faults.background
         is_seen = np.diff(checks.indptr) > 0  # generic noise that is not would be made up
-        is_gauge = (chances == 0.5) & is_seen & ~(~self._is_random @ checks)
-        is_used = (chances > 0) & (is_seen | (not self._is_generic)) & ~is_gauge
-        is_unseen = (self.postselected @ checks) & (chances <= 0.5)
+        is_gauge = (probabilities == 0.5) & is_seen & ~(~self._is_random @ checks)
+        is_used = (probabilities > 0) & (is_seen | (not self._is_generic)) & ~is_gauge
+        is_unseen = (self.postselected @ checks) & (probabilities <= 0.5)
         self.kept, self._unseen = np.flatnonzero(is_used & ~is_unseen), np.flatnonzero(is_used & is_unseen)
-        self.effects, chances = faults.effects[:, self.kept], chances[self.kept]
+        self.effects, probabilities = faults.effects[:, self.kept], probabilities[self.kept]
         if not self.checks.nnz:
             raise InputError(
                 "the starting model needs errors that flip detectors" + ", and no silent one" * len(self._unseen[:1])
             )
-        self._likely = np.flatnonzero(chances > 0.5)  # their absence is what is fitted
-        self.start = self.fitted = -np.log1p(-2 * np.minimum(chances, 1 - chances).clip(1e-12, 0.49))
+        self._likely = np.flatnonzero(probabilities > 0.5)  # their absence is what is fitted
+        self.start = self.fitted = -np.log1p(-2 * np.minimum(probabilities, 1 - probabilities).clip(1e-12, 0.49))
         self.sides = np.zeros(self.detectors, int)
         self.sides[
             SplitModel(TannerGraph(faults.effects[: self.detectors, np.flatnonzero(is_used)])).sectors[-1].rows
@@ -297,11 +297,11 @@ class Calibration:
         """The mechanisms; those that postselection hid, scaled as the rest were; a coin for each gauge and each broken
         detector; and a certain flip for each inverted one.
         """
-        odd, chances = np.flatnonzero(self.broken | self.inverted), -np.expm1(-self.fitted) / 2
-        chances[self._likely] = 1 - chances[self._likely]
+        odd, probabilities = np.flatnonzero(self.broken | self.inverted), -np.expm1(-self.fitted) / 2
+        probabilities[self._likely] = 1 - probabilities[self._likely]
         faults, scale = faults_of(self.model), np.median(self.fitted[: len(self.kept)] / self.start[: len(self.kept)])
         parts = [
-            (self.effects, chances),
+            (self.effects, probabilities),
             (faults.effects[:, self._unseen], (1 - (1 - 2 * faults.background[self._unseen]) ** scale) / 2),
             (self._gauges, np.full(self._gauges.shape[1], 0.5)),
             (incidence(odd[:, None], self.effects.shape[0]), np.where(self.broken[odd], 0.5, 1)),

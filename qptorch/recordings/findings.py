@@ -70,9 +70,9 @@ class Review:
         return findings
 
     def _is_worth_adding(self, joint: Family) -> bool:
-        edge_chance = np.median(self.checks @ self.fit.exposures) / 2 / _EDGES_OF_A_DETECTOR
+        edge_probability = np.median(self.checks @ self.fit.exposures) / 2 / _EDGES_OF_A_DETECTOR
         keeps_graph = np.bincount(self.sides[joint.sets[0]]).max() <= 2
-        return bool(keeps_graph or joint.exposure / 2 > _WORTH_THE_GRAPH * edge_chance**2)
+        return bool(keeps_graph or joint.exposure / 2 > _WORTH_THE_GRAPH * edge_probability**2)
 
     def _borne_shares(self, pairs: list[Family]) -> list[float]:
         """How much of each correlation comes with the usual partners of its detectors.

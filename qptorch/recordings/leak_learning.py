@@ -12,7 +12,7 @@ from qptorch.base.tensors import CPU, one_torch_thread
 from qptorch.circuits.model.fault_model import FaultModel
 from qptorch.circuits.parsing.leak_notes import LEAK_KINDS, Leaks
 from qptorch.circuits.windowing.windows import Windows
-from qptorch.sensors.adaptive.leakage import Chain, chances_with, evidence_weights
+from qptorch.sensors.adaptive.leakage import Chain, evidence_weights, priors_with
 from qptorch.sensors.adaptive.network_fit import NetworkFit
 from qptorch.solvers.kernels.selection import resolve_backend
 
@@ -21,7 +21,7 @@ _LEAST_SHOTS, _LEAST_CYCLES, _MOST_CYCLES = 2048, 6, 48
 _MOST_HELD_OUT, _BATCH_ENTRIES, _STEPS = 2048, 1 << 21, 160
 _SIGMAS = 3.5  # by which held-out shots must favour leakage, with the first guess and again after the fit
 _FIRST_CHANCE, _FIRST_CYCLES, _FIRST_RATE = 0.004, 5.0, 0.03
-_LEARNING_RATE, _SPREAD_PRICE = 0.08, 0.001  # the second in nats a shot, for a qubit's departure from the others
+_LEARNING_RATE, _SPREAD_PENALTY = 0.08, 0.001  # the second in nats a shot, for a qubit's departure from the others
 
 
 class _LeakModel(torch.nn.Module):
@@ -57,7 +57,7 @@ class _LeakModel(torch.nn.Module):
         # BP under-reports rare faults, and that alone must not pass for leakage.
         excess = excess - excess.mean(1, keepdim=True)
         change = torch.zeros_like(found).index_add(0, self.columns, trust * added * excess[self.sites])
-        new, old = chances_with(self.background, change), chances_with(self.background, 0 * self.background)
+        new, old = priors_with(self.background, change), priors_with(self.background, 0 * self.background)
         return (found * (new / old).log() + (1 - found) * ((1 - new) / (1 - old)).log()).sum(0)
 
 
@@ -87,7 +87,7 @@ def learn_leaks(model: FaultModel, detections: np.ndarray) -> Leaks | None:
         for _ in range(_STEPS):
             adam.zero_grad()
             gain = leaky(training[rng.integers(len(training), size=batch)]).mean()
-            (_SPREAD_PRICE * leaky.own.square().sum() - gain).backward()
+            (_SPREAD_PENALTY * leaky.own.square().sum() - gain).backward()
             adam.step()
             schedule.step()
     (enter, stay), rates = leaky.requires_grad_(False).parts()

@@ -95,8 +95,8 @@ class DetectorSets:
             )
             within = (members @ members.T == members.sum(1)[:, None]) * (-2.0) ** (members.sum(1)[:, None] - 1)
             means = np.exp(-(cumulants[subsets] @ within).clip(max=12))
-            chances, influences = means @ walsh / len(walsh), (_signs(subsets) / means) @ walsh * 2 / len(walsh)
-            parts.append((chances * influences**2).sum(1))
+            probabilities, influences = means @ walsh / len(walsh), (_signs(subsets) / means) @ walsh * 2 / len(walsh)
+            parts.append((probabilities * influences**2).sum(1))
         return np.concatenate(parts).clip(min=1e-12)
 
 

@@ -147,5 +147,5 @@ def quiet_strengths(like: Tensor, cycles: int, kinds: int, qubits: int) -> Tenso
 
 
 def posteriors_of(llrs: Tensor) -> Tensor:
-    """Error probabilities with shots last and padded, from the solver's ratios."""
+    """Error probabilities with shots last and padded, from the solver's LLRs."""
     return pad_shots(llrs.T).contiguous().neg().sigmoid_()

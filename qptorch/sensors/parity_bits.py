@@ -1,4 +1,4 @@
-"""Bits whose chances follow the noise at each site, and the slopes of their likelihood.
+"""Bits whose probabilities follow the noise at each site, and the slopes of their likelihood.
 
 An exposure is -log(1 - 2p). Exposures add over faults, and grow linearly with density.
 """
@@ -34,13 +34,13 @@ class ParityBits:
     def _upright(self, bits: Tensor) -> Tensor:
         return bits if self.inverted is None else torch.where(self.inverted.on(bits.device), 1 - bits, bits)
 
-    def chances(self, excess: Tensor) -> Tensor:
+    def probabilities(self, excess: Tensor) -> Tensor:
         return self._upright(-0.5 * torch.expm1(-self.background.like(excess) - self.by_density(excess)))
 
-    def upward_slope(self, chances: Tensor, bits: Tensor) -> Tensor:
-        chances = self._upright(chances).clamp(min=_LEAST_EXPOSURE / 2)
-        return self.by_density.T(self._upright(bits) * ((0.5 / chances - 1) * self.weights.like(chances)))
+    def upward_slope(self, probabilities: Tensor, bits: Tensor) -> Tensor:
+        probabilities = self._upright(probabilities).clamp(min=_LEAST_EXPOSURE / 2)
+        return self.by_density.T(self._upright(bits) * ((0.5 / probabilities - 1) * self.weights.like(probabilities)))
 
-    def slopes(self, chances: Tensor, bits: Tensor) -> Slopes:
-        response = (1 - 0.5 / (1 - self._upright(chances))) * self.weights.like(chances)
-        return Slopes(self.upward_slope(chances, bits), self.by_density.T((1 - self._upright(bits)) * response))
+    def slopes(self, probabilities: Tensor, bits: Tensor) -> Slopes:
+        response = (1 - 0.5 / (1 - self._upright(probabilities))) * self.weights.like(probabilities)
+        return Slopes(self.upward_slope(probabilities, bits), self.by_density.T((1 - self._upright(bits)) * response))

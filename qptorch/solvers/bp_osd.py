@@ -10,7 +10,7 @@ from torch import Tensor
 
 from qptorch.base.stages import stage
 from qptorch.base.transfers import to_host
-from qptorch.solvers.ensemble import joined, trial_noise
+from qptorch.solvers.ensemble import joined, member_noise
 from qptorch.solvers.interface import SMALLEST_PRIOR, Outcome, Problem, WindowSolver
 from qptorch.solvers.kernels.cpp import NativeKernels
 from qptorch.solvers.kernels.cpp_sectors import NativeTiers
@@ -19,8 +19,8 @@ from qptorch.solvers.ldpc_osd import ldpc_osd
 from qptorch.solvers.matching import Matcher
 from qptorch.solvers.settings import SolverSettings
 
-_COST_JITTER = 0.6  # as a share of the noise on the ratios
-_LEAST_COST = 0.1  # noise never makes an error free
+_WEIGHT_JITTER = 0.6  # as a share of the noise on the LLRs
+_LEAST_WEIGHT = 0.1  # noise never makes an error free
 
 
 class BpOsdSolver(WindowSolver):
@@ -51,29 +51,29 @@ class BpOsdSolver(WindowSolver):
     ) -> tuple[np.ndarray, np.ndarray]:
         graph, settings, (backend, device, threads) = problem.matrices.graph, self.settings, problem.hardware
         module: Any = native_osd_module(backend, device)
-        costs = -np.log(np.maximum(priors, SMALLEST_PRIOR))  # as ldpc ranks candidates
+        weights = -np.log(np.maximum(priors, SMALLEST_PRIOR))  # as ldpc ranks candidates
         if settings.post == "greedy":
-            costs += np.log(np.maximum(1 - priors, SMALLEST_PRIOR))
+            weights += np.log(np.maximum(1 - priors, SMALLEST_PRIOR))
         if settings.post == "matching" and "matcher" not in graph.compiled:
             graph.compiled["matcher"] = Matcher(graph)
 
-        def attempt(ratios: np.ndarray, prices: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+        def attempt(order: np.ndarray, own_weights: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
             if settings.post == "matching":
-                return graph.compiled["matcher"](syndromes, ratios)
+                return graph.compiled["matcher"](syndromes, order)
             if module is None:
-                return ldpc_osd(graph, settings, syndromes, priors, ratios)
+                return ldpc_osd(graph, settings, syndromes, priors, order)
             kernels = NativeKernels(graph, module, threads)
-            return kernels.osd(syndromes, ratios, prices, settings.post, settings.osd_order, settings.reach)
+            return kernels.osd(syndromes, order, own_weights, settings.post, settings.osd_order, settings.reach)
 
-        best, explained = attempt(llrs, costs)
+        best, explained = attempt(llrs, weights)
         if settings.trials == 1 or not graph.edges:
             return best, explained
-        trials, floor = [np.flatnonzero(best)], np.minimum(costs, _LEAST_COST)
-        ratios, prices = np.empty_like(llrs), np.empty_like(costs)
-        for trial in range(1, settings.trials):
-            noise = settings.jitter * trial_noise(trial, graph.variables)
-            np.maximum(np.add(costs, _COST_JITTER * noise, out=prices), floor, out=prices)
-            trials.append(np.flatnonzero(attempt(np.add(llrs, noise, out=ratios), prices)[0]))
+        members, floor = [np.flatnonzero(best)], np.minimum(weights, _LEAST_WEIGHT)
+        order, own_weights = np.empty_like(llrs), np.empty_like(weights)
+        for member in range(1, settings.trials):
+            noise = settings.jitter * member_noise(member, graph.variables)
+            np.maximum(np.add(weights, _WEIGHT_JITTER * noise, out=own_weights), floor, out=own_weights)
+            members.append(np.flatnonzero(attempt(np.add(llrs, noise, out=order), own_weights)[0]))
         if module is None:
-            return joined(graph, trials, costs, len(best)), explained
-        return NativeTiers(problem.matrices.whole, module, threads).elect(trials, costs, len(best)), explained
+            return joined(graph, members, weights, len(best)), explained
+        return NativeTiers(problem.matrices.whole, module, threads).synthesize(members, weights, len(best)), explained

@@ -94,7 +94,7 @@ class WindowSolver:
     # The rest is for the package's own solvers.
     bp = STRONG.bp  # for the sensors that run BP
     gives_confidence = True
-    takes_parity = True  # the chance of an odd number of faults as a prior, where the paper takes their sum
+    takes_parity = True  # the probability of an odd number of faults as a prior, where the paper takes their sum
     explains_every_shot = False  # that some error explains
     limits_windows = False
 

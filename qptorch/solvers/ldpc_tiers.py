@@ -1,7 +1,7 @@
 """The host's part of the tiered solver for machines without the native kernels.
 
-Every shot gets BP. `ldpc` solves each sector a few times with jitter, the trials are joined, and nothing is searched.
-PyMatching keeps the distance of a graph, and SciPy finds the cheapest error of a small matrix.
+Every shot gets BP. `ldpc` solves each sector a few times with jitter, the results are joined, and nothing is searched.
+PyMatching keeps the distance of a graph, and SciPy finds the lightest error of a small matrix.
 """
 
 import numpy as np
@@ -10,7 +10,7 @@ import scipy.sparse
 import scipy.special
 
 from qptorch.base.interrupts import check_interrupt
-from qptorch.solvers.ensemble import joined, trial_noise
+from qptorch.solvers.ensemble import joined, member_noise
 from qptorch.solvers.graph import TannerGraph
 from qptorch.solvers.kernels.interface import Answers, Evidence
 from qptorch.solvers.ldpc_osd import ldpc_osd, table_bytes
@@ -19,9 +19,9 @@ from qptorch.solvers.settings import SolverSettings
 
 _JITTERED = SolverSettings(post="osd0", trials=7)
 _SWEEP = SolverSettings(trials=2)
-_SWEEP_BYTES = 16 << 20  # of ldpc's table; a larger sweep takes longer than all the other trials
-_UNANIMOUS_GAP = 10.0  # seven trials that agree are no proof, so this is half the horizon
-_SMALL_MODEL = 64, 128  # checks and mechanisms, as in native/search/cheapest.hpp
+_SWEEP_BYTES = 16 << 20  # of ldpc's table; a larger sweep takes longer than all the other members
+_UNANIMOUS_GAP = 10.0  # seven members that agree are no proof, so this is half the horizon
+_SMALL_MODEL = 64, 128  # checks and mechanisms, as in native/search/
 
 
 class LdpcBatch:
@@ -32,52 +32,52 @@ class LdpcBatch:
     def start(self) -> np.ndarray:
         return np.arange(len(self.syndromes))
 
-    def finish(self, ratios: list[np.ndarray], costs: list[np.ndarray]) -> None:
+    def finish(self, llrs: list[np.ndarray], weights: list[np.ndarray]) -> None:
         model, answers, evidence = self.model, self.answers, Evidence(*self.answers.evidence.T)
-        answers.evidence[:], answers.converged[:], evidence.unrest[:] = np.nan, True, 0
-        evidence.second_gap[:] = evidence.rival_cost[:] = np.inf
+        answers.evidence[:], answers.converged[:], evidence.disagreement[:] = np.nan, True, 0
+        evidence.second_gap[:] = evidence.complement_weight[:] = np.inf
         corrections = np.zeros((len(self.syndromes), model.graph.variables), bool)
         for side, sector in enumerate(model.sectors):
-            chosen, gaps, rival_costs = self._solve(side, ratios[side], costs[side])
-            np.minimum(evidence.rival_cost, rival_costs, out=evidence.rival_cost)
+            chosen, gaps, complement_weights = self._solve(side, llrs[side], weights[side])
+            np.minimum(evidence.complement_weight, complement_weights, out=evidence.complement_weight)
             if model.is_graphlike and sector.keys.any():
                 gaps[self._keep_distance(side, chosen)] = 0
-            answers.converged[:] &= (chosen == (ratios[side] < 0)).all(1)
+            answers.converged[:] &= (chosen == (llrs[side] < 0)).all(1)
             np.minimum(evidence.second_gap, gaps, out=evidence.second_gap)
             self._lift(side, chosen, corrections)
         answers.solved[:] = model.graph.explains(corrections, self.syndromes)
         if not model.has_keys and model.graph.edges and np.less_equal(model.graph.matrix.shape, _SMALL_MODEL).all():
-            prices = np.broadcast_to(-scipy.special.logit(self.priors), corrections.shape)
+            listed = np.broadcast_to(-scipy.special.logit(self.priors), corrections.shape)
             for shot in np.flatnonzero(answers.solved):
                 check_interrupt()
-                cheapest = _cheapest(model.graph, self.syndromes[shot], prices[shot])
-                if model.graph.explains(cheapest[None], self.syndromes[[shot]])[0]:  # SciPy 1.15's may not
-                    corrections[shot] = cheapest
+                lightest = _lightest(model.graph, self.syndromes[shot], listed[shot])
+                if model.graph.explains(lightest[None], self.syndromes[[shot]])[0]:  # SciPy 1.15's may not
+                    corrections[shot] = lightest
         answers.flips[:] = (model.observables.matrix @ corrections.T).T % 2
         if answers.corrections is not None:
             answers.corrections[:] = corrections
 
-    def _solve(self, side: int, ratios: np.ndarray, costs: np.ndarray) -> tuple[np.ndarray, ...]:
-        """The chosen columns, a gap from how many trials dissent, and what the cheapest dissent costs more."""
+    def _solve(self, side: int, llrs: np.ndarray, weights: np.ndarray) -> tuple[np.ndarray, ...]:
+        """The chosen columns, a gap from how many members dissent, and the weight that the lightest dissent adds."""
         graph, rows, keys = self.model.sectors[side]
-        likely = costs < 0  # ldpc never chooses an error for a zero syndrome, so these start as chosen
+        likely = weights < 0  # ldpc never chooses an error for a zero syndrome, so these start as chosen
         own = self.syndromes[:, rows] ^ ((graph.matrix @ likely.T).T % 2 == 1)
-        ratios, costs = np.where(likely, -ratios, ratios), np.abs(costs)
-        priors = scipy.special.expit(-costs)
-        orders = [ratios + bool(trial) * trial_noise(trial, graph.variables) for trial in range(_JITTERED.trials)]
-        trials = [ldpc_osd(graph, _JITTERED, own, priors, order)[0] for order in orders]
-        if table_bytes(graph) < _SWEEP_BYTES:  # ordered by cost, so that a BP that went astray cannot mislead it
-            trials.append(ldpc_osd(graph, _SWEEP, own, priors, costs)[0])
-        best = joined(graph, list(map(np.flatnonzero, trials)), costs, len(own))
+        llrs, weights = np.where(likely, -llrs, llrs), np.abs(weights)
+        priors = scipy.special.expit(-weights)
+        orders = [llrs + bool(member) * member_noise(member, graph.variables) for member in range(_JITTERED.trials)]
+        members = [ldpc_osd(graph, _JITTERED, own, priors, order)[0] for order in orders]
+        if table_bytes(graph) < _SWEEP_BYTES:  # ordered by weight, so that a BP that went astray cannot mislead it
+            members.append(ldpc_osd(graph, _SWEEP, own, priors, weights)[0])
+        best = joined(graph, list(map(np.flatnonzero, members)), weights, len(own))
         is_undetectable = np.diff(graph.by_column.indptr) == 0
-        for each in (best, *trials):
+        for each in (best, *members):
             each[:, is_undetectable] = False
-        dissents = np.array([np.bitwise_xor.reduce(keys * (trial ^ best), axis=1) != 0 for trial in trials])
-        extra = np.array([(costs * trial).sum(1) for trial in trials]) - (costs * best).sum(1)
-        rivals = np.vstack([np.where(dissents, extra, np.inf), costs[:, is_undetectable & (keys != 0)].T])
+        dissents = np.array([np.bitwise_xor.reduce(keys * (member ^ best), axis=1) != 0 for member in members])
+        extra = np.array([(weights * member).sum(1) for member in members]) - (weights * best).sum(1)
+        others = np.vstack([np.where(dissents, extra, np.inf), weights[:, is_undetectable & (keys != 0)].T])
         share = dissents.mean(0)
         gaps = np.where(share, np.abs(scipy.special.logit(share.clip(0.1, 0.5))), _UNANIMOUS_GAP)
-        return best ^ likely, gaps, rivals.min(0)
+        return best ^ likely, gaps, others.min(0)
 
     def _keep_distance(self, side: int, chosen: np.ndarray) -> list[int]:
         """Takes matching's answer on the priors where that has under half the faults of the logical error between."""
@@ -102,17 +102,17 @@ class LdpcBatch:
     def _lift(self, side: int, chosen: np.ndarray, corrections: np.ndarray) -> None:
         """Each column becomes its likeliest pure mechanism."""
         pure, priors = self.model.pure(side), np.broadcast_to(self.priors, corrections.shape)
-        for correction, own, chances in zip(corrections, chosen, priors, strict=True):
+        for correction, own, probabilities in zip(corrections, chosen, priors, strict=True):
             offers = pure[own[self.model.columns[pure, side]]]
-            offers = offers[np.argsort(-chances[offers], kind="stable")]
+            offers = offers[np.argsort(-probabilities[offers], kind="stable")]
             correction[offers[np.unique(self.model.columns[offers, side], return_index=True)[1]]] = True
 
 
-def _cheapest(graph: TannerGraph, syndrome: np.ndarray, costs: np.ndarray) -> np.ndarray:
+def _lightest(graph: TannerGraph, syndrome: np.ndarray, weights: np.ndarray) -> np.ndarray:
     """As an integer programme: each check's count of errors is its bit plus an even number."""
     counts = scipy.sparse.hstack([graph.matrix, -2 * scipy.sparse.eye_array(graph.checks)])
     found = scipy.optimize.milp(
-        np.append(costs, np.zeros(graph.checks)),
+        np.append(weights, np.zeros(graph.checks)),
         constraints=(counts, syndrome, syndrome),
         integrality=1,
         bounds=(0, np.append(np.ones(graph.variables), graph.matrix.sum(1) // 2)),

@@ -45,9 +45,9 @@ class Matcher:
         corrections = np.zeros(llrs.shape, bool)
         for shot, syndrome in enumerate(syndromes):
             check_interrupt()
-            chances = (self.shares @ scipy.special.expit(-llrs[shot].astype(float))).clip(1e-14, 1 - 1e-14)
+            probabilities = (self.shares @ scipy.special.expit(-llrs[shot].astype(float))).clip(1e-14, 1 - 1e-14)
             matching = pymatching.Matching.from_check_matrix(
-                self.edges, weights=-np.log(chances), use_virtual_boundary_node=True
+                self.edges, weights=-np.log(probabilities), use_virtual_boundary_node=True
             )
             try:
                 matched = matching.decode(syndrome.astype(np.uint8))

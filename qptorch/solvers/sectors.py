@@ -78,16 +78,16 @@ class SplitModel:
         """The mechanisms that touch only this sector."""
         return np.flatnonzero(self.columns[:, 1 - side] < 0)
 
-    def tenses(self, side: int, committed: int | None) -> np.ndarray:
+    def regions(self, side: int, committed: int | None) -> np.ndarray:
         """uint8 [columns], as in native/model/edge_graph.hpp: 0 is committed, 1 pending and 2 open."""
-        tenses, pure = np.zeros(self.sectors[side].graph.variables, np.uint8), self.pure(side)
+        regions, pure = np.zeros(self.sectors[side].graph.variables, np.uint8), self.pure(side)
         if self.open_end is not None and committed is not None:
             columns = self.columns[pure, side]
-            tenses[:] = 1
-            tenses[columns[pure < committed]] = 0
+            regions[:] = 1
+            regions[columns[pure < committed]] = 0
             is_exit = np.diff(self.sectors[side].graph.by_column.indptr) == 1
-            tenses[np.setdiff1d(np.flatnonzero(is_exit), columns[~self.open_end[pure]])] = 2
-        return tenses
+            regions[np.setdiff1d(np.flatnonzero(is_exit), columns[~self.open_end[pure]])] = 2
+        return regions
 
     def suits(self, priors: Tensor) -> np.ndarray:
         """bool [shots], from priors on the host: whether the mechanisms that join the sectors leave them enough."""

@@ -1,4 +1,4 @@
-"""The tiered solver: matching, BP and a search, each for the shots that the one before leaves in doubt."""
+"""The tiered solver: matching, BP and a search, each for the shots that the one before leaves ambiguous."""
 
 import math
 from typing import Any
@@ -24,10 +24,10 @@ from qptorch.solvers.trellis import Trellis
 
 # The gaps that send a shot on, in units of `doubt`: a base, and so much for each unit of distance. The later tiers gain
 # exponentially in the distance over plain matching, and these keep its share of the failures to a few percent.
-_MATCHING_DOUBT, _BELIEF_DOUBT = (1.55, 0.155), (0.89, 0.055)
-# Off a graph BP needs longer, and OSD's rivals are about twice as dear as the cheapest ones.
-_HYPERGRAPH_ITERATIONS, _HYPERGRAPH_DOUBT = 1.5, 2.25
-_UNREST_TIMES_DOUBT = 5.0  # so `tiered` searches past 1.4 times the usual unrest, and `deep` past 0.7 times
+_MATCHING_THRESHOLD, _BP_THRESHOLD = (1.55, 0.155), (0.89, 0.055)
+# In a hypergraph BP needs longer, and OSD's complementary gap is about twice the true one.
+_HYPERGRAPH_ITERATIONS, _HYPERGRAPH_THRESHOLD = 1.5, 2.25
+_DISAGREEMENT_SCALE = 5.0  # so `tiered` searches past 1.4 times the usual, and `deep` past 0.7 times
 
 
 class TieredSolver(WindowSolver):
@@ -53,7 +53,7 @@ class TieredSolver(WindowSolver):
 
 
 class Tiers:
-    """Decodes one problem. Corrections are found only if some are to be committed; the flips are the same either way."""
+    """Decodes one problem. It finds corrections only if some are to be committed, which changes no flip."""
 
     def __init__(self, settings: TieredSettings, problem: Problem, is_fused: bool) -> None:
         self.settings, self.is_fused = settings, is_fused
@@ -116,14 +116,14 @@ class Tiers:
                 host = LdpcBatch(model, fired, priors.numpy(), answers)
             if self.is_fused:
                 host.solve()
-            elif len(in_doubt := host.start()):
-                host.finish(*self._beliefs(model, syndromes, priors, in_doubt))
+            elif len(ambiguous := host.start()):
+                host.finish(*self._beliefs(model, syndromes, priors, ambiguous))
         return answers
 
     def _beliefs(
         self, model: SplitModel, syndromes: Tensor, priors: Tensor, shots: np.ndarray
     ) -> tuple[list[np.ndarray], list[np.ndarray]]:
-        """Each sector's ratios and costs. Priors that came from the device go back whole, to spare the host a copy."""
+        """Each sector's LLRs and weights. Priors that came from the device go back whole, to spare the host a copy."""
         backend, device, threads = self.hardware
         is_staged = device != CPU and priors.is_pinned()
         priors = _rows(to_device(priors, device), shots) if is_staged else _rows(priors, shots)
@@ -138,27 +138,29 @@ class Tiers:
         module, committed = native_osd_module(backend, device), None if model.open_end is None else self.committed
         return None if module is None else NativeTiers(model, module, threads, committed)
 
-    def _doubt(self, rule: tuple[float, float], distance: int) -> float:
+    def _threshold(self, rule: tuple[float, float], distance: int) -> float:
         return self.settings.doubt * (rule[0] + rule[1] * distance)
 
     def _options(self, model: SplitModel, distance: int) -> TierOptions:
         settings = self.settings
         return TierOptions(
-            matching_doubt=self._doubt(_MATCHING_DOUBT, distance),
+            matching_threshold=self._threshold(_MATCHING_THRESHOLD, distance),
             iterations=_iterations(model, settings.iterations),
-            reach=settings.reach,
-            doubt=self._doubt(_BELIEF_DOUBT, distance) if model.is_graphlike else settings.doubt * _HYPERGRAPH_DOUBT,
-            unrest=_UNREST_TIMES_DOUBT / settings.doubt if settings.doubt else math.inf,
+            osd_llr_limit=settings.reach,
+            bp_threshold=self._threshold(_BP_THRESHOLD, distance)
+            if model.is_graphlike
+            else settings.doubt * _HYPERGRAPH_THRESHOLD,
+            disagreement_limit=_DISAGREEMENT_SCALE / settings.doubt if settings.doubt else math.inf,
             horizon=HORIZON if self.wants_confidence else 0,
-            trials=settings.trials,
-            trial_iterations=_iterations(model, settings.trial_iterations),
+            members=settings.trials,
+            member_iterations=_iterations(model, settings.trial_iterations),
             jitter=settings.jitter,
-            enough=settings.margin if model.has_keys else math.inf,
+            enough_margin=settings.margin if model.has_keys else math.inf,
         )
 
 
-def _iterations(model: SplitModel, on_a_graph: int) -> int:
-    return on_a_graph if model.is_graphlike else int(on_a_graph * _HYPERGRAPH_ITERATIONS)
+def _iterations(model: SplitModel, if_graphlike: int) -> int:
+    return if_graphlike if model.is_graphlike else int(if_graphlike * _HYPERGRAPH_ITERATIONS)
 
 
 def _rows(values: Tensor, chosen: np.ndarray) -> Tensor:

@@ -15,7 +15,7 @@ from qptorch.solvers.graph import TannerGraph
 MOST_CHECKS, _MOST_VARIABLES = 16, 128  # so that shots often share a syndrome
 _MOST_STATES = 1 << 14  # over all variables; a syndrome then takes about 0.1 ms
 _BLOCK_SHOTS = 256
-_IMPOSSIBLE = 1e4  # the cost of a prior of zero: more than any error that is possible
+_IMPOSSIBLE = 1e4  # the weight of a prior of zero: more than any error that is possible
 
 
 class _Section(NamedTuple):
@@ -53,45 +53,47 @@ class Trellis(NamedTuple):
         return None if sections is None else cls(inverse, sections)
 
     def solve(self, syndromes: np.ndarray, priors: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-        """The cheapest error of each shot's likeliest class, and its confidence. No prior is above 1/2.
+        """The lightest error of each shot's likeliest class, and its confidence. No prior is above 1/2.
 
-        That is the class's log-odds, but no more than the next class's cheapest error costs more.
+        That is the class's log-odds, but no more than the complementary gap.
         """
-        costs = np.minimum(-scipy.special.logit(priors.astype(float)), _IMPOSSIBLE)
+        weights = np.minimum(-scipy.special.logit(priors.astype(float)), _IMPOSSIBLE)
         numbers = syndromes @ (1 << np.arange(syndromes.shape[1])) if len(priors) == 1 else np.arange(len(syndromes))
         _, distinct, places = np.unique(numbers, return_index=True, return_inverse=True)
         errors, confidence = (syndromes[distinct] @ self.inverse & 1).astype(bool), np.empty(len(distinct))
         for first in range(0, len(distinct), _BLOCK_SHOTS):
             check_interrupt()
             block = slice(first, first + _BLOCK_SHOTS)
-            confidence[block] = self._improve(errors[block], costs if len(costs) == 1 else costs[block])
+            confidence[block] = self._improve(errors[block], weights if len(weights) == 1 else weights[block])
         return errors[places], confidence[places]
 
-    def _improve(self, errors: np.ndarray, costs: np.ndarray) -> np.ndarray:
+    def _improve(self, errors: np.ndarray, weights: np.ndarray) -> np.ndarray:
         shots, choices = np.arange(len(errors)), []
-        prices = np.stack([errors * costs, ~errors * costs]).transpose(2, 0, 1)  # [variables, flipped or not, shots]
-        least = logs = np.zeros((1, len(errors)))  # [states, shots]: the cheapest way's cost, and all ways' log weight
+        branches = np.stack([errors * weights, ~errors * weights]).transpose(
+            2, 0, 1
+        )  # [variables, flipped or not, shots]
+        least = logs = np.zeros((1, len(errors)))  # [states, shots]: the lightest path's weight, and log(sum of odds)
         for variable, begins, parities, ending in self.sections:
             if begins:
                 least, logs = np.vstack([least, least]), np.vstack([logs, logs])
-            price = prices[variable][parities]
-            least, logs = least + price, logs - price
+            branch = branches[variable][parities]
+            least, logs = least + branch, logs - branch
             if ending is not None:
                 without, with_it = _halves(least, ending)
                 choices.append((with_it < without).reshape(-1, len(shots)))
                 least = np.minimum(without, with_it).reshape(-1, len(shots))
                 logs = np.logaddexp(*_halves(logs, ending)).reshape(-1, len(shots))
         state = logs.argmax(0)
-        own_cost, own_log = least[state, shots], logs[state, shots]
+        own_weight, own_log = least[state, shots], logs[state, shots]
         least[state, shots], logs[state, shots] = np.inf, -np.inf
-        confidence = np.minimum(own_log - np.logaddexp.reduce(logs), least.min(0) - own_cost)
+        confidence = np.minimum(own_log - np.logaddexp.reduce(logs), least.min(0) - own_weight)
         for variable, begins, parities, ending in reversed(self.sections):
             if ending is not None:
                 low = state & (1 << ending) - 1
                 state = (state - low) << 1 | choices.pop()[state, shots].astype(int) << ending | low
             errors[:, variable] ^= parities[state].view(bool)
             state = state % (len(parities) >> begins)
-        return np.where(own_cost < _IMPOSSIBLE, confidence, 0)
+        return np.where(own_weight < _IMPOSSIBLE, confidence, 0)
 
 
 def _halves(values: np.ndarray, bit: int) -> np.ndarray:

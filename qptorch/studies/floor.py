@@ -5,7 +5,7 @@ import math
 import sinter
 
 from qptorch.base.statistics import Z_95, Estimate, wilson_interval
-from qptorch.studies.split_rows import is_split, verdict_of
+from qptorch.studies.split_rows import assessment_of, is_split
 from qptorch.studies.stats_file import FEMTO
 
 _LARGEST_WEIGHT = 4.0  # as physics/muon.py draws them
@@ -14,7 +14,7 @@ _LARGEST_WEIGHT = 4.0  # as physics/muon.py draws them
 def failure_rate(row: sinter.TaskStats) -> Estimate:
     """For a shot. Weighted rows give it for a strike as nature draws them, with the spread between strikes."""
     if is_split(row.json_metadata):
-        return verdict_of(row).estimate
+        return assessment_of(row).estimate
     if not (strikes := row.custom_counts["strikes"]):
         return Estimate(row.errors / max(row.shots, 1), *wilson_interval(row.errors, row.shots))
     mean, square = (row.custom_counts[name] / FEMTO / strikes for name in ("weighted_femto", "weighted_square_femto"))

@@ -13,7 +13,7 @@ import sinter
 
 from qptorch.base.errors import InputError, first_line
 from qptorch.decoding.presets import all_presets
-from qptorch.rare.contestants import sinter_decoders_by_name
+from qptorch.rare.predictors import sinter_decoders_by_name
 from qptorch.studies.ensembles import digest_of
 
 _SINTER_FUNCTION = "sinter_decoders"

@@ -14,7 +14,7 @@ from qptorch.decoding.engine import Wanted
 from qptorch.decoding.presets import preset_named
 from qptorch.decoding.recipe import make_recipe
 from qptorch.physics.field import Field
-from qptorch.rare.judge import Predict
+from qptorch.rare.oracle import Predict
 from qptorch.sensors.fixed import StrikePriors
 from qptorch.studies.metrics import density_errors
 from qptorch.studies.strikes import Strike

@@ -8,7 +8,7 @@ import math
 
 import sinter
 
-from qptorch.rare.repeats import Repeat, Verdict, judge_repeats
+from qptorch.rare.repeats import Assessment, Repeat, assess_repeats
 from qptorch.studies.stats_file import MICRO
 
 _CHANCES = [name for name, kind in Repeat.__annotations__.items() if kind is float]
@@ -38,5 +38,5 @@ def repeats_of(row: sinter.TaskStats) -> list[Repeat]:
     return repeats
 
 
-def verdict_of(row: sinter.TaskStats) -> Verdict:
-    return judge_repeats(repeats_of(row))
+def assessment_of(row: sinter.TaskStats) -> Assessment:
+    return assess_repeats(repeats_of(row))

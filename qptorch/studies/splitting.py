@@ -6,10 +6,10 @@ from typing import Any, NamedTuple
 
 import sinter
 
-from qptorch.rare.contestants import predictor
 from qptorch.rare.estimator import Estimator
-from qptorch.rare.rate import judge_of
-from qptorch.rare.repeats import MOST_REPEATS, Repeat, judge_repeats
+from qptorch.rare.predictors import predictor
+from qptorch.rare.rate import oracle_of
+from qptorch.rare.repeats import MOST_REPEATS, Repeat, assess_repeats
 from qptorch.studies.chunks import remember
 from qptorch.studies.scoring import decoder_for
 from qptorch.studies.split_rows import counts_of, repeats_of
@@ -31,8 +31,8 @@ def run_repeat(job: RepeatJob, **hardware: Any) -> tuple[Repeat, float]:
         model = task.code.model()
         field = task.ensemble.field(0, model)
         predict = task.prepared_baseline() or predictor(decoder_for(model, task.options, field, **hardware))
-        judge = judge_of(model, field, predict)
-        estimator = Estimator(judge, int(task.strong_id[:16], 16))
+        oracle = oracle_of(model, field, predict)
+        estimator = Estimator(oracle, int(task.strong_id[:16], 16))
         estimator.survey()
         remember(_estimators, key, estimator, _KEPT_ESTIMATORS)
     repeat = _estimators[key].repeat(job.number)
@@ -55,7 +55,7 @@ class RepeatLedger:
         repeats, budget = self.repeats, self.settings.max_decodes
         never_fails = repeats and not any(each.failures or each.population for each in repeats)
         is_spent = len(repeats) >= MOST_REPEATS or (budget and sum(each.decodes for each in repeats) >= budget)
-        return bool(never_fails or is_spent or judge_repeats(repeats).spread < self.settings.spread)
+        return bool(never_fails or is_spent or assess_repeats(repeats).spread < self.settings.spread)
 
     @property
     def progress(self) -> tuple[int, int | None]:

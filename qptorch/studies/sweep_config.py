@@ -22,8 +22,8 @@ from qptorch.decoding.recipe import code_family, make_recipe
 from qptorch.files.configs import read_versioned_config
 from qptorch.physics.chip import chip_around
 from qptorch.physics.coherence import Transmon
-from qptorch.rare.contestants import decoder_name, sinter_decoders_by_name, sinter_predictor
-from qptorch.rare.judge import Predict
+from qptorch.rare.oracle import Predict
+from qptorch.rare.predictors import decoder_name, sinter_decoders_by_name, sinter_predictor
 from qptorch.sensors.adaptive.choice import sensor_weights
 from qptorch.sensors.adaptive.network import BurstNetwork
 from qptorch.solvers.settings import SOLVERS

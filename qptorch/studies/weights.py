@@ -13,7 +13,7 @@ import torch
 from qptorch.circuits.model.fault_model import FaultModel
 from qptorch.decoding.recipe import make_recipe
 from qptorch.plugins.plugin import Plugin
-from qptorch.rare.contestants import sinter_decoders_by_name
+from qptorch.rare.predictors import sinter_decoders_by_name
 from qptorch.studies.ensembles import digest_of
 
 _DEEPEST = 8  # levels of attributes; a module's own weights count as one

@@ -14,7 +14,7 @@ from qptorch.circuits.model.fault_model import (
     as_fault_model,
     faults_of,
     folded_of,
-    stand_in,
+    template_of,
 )
 from qptorch.circuits.shots import sampling
 from qptorch.studies.row_versions import is_read_differently_since_version_3
@@ -138,7 +138,7 @@ def test_an_undetectable_error_counts_in_every_repeat(name):
     folded, unrolled = (as_fault_model(each) for each in (UNDETECTABLE[name](), UNDETECTABLE[name]().flattened()))
     assert_same(folded, unrolled)
     assert is_read_differently_since_version_3(folded) and not is_read_differently_since_version_3(unrolled)
-    ours, theirs = faults_of(stand_in(folded, [1] * len(folded_of(folded).periods))), faults_of(unrolled)
+    ours, theirs = faults_of(template_of(folded, [1] * len(folded_of(folded).periods))), faults_of(unrolled)
     np.testing.assert_allclose(ours.background[ours.undetectable], theirs.background[theirs.undetectable], rtol=1e-10)
 
 

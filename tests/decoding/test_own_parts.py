@@ -151,7 +151,7 @@ def test_our_own_sensors_need_no_more_than_that_interface():
 
 
 def test_a_sensors_density_is_committed_window_by_window():
-    class Told(qptorch.Sensor):
+    class SideInformation(qptorch.Sensor):
         history = 9
 
         def priors(self, view):
@@ -159,7 +159,7 @@ def test_a_sensors_density_is_committed_window_by_window():
             return true_logs(model, field, len(view.detections))[:, view.cycles]
 
     (model, field, detections, _), widths = struck(), set()
-    found = Decoder(model, sensor=Told(), window=6).decode_detailed(detections)
+    found = Decoder(model, sensor=SideInformation(), window=6).decode_detailed(detections)
     assert torch.allclose(found.density[5].double(), true_logs(model, field, 1)[0].exp(), rtol=1e-4)
     expected = Decoder(model, "genie", field=field, solver="tiered", window=6).decode_batch(detections)
     assert (found.predictions == expected).sum() >= 38 and max(widths) >= 9 * 8

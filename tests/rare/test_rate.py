@@ -13,9 +13,9 @@ from qptorch.bench.votes import exact_rate, votes
 from qptorch.circuits.model.fault_model import faults_of
 from qptorch.rare import estimator, rate
 from qptorch.rare.fault_sets import FaultSets
-from qptorch.rare.judge import Judge
 from qptorch.rare.levels import Levels
-from qptorch.rare.repeats import Repeat, judge_repeats
+from qptorch.rare.oracle import FailureOracle
+from qptorch.rare.repeats import Repeat, assess_repeats
 
 UNEVEN = np.random.default_rng(0).uniform(0.3, 3, 15)
 
@@ -73,7 +73,7 @@ def test_splitting_agrees_with_stims_sampling_under_a_strike(options, monkeypatc
 
 def test_moves_keep_the_noises_law():
     model, rng = qptorch.FaultModel.from_stim_circuit(noisy_circuit(rounds=2)), np.random.default_rng(0)
-    levels = Levels(Judge(faults_of(model).effects, model.num_detectors, model.priors().numpy(), None), 4)
+    levels = Levels(FailureOracle(faults_of(model).effects, model.num_detectors, model.priors().numpy(), None), 4)
     sets, mover = FaultSets.drawn(20_000, levels.means(0.5).cumsum(), rng), levels.mover(0.5)
     for _ in range(6):
         sets = mover.propose(sets, 0.6, rng)[0]
@@ -92,7 +92,7 @@ def test_moves_keep_the_noises_law():
 )
 def test_doubt_is_named_and_widens_the_interval(change, named):
     sound = Repeat(1, 1000, 15, 128, rate=1e-9, precision=0.9, foretold=0.015, acceptance=0.3)
-    trusted, doubted = judge_repeats([sound] * 8), judge_repeats([sound._replace(**change(i)) for i in range(8)])
+    trusted, doubted = assess_repeats([sound] * 8), assess_repeats([sound._replace(**change(i)) for i in range(8)])
     assert not trusted.doubts and 1.2 < trusted.spread < 2
     assert named in doubted.doubts[0] and doubted.estimate.high > 10 * doubted.estimate.low
 
@@ -101,7 +101,7 @@ def test_a_lighter_way_that_turns_up_late_is_named_and_lies_within_the_interval(
     """A stand-in for the last pruning finds a failing pair, where the ladder met five faults at least."""
     chances, calls = 1e-3 * UNEVEN[:9], itertools.count()
     pair = FaultSets.listed([np.array([0, 1])])
-    monkeypatch.setattr(rate, "pruned", lambda judge, *_: pair if next(calls) else FaultSets.listed([]))
+    monkeypatch.setattr(rate, "pruned", lambda oracle, *_: pair if next(calls) else FaultSets.listed([]))
     with pytest.warns(UserWarning, match="turned up late"):
         found = failure_rate(votes(chances), "pymatching", seed=0)
     likeliest = np.prod([line.args_copy()[0] for line in found.lightest[0]])

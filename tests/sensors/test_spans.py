@@ -9,7 +9,7 @@ from problems import burst, model_of, needs_native, struck
 
 import qptorch
 from qptorch.sensors.adaptive import sensor, sliding
-from qptorch.sensors.adaptive.model_selection import Verdict
+from qptorch.sensors.adaptive.model_selection import KindScores
 from qptorch.sensors.adaptive.network_fit import NetworkFit
 from qptorch.sensors.adaptive.site_model import SiteModel
 from qptorch.sensors.adaptive.sliding import Recall
@@ -63,11 +63,11 @@ def test_a_held_fit_moves_with_the_window_and_a_quiet_window_clears_all():
     recall, both = Recall(2, qubits=1), torch.arange(2)
     carry = recall.carry(both, 1)
     carry.values.fill_(1)
-    recall.keep(both, carry, Verdict(torch.ones(2, 2), -torch.ones(5, 2)))
+    recall.keep(both, carry, KindScores(torch.ones(2, 2), -torch.ones(5, 2)))
     recall.hold(both, torch.arange(4.0).view(1, 4, 1, 1).expand(-1, -1, 4, 2), range(3, 11))
     recall.open_window(torch.tensor([True, False]))
     assert recall.is_held.tolist() == [True, False] and recall.held_rates(both)[0, :, 0, 0].tolist() == [1.5, 2.5, 3, 3]
-    for kept in (recall.carry(both, 1).values, *recall.verdict(both)):
+    for kept in (recall.carry(both, 1).values, *recall.scores(both)):
         assert kept[..., 0].all() and not kept[..., 1].any()
 
 

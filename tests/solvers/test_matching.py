@@ -14,7 +14,7 @@ from qptorch.solvers.kernels.interface import Answers, TierOptions
 from qptorch.solvers.sectors import SplitModel
 
 pytestmark = needs_native
-SETTLING = TierOptions(0, 1, 0, 0, 0, horizon=200.0, trials=1, trial_iterations=1, jitter=0, enough=0)
+SETTLING = TierOptions(0, 1, 0, 0, 0, horizon=200.0, members=1, member_iterations=1, jitter=0, enough_margin=0)
 
 
 def matched(checks, observables, costs, syndromes, instruction_set=None):

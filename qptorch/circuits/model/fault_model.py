@@ -139,7 +139,7 @@ class FaultModel:
     def priors(self, field: Field | None = None, *, parity: bool = False) -> Tensor:
         """float64 [mechanisms] under a field, or under the background alone.
 
-        The paper sums fault probabilities, capped at 1/2. `parity` gives the exact chance of an odd number of faults.
+        The paper sums fault probabilities, capped at 1/2. `parity` gives the exact one of an odd number of faults.
         """
         if field is None and not (self._faults.durations_us and self._faults.transmon.baseline_rate):
             return torch.from_numpy(self._faults.background.copy())
@@ -176,7 +176,7 @@ def folded_of(model: FaultModel) -> Folded:
     return model._folded
 
 
-def stand_in(model: FaultModel, more: Sequence[int]) -> FaultModel:
+def template_of(model: FaultModel, more: Sequence[int]) -> FaultModel:
     """The same run, with only so many more of each period than its folded form has."""
     folded = folded_of(model)
     if list(more) == [period.spare for period in folded.periods]:

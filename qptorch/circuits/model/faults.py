@@ -89,7 +89,7 @@ class Faults:
             self._exposures[kind] = kind_exposure(KINDS[kind], *parts)
         return self._exposures[kind]
 
-    def harm(self, kind: str) -> np.ndarray:
+    def expected_faults(self, kind: str) -> np.ndarray:
         """[cycles, qubits]: the faults that a unit of density, or of another kind's rate, adds there."""
         faults = self.exposure(kind).sum(0).reshape(self.num_cycles, -1) / 2
         return faults / self.density_for_a_rate if kind == RELAXATION else faults

@@ -48,8 +48,8 @@ class Folded:
     def _count_undetectable_errors(self) -> bool:
         """Every repeat's copy of one is the same mechanism, so `short` gets the whole run's probability for it."""
         own, turns = self.short.undetectable, [loop.spare_turns for loop in self._loops]
-        chances = self.short.background[own]
-        if not chances.any():
+        probabilities = self.short.background[own]
+        if not probabilities.any():
             return True
         longer = []
         for index in range(len(turns)):
@@ -57,8 +57,10 @@ class Folded:
             if len(run.undetectable) != len(own):
                 return False
             longer.append(run.background[run.undetectable])
-        self.short.background[own] = _extended(chances, np.array(longer), np.array(turns)[:, None] // MIDDLE_TURNS)
-        self.has_repeated_undetectable_errors = not np.allclose(self.short.background[own], chances, 1e-9, 0)
+        self.short.background[own] = _extended(
+            probabilities, np.array(longer), np.array(turns)[:, None] // MIDDLE_TURNS
+        )
+        self.has_repeated_undetectable_errors = not np.allclose(self.short.background[own], probabilities, 1e-9, 0)
         return True
 
     def _shortened(self, removed_turns: Sequence[int]) -> list:
@@ -120,9 +122,11 @@ class Folded:
         return np.cumsum(lengths) - lengths
 
 
-def _extended(chances: np.ndarray, longer: np.ndarray, steps: np.ndarray) -> np.ndarray:
-    """`longer` [loops, mechanisms] has the chances after one more step of each loop. This gives them after `steps`."""
-    first, later = (-np.log1p(-2 * np.minimum(each, 1 - each).clip(max=0.5 - 1e-16)) for each in (chances, longer))
+def _extended(probabilities: np.ndarray, longer: np.ndarray, steps: np.ndarray) -> np.ndarray:
+    """`longer` [loops, mechanisms] has them after one more step of each loop. This gives them after `steps`."""
+    first, later = (
+        -np.log1p(-2 * np.minimum(each, 1 - each).clip(max=0.5 - 1e-16)) for each in (probabilities, longer)
+    )
     unlikely = -np.expm1(-first - ((later - first).clip(min=0) * steps).sum(0)) / 2
-    inversions = (chances > 0.5) + (((longer > 0.5) != (chances > 0.5)) * steps).sum(0)
+    inversions = (probabilities > 0.5) + (((longer > 0.5) != (probabilities > 0.5)) * steps).sum(0)
     return np.where(inversions % 2, 1 - unlikely, unlikely)

@@ -40,7 +40,7 @@ class PriorMap:
         return priors
 
     def channels(self, log_density: Tensor) -> Tensor:
-        """[sites x durations x 2, shots]: the chance of X (or of Y), and of Z."""
+        """[sites x durations x 2, shots]: the probability of X (or of Y), and of Z."""
         paulis = self.transmon.pauli_probabilities(log_density[:, None], self.durations_us.like(log_density))
         return torch.stack(paulis, dim=2).flatten(0, 2)
 

@@ -130,7 +130,7 @@ def detector_times(model: stim.DetectorErrorModel) -> np.ndarray:
 
 
 def merge_probabilities(numbers: np.ndarray, probabilities: np.ndarray, count: int) -> np.ndarray:
-    """The chance that an odd number of each effect's lines fire, the same for any order of the lines."""
+    """The probability that an odd number of each effect's lines fire, the same for any order of the lines."""
     order = np.argsort(probabilities)
     numbers, probabilities = numbers[order], probabilities[order]
     with np.errstate(divide="ignore"):

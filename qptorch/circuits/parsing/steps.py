@@ -22,7 +22,7 @@ class Step(NamedTuple):
     lookbacks: tuple[int, ...] = ()
     observable: int = 0
     pairs: tuple[tuple[int, int], ...] = ()  # the qubits of its two-qubit gates
-    flip: float = 0  # the chance that each of its results is wrong, as in M(0.01)
+    flip: float = 0  # the probability that each of its results is wrong, as in M(0.01)
 
 
 def is_noisy(circuit: stim.Circuit) -> bool:

@@ -19,7 +19,7 @@ _IN_GATES = 1.0
 _AT_FIRST, _IF_SILENT, _IF_FIRED = -2.1, -0.41, 1.13
 
 
-def erasure_reach(schedule: Schedule, traced: Trace) -> tuple[scipy.sparse.csr_array, scipy.sparse.csr_array]:
+def erasure_effects(schedule: Schedule, traced: Trace) -> tuple[scipy.sparse.csr_array, scipy.sparse.csr_array]:
     """[mechanisms, sites]: the faults of the qubit before its gates, and those in or after them."""
     qubits, (layers, own, partner) = len(schedule.qubits), schedule.gate_pairs().T
     cycles = np.append(schedule.layer_cycles[1:], schedule.cycles - 1)  # a fault after a layer is one before the next
@@ -53,7 +53,7 @@ class Erasures:
         self._own, self._in_gates = (scipy.sparse.csr_array(each.T) for each in (own, in_gates))
         self._seen = [(each @ checks.T.astype(np.float32)).tocsr() for each in (self._own, self._in_gates)]
 
-    def chances(self, erased: np.ndarray, detections: np.ndarray | None) -> scipy.sparse.coo_array:
+    def probabilities(self, erased: np.ndarray, detections: np.ndarray | None) -> scipy.sparse.coo_array:
         """[shots, mechanisms]: what they gain, from bool [shots, sites] and the window's detections."""
         flags, odds = scipy.sparse.csr_array(erased), np.zeros(len(erased))
         if detections is not None:

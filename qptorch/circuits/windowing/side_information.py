@@ -1,4 +1,4 @@
-"""Which mechanisms a chip's own reports speak of: the errors of the user's model, measurements, and erased qubits."""
+"""Which mechanisms side information speaks of: the errors of the user's model, measurements, and erased qubits."""
 
 import functools
 from typing import NamedTuple
@@ -11,7 +11,7 @@ from qptorch.base.errors import InputError
 from qptorch.circuits.model.fault_model import FaultModel, faults_of, folded_of
 from qptorch.circuits.model.tracing import UNMODELLED, mechanisms_like
 from qptorch.circuits.parsing.error_models import circuit_error_model, listed_errors
-from qptorch.circuits.windowing.erasures import Erasures, erasure_reach
+from qptorch.circuits.windowing.erasures import Erasures, erasure_effects
 from qptorch.circuits.windowing.timeline import Timeline
 from qptorch.circuits.windowing.windows import Window
 
@@ -42,7 +42,7 @@ class Readings(NamedTuple):
     is_perfect: np.ndarray  # something reads it, and yet the model has no mechanism for it
 
 
-class ReportMap:
+class SideInformationMap:
     """Cycles and mechanisms are the whole run's. Only the errors need it unrolled."""
 
     def __init__(self, timeline: Timeline) -> None:
@@ -57,7 +57,7 @@ class ReportMap:
 
     @functools.cached_property
     def background(self) -> np.ndarray:
-        """The priors of the stand-in's mechanisms, to which a sensor adds."""
+        """The priors of the template's mechanisms, to which a sensor adds."""
         return self.timeline.windows.model.priors(parity=True).numpy()
 
     @functools.cached_property
@@ -123,14 +123,14 @@ class ReportMap:
         return self._faults.timed_schedule().qubits
 
     @functools.cached_property
-    def _erasure_reach(self) -> tuple[scipy.sparse.csr_array, scipy.sparse.csr_array]:
-        return erasure_reach(self._faults.timed_schedule(), self._faults.traced)
+    def _erasure_effects(self) -> tuple[scipy.sparse.csr_array, scipy.sparse.csr_array]:
+        return erasure_effects(self._faults.timed_schedule(), self._faults.traced)
 
     def erasures(self, window: Window) -> Erasures:
-        """For a window of the stand-in."""
+        """For a window of the template."""
         windows = self.timeline.windows
 
         def parts() -> tuple:
-            return *(windows.local(each, window) for each in self._erasure_reach), windows.checks(window)
+            return *(windows.local(each, window) for each in self._erasure_effects), windows.checks(window)
 
         return windows.shared("erasures", window, parts, Erasures)

@@ -6,12 +6,12 @@ from typing import NamedTuple
 
 import numpy as np
 
-from qptorch.circuits.model.fault_model import FaultModel, faults_of, folded_of, stand_in
+from qptorch.circuits.model.fault_model import FaultModel, faults_of, folded_of, template_of
 from qptorch.circuits.windowing.windows import Windows
 
 
 class Shift(NamedTuple):
-    """What a place in the run has more of before it than its stand-in."""
+    """What a place in the run has more of before it than its template."""
 
     cycles: int = 0
     rows: int = 0
@@ -20,13 +20,13 @@ class Shift(NamedTuple):
 
 
 class Timeline:
-    """`windows` are the stand-in's. Nothing that uses them looks back over more than `reach` cycles."""
+    """`windows` are the template's. Nothing that uses them looks back over more than `lookback` cycles."""
 
-    def __init__(self, model: FaultModel, reach: int) -> None:
-        self.model, self.cycles, self.reach = model, model.num_cycles, reach
+    def __init__(self, model: FaultModel, lookback: int) -> None:
+        self.model, self.cycles, self.lookback = model, model.num_cycles, lookback
         periods = folded_of(model).periods
-        more = [min(-(-reach // period.size.cycles) + 2, period.spare) for period in periods]
-        self.windows = Windows(stand_in(model, more))
+        more = [min(-(-lookback // period.size.cycles) + 2, period.spare) for period in periods]
+        self.windows = Windows(template_of(model, more))
         self._folds, added = [], 0  # the last cycle that each stands for itself, its period, and how many it lacks
         for (start, size, _, spare), count in zip(periods, more, strict=True):
             added += count * size.cycles
@@ -54,9 +54,9 @@ class Timeline:
         return int(schedule.record_cycles.searchsorted(cycle - shift.cycles)) + shift.records if schedule else 0
 
     def pieces(self, start: int, end: int) -> Iterator[tuple[int, int, Shift]]:
-        """Some cycles as ranges of the stand-in's, each with its shift."""
-        for first in range(start, end, self.reach):
-            shift = self.shift(last := min(first + self.reach, end))
+        """Some cycles as ranges of the template's, each with its shift."""
+        for first in range(start, end, self.lookback):
+            shift = self.shift(last := min(first + self.lookback, end))
             yield first - shift.cycles, last - shift.cycles, shift
 
     def cycles_within(self, rows: int) -> int:

@@ -55,11 +55,11 @@ def _updated(chance: Tensor, ratio: Tensor) -> Tensor:
 
 
 def evidence_weights(added: Tensor, background: Tensor) -> Tensor:
-    """What a column's fault says for a leak that adds so much to its exposure. A leak's price is half of that."""
+    """What a column's fault says for a leak that adds so much to its exposure. A leak's penalty is half of that."""
     return torch.log1p(added / background)
 
 
-def chances_with(background: Tensor, change: Tensor) -> Tensor:
+def priors_with(background: Tensor, change: Tensor) -> Tensor:
     return -0.5 * torch.expm1(-torch.maximum(background + change, _LEAST_SHARE * background))
 
 
@@ -71,7 +71,7 @@ class LeakFit:
         rates = (scipy.sparse.diags_array(np.tile(each, cycles)) for each in leaks.rates.T)
         added = scipy.sparse.csr_array(sum(exposure @ rate for exposure, rate in zip(exposures, rates, strict=True)))
         weights = scipy.sparse.coo_array(sites.members.matrix @ added)
-        self.prices = Constant(weights.sum(0)[:, None] / 2)
+        self.penalties = Constant(weights.sum(0)[:, None] / 2)
         parts = weights.data, sites.background.array[weights.row, 0]
         weights.data = evidence_weights(*map(torch.from_numpy, parts)).numpy()
         self.added, self.weights = SparseOperator(added), SparseOperator(weights.T)
@@ -79,5 +79,5 @@ class LeakFit:
 
     def change(self, posteriors: Tensor) -> Tensor:
         """From the columns' posteriors to the change in the mechanisms' exposures."""
-        evidence = (self.weights(posteriors) - self.prices.like(posteriors)).unflatten(0, (-1, self.qubits))
+        evidence = (self.weights(posteriors) - self.penalties.like(posteriors)).unflatten(0, (-1, self.qubits))
         return self.added(Chain(*(each.like(posteriors) for each in self.chain)).excess(evidence).flatten(0, 1))

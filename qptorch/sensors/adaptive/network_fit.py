@@ -1,6 +1,6 @@
 """The fit of every kind of noise: rounds of BP that attribute faults, each followed by the trained network."""
 
-from typing import Any, Literal, NamedTuple
+from typing import Literal, NamedTuple
 
 import numpy as np
 import torch
@@ -14,7 +14,7 @@ from qptorch.circuits.parsing.leak_notes import leaks_in
 from qptorch.circuits.windowing.windows import Window, Windows
 from qptorch.physics.coherence import QUIET_DENSITY
 from qptorch.physics.kinds import KINDS, SENSED_KINDS, reaches_partners
-from qptorch.sensors.adaptive.model_selection import CHECKED_KINDS, Verdict, with_unsensed_kinds
+from qptorch.sensors.adaptive.model_selection import CANDIDATE_KINDS, KindScores, with_unsensed_kinds
 from qptorch.sensors.adaptive.network import FEATURES, BurstNetwork, Carry
 from qptorch.sensors.adaptive.site_model import BLOCK_CYCLES, Seen, as_plain, is_mixed
 from qptorch.sensors.adaptive.span_model import Layout, Span, SpanModel
@@ -27,15 +27,15 @@ _BYTES_FOR_A_SITE = {"native": 40, "triton": 400, "torch": 12 * FEATURES}
 
 
 class Fitted(NamedTuple):
-    rates: Tensor  # on the host: [qubits, blocks, sensed or checked kinds, shots]
-    verdict: Verdict
-    earlier: Verdict  # what the earlier windows left
+    rates: Tensor  # on the host: [qubits, blocks, sensed or candidate kinds, shots]
+    scores: KindScores
+    earlier: KindScores  # what the earlier windows left
     first: Tensor | None = None  # the network's own rates, on the device
     window: Window | None = None
-    chances: Tensor | None = None  # on the host: [that window's mechanisms, shots], if a device has worked them out
+    priors: Tensor | None = None  # on the host: [that window's mechanisms, shots], if a device has worked them out
 
     def of(self, shots: Tensor) -> "Fitted":
-        return Fitted(self.rates[..., shots], self.verdict.of(shots), self.earlier.of(shots))
+        return Fitted(self.rates[..., shots], self.scores.of(shots), self.earlier.of(shots))
 
 
 class NetworkFit:
@@ -48,7 +48,7 @@ class NetworkFit:
         self.windows, self.faults, self.xy_mm = windows, faults_of(windows.model), windows.model.xy_mm
         self.layout, self.noise = Layout(self.xy_mm), windows.model.priors(parity=True).numpy()
         self.leaks = leaks_in(self.faults.extra_noise, self.faults.timed_schedule().qubits)
-        self.exposures = [self.faults.exposure(kind) for kind in CHECKED_KINDS]
+        self.exposures = [self.faults.exposure(kind) for kind in CANDIDATE_KINDS]
 
     def bytes_per_shot(self, cycles: int, backend: str) -> int:
         return cycles * len(self.xy_mm) * _BYTES_FOR_A_SITE[backend]
@@ -74,9 +74,10 @@ class NetworkFit:
 
     def alarm(self, span: Span, false_alarm_rate: float) -> DetectorAlarm:
         model = span.model
-        reach = sum(x for x, kind in zip(model.exposures, CHECKED_KINDS, strict=True) if not reaches_partners(kind))
-        reaches: tuple[Any, Any] = reach, model.exposures[CHECKED_KINDS.index("dephasing")]
-        return DetectorAlarm(model.checks, model.background, *reaches, model.t_us, self.xy_mm, false_alarm_rate)
+        exposures = dict(zip(CANDIDATE_KINDS, model.exposures, strict=True))
+        own = sum(exposure for kind, exposure in exposures.items() if not reaches_partners(kind))
+        places = model.t_us, self.xy_mm
+        return DetectorAlarm(model.checks, model.background, own, exposures["dephasing"], *places, false_alarm_rate)
 
     def alarm_input(self, span: Span, detections: Tensor) -> Tensor:
         return span.model.upright(detections)
@@ -89,62 +90,64 @@ class NetworkFit:
         hardware: Hardware,
         window: Window | None = None,
         carry: Carry | None = None,
-        earlier: Verdict | None = None,
+        earlier: KindScores | None = None,
     ) -> Fitted:
         """A device's rates, and the priors that follow from them in `window`, come back in one wait."""
-        sites, device, chances = span.model.sites, hardware.device, None
+        sites, device, priors = span.model.sites, hardware.device, None
         with stage("sensor"):
             carried = carry and carry._replace(values=to_device(carry.values, device))
             first = sites.first_rates(network, seen.on(device), _sound_backend(hardware), carried)
             rates = as_plain(first) if self.refiner else first
             if window and device != CPU:
-                chances = self.chances(span, rates, window).T.contiguous().T
-            rates, harms, chances, filters = to_host(rates, sites.harms(first), chances, carried and carried.values)
+                priors = self.priors(span, rates, window).T.contiguous().T
+            rates, counts, priors, filters = to_host(rates, sites.fault_counts(first), priors, carried and carried[0])
             if carry:
                 carry.values.copy_(filters)
-        earlier = earlier or Verdict.blank(len(seen.detections))
-        return Fitted(rates, Verdict(harms + earlier.harms, earlier.leads.clone()), earlier, first, window, chances)
+        earlier = earlier or KindScores.blank(len(seen.detections))
+        scores = KindScores(counts + earlier.fault_counts, earlier.leads.clone())
+        return Fitted(rates, scores, earlier, first, window, priors)
 
     def refined(self, network: BurstNetwork, span: Span, seen: Seen, hardware: Hardware, fitted: Fitted) -> Fitted:
         """Goes on with the shots that show other noise than quasiparticles. It writes over `fitted`."""
-        rates, verdict, earlier, first, window, chances = fitted
-        if not self.refiner or not len(mixed := is_mixed(verdict.harms).nonzero()[:, 0]):
+        rates, scores, earlier, first, window, priors = fitted
+        if not self.refiner or not len(mixed := is_mixed(scores.fault_counts).nonzero()[:, 0]):
             return fitted
         if self.refiner == "model selection":
             with stage("check"):
                 inputs = seen.of(mixed), rates[..., mixed], earlier.leads[:, mixed]
-                better, checked = span.model.check(*inputs, hardware.threads)
-            verdict.harms[:, mixed], verdict.leads[:, mixed] = checked.harms + earlier.harms[:, mixed], checked.leads
+                better, selected = span.model.model_selection(*inputs, hardware.threads)
+            scores.fault_counts[:, mixed] = selected.fault_counts + earlier.fault_counts[:, mixed]
+            scores.leads[:, mixed] = selected.leads
             rates = with_unsensed_kinds(rates)
         else:
             assert first is not None
             with stage("sensor"):
                 own, start = seen.of(mixed).on(first.device), first.index_select(3, to_device(mixed, first.device))
                 (better,) = to_host(span.model.sites.later_rates(network, own, start, _sound_backend(hardware)))
-        if window and chances is not None:
-            chances[:, mixed] = self.chances(span, better, window)
+        if window and priors is not None:
+            priors[:, mixed] = self.priors(span, better, window)
         return fitted._replace(rates=rates.index_copy_(3, mixed, better))
 
-    def chances(self, span: Span, rates: Tensor, window: Window) -> Tensor:
+    def priors(self, span: Span, rates: Tensor, window: Window) -> Tensor:
         """[the window's mechanisms, shots], on the device of the rates."""
-        return span.model.chances(rates, window.columns.start - span.window.columns.start)
+        return span.model.priors(rates, window.columns.start - span.window.columns.start)
 
-    def leaky_chances(self, span: Span, seen: Seen, view: View) -> Tensor:
+    def priors_with_leaks(self, span: Span, seen: Seen, view: View) -> Tensor:
         """Likewise, on the host, for shots that raise no alarm."""
         assert self.leaks
         with stage("sensor"):
-            chances = span.model.with_leaks(self.leaks, seen.on(view.hardware.device), view.hardware.backend)
-            return to_host(chances[view.window.columns.start - span.window.columns.start :])[0]
+            priors = span.model.with_leaks(self.leaks, seen.on(view.hardware.device), view.hardware.backend)
+            return to_host(priors[view.window.columns.start - span.window.columns.start :])[0]
 
     def strengths(self, span: Span, rates: Tensor) -> Tensor:
         """[cycles, kinds, qubits, shots]: the density, then each other kind's error probability."""
-        by_kind = dict(zip(CHECKED_KINDS, pad_shots(rates).permute(2, 1, 0, 3).contiguous(), strict=False))
+        by_kind = dict(zip(CANDIDATE_KINDS, pad_shots(rates).permute(2, 1, 0, 3).contiguous(), strict=False))
         for kind in list(by_kind)[len(self.kinds) :]:
             by_kind[KINDS[kind].sensed_as] = by_kind[KINDS[kind].sensed_as] + by_kind.pop(kind)
         relaxation, *others = by_kind.values()
         density = (relaxation * self.faults.density_for_a_rate + QUIET_DENSITY).clamp(max=1)
-        chances = (-KINDS[kind].limit * torch.expm1(-rate) for kind, rate in zip(self.kinds[1:], others, strict=True))
-        by_block = torch.stack([density, *chances], dim=1)[..., : rates.shape[3]]
+        errors = (-KINDS[kind].limit * torch.expm1(-rate) for kind, rate in zip(self.kinds[1:], others, strict=True))
+        by_block = torch.stack([density, *errors], dim=1)[..., : rates.shape[3]]
         return by_block.repeat_interleave(BLOCK_CYCLES, dim=0)[: span.window.end - span.window.site_start]
 
 

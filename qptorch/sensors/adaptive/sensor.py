@@ -10,7 +10,7 @@ from qptorch.base import native
 from qptorch.base.bits import ShotBits
 from qptorch.base.stages import stage
 from qptorch.circuits.windowing.windows import Window
-from qptorch.sensors.adaptive.model_selection import CHECKED_KINDS
+from qptorch.sensors.adaptive.model_selection import CANDIDATE_KINDS
 from qptorch.sensors.adaptive.network_fit import Fitted, NetworkFit
 from qptorch.sensors.adaptive.site_model import BLOCK_CYCLES, Seen, is_mixed
 from qptorch.sensors.adaptive.span_model import Span
@@ -60,7 +60,7 @@ class AdaptiveSensor(AlarmedSensor):
         for pool, _ in super().struck_batches(bits, self.pooled_batches * size, hardware):
             seen = span.model.seen(bits.rows(pool).dense())
             first = self.fit.first_round(network, span, seen, hardware)
-            mixed = is_mixed(first.verdict.harms)
+            mixed = is_mixed(first.scores.fault_counts)
             for shots in (each for chosen in (~mixed, mixed) for each in chosen.nonzero()[:, 0].split(size)):
                 if len(shots):
                     fitted = self.fit.refined(network, span, seen.of(shots), hardware, first.of(shots))
@@ -69,8 +69,8 @@ class AdaptiveSensor(AlarmedSensor):
     def _estimate(self, view: View, shots: Tensor, struck: Tensor) -> list[Part]:
         parts = self._fit_struck(view, shots, struck.nonzero()[:, 0]) if struck.any() else []
         if self.fit.leaks and len(quiet := (~struck).nonzero()[:, 0]):
-            chances = self.fit.leaky_chances(self.span, self._seen(view, self.span, shots[quiet]), view)
-            parts.append(Part(quiet, chances, None))
+            priors = self.fit.priors_with_leaks(self.span, self._seen(view, self.span, shots[quiet]), view)
+            parts.append(Part(quiet, priors, None))
         return parts
 
     def _fit_struck(self, view: View, members: Tensor, places: Tensor) -> list[Part]:
@@ -78,17 +78,17 @@ class AdaptiveSensor(AlarmedSensor):
         if span.window.end - span.window.start > 2 * _STRETCH:
             return [self._part(view, places, span, self._rates_by_stretch(view, shots))]
         fitted = self._fitted(view, span, shots, window=view.window)
-        return [self._part(view, places, span, fitted.rates, fitted.chances)]
+        return [self._part(view, places, span, fitted.rates, fitted.priors)]
 
     def _fitted(self, view: View, span: Span, shots: Tensor, **options: Any) -> Fitted:
         inputs = self.weights(view.hardware.device), span, self._seen(view, span, shots), view.hardware
         return self.fit.refined(*inputs, self.fit.first_round(*inputs, **options))
 
-    def _part(self, view: View, places: Tensor, span: Span, rates: Tensor, chances: Tensor | None = None) -> Part:
+    def _part(self, view: View, places: Tensor, span: Span, rates: Tensor, priors: Tensor | None = None) -> Part:
         with stage("sensor"):
-            chances = self.fit.chances(span, rates, view.window) if chances is None else chances
+            priors = self.fit.priors(span, rates, view.window) if priors is None else priors
         fit = self.fit
-        return Part(places, chances, lambda: fit.strengths(span, rates))
+        return Part(places, priors, lambda: fit.strengths(span, rates))
 
     def _background_of(self, span: Span, shots: Tensor) -> Tensor | None:
         """If side information has changed it."""
@@ -110,7 +110,7 @@ class AdaptiveSensor(AlarmedSensor):
         with stage("alarm"):
             inputs = (span.model.upright(self._detections(view, span, shots)) for span in spans)
             raised = torch.stack([self.alarm_of(x, _LAX_ALARM_RATE)(y) for x, y in zip(spans, inputs, strict=True)])
-        shape = self.qubits, -((first - end) // BLOCK_CYCLES), len(CHECKED_KINDS), len(shots)
+        shape = self.qubits, -((first - end) // BLOCK_CYCLES), len(CANDIDATE_KINDS), len(shots)
         rates = shots.new_zeros(shape, dtype=torch.float32)
         for core, span, is_open in zip(cores, spans, raised | ~raised.any(0), strict=True):
             if len(chosen := is_open.nonzero()[:, 0]):
@@ -128,7 +128,7 @@ class _FittedShots(Sensor):
 
     def priors(self, view: View) -> Tensor:
         with stage("sensor"):
-            return self._fit.chances(self._span, self._rates, view.window).T
+            return self._fit.priors(self._span, self._rates, view.window).T
 
     def conclude(self, view: View, llrs: Callable[[], Tensor]) -> Estimates:
         return lambda: self._fit.strengths(self._span, self._rates)

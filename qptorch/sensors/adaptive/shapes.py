@@ -20,10 +20,10 @@ LEVELS, FADES, LEVEL_STEP = 14, 7, 1.5
 _LEAST_RADIUS, _LARGEST_RADIUS = 1.1, 9.0  # of a disc, in qubit spacings
 _GAUSSIAN_WIDTHS = np.geomspace(1.3, _LARGEST_RADIUS, 6)
 _DISCS, _GAUSSIANS, _SCATTERED = 0.5, 0.25, 0.25  # of all bursts
-# The chances of a qubit: on, where the burst is on scattered ones; off inside a region; on outside it; and a level
+# A qubit's probabilities: on, where the burst is on scattered ones; off inside a region; on outside it; and a level
 # above or below its profile. They let the data overrule a shape.
 SCATTERED, SPARED, STRAY, UNEVEN = 0.03, 0.02, 0.002, 0.15
-# The chances in a block of cycles that a burst starts, that a lasting one ends, and that a decaying one falls a step.
+# The probabilities in a block of cycles that a burst starts, a lasting one ends, and a decaying one falls a step.
 _ONSET, _END, _DECAYS = 0.03, 0.04, (0.2, 0.6)
 _LASTING = 0.6  # of all bursts
 _ON_AT_FIRST = 0.5
@@ -50,9 +50,9 @@ class Shapes:
     @functools.cached_property
     def compiled(self) -> Any:
         module: Any = native.kernels()
-        chances = self.scattered_log_prior, SCATTERED, SPARED, STRAY, UNEVEN
+        priors = self.scattered_log_prior, SCATTERED, SPARED, STRAY, UNEVEN
         footprints = module.Footprints(
-            self.rings.compiled, len(self.radii), self.steps.ravel(), self.log_priors, *chances
+            self.rings.compiled, len(self.radii), self.steps.ravel(), self.log_priors, *priors
         )
         return module.BurstShapes(footprints, self.fades, self.first, SparseOperator(self.next).compiled)
 
@@ -67,7 +67,7 @@ def _rings(xy: np.ndarray, grid: float, radii: np.ndarray) -> scipy.sparse.coo_a
 
 
 def _courses() -> tuple[np.ndarray, np.ndarray, np.ndarray]:
-    """A Markov chain's fades, first chances and transitions. Its states are off, lasting, and each decay's steps."""
+    """A Markov chain's fades, start and transitions. Its states are off, lasting, and each decay's steps."""
     fades = np.array([-1, 0, *list(range(FADES)) * len(_DECAYS)], np.int32)
     starts = np.where(fades == 0, (1 - _LASTING) / len(_DECAYS), 0)
     starts[1] = _LASTING

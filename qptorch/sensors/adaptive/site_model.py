@@ -24,19 +24,19 @@ from qptorch.solvers.sectors import SplitModel
 BLOCK_CYCLES = 2  # that share one estimate
 _BP_ITERATIONS = 3  # the shipped weights were trained with so many
 _MIXED_SHARE = 1.0  # of the faults of relaxation, past which the other kinds count
-# The rates below which an estimate is mostly haze. A gate's reaches more mechanisms, so less of it does the same harm.
+# The rates below which an estimate is mostly haze. A gate's reaches more mechanisms, so less of it adds as many faults.
 _HAZE = Constant(np.array([[0.004 if reaches_partners(name) else 0.02] for name in SENSED_KINDS]))
 # Where relaxation leads over the whole shot, most of what a site ascribes to other kinds is relaxation too.
 _PLAIN_WEIGHTS = Constant(np.array([[1.3]] + [[0.3]] * len(SENSED_KINDS[1:])))
 _LEAST_EXPOSURE = 1e-4  # or one stray detection would outweigh all other evidence
-_LEAST_BIAS = 1e-3  # of a mechanism that is told to be a coin
+_LEAST_BIAS = 1e-3  # of a mechanism whose prior is 1/2
 _SETTLED_SHARE = 0.03  # of the background; a site whose estimate falls below it is not fitted again
 _USUAL_LEVEL = 0.01  # of the background, as a rate; a site's context is relative to it
 
 
-def is_mixed(harms: Tensor) -> Tensor:
+def is_mixed(fault_counts: Tensor) -> Tensor:
     """Which shots show other noise than quasiparticles. One round is enough for the rest."""
-    return harms[1] > _MIXED_SHARE * harms[0]
+    return fault_counts[1] > _MIXED_SHARE * fault_counts[0]
 
 
 def as_plain(rates: Tensor) -> Tensor:
@@ -49,7 +49,7 @@ def from_plain(rates: Tensor) -> Tensor:
 
 
 def _cleared(rates: Tensor) -> Tensor:
-    """A mean over rival kinds leaves a faint haze of each, which offers a decoder false paths."""
+    """A mean over the possible kinds leaves a faint haze of each, which offers a decoder false paths."""
     return rates * rates / (rates + _HAZE.like(rates))
 
 
@@ -117,35 +117,37 @@ class Seen(NamedTuple):
 
 
 class SiteModel:
-    """The sectors are taken as independent, which makes their BP a third as dear and loses little evidence.
+    """The sectors are taken as independent, which makes their BP three times as fast and loses little evidence.
 
     `reach` is from `in_blocks`, and `background` is each mechanism's exposure. A carry holds `earlier` blocks.
     """
 
-    def __init__(self, checks: Any, background: np.ndarray, reach: Any, pools: SparseOperator, earlier: int) -> None:
+    def __init__(
+        self, checks: Any, background: np.ndarray, sensitivity: Any, pools: SparseOperator, earlier: int
+    ) -> None:
         (self.sectors, members), self.pools, kinds = _sectors_apart(checks), pools, len(BurstNetwork.kinds)
-        self.shape = pools.columns, reach.shape[1] // pools.columns // kinds, kinds
-        self.members, self.reach = SparseOperator(members), SparseOperator(members @ reach)
-        self.squared_reach = SparseOperator(self.reach.matrix.power(2).T)
+        self.shape = pools.columns, sensitivity.shape[1] // pools.columns // kinds, kinds
+        self.members, self.sensitivity = SparseOperator(members), SparseOperator(members @ sensitivity)
+        self.squared_sensitivity = SparseOperator(self.sensitivity.matrix.power(2).T)
         self.background = Constant((members @ background).clip(min=_LEAST_EXPOSURE)[:, None])
         self.level = Constant(self._background_level())
         self.context = Constant(_context(self.level.array, earlier))
-        is_other = np.arange(self.reach.columns) % kinds > 0
-        self.harm = SparseOperator(np.stack([~is_other, is_other]) * self.reach.matrix.sum(0))
+        is_other = np.arange(self.sensitivity.columns) % kinds > 0
+        self.expected_faults = SparseOperator(np.stack([~is_other, is_other]) * self.sensitivity.matrix.sum(0))
 
     def _background_level(self) -> np.ndarray:
-        """[qubits, blocks]: the rate that would do as much harm as the background. An idle site gets 1e-3."""
-        harm = (self.reach.matrix.T @ self.background.array).reshape(self.shape).sum(2)
-        return (harm + 1e-6) / (self.squared_reach.matrix.sum(1).reshape(self.shape).sum(2) + 1e-3)
+        """[qubits, blocks]: the rate that would add as many faults as the background. An idle site gets 1e-3."""
+        expected_faults = (self.sensitivity.matrix.T @ self.background.array).reshape(self.shape).sum(2)
+        return (expected_faults + 1e-6) / (self.squared_sensitivity.matrix.sum(1).reshape(self.shape).sum(2) + 1e-3)
 
     def exposures(self, priors: Tensor) -> Tensor:
         """[columns, padded shots], from [shots, mechanisms]."""
         exposures = pad_shots(priors.T).contiguous().mul(-2).add_(1).abs_().clamp_(min=_LEAST_BIAS).log_().neg_()
         return self.members(exposures).clamp_(min=_LEAST_EXPOSURE)
 
-    def harms(self, rates: Tensor) -> Tensor:
+    def fault_counts(self, rates: Tensor) -> Tensor:
         """[2, shots]: the faults that relaxation adds, and that the other kinds do."""
-        return self.harm(rates.detach().flatten(0, 2))
+        return self.expected_faults(rates.detach().flatten(0, 2))
 
     def first_rates(self, network: BurstNetwork, seen: Seen, backend: str, carry: Carry | None = None) -> Tensor:
         """float32 [qubits, blocks, kinds, shots]."""
@@ -162,7 +164,7 @@ class SiteModel:
         rates = self.torch_rounds(network, seen, rates, range(1), backend)
         if not refines:
             return rates
-        mixed = is_mixed(self.harms(rates)).nonzero()[:, 0]
+        mixed = is_mixed(self.fault_counts(rates)).nonzero()[:, 0]
         if not len(mixed):
             return as_plain(rates)
         later = self.torch_rounds(network, seen.of(mixed), rates[..., mixed], range(1, ROUNDS), backend)
@@ -180,9 +182,9 @@ class SiteModel:
         if backend == "triton":
             rates = rates.contiguous()
             for step in rounds:
-                chances = self._chances(seen, rates if step else None)
-                found, is_open = self._found(seen, chances, backend), self.is_open(rates) if step else None
-                self._triton(network, step, chances, found, rates, is_open, None if step else carry)
+                priors = self._priors(seen, rates if step else None)
+                found, is_open = self._found(seen, priors, backend), self.is_open(rates) if step else None
+                self._triton(network, step, priors, found, rates, is_open, None if step else carry)
             return rates
         shots, padded = rates.shape[3], carry and carry._replace(values=pad_shots(carry.values))
         rates = self.torch_rounds(network, seen.padded(), pad_shots(rates), rounds, backend, padded)
@@ -203,24 +205,24 @@ class SiteModel:
 
     def posteriors(self, seen: Seen, backend: str) -> Tensor:
         """[columns, shots], under the background alone."""
-        return self._found(seen, self._chances(seen, None), backend)
+        return self._found(seen, self._priors(seen, None), backend)
 
-    def _chances(self, seen: Seen, rates: Tensor | None) -> Tensor:
+    def _priors(self, seen: Seen, rates: Tensor | None) -> Tensor:
         """[columns, shots or 1]."""
         dtype = torch.float32 if rates is None else rates.dtype
         exposure = self.background.on(seen.detections.device, dtype) if seen.background is None else seen.background
-        return -0.5 * torch.expm1(-exposure if rates is None else -exposure - self.reach(rates.flatten(0, 2)))
+        return -0.5 * torch.expm1(-exposure if rates is None else -exposure - self.sensitivity(rates.flatten(0, 2)))
 
-    def _found(self, seen: Seen, chances: Tensor, backend: str) -> Tensor:
+    def _found(self, seen: Seen, priors: Tensor, backend: str) -> Tensor:
         """BP's posteriors count as data: no gradient passes through them."""
-        (beliefs,) = sector_kernel(self.sectors, backend)(seen.detections, chances.detach().T, _BP_ITERATIONS)
-        return torch.sigmoid(-beliefs.ratios.T.contiguous())
+        (beliefs,) = sector_kernel(self.sectors, backend)(seen.detections, priors.detach().T, _BP_ITERATIONS)
+        return torch.sigmoid(-beliefs.llrs.T.contiguous())
 
     def features(self, seen: Seen, rates: Tensor, backend: str, carry: Carry | None = None) -> Tensor:
-        chances = self._chances(seen, rates)
-        response = (0.5 - chances) / (chances * (1 - chances))
-        slopes = self.reach.T((self._found(seen, chances, backend) - chances) * response)
-        information = self.squared_reach((0.5 - chances) * response)
+        priors = self._priors(seen, rates)
+        response = (0.5 - priors) / (priors * (1 - priors))
+        slopes = self.sensitivity.T((self._found(seen, priors, backend) - priors) * response)
+        information = self.squared_sensitivity((0.5 - priors) * response)
         return pooled_features(
             self.pools, self.context.like(rates), slopes.view_as(rates), information.view_as(rates), rates, carry
         )
@@ -229,7 +231,7 @@ class SiteModel:
     def _triton(self) -> Any:
         from qptorch.sensors.adaptive.triton_round import TritonRound  # an optional extra
 
-        return TritonRound(self.reach.T.matrix, self.pools.matrix, self.context.array)
+        return TritonRound(self.sensitivity.T.matrix, self.pools.matrix, self.context.array)
 
     @functools.cached_property
     def compiled(self) -> Any:
@@ -238,7 +240,7 @@ class SiteModel:
         arrays = (
             np.ravel(values).astype(np.float32) for values in (self.background.array, self.context.array, settled)
         )
-        matrices = self.reach.compiled, self.pools.compiled
+        matrices = self.sensitivity.compiled, self.pools.compiled
         return module.SiteModel(
             NativeTiers(self.sectors, module).compiled, *matrices, *arrays, MEMORIES, _BP_ITERATIONS
         )

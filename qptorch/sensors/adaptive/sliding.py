@@ -7,7 +7,7 @@ from torch import Tensor
 
 from qptorch.base.tensors import CPU
 from qptorch.circuits.windowing.windows import Window
-from qptorch.sensors.adaptive.model_selection import CHECKED_KINDS, Verdict
+from qptorch.sensors.adaptive.model_selection import CANDIDATE_KINDS, KindScores
 from qptorch.sensors.adaptive.network import BurstNetwork, Carry
 from qptorch.sensors.adaptive.network_fit import Fitted
 from qptorch.sensors.adaptive.sensor import AdaptiveSensor
@@ -21,7 +21,7 @@ from qptorch.sensors.interface import AddSideInformation, SensorTask, View
 LEAD_CYCLES = 12
 _LEAST_FORESIGHT = 10  # cycles past a commit that a fit must have seen, to serve a second window
 # From one fit to the next. A burst's faint tail looks like any kind, so its start must name it.
-_KEPT_HARM, _KEPT_LEAD, _LARGEST_LEAD = 0.9, 0.5, 100.0
+_KEPT_FAULTS, _KEPT_LEAD, _LARGEST_LEAD = 0.9, 0.5, 100.0
 
 
 class SlidingSensor(AdaptiveSensor):
@@ -54,15 +54,15 @@ class SlidingSensor(AdaptiveSensor):
             parts.append(self._part(view, held, span, recall.held_rates(members[held])))
         if len(fresh := places[~is_held]):
             fitted = self._refit(view, recall, span, members[fresh])
-            parts.append(self._part(view, fresh, span, fitted.rates, fitted.chances))
+            parts.append(self._part(view, fresh, span, fitted.rates, fitted.priors))
         return parts
 
     def _refit(self, view: View, recall: "Recall", span: Span, shots: Tensor) -> Fitted:
         window = span.window
         next_start = max(window.end + self.stride * (1 + self.holds_fits) - self.fitted_cycles, 0)
         carry = recall.carry(shots, min(-(-(next_start - window.start) // BLOCK_CYCLES), span.model.sites.shape[1]))
-        fitted = self._fitted(view, span, shots, window=view.window, carry=carry, earlier=recall.verdict(shots))
-        recall.keep(shots, carry, fitted.verdict)
+        fitted = self._fitted(view, span, shots, window=view.window, carry=carry, earlier=recall.scores(shots))
+        recall.keep(shots, carry, fitted.scores)
         if self.holds_fits:
             end = window.end + self.stride
             first = max(end - self.fitted_cycles - 1, 0)
@@ -71,18 +71,18 @@ class SlidingSensor(AdaptiveSensor):
 
 
 class Recall:
-    """What is kept of each shot from window to window, on the host. A window that raises no alarm clears a shot's part."""
+    """What is kept of each shot from window to window, on the host. A quiet window clears a shot's part."""
 
     def __init__(self, shots: int, qubits: int) -> None:
         self._filters = torch.zeros(*Carry.shape(qubits), shots, dtype=torch.float32, device=CPU)
-        self._verdict = Verdict.blank(shots)
+        self._scores = KindScores.blank(shots)
         self.is_held, self._is_ahead = torch.zeros(2, shots, dtype=torch.bool, device=CPU)
         self._held: Tensor | None = None  # the rates that the last window's fits leave for this one
         self._ahead: Tensor | None = None
 
     def open_window(self, struck: Tensor) -> None:
         self._filters *= struck
-        self._verdict = Verdict(*(each * struck for each in self._verdict))
+        self._scores = KindScores(*(each * struck for each in self._scores))
         self.is_held, self._is_ahead = self._is_ahead & struck, torch.zeros_like(struck)
         self._held, self._ahead = self._ahead, None
 
@@ -93,19 +93,19 @@ class Recall:
     def carry(self, shots: Tensor, blocks: int) -> Carry:
         return Carry(self._filters.index_select(3, shots), blocks)
 
-    def verdict(self, shots: Tensor) -> Verdict:
-        return self._verdict.of(shots)
+    def scores(self, shots: Tensor) -> KindScores:
+        return self._scores.of(shots)
 
-    def keep(self, shots: Tensor, carry: Carry, verdict: Verdict) -> None:
+    def keep(self, shots: Tensor, carry: Carry, scores: KindScores) -> None:
         self._filters.index_copy_(3, shots, carry.values)
-        self._verdict.harms[:, shots] = _KEPT_HARM * verdict.harms
-        self._verdict.leads[:, shots] = _KEPT_LEAD * verdict.leads.clamp(min=-_LARGEST_LEAD)
+        self._scores.fault_counts[:, shots] = _KEPT_FAULTS * scores.fault_counts
+        self._scores.leads[:, shots] = _KEPT_LEAD * scores.leads.clamp(min=-_LARGEST_LEAD)
 
     def hold(self, shots: Tensor, rates: Tensor, cycles: range) -> None:
         """Lays a fit over the next window's span, which has these of its `cycles`. Later ones repeat its last."""
         blocks = shots.new_tensor(cycles[::BLOCK_CYCLES]) + torch.arange(BLOCK_CYCLES, device=CPU)[:, None]
         moved = sum(rates.index_select(1, each) for each in (blocks // BLOCK_CYCLES).clamp(max=rates.shape[1] - 1))
         if self._ahead is None:
-            self._ahead = rates.new_zeros(len(rates), blocks.shape[1], len(CHECKED_KINDS), len(self.is_held))
+            self._ahead = rates.new_zeros(len(rates), blocks.shape[1], len(CANDIDATE_KINDS), len(self.is_held))
         self._ahead[:, :, : rates.shape[2], shots] = moved / BLOCK_CYCLES
         self._is_ahead[shots] = True

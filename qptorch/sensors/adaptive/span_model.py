@@ -13,13 +13,13 @@ from qptorch.base.tensors import Constant, pad_shots
 from qptorch.circuits.parsing.leak_notes import LEAK_KINDS, Leaks
 from qptorch.circuits.windowing.windows import Window
 from qptorch.physics.kinds import SENSED_KINDS
-from qptorch.sensors.adaptive.leakage import LeakFit, chances_with
-from qptorch.sensors.adaptive.model_selection import CHECKED_KINDS, BurstCheck, coarse_and_fine_shapes
+from qptorch.sensors.adaptive.leakage import LeakFit, priors_with
+from qptorch.sensors.adaptive.model_selection import CANDIDATE_KINDS, ModelSelection, coarse_and_fine_shapes
 from qptorch.sensors.adaptive.shapes import Shapes
 from qptorch.sensors.adaptive.site_model import Seen, SiteModel, in_blocks, spatial_pools
 from qptorch.sensors.parity_bits import ParityBits
 
-_FORETOLD_FAULTS = 0.2  # a detector for which the reports expect so many more than usual cannot raise the alarm
+_FORETOLD_FAULTS = 0.2  # a detector for which side information expects so many more than usual cannot raise the alarm
 
 
 class Layout:
@@ -48,31 +48,33 @@ class SpanModel:
         self._mechanisms: dict[tuple[int, int], ParityBits] = {}
 
     def __getstate__(self) -> dict[str, Any]:
-        return {name: value for name, value in vars(self).items() if name != "check"}
+        return {name: value for name, value in vars(self).items() if name != "model_selection"}
 
-    def reach(self, kinds: int) -> scipy.sparse.csr_array:
-        """For the first so many of the checked kinds. It is large, so only what is built from it is kept."""
+    def sensitivity(self, kinds: int) -> scipy.sparse.csr_array:
+        """For the first so many of the candidate kinds. It is large, so only what is built from it is kept."""
         return in_blocks(list(self.exposures[:kinds]), len(self.layout.xy_mm))
 
     @functools.cached_property
     def sites(self) -> SiteModel:
-        return SiteModel(self.checks, self.background, self.reach(len(SENSED_KINDS)), self.layout.pools, self.earlier)
+        return SiteModel(
+            self.checks, self.background, self.sensitivity(len(SENSED_KINDS)), self.layout.pools, self.earlier
+        )
 
     @functools.cached_property
-    def check(self) -> BurstCheck:
-        return BurstCheck(self.sites, self.layout.shapes, self.reach(len(CHECKED_KINDS)))
+    def model_selection(self) -> ModelSelection:
+        return ModelSelection(self.sites, self.layout.shapes, self.sensitivity(len(CANDIDATE_KINDS)))
 
     @property
     def leak_exposures(self) -> list[Any]:
-        return [self.exposures[CHECKED_KINDS.index(kind)] for kind in LEAK_KINDS]
+        return [self.exposures[CANDIDATE_KINDS.index(kind)] for kind in LEAK_KINDS]
 
     def with_leaks(self, leaks: Leaks, seen: Seen, backend: str) -> Tensor:
-        """[mechanisms, shots]: the background's chances, with each qubit's leaks where the shot shows them."""
+        """[mechanisms, shots]: the background's probabilities, with each qubit's leaks where the shot shows them."""
         self._leak_fit = self._leak_fit or LeakFit(self.sites, self.leak_exposures, leaks)
         change = self._leak_fit.change(self.sites.posteriors(seen.padded(), backend))
-        chances = chances_with(self._exposure.like(change), change)
-        chances = chances[:, : len(seen.detections)]
-        return torch.where(self._likely.on(change.device), 1 - chances, chances) if self.likely.any() else chances
+        priors = priors_with(self._exposure.like(change), change)
+        priors = priors[:, : len(seen.detections)]
+        return torch.where(self._likely.on(change.device), 1 - priors, priors) if self.likely.any() else priors
 
     @functools.cached_property
     def _flips(self) -> SparseOperator:
@@ -82,32 +84,34 @@ class SpanModel:
     def _most_usual(self) -> Constant:
         return Constant(self.checks @ (-np.expm1(-self.background) / 2) + _FORETOLD_FAULTS)
 
-    def upright(self, detections: Tensor, told: Tensor | None = None) -> Tensor:
+    def upright(self, detections: Tensor, own_priors: Tensor | None = None) -> Tensor:
         """Without the skipped detectors, or the flips of mechanisms that are likelier than not.
 
-        `told`, [shots, mechanisms], stands for the model's background.
+        `own_priors`, [shots, mechanisms], stands for the model's background.
         """
         kept = detections[:, detections.shape[1] - self.checks.shape[0] :]
-        if told is None:
+        if own_priors is None:
             return kept ^ self.inverted.on(kept.device) if self.likely.any() else kept
-        return kept ^ (self._flips((told.T > 0.5).float()).T % 2 == 1) if told.max() > 0.5 else kept
+        return kept ^ (self._flips((own_priors.T > 0.5).float()).T % 2 == 1) if own_priors.max() > 0.5 else kept
 
-    def seen(self, detections: Tensor, told: Tensor | None = None) -> Seen:
-        background = None if told is None else self.sites.exposures(told)[:, : len(told)]
-        return Seen(self.upright(detections, told), background)
+    def seen(self, detections: Tensor, own_priors: Tensor | None = None) -> Seen:
+        background = None if own_priors is None else self.sites.exposures(own_priors)[:, : len(own_priors)]
+        return Seen(self.upright(detections, own_priors), background)
 
-    def unexplained(self, detections: Tensor, told: Tensor) -> Tensor:
-        """Upright, and without those that the chip's own reports foretell."""
-        expected = self._flips(told.T if told.max() <= 0.5 else torch.minimum(told, 1 - told).T).T
-        return self.upright(detections, told) & (expected <= self._most_usual.like(expected))
+    def unexplained(self, detections: Tensor, own_priors: Tensor) -> Tensor:
+        """Upright, and without those that side information foretells."""
+        expected = self._flips(
+            own_priors.T if own_priors.max() <= 0.5 else torch.minimum(own_priors, 1 - own_priors).T
+        ).T
+        return self.upright(detections, own_priors) & (expected <= self._most_usual.like(expected))
 
-    def chances(self, rates: Tensor, first: int) -> Tensor:
+    def priors(self, rates: Tensor, first: int) -> Tensor:
         """[mechanisms from `first` on, shots]."""
         key = first, rates.shape[2]
         if key not in self._mechanisms:
-            parts = self.reach(rates.shape[2])[first:], self.background[first:], self.likely[first:]
+            parts = self.sensitivity(rates.shape[2])[first:], self.background[first:], self.likely[first:]
             self._mechanisms[key] = ParityBits(*parts, np.ones(0))
-        return self._mechanisms[key].chances(pad_shots(rates.flatten(0, 2)))[:, : rates.shape[3]]
+        return self._mechanisms[key].probabilities(pad_shots(rates.flatten(0, 2)))[:, : rates.shape[3]]
 
 
 class Span(NamedTuple):

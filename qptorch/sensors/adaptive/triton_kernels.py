@@ -34,19 +34,19 @@ def _open_shots(is_open: tl.tensor, shots: tl.tensor, FIRST: tl.constexpr, BLOCK
 
 @triton.jit(do_not_specialize=["shots", "column_stride", "shot_stride"])
 def score_sites(
-    starts: tl.tensor, columns: tl.tensor, weights: tl.tensor, chances: tl.tensor, found: tl.tensor, rates: tl.tensor,
+    starts: tl.tensor, columns: tl.tensor, weights: tl.tensor, priors: tl.tensor, found: tl.tensor, rates: tl.tensor,
     scores: tl.tensor, levels: tl.tensor, informations: tl.tensor, shots: tl.tensor, column_stride: tl.tensor,
     shot_stride: tl.tensor, FIRST: tl.constexpr, BLOCK: tl.constexpr,
 ) -> None:  # fmt: skip
-    """A site's score is the likelihood's slope over its standard deviation. Shots may share their `chances`."""
+    """A site's score is the likelihood's slope over its standard deviation. Shots may share their `priors`."""
     site, shot, live = _open_shots(rates, shots, True, BLOCK)
     slope, information = tl.zeros([1, BLOCK], tl.float32), tl.full([1, BLOCK], LEAST_INFORMATION, tl.float32)
     for entry in range(tl.load(starts + site), tl.load(starts + site + 1)):
         column, weight = tl.load(columns + entry), tl.load(weights + entry)
-        chance = tl.load(chances + column * column_stride + shot * shot_stride, live, 0.5)
-        response = weight * (0.5 - chance) / (chance * (1.0 - chance))
-        slope += (tl.load(found + column * shots + shot, live, 0.5) - chance) * response
-        information += weight * (0.5 - chance) * response
+        prior = tl.load(priors + column * column_stride + shot * shot_stride, live, 0.5)
+        response = weight * (0.5 - prior) / (prior * (1.0 - prior))
+        slope += (tl.load(found + column * shots + shot, live, 0.5) - prior) * response
+        information += weight * (0.5 - prior) * response
     at = site * shots + shot
     tl.store(scores + at, slope / tl.sqrt(information), live)
     tl.store(informations + at, tl.log(information) / 4, live)

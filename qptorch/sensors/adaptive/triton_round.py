@@ -18,11 +18,13 @@ _REFIT = Launch(kernels.refit_places, block=64)
 class TritonRound:
     """`reach` is [sites, columns], and `pools` is [widths x qubits, qubits]."""
 
-    def __init__(self, reach: scipy.sparse.csr_array, pools: scipy.sparse.csr_array, contexts: np.ndarray) -> None:
+    def __init__(
+        self, sensitivity: scipy.sparse.csr_array, pools: scipy.sparse.csr_array, contexts: np.ndarray
+    ) -> None:
         by_width = [pools[at : at + pools.shape[1]] for at in range(0, pools.shape[0], pools.shape[1])]
         near = scipy.sparse.csr_array(sum(by_width))
         pairs = np.repeat(np.arange(near.shape[0]), np.diff(near.indptr)), near.indices
-        self._reach = _constants(reach.indptr, reach.indices, reach.data)
+        self._sensitivity = _constants(sensitivity.indptr, sensitivity.indices, sensitivity.data)
         self._pools = _constants(near.indptr, near.indices, np.stack([each[pairs] for each in by_width], axis=1))
         self._contexts = Constant(contexts.astype(np.float32))
 
@@ -30,7 +32,7 @@ class TritonRound:
         self,
         network: BurstNetwork,
         step: int,
-        chances: Tensor,
+        priors: Tensor,
         found: Tensor,
         rates: Tensor,
         is_open: Tensor | None,
@@ -39,11 +41,11 @@ class TritonRound:
         """Writes over `rates`. `is_open` is bool [qubits, blocks, 1, shots], or None in the first round."""
         (qubits, blocks, kinds, shots), device, first = rates.shape, rates.device, is_open is None
         scores, levels, informations = (torch.empty_like(rates) for _ in range(3))
-        reach, pools = ([each.on(device) for each in arrays] for arrays in (self._reach, self._pools))
+        sensitivity, pools = ([each.on(device) for each in arrays] for arrays in (self._sensitivity, self._pools))
         _SCORE(
-            qubits * blocks * kinds, shots, *reach, chances, found, rates, scores, levels, informations, shots,
-            *chances.expand(-1, shots).stride(), FIRST=first,
-            traffic=4 * (2 * len(reach[1]) + (4 - 2 * first) * qubits * blocks * kinds),
+            qubits * blocks * kinds, shots, *sensitivity, priors, found, rates, scores, levels, informations, shots,
+            *priors.expand(-1, shots).stride(), FIRST=first,
+            traffic=4 * (2 * len(sensitivity[1]) + (4 - 2 * first) * qubits * blocks * kinds),
         )  # fmt: skip
         open_places = rates.new_empty(1, dtype=torch.int8) if is_open is None else is_open.to(torch.int8)
         open_qubits = open_places if first else open_places.amax(1)

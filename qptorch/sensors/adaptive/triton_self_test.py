@@ -24,8 +24,13 @@ def round_fault(device: torch.device) -> str | None:
 def _compare_with_torch(device: torch.device) -> None:
     rng, places = np.random.default_rng(0), np.c_[np.arange(_QUBITS), np.zeros(_QUBITS)]
     checks = scipy.sparse.csr_array(np.eye(_CHECKS, _MECHANISMS) + np.eye(_CHECKS, _MECHANISMS, 3))
-    reach = scipy.sparse.csr_array(1.0 * (rng.random((_MECHANISMS, _QUBITS * _BLOCKS * len(BurstNetwork.kinds))) < 0.2))
-    sites, network = SiteModel(checks, np.full(_MECHANISMS, 0.02), reach, spatial_pools(places), 0), BurstNetwork.load()
+    sensitivity = scipy.sparse.csr_array(
+        1.0 * (rng.random((_MECHANISMS, _QUBITS * _BLOCKS * len(BurstNetwork.kinds))) < 0.2)
+    )
+    sites, network = (
+        SiteModel(checks, np.full(_MECHANISMS, 0.02), sensitivity, spatial_pools(places), 0),
+        BurstNetwork.load(),
+    )
     seen, results = Seen(torch.from_numpy(rng.random((_SHOTS, _CHECKS)) < 0.5)).on(device), []
     for backend in ("triton", "torch"):
         carry = Carry(torch.ones(*Carry.shape(_QUBITS), _SHOTS, dtype=torch.float32, device=device), 1)

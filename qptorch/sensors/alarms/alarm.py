@@ -80,22 +80,22 @@ class DetectorAlarm(Alarm):
         self,
         checks: Any,
         background: np.ndarray,
-        reach: Any,
-        dephasing_reach: Any,
+        sensitivity: Any,
+        dephasing_sensitivity: Any,
         t_us: np.ndarray,
         xy_mm: np.ndarray,
         false_alarm_rate: float,
     ) -> None:
-        qubits, by_site = len(xy_mm), scipy.sparse.coo_array(checks @ reach)
+        qubits, by_site = len(xy_mm), scipy.sparse.coo_array(checks @ sensitivity)
         homes = np.asarray(by_site.tocsr().argmax(axis=1)).ravel() if by_site.nnz else np.zeros(checks.shape[0], int)
         exposure = checks @ background
-        chances, weights = -np.expm1(-exposure) / 2, np.exp(-exposure) * (by_site.sum(1) > 0)
+        probabilities, weights = -np.expm1(-exposure) / 2, np.exp(-exposure) * (by_site.sum(1) > 0)
         shared = (checks @ (background * checks.sum(0)) / exposure.clip(min=1e-30)).clip(min=1)  # detections to a fault
-        counts = scipy.sparse.csr_array((weights, (homes, np.arange(len(homes)))), (reach.shape[1], len(homes)))
-        one_sided = _seen_from(scipy.sparse.coo_array(checks @ dephasing_reach), homes, qubits)
+        counts = scipy.sparse.csr_array((weights, (homes, np.arange(len(homes)))), (sensitivity.shape[1], len(homes)))
+        one_sided = _seen_from(scipy.sparse.coo_array(checks @ dephasing_sensitivity), homes, qubits)
         views = [_seen_from(by_site, homes, qubits)] * len(_WIDTHS) + [one_sided] * len(_DEPHASING_WIDTHS)
         atoms = Atoms(Blobs(xy_mm, _WIDTHS + _DEPHASING_WIDTHS, views), t_us, _DECAYS_US, _ONSET_CYCLES)
-        moments = counts @ chances, counts @ (weights * chances * shared)
+        moments = counts @ probabilities, counts @ (weights * probabilities * shared)
         super().__init__(
             atoms, SparseOperator(counts), *moments, functools.partial(_surprises, atoms, false_alarm_rate)
         )

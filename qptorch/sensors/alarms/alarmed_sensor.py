@@ -30,7 +30,7 @@ class Part(NamedTuple):
     """The estimates of some of a view's shots."""
 
     places: Tensor  # among them
-    chances: Tensor  # [mechanisms, those shots]
+    priors: Tensor  # [mechanisms, those shots]
     strengths: Estimates | None
 
 
@@ -87,10 +87,10 @@ class AlarmedSensor(Sensor):
         if not self.parts:
             return background
         if len(self.parts[0].places) == len(shots):
-            return self.parts[0].chances.T
+            return self.parts[0].priors.T
         priors = background.T.expand(-1, len(shots)).clone(memory_format=torch.contiguous_format)
         for part in self.parts:
-            priors.index_copy_(1, part.places, part.chances)
+            priors.index_copy_(1, part.places, part.priors)
         return priors.T
 
     def conclude(self, view: View, llrs: Callable[[], Tensor]) -> Estimates:

@@ -69,10 +69,12 @@ class AtomFit:
         if bp is not None:
             with torch.no_grad():
                 excess, mechanisms = atoms.field(logs.exp()), window_evidence(self.windows, window).mechanisms
-                chances = mechanisms.chances(excess[first_site:])
-                slopes = mechanisms.slopes(chances, posteriors_of(bp(syndromes, chances.T[: len(syndromes)])))
+                probabilities = mechanisms.probabilities(excess[first_site:])
+                slopes = mechanisms.slopes(
+                    probabilities, posteriors_of(bp(syndromes, probabilities.T[: len(syndromes)]))
+                )
                 if window.start > span.window.start:  # before the window, only the detections speak
-                    earlier = evidence.detectors.slopes(evidence.detectors.chances(excess), bits)
+                    earlier = evidence.detectors.slopes(evidence.detectors.probabilities(excess), bits)
                     cut = (window.start - span.window.site_start) * self.qubits
                     pairs = zip(earlier, slopes, strict=True)
                     slopes = Slopes(*(torch.cat([old[:cut], new[cut - first_site :]]) for old, new in pairs))
@@ -97,10 +99,10 @@ class AtomSensor(AlarmedSensor):
             )
             excess = self.fit.excess(self.weights(device), self.span, detections, view.window, syndromes, bp)
             density = (excess.unflatten(0, (-1, 1, self.qubits)) * DENSITY_UNIT + QUIET_DENSITY).clamp(max=1)
-            chances = window_evidence(self.windows, view.window).mechanisms.chances(excess)
-            chances, density = to_host(*(each[..., : len(places)] for each in (chances, density)))
-        return [Part(places, chances, lambda: density)]
+            probabilities = window_evidence(self.windows, view.window).mechanisms.probabilities(excess)
+            probabilities, density = to_host(*(each[..., : len(places)] for each in (probabilities, density)))
+        return [Part(places, probabilities, lambda: density)]
 
 
 def _quiet_slope(evidence: Evidence, detections: Tensor) -> Tensor:
-    return evidence.detectors.upward_slope(evidence.quiet_chances.like(detections), detections)
+    return evidence.detectors.upward_slope(evidence.quiet_probabilities.like(detections), detections)

@@ -43,7 +43,7 @@ class BurstPrior(torch.nn.Module):
         logs = _by_blob(self.start, atoms).expand(*atoms.shape, detections.shape[1]).contiguous()
         for step in range(DETECTOR_STEPS):
             amplitudes = logs.exp()
-            up, down = evidence.detectors.slopes(evidence.detectors.chances(atoms.field(amplitudes)), detections)
+            up, down = evidence.detectors.slopes(evidence.detectors.probabilities(atoms.field(amplitudes)), detections)
             logs = self._step(step, atoms, logs, amplitudes, atoms.overlaps(up), atoms.overlaps(down))
         return logs
 

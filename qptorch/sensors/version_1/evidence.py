@@ -30,14 +30,16 @@ class Evidence:
         self.detectors = ParityBits(checks @ by_density, checks @ background, checks @ (noise > 0.5) % 2 == 1, weights)
 
         exposure, by_site = self.detectors.background.array[:, 0], self.detectors.by_density.matrix
-        self.quiet_chances = Constant(self.detectors.chances(torch.from_numpy(np.zeros((prior_map.sites, 1)))).numpy())
+        self.quiet_probabilities = Constant(
+            self.detectors.probabilities(torch.from_numpy(np.zeros((prior_map.sites, 1)))).numpy()
+        )
         chance = -np.expm1(-exposure) / 2
         response = (0.5 - chance) * weights
         # With no strike: the mean of `up`, and a bound on its variance that allows for shared faults.
         self.quiet_mean = by_site.T @ response
         shared = (checks @ (background * fanout) / exposure).clip(min=1)
         self.quiet_variance = by_site.T @ (response**2 / chance * shared * by_site.sum(1))
-        # The density that would do as much harm as the background does.
+        # The density that would add as many faults as the background does.
         self.background_density = float((weights @ exposure + 1e-30) / (weights @ by_site.sum(1) + 1e-30))
 
 

@@ -35,10 +35,10 @@ class NativeKernels:
         return Beliefs(*map(torch.from_numpy, (llrs, decisions, converged)))
 
     def osd(
-        self, syndromes: np.ndarray, llrs: np.ndarray, costs: np.ndarray, method: str, order: int, reach: float
+        self, syndromes: np.ndarray, llrs: np.ndarray, weights: np.ndarray, method: str, order: int, reach: float
     ) -> tuple[np.ndarray, np.ndarray]:
         corrections, solved = np.empty(llrs.shape, bool), np.empty(len(llrs), bool)
-        inputs = map(np.ascontiguousarray, (syndromes, llrs, costs))
+        inputs = map(np.ascontiguousarray, (syndromes, llrs, weights))
         kind = getattr(self.module.OsdMethod, method)
         self.compiled().osd(*inputs, kind, order, reach, corrections, solved, self.threads)
         return corrections, solved

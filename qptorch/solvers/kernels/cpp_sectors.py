@@ -27,20 +27,22 @@ class NativeTiers:
     def _compile(self, side: int, committed: int | None) -> Any:
         graph, rows, keys = self.model.sectors[side]
         layered = NativeKernels(graph, self.module).compiled(layered=True)
-        tenses = self.model.tenses(side, committed)
-        return self.module.Sector(layered, rows[graph.serial_order].astype(np.int32), keys, tenses)
+        regions = self.model.regions(side, committed)
+        return self.module.Sector(layered, rows[graph.serial_order].astype(np.int32), keys, regions)
 
     def __call__(self, syndromes: Tensor, priors: Tensor, iterations: int) -> list[SectorBeliefs]:
         shots = len(syndromes)
         outputs = [np.empty((2, shots, sector.graph.variables), np.float32) for sector in self.model.sectors]
-        chances = priors.float().expand(shots, -1).numpy()
-        self.compiled.bp(syndromes.contiguous().numpy(), chances, iterations, *zip(*outputs, strict=True), self.threads)
+        probabilities = priors.float().expand(shots, -1).numpy()
+        self.compiled.bp(
+            syndromes.contiguous().numpy(), probabilities, iterations, *zip(*outputs, strict=True), self.threads
+        )
         return [SectorBeliefs(*torch.from_numpy(both)) for both in outputs]
 
-    def elect(self, trials: list[np.ndarray], costs: np.ndarray, shots: int) -> np.ndarray:
-        """bool [shots, mechanisms], from the flat places of each trial's ones."""
+    def synthesize(self, members: list[np.ndarray], weights: np.ndarray, shots: int) -> np.ndarray:
+        """bool [shots, mechanisms], from the flat places of each member's ones."""
         corrections = np.empty((shots, self.model.graph.variables), bool)
-        self.compiled.elect(trials, np.ascontiguousarray(costs), corrections, self.threads)
+        self.compiled.synthesize(members, np.ascontiguousarray(weights), corrections, self.threads)
         return corrections
 
     def solver(self, options: TierOptions, shared_priors: np.ndarray | None) -> Any:
@@ -63,10 +65,10 @@ class NativeBatch:
 
     def start(self) -> np.ndarray:
         """Answers the shots that need no BP on the whole model, and returns the indices of the others."""
-        in_doubt = np.zeros(self.shots, bool)
-        self.compiled.start(in_doubt)
-        return np.flatnonzero(in_doubt)
+        ambiguous = np.zeros(self.shots, bool)
+        self.compiled.start(ambiguous)
+        return np.flatnonzero(ambiguous)
 
-    def finish(self, ratios: list[np.ndarray], costs: list[np.ndarray]) -> None:
+    def finish(self, llrs: list[np.ndarray], weights: list[np.ndarray]) -> None:
         """Answers those others, given BP's results for them in each sector."""
-        self.compiled.finish(ratios, costs)
+        self.compiled.finish(llrs, weights)

@@ -23,7 +23,7 @@ from qptorch.solvers.kernels.interface import (
     SECTOR_MESSAGE_LIMIT,
     SectorBeliefs,
 )
-from qptorch.solvers.kernels.portable import CheckGroup, check_groups, prior_ratios
+from qptorch.solvers.kernels.portable import CheckGroup, check_groups, llrs_of
 from qptorch.solvers.sectors import SplitModel
 
 
@@ -66,18 +66,18 @@ class FactoredGraph:
         return [check_groups(self.graph, layer) if self.graph.variables else [] for layer in self.layers]
 
     def inputs(self, syndromes: Tensor, priors: Tensor) -> tuple[Tensor, Tensor]:
-        """Which checks fired, and the variables' ratios, with shots last."""
-        pad, ratios = torch.nn.functional.pad, prior_ratios(priors.float()).clamp(-SECTOR_LIMIT, SECTOR_LIMIT)
-        inputs = syndromes.T[self.rows.on(syndromes.device)], ratios.expand(len(syndromes), -1).T
-        fired, ratios = (pad(each, (0, 0, self.columns, 0)).contiguous() for each in inputs)
-        return fired, ratios
+        """Which checks fired, and the variables' LLRs, with shots last."""
+        pad, llrs = torch.nn.functional.pad, llrs_of(priors.float()).clamp(-SECTOR_LIMIT, SECTOR_LIMIT)
+        inputs = syndromes.T[self.rows.on(syndromes.device)], llrs.expand(len(syndromes), -1).T
+        fired, llrs = (pad(each, (0, 0, self.columns, 0)).contiguous() for each in inputs)
+        return fired, llrs
 
-    def beliefs(self, means: Tensor, link_ratios: Tensor) -> list[SectorBeliefs]:
+    def beliefs(self, means: Tensor, link_llrs: Tensor) -> list[SectorBeliefs]:
         """From [columns, shots]."""
-        ratios = prior_ratios(means.clamp(math.exp(-SECTOR_LIMIT), SECTOR_MAX_MEAN))
+        llrs = llrs_of(means.clamp(math.exp(-SECTOR_LIMIT), SECTOR_MAX_MEAN))
         share = POSTERIOR_SHARE * (len(self.sizes) - 1)
-        costs = share * ratios + (1 - share) * link_ratios.clamp(-SECTOR_LIMIT, SECTOR_LIMIT)
-        return [SectorBeliefs(a.T, b.T) for a, b in zip(ratios.split(self.sizes), costs.split(self.sizes), strict=True)]
+        weights = share * llrs + (1 - share) * link_llrs.clamp(-SECTOR_LIMIT, SECTOR_LIMIT)
+        return [SectorBeliefs(a.T, b.T) for a, b in zip(llrs.split(self.sizes), weights.split(self.sizes), strict=True)]
 
 
 class TorchSectorBp:
@@ -97,5 +97,5 @@ class TorchSectorBp:
                 llrs = group.add(llrs, messages[group] - previous)
             total += torch.sigmoid(-llrs[: factored.columns])
         links = [group for layer in factored.groups for group in layer if group.checks.array[0] < factored.columns]
-        link_ratios = torch.cat([total[:0], *(messages[group][:, 0] for group in links)])
-        return factored.beliefs(total[:, :shots] / iterations, link_ratios[:, :shots])
+        link_llrs = torch.cat([total[:0], *(messages[group][:, 0] for group in links)])
+        return factored.beliefs(total[:, :shots] / iterations, link_llrs[:, :shots])

@@ -12,7 +12,7 @@ MAX_MEAN = 1 - 1e-6
 # The same for BP in sectors: on what it reports, and on a column's mean.
 SECTOR_LIMIT, SECTOR_MAX_MEAN = 25.0, 1 - 1e-3
 SECTOR_MESSAGE_LIMIT = 15.0  # on a detector check's; native/bp/sector_bp.hpp says why
-POSTERIOR_SHARE = 0.25  # of a column's cost; the rest is its link's message
+POSTERIOR_SHARE = 0.25  # of a column's weight; the rest is its link's message
 SYNC_INTERVAL = 20  # iterations between two looks, from the host, at whether every shot has converged
 
 Summary = Literal["last", "mean", "highest"]
@@ -34,8 +34,8 @@ class Beliefs(NamedTuple):
 class SectorBeliefs(NamedTuple):
     """float32 [shots, columns] each."""
 
-    ratios: Tensor  # from the mean error probability over the iterations; they order OSD
-    costs: Tensor  # the prior, and the other sector's evidence
+    llrs: Tensor  # from the mean error probability over the iterations; they order OSD
+    weights: Tensor  # the prior, and the other sector's evidence
 
 
 class Evidence(NamedTuple):
@@ -45,9 +45,9 @@ class Evidence(NamedTuple):
     second_gap: np.ndarray
     margin: np.ndarray
     agreement: np.ndarray
-    disputed: np.ndarray
-    unrest: np.ndarray
-    rival_cost: np.ndarray
+    ambiguous_checks: np.ndarray
+    disagreement: np.ndarray
+    complement_weight: np.ndarray
 
 
 class Answers(NamedTuple):
@@ -68,18 +68,18 @@ class Answers(NamedTuple):
 
 
 class TierOptions(NamedTuple):
-    """As in native/search/options.hpp and trials.hpp."""
+    """As in native/search/options.hpp."""
 
-    matching_doubt: float
+    matching_threshold: float
     iterations: int
-    reach: float
-    doubt: float
-    unrest: float
+    osd_llr_limit: float
+    bp_threshold: float
+    disagreement_limit: float
     horizon: float
-    trials: int
-    trial_iterations: int
+    members: int
+    member_iterations: int
     jitter: float
-    enough: float
+    enough_margin: float
 
 
 class SectorKernel(Protocol):

@@ -92,10 +92,10 @@ class TorchBp:
         return graph.compiled[key]
 
     def __call__(self, syndromes: Tensor, priors: Tensor, options: BpOptions, *, stop: bool = True) -> Beliefs:
-        """Without `stop`, every shot runs all the iterations, so the ratios are smooth in the priors."""
+        """Without `stop`, every shot runs all the iterations, so the LLRs are smooth in the priors."""
         shots, groups = len(syndromes), self._groups(options.layered)
         fired = pad_shots(syndromes.T).contiguous()
-        prior_llrs = prior_ratios(pad_shots(priors.expand(shots, -1).T).contiguous())
+        prior_llrs = llrs_of(pad_shots(priors.expand(shots, -1).T).contiguous())
         llrs, kept, summary = prior_llrs, prior_llrs, torch.zeros_like(prior_llrs)
         messages: list[Tensor | float] = [0.0] * len(groups)
         converged = fired.new_zeros(fired.shape[1])
@@ -118,17 +118,17 @@ class TorchBp:
             looks = stop and iteration < options.iterations and (fired.device == CPU or iteration % SYNC_INTERVAL == 0)
             if looks and converged.all():
                 break
-        reported = reported_ratios(options, kept, summary, counts)
+        reported = reported_llrs(options, kept, summary, counts)
         return Beliefs(reported.T[:shots], (kept < 0).T[:shots], converged[:shots])
 
 
-def prior_ratios(priors: Tensor) -> Tensor:
+def llrs_of(priors: Tensor) -> Tensor:
     limit = math.exp(-POSTERIOR_LIMIT)
-    ratios = (1 - priors).clamp(min=limit).log() - priors.clamp(min=limit).log()
-    return ratios.clamp(-POSTERIOR_LIMIT, POSTERIOR_LIMIT)
+    llrs = (1 - priors).clamp(min=limit).log() - priors.clamp(min=limit).log()
+    return llrs.clamp(-POSTERIOR_LIMIT, POSTERIOR_LIMIT)
 
 
-def reported_ratios(options: BpOptions, llrs: Tensor, summary: Tensor, iterations: Tensor) -> Tensor:
+def reported_llrs(options: BpOptions, llrs: Tensor, summary: Tensor, iterations: Tensor) -> Tensor:
     if options.summary == "mean":
-        return prior_ratios((summary / iterations).clamp(max=MAX_MEAN))
+        return llrs_of((summary / iterations).clamp(max=MAX_MEAN))
     return summary if options.summary == "highest" else llrs

@@ -93,5 +93,5 @@ def _compare_with_torch(backend: str, device: torch.device) -> None:
         if not (close and torch.equal(ours.converged, reference.converged)):
             raise ArithmeticError(f"results differ from torch's for {options}")
     fast, plain = (sector_kernel(SplitModel(graph), name)(syndromes, priors, 2)[0] for name in (backend, "torch"))
-    if not torch.allclose(fast.ratios.sigmoid(), plain.ratios.sigmoid(), atol=1e-2):
+    if not torch.allclose(fast.llrs.sigmoid(), plain.llrs.sigmoid(), atol=1e-2):
         raise ArithmeticError("results differ from torch's for BP in sectors")

@@ -14,7 +14,7 @@ from qptorch.solvers.graph import TannerGraph
 from qptorch.solvers.kernels import triton_kernels as kernels
 from qptorch.solvers.kernels.factored import FactoredGraph
 from qptorch.solvers.kernels.interface import MESSAGE_LIMIT, SYNC_INTERVAL, Beliefs, BpOptions, SectorBeliefs
-from qptorch.solvers.kernels.portable import prior_ratios, reported_ratios
+from qptorch.solvers.kernels.portable import llrs_of, reported_llrs
 from qptorch.solvers.sectors import SplitModel
 
 # One shot to a thread.
@@ -61,7 +61,7 @@ class TritonBp:
         graph, shots, layered = self.graph, len(syndromes), options.layered
         index = self._indices(syndromes.device, layered)
         fired = syndromes.T.to(torch.int8).contiguous()
-        odds = (-prior_ratios(priors.float())).exp().expand(shots, -1).T.contiguous()
+        odds = (-llrs_of(priors.float())).exp().expand(shots, -1).T.contiguous()
         posteriors = odds if layered else odds.clone()
         summaries = posteriors if options.summary == "last" else torch.zeros_like(odds)
         messages, before = odds.new_ones(graph.edges, shots), odds.new_empty(graph.edges, shots)
@@ -91,7 +91,7 @@ class TritonBp:
                 break
         del messages, before
         summary = -summaries.log() if options.summary == "highest" else summaries
-        llrs = reported_ratios(options, -posteriors.log(), summary, iterations)
+        llrs = reported_llrs(options, -posteriors.log(), summary, iterations)
         return Beliefs(llrs.T, (posteriors > 1).T, running == 0)
 
 
@@ -107,8 +107,8 @@ class TritonSectorBp:
             arrays = graph.matrix.indptr, graph.matrix.indices, *factored.layers
             graph.compiled[device] = [_on_device(array, device) for array in arrays]
         starts, variables, *layers = graph.compiled[device]
-        fired, ratios = factored.inputs(syndromes, priors)
-        fired, odds = fired.to(torch.int8), ratios.neg_().exp_()
+        fired, llrs = factored.inputs(syndromes, priors)
+        fired, odds = fired.to(torch.int8), llrs.neg_().exp_()
         messages, before = odds.new_ones(graph.edges, shots), odds.new_empty(graph.edges, shots)
         running, columns, total = (
             fired.new_ones(shots),

@@ -44,15 +44,15 @@ def update_checks(
     first, last = tl.load(starts + check), tl.load(starts + check + 1)
     odd = tl.load(fired + check * shots + shot, live, 0) != 0
 
-    # A doubt is min(odds, 1 / odds). Sum-product joins doubts by parity; min-sum takes the largest.
+    # Folded odds are min(odds, 1 / odds). Sum-product joins them by parity; min-sum takes the largest.
     joined = tl.zeros([BLOCK], tl.float32)
     for edge in range(first, last):
         posterior = tl.load(posteriors + tl.load(variables + edge) * shots + shot, live, 1.0)
         previous = tl.load(messages + edge * shots + shot, live, 1.0)
-        doubt = tl.minimum(posterior, previous) / tl.maximum(posterior, previous)
+        folded = tl.minimum(posterior, previous) / tl.maximum(posterior, previous)
         odd = odd ^ (posterior > previous)
         tl.store(before + edge * shots + shot, joined, live)
-        joined = tl.maximum(joined, doubt) if MIN_SUM else _either(joined, doubt)
+        joined = tl.maximum(joined, folded) if MIN_SUM else _either(joined, folded)
     tl.debug_barrier()
 
     after = tl.zeros([BLOCK], tl.float32)
@@ -61,14 +61,14 @@ def update_checks(
         place = posteriors + tl.load(variables + edge) * shots + shot
         posterior = tl.load(place, live, 1.0)
         previous = tl.load(messages + edge * shots + shot, live, 1.0)
-        doubt = tl.minimum(posterior, previous) / tl.maximum(posterior, previous)
+        folded = tl.minimum(posterior, previous) / tl.maximum(posterior, previous)
         earlier = tl.load(before + edge * shots + shot, live, 0.0)
         if MIN_SUM:
             others = tl.exp(scale * tl.log(_limit(tl.maximum(earlier, after), MAX_POSTERIOR)))
-            after = tl.maximum(after, doubt)
+            after = tl.maximum(after, folded)
         else:
             others = _either(earlier, after)
-            after = _either(after, doubt)
+            after = _either(after, folded)
         others = tl.minimum(tl.maximum(others, 1.0 / largest), largest)
         message = tl.where(odd ^ (posterior > previous), 1.0 / others, others)
         tl.store(messages + edge * shots + shot, message, live)

@@ -12,7 +12,7 @@ from qptorch.base import native
 from qptorch.decoding import batching
 from qptorch.decoding.result import tensors_of
 from qptorch.sensors.adaptive import sensor
-from qptorch.sensors.adaptive.model_selection import BurstCheck
+from qptorch.sensors.adaptive.model_selection import ModelSelection
 from qptorch.sensors.adaptive.shapes import Shapes
 
 pytestmark = needs_native
@@ -49,8 +49,8 @@ def test_the_few_mixed_shots_of_many_batches_are_checked_together_with_the_same_
         qptorch.sample(chip(), x, shots=200, seed=5).detections for x in (burst(chip()), burst_of("readout", 0.3))
     )
     detections = torch.where(torch.arange(200)[:, None] % 20 == 0, mixed, plain)
-    check, sizes = BurstCheck.__call__, []
-    monkeypatch.setattr(BurstCheck, "__call__", lambda *x: sizes.append(len(x[1].detections)) or check(*x))
+    check, sizes = ModelSelection.__call__, []
+    monkeypatch.setattr(ModelSelection, "__call__", lambda *x: sizes.append(len(x[1].detections)) or check(*x))
     monkeypatch.setattr(batching, "CPU_BATCH_BYTES", 1 << 22)
     together = Decoder(chip(), threads=1).decode_detailed(detections)
     assert len(sizes) == 1 and sizes[0] >= 10

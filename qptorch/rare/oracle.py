@@ -18,7 +18,7 @@ class BudgetSpent(Exception):
     """Its text names the budget."""
 
 
-class Judge:
+class FailureOracle:
     """`effects` is [detectors + observables, mechanisms]. A mechanism that is likelier than not is present in every
     shot, and its event is its absence.
     """
@@ -64,7 +64,7 @@ class Judge:
         chosen = np.arange(sets.size) if asked is None else np.flatnonzero(asked)
         if len(chosen) > self.decodes_left:
             raise BudgetSpent(f"the budget of {self._max_decodes:,} decodes")
-        each_second = self._slowest  # these sets may be far dearer than the last
+        each_second = self._slowest  # these sets may be far slower than the last
         while len(chosen):
             part, chosen = np.split(chosen, [self._batch(each_second)])
             self.require_time()

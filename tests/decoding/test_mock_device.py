@@ -6,8 +6,8 @@ import threading
 
 import pytest
 import torch
+from mock_device import mock_device
 from problems import decoder_of, needs_native, struck
-from stand_in_gpu import stand_in_gpu
 
 import qptorch
 from qptorch.base.tensors import checked_device
@@ -25,7 +25,7 @@ SMALL_FIT = {"passes": 2, "steps": 2}
 
 @pytest.fixture
 def gpu():
-    with contextlib.nullcontext() if torch.cuda.is_available() else stand_in_gpu():
+    with contextlib.nullcontext() if torch.cuda.is_available() else mock_device():
         yield checked_device("cuda")
 
 

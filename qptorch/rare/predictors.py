@@ -15,7 +15,7 @@ from qptorch.circuits.shots.sampling import error_model_of
 from qptorch.decoding.decoder import Decoder
 from qptorch.decoding.presets import all_presets, preset_named
 from qptorch.physics.field import Field
-from qptorch.rare.judge import Predict
+from qptorch.rare.oracle import Predict
 
 sinter_decoders_by_name: dict[str, Any] = {
     name: each for name, each in sinter.BUILT_IN_DECODERS.items() if isinstance(each, sinter.Decoder)
@@ -27,7 +27,7 @@ def decoder_name(given: str) -> str:
     return choose("decoder", given, [*all_presets(), *sinter_decoders_by_name])
 
 
-def contestant(model: FaultModel, decoder: Any, field: Field | None, options: dict[str, Any]) -> Predict:
+def predictor_for(model: FaultModel, decoder: Any, field: Field | None, options: dict[str, Any]) -> Predict:
     """Only `genie` is shown the field."""
     if isinstance(decoder, str):
         decoder = sinter_decoders_by_name.get(name := decoder_name(decoder), name)

@@ -149,7 +149,7 @@ def _moved(module: Any, device: torch.device) -> Any:
 
 
 @contextlib.contextmanager
-def stand_in_gpu() -> Iterator[torch.device]:
+def mock_device() -> Iterator[torch.device]:
     """Within it, the device "cuda" is the stand-in."""
     from qptorch.solvers.kernels.triton_bp import TritonBp, TritonSectorBp  # after the tests choose the interpreter
 
