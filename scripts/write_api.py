@@ -11,8 +11,9 @@ import qptorch.nn
 
 HEAD = """# API reference
 
-These names are the public API; every other module is internal. `python scripts/write_api.py > docs/api.md` writes this
+These names and members are the public API; all else is internal. `python scripts/write_api.py > docs/api.md` writes this
 page from their docstrings, and the tests run every example."""
+PUBLIC_MEMBERS = {qptorch.Sensor: ("start", "priors"), qptorch.WindowSolver: ("compile",)}
 
 
 def signature(name: str, function: Any) -> str:
@@ -36,7 +37,8 @@ def entry(name: str, value: Any) -> Iterator[str]:
     for member, attribute in vars(value).items() if inspect.isclass(value) else ():
         is_property = isinstance(attribute, property | cached_property)
         is_method = inspect.isfunction(attribute) or isinstance(attribute, classmethod)
-        if not member.startswith("_") and (is_property or is_method) and attribute.__doc__:
+        is_public = member in PUBLIC_MEMBERS[value] if value in PUBLIC_MEMBERS else not member.startswith("_")
+        if is_public and (is_property or is_method) and attribute.__doc__:
             yield f"### `{member if is_property else signature(member, getattr(value, member))}`"
             yield prose(attribute)
 

@@ -23,10 +23,11 @@ _TINY = 1e-4
 class BurstPrior(torch.nn.Module):
     """The weights of the earlier sensor, which knows quasiparticles alone. `BurstNetwork` has the default one's.
 
-    Each step multiplies amplitudes by (up / down)^gain, as Richardson-Lucy does, and by a learned factor.
-
-    Gain and factor depend on the atom's kind, on the faults that it explains, and on those that its onset explains.
-    That is how it learns that bursts are rare and start everywhere at once. Nothing in it depends on the code.
+    That sensor writes the density as a sum of fixed shapes, called atoms, each with an amplitude a >= 0. An atom is a
+    Gaussian on the chip that starts at some cycle and decays exponentially. The log-likelihood's derivative by a is a
+    difference of two positive terms, up - down. Each step of the fit sets a to a * (up / down)^gain * factor, as the
+    Richardson-Lucy method does with both constants at 1. The weights give gain and factor from the atom's width and
+    decay, and from the faults that it and the atoms of the same onset explain. None depends on the code.
 
     >>> BurstPrior.load().steps.shape
     torch.Size([14, 5, 3, 1, 5, 1])
