@@ -146,7 +146,8 @@ class Decoder:
                 f"one shot must have shape {shapes}; {self._misfit_hint(shot) or '`decode_batch` takes many'}"
             )
         side_info = SideInformation(error_probabilities, mechanism_probabilities, measurement_errors, erased)
-        return self.decode_batch(shot[None], **side_info.of_one_shot().given())[0]
+        bits, side_info = self._bits(shot[None]), side_info.of_one_shot() if side_info else side_info
+        return as_predictions(self._pipeline.gather(bits, Wanted(), side_info).predictions[0])
 
     def decode_batch(
         self,

@@ -11,7 +11,7 @@ from torch import Tensor
 from qptorch.base import limits
 from qptorch.base.bits import ShotBits
 from qptorch.base.errors import InputError
-from qptorch.base.tensors import CPU, SHOT_MULTIPLE
+from qptorch.base.tensors import CPU, SHOT_MULTIPLE, one_torch_thread
 from qptorch.base.transfers import to_device, to_host
 from qptorch.circuits.model.fault_model import FaultModel, folded_of
 from qptorch.circuits.windowing.side_information import SideInformationMap
@@ -76,6 +76,7 @@ class Pipeline:
         if not self.sensor.has_alarm:
             raise InputError(f"`{self.recipe.name}` does not decide whether a strike happened; use `adaptive`")
 
+    @one_torch_thread()  # on a busy machine, torch's threads would take longer over the copies than the solver
     def gather(self, bits: ShotBits, wanted: Wanted, side_info: SideInformation = NO_SIDE_INFORMATION) -> Result:
         whole, first = None, 0
         for chunk in self.chunks(bits, wanted, side_info=side_info):
@@ -99,11 +100,11 @@ class Pipeline:
         """`sensor` stands in for its own, with the graphs that are already built."""
         side_info = side_info.checked(self.side_map, bits.shots) if side_info else side_info
         plan = self.plan(wanted, side_info)
-        plan = plan if overlaps else dataclasses.replace(plan, workers=1)
+        plan.workers = plan.workers if overlaps else 1
         hardware = self.hardware._replace(threads=plan.threads_for(bits.shots))
         engine, struck_shots = self.engine._replace(sensor=sensor or self.sensor, hardware=hardware), plan.batch_shots
         if is_packed := self._keeps_shots_packed and not (side_info or sensor):
-            plan = dataclasses.replace(plan, batch_shots=self._quiet_batch(bits, wanted, struck_shots))
+            plan.batch_shots = self._quiet_batch(bits, wanted, struck_shots)
 
         def work(part: slice) -> Result:
             first = first_shot + part.start
@@ -121,8 +122,8 @@ class Pipeline:
             return result
 
         # The caller's thread sends the results back, so that they are on the caller's stream.
-        place = functools.partial(to_device, device=bits.values.device)
-        return (mapped(result, place) for result in map_batches(work, bits.shots, plan))
+        results, place = map_batches(work, bits.shots, plan), functools.partial(to_device, device=bits.values.device)
+        return results if bits.values.device == CPU else (mapped(result, place) for result in results)
 
     def plan(self, wanted: Wanted = _PREDICTIONS, side_info: SideInformation = NO_SIDE_INFORMATION) -> Plan:
         window, backend, detectors = self._largest, self.hardware.backend, self.model.num_detectors
@@ -131,7 +132,8 @@ class Pipeline:
         working += 3 * self._output_bytes(wanted) + min(detectors, 4 * _PIECE_DETECTORS)
         working += side_info.bytes_per_shot() + 12 * sizes[0] if side_info else 0
         plan = Plan.fit(self.hardware, working, *sizes)
-        return dataclasses.replace(plan, multiple=1 if detectors > _PIECE_DETECTORS else SHOT_MULTIPLE)
+        plan.multiple = 1 if detectors > _PIECE_DETECTORS else SHOT_MULTIPLE
+        return plan
 
     def _output_bytes(self, wanted: Wanted) -> int:
         model, kinds = self.model, len(self.sensor.kinds) * wanted.density

@@ -4,6 +4,7 @@ import functools
 from collections.abc import Callable
 from typing import Any, NamedTuple
 
+import numpy as np
 import torch
 from torch import Tensor
 
@@ -32,7 +33,7 @@ class Stream:
 
     def __repr__(self) -> str:
         loop = self._loop
-        return f"<qptorch stream of {len(loop.frontiers)} shots, at cycle {loop.seen} of {self._timeline.cycles}>"
+        return f"<qptorch stream of {loop.shots} shots, at cycle {loop.seen} of {self._timeline.cycles}>"
 
     @property
     def finished(self) -> bool:
@@ -77,8 +78,8 @@ class Stream:
         loop = self._loop
         bits = as_bits(detections, None, f"the detections of cycle {self._next_cycle()}")
         cycles = self._cycles_in(bits.shape[1])
-        if len(bits) != len(loop.frontiers):
-            raise InputError(f"the stream has {len(loop.frontiers)} shots, but {len(bits)} were pushed")
+        if len(bits) != loop.shots:
+            raise InputError(f"the stream has {loop.shots} shots, but {len(bits)} were pushed")
         with one_torch_thread(), torch.no_grad(), no_autocast():
             if side_info := SideInformation(error_probabilities, mechanism_probabilities, measurement_errors, erased):
                 side_info = side_info.checked(self._side_map, len(bits), range(loop.seen, loop.seen + cycles))
@@ -90,7 +91,7 @@ class Stream:
         return Update(
             [_placed(commit, place) for commit in commits],
             as_predictions(place(loop.predictions.clone())),
-            place(torch.from_numpy(loop.frontiers.copy())),
+            place(torch.from_numpy(np.resize(loop.frontiers, loop.shots))),
             None if loop.latest_density is None else place(loop.latest_density.clone()),
         )
 
@@ -122,7 +123,7 @@ class Stream:
 
 def _placed(commit: Commit, place: Callable[[Tensor], Tensor]) -> Commit:
     density = None if commit.density is None else place(commit.density)
-    placed = Commit(place(commit.shots), commit.cycles, commit.mechanisms, place(commit.corrections), density)
+    placed = Commit(place(commit.shots.clone()), commit.cycles, commit.mechanisms, place(commit.corrections), density)
     if commit.noise:
         placed.noise = {kind: place(values) for kind, values in commit.noise.items()}
     return placed

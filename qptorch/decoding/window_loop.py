@@ -59,23 +59,31 @@ class WindowLoop:
         self.timeline, self.sensor = engine.timeline, engine.sensor.started(shots, engine.hardware.device)
         self.stride, self.hold, self.quiet_hold = engine.stride, engine.window - engine.stride, engine.quiet_hold
 
-        self.everyone = torch.arange(shots, device=CPU)
+        self.shots, self.everyone = shots, _numbers(shots)
         self.predictions = torch.from_numpy(np.zeros((shots, self.timeline.model.num_observables), bool))
         self.converged, self.explained = (torch.from_numpy(np.ones(shots, bool)) for _ in range(2))
         self.confidence: Tensor | None = None
         self.latest_density: Tensor | None = None
-        self.frontiers = np.zeros(shots, np.int64)  # each shot's first uncommitted cycle
+        # Each shot's first uncommitted cycle. Where alarms make no difference to that, one stands for all.
+        self.frontiers = np.zeros(shots if self.sensor.has_alarm and self.quiet_hold < self.hold else 1, np.int64)
         self.seen = 0  # cycles
-        self._residual, self._history = RollingRows(shots), RollingRows(shots)
         self._side_priors: SidePriors | None = None
         self._decoded = 0  # the end of the last window
         self._quiet_run = _FIRST_QUIET_RUN  # the windows to fast-forward; none after an alarm
+
+    @functools.cached_property
+    def _residual(self) -> RollingRows:
+        return RollingRows(self.shots)
+
+    @functools.cached_property
+    def _history(self) -> RollingRows:
+        return RollingRows(self.shots)
 
     def take_side_information(self, side_map: SideInformationMap, side_info: SideInformation, cycles: int) -> None:
         """Takes the side information of the next cycles, before their detections. Shots then share no priors."""
         if self._side_priors is None:
             self._side_priors, self._fast_forward = (
-                SidePriors(side_map, len(self.frontiers), self._oldest_cycle()),
+                SidePriors(side_map, self.shots, self._oldest_cycle()),
                 None,
             )
         self._side_priors.take(side_info, self.seen, self.seen + cycles)
@@ -118,7 +126,7 @@ class WindowLoop:
             return []
         frontiers = [start, *(end if end == timeline.cycles else end - self.quiet_hold for end in ends)]
         steps, rows = self._fast_forward.steps(frontiers, ends, self.wanted.confidence)
-        first_row, first_column, shots = timeline.first_row(start), timeline.first_column(start), len(self.frontiers)
+        first_row, first_column, shots = timeline.first_row(start), timeline.first_column(start), self.shots
         columns = timeline.first_column(frontiers[-1]) - first_column
         corrections = np.zeros((shots, columns), bool) if self.wanted.corrections else None
         evidence = np.zeros((len(ends) * shots, len(Evidence._fields)), np.float32)
@@ -172,7 +180,7 @@ class WindowLoop:
 
     def _groups(self, end: int, struck: Tensor | None) -> dict[tuple[int, int], Tensor | None]:
         """The shots that commit each range of cycles. A quiet shot holds less back."""
-        shots, last = len(self.frontiers), end == self.timeline.cycles
+        shots, last = self.shots, end == self.timeline.cycles
         if struck is None or self.quiet_hold == self.hold:
             start, self.frontiers[:] = int(self.frontiers[0]), (upto := end if last else end - self.hold)
             return {(start, upto): None}
@@ -216,16 +224,16 @@ class WindowLoop:
             self._join_confidence(outcome.confidence, chosen)
         cycles = slice(window.start + shift.cycles, view.commit_end + shift.cycles)
         mechanisms = slice(final.columns.start + shift.columns, final.columns.stop + shift.columns)
-        commit = Commit(self.everyone[chosen], cycles, mechanisms, corrections, None)
+        commit = Commit(self.everyone if view.members is None else view.members, cycles, mechanisms, corrections, None)
         return commit if strengths is None else self._with_estimates(commit, strengths, chosen)
 
     def _join_confidence(self, confidence: Tensor, chosen: slice | Tensor) -> None:
         """Two windows are right together unless exactly one is wrong. Float64 hides how the batch's width rounds."""
-        if self.confidence is None and len(confidence) == len(self.frontiers):
+        if self.confidence is None and len(confidence) == self.shots:
             self.confidence = confidence.clone()
             return
         if self.confidence is None:
-            self.confidence = confidence.new_full((len(self.frontiers),), torch.inf)
+            self.confidence = confidence.new_full((self.shots,), torch.inf)
         a, b = (torch.exp(-each.double()) for each in (self.confidence[chosen], confidence))
         self.confidence[chosen] = ((1 + a * b) / (a + b)).log().float().clamp(min=0)
 
@@ -234,12 +242,18 @@ class WindowLoop:
             return commit
         estimates = strengths().permute(1, 3, 0, 2)
         if self.latest_density is None:
-            self.latest_density = estimates.new_full((len(self.frontiers), estimates.shape[3]), torch.nan)
+            self.latest_density = estimates.new_full((self.shots, estimates.shape[3]), torch.nan)
         self.latest_density[chosen] = estimates[0, :, -1]
         density, *others = estimates[:, :, : commit.cycles.stop - commit.cycles.start]
         commit = Commit(*commit[:-1], density)
         commit.noise = dict(zip(self.sensor.kinds[1:], others, strict=True))
         return commit
+
+
+@functools.lru_cache(8)
+def _numbers(shots: int) -> Tensor:
+    """Made once, as that takes a twentieth of the time of a quiet batch."""
+    return torch.from_numpy(np.arange(shots))
 
 
 def _effort(struck: Tensor | None, members: Tensor | None) -> tuple[int, int]:

@@ -102,7 +102,7 @@ class Tiers:
 
     def _blank(self, shots: int) -> Answers:
         mechanisms = None if self.committed is None else self.matrices.graph.variables
-        return Answers.blank(shots, self.matrices.observables.checks, mechanisms)
+        return Answers.blank(shots, self.matrices.observables.checks, mechanisms, self.wants_confidence)
 
     def _answer(
         self, model: SplitModel, solver: Any, syndromes: Tensor, priors: Tensor, may_share: bool = True

@@ -140,7 +140,7 @@ def test_the_confidence_can_be_fitted_again(tmp_path, monkeypatch):
     monkeypatch.setattr(fit_confidence, "families", lambda _: families)
     fit_confidence.fit(share=0.5, out=tmp_path / "weights.toml")
     # With failures paired to the wrong shots, a wide gap would promise little.
-    assert tomllib.loads((tmp_path / "weights.toml").read_text())["matched"]["gap"] > 0.5
+    assert tomllib.loads((tmp_path / "weights.toml").read_text())["matching"]["gap"] > 0.5
 
 
 @pytest.mark.parametrize("limit", [limits.WINDOW_DETECTORS, 0], ids=["as the whole run", "alone"])

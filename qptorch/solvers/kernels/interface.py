@@ -60,9 +60,9 @@ class Answers(NamedTuple):
     evidence: np.ndarray  # float32 [shots, the fields of Evidence]
 
     @classmethod
-    def blank(cls, shots: int, observables: int, mechanisms: int | None) -> Self:
+    def blank(cls, shots: int, observables: int, mechanisms: int | None, reads_evidence: bool = True) -> Self:
         corrections = None if mechanisms is None else np.zeros((shots, mechanisms), bool)
-        evidence = np.zeros((shots, len(Evidence._fields)), np.float32)
+        evidence = (np.zeros if reads_evidence else np.empty)((shots, len(Evidence._fields)), np.float32)
         converged, solved = np.zeros((2, shots), bool)
         return cls(np.zeros((shots, observables), bool), corrections, converged, solved, evidence)
 
