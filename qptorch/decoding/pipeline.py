@@ -37,7 +37,7 @@ from qptorch.solvers.trellis import MOST_CHECKS
 _PIECE_DETECTORS = 1 << 17  # of a long run, that are unpacked at a time; a shot of more is a batch of its own
 _SAMPLED_SHOTS = 64  # whose alarms tell how long a batch will take
 # A batch of quiet shots holds about so many faults, which take a second or less. In a hypergraph each costs more.
-_BATCH_FAULTS, _HYPERGRAPH_COST, _LARGEST_BATCH = 1 << 19, 32, 1 << 16
+_BATCH_FAULTS, _HYPERGRAPH_COST, _LARGEST_BATCH = 1 << 19, 32, 1 << 18
 _PREDICTIONS = Wanted()
 
 
