@@ -37,15 +37,19 @@ def test_python_examples_run(page, cli, capfd):
 
 
 @needs_native
-@pytest.mark.parametrize("name", ["decoders.md", "own-data.md", "strikes.md"])
+@pytest.mark.parametrize("name", ["decoders.md", "extending.md", "own-data.md", "strikes.md", "tutorial.md"])
 def test_qptorch_and_stim_commands_run(name, cli):
-    commands = "".join(blocks(ROOT / "docs" / name, "sh")).replace("\\\n", "").splitlines()
+    page = ROOT / "docs" / name
+    for file, content in re.findall(r"this as `(\S+)`:\n\n```toml\n(.*?)```", page.read_text(), re.DOTALL):
+        Path(file).write_text(content)
+    Path("my_decoders.py").write_text("".join(x for x in blocks(page, "python") if x.startswith("# my_decoders.py")))
+    commands = "".join(blocks(page, "sh")).replace("\\\n", "").splitlines()
     for program, *arguments in map(shlex.split, commands):
         if program == "qptorch":
             cli("", *arguments)
         elif program == "stim":
             assert stim.main(command_line_args=[word.replace(">", "--out") for word in arguments]) == 0
-    assert any(Path().iterdir())
+    assert len(list(Path().iterdir())) > 2
 
 
 def test_the_api_reference_is_current_and_has_an_example_for_each_name():
@@ -56,13 +60,19 @@ def test_the_api_reference_is_current_and_has_an_example_for_each_name():
 
 def test_links_lead_somewhere():
     for page in PAGES:
-        for target in re.findall(r"\]\(([^)#]+)", page.read_text()):
-            assert (page.parent / target).exists(), (page.name, target)
+        for target, anchor in re.findall(r"\]\(([^)#]*)#?([^)]*)\)", re.sub(r"(?s)```.*?```", "", page.read_text())):
+            linked = page.parent / target if target else page
+            assert linked.exists(), (page.name, target)
+            headings = re.findall(r"^#+ (.*)", linked.read_text(), re.MULTILINE) if anchor else [""]
+            assert anchor in [re.sub(r"[^\w -]", "", x.lower()).replace(" ", "-") for x in headings], (
+                page.name,
+                anchor,
+            )
 
 
 @pytest.mark.parametrize(("code", "family"), [("surface3", "surface"), ("bb72", "bicycle")])
 def test_documented_defaults_are_the_real_ones(code, family):
-    settings = [table for table in tables(ROOT / "docs/decoders.md") if table[0][0] == "Setting"]
+    settings = [table for table in tables(ROOT / "docs/settings.md") if table[0][0] == "Setting"]
     assert len(settings) == 5
     for header, rows in settings:
         for column, name in enumerate(header[1:-1], 1):

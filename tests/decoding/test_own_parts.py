@@ -16,8 +16,8 @@ from qptorch.sensors.interface import SensorTask
 from qptorch.sensors.paper.ekf import EkfSensor, EkfSettings
 from qptorch.studies.plugins import PluginModule, load_plugins
 
-load_plugins([PluginModule(ROOT / "tests/decoding", "my_decoders", "")])
-from my_decoders import DriftSensor, LdpcSolver  # noqa: E402
+load_plugins([PluginModule(ROOT / "tests/decoding", "users_file", "")])
+from users_file import DriftSensor, LdpcSolver  # noqa: E402
 
 
 def streamed(decoder, detections, **by_mechanism):

@@ -32,7 +32,7 @@ qptorch.register_sensor("level", build)
 
 @pytest.fixture(autouse=True)
 def users_file(cli):
-    shutil.copy(ROOT / "tests/decoding/my_decoders.py", "mine.py")
+    shutil.copy(ROOT / "tests/decoding/users_file.py", "mine.py")
 
 
 def counts(path):
