@@ -1,4 +1,4 @@
-"""How time and memory grow with cycles and code size. Each figure comes from a fresh process (Linux)."""
+"""How time and memory grow with cycles and code size. Each figure of memory comes from a fresh process (Linux)."""
 
 import concurrent.futures
 import multiprocessing
@@ -9,6 +9,7 @@ from typing import Any
 
 import cyclopts
 import numpy as np
+import stim
 
 import qptorch
 from qptorch.circuits.codes.named import named_code
@@ -16,6 +17,7 @@ from qptorch.circuits.shots.sampling import noisy_circuit
 from qptorch.studies.ensembles import showcase_strike
 
 Usage = tuple[float, float, float]  # ms a shot; peak GB of the process; the GB that decoding added to it
+_CYCLES_IN_ALL = 256_000
 
 
 def seconds(work: Callable[[], object], repeats: int = 1) -> float:
@@ -44,6 +46,36 @@ def decode(code: str, cycles: int, name: str, shots: int, struck: bool = True) -
     return 1e3 * later / shots, peak_gb(), peak_gb() - before
 
 
+def memory_circuit(distance: int, noise: float, cycles: int) -> stim.Circuit:
+    return stim.Circuit.generated(
+        "surface_code:rotated_memory_x",
+        distance=distance,
+        rounds=cycles,
+        after_clifford_depolarization=noise,
+        before_round_data_depolarization=noise,
+        before_measure_flip_probability=noise,
+        after_reset_flip_probability=noise,
+    )
+
+
+def compare_lengths(noise: float, lengths: tuple[int, ...] = (100, 1000, 4000)) -> None:
+    """The CPU time of `static` in one window, at distance 7. Each length gets the same number of cycles in all."""
+    base = None
+    for cycles in lengths:
+        circuit, shots = memory_circuit(7, noise, cycles), _CYCLES_IN_ALL // cycles
+        detections, flips = circuit.compile_detector_sampler(seed=0).sample(
+            shots, bit_packed=True, separate_observables=True
+        )
+        decoder, times = qptorch.Decoder(circuit, "static", threads=1), []
+        for _ in range(4):  # the first also builds the graphs
+            started = time.process_time()
+            predictions = decoder.decode_batch(detections, bit_packed_shots=True, bit_packed_predictions=True)
+            times.append(1e3 * (time.process_time() - started) / shots)
+        base, failures = base or min(times), (predictions.numpy() != flips).any(1).sum()
+        result = f"{min(times):.3g} ms a shot, ratio {min(times) / base:.1f}; {failures} of {shots} shots fail"
+        print(f"static at noise {noise}, {cycles:,} cycles: {result}", flush=True)
+
+
 def fresh(*arguments: Any) -> Usage:
     with concurrent.futures.ProcessPoolExecutor(1, multiprocessing.get_context("spawn")) as pool:
         return pool.submit(decode, *arguments).result()
@@ -55,7 +87,7 @@ def compare(title: str, base: Usage, other: Usage) -> None:
 
 
 def main(
-    *, only: str = "quiet,cycles,size,model,bandwidth", decoders: str = "uniform,ekf,genie,static,adaptive"
+    *, only: str = "quiet,cycles,length,size,model,bandwidth", decoders: str = "uniform,ekf,genie,static,adaptive"
 ) -> None:
     parts = only.split(",")
     if "quiet" in parts:
@@ -65,6 +97,8 @@ def main(
         )
     for name in decoders.split(",") * ("cycles" in parts):
         compare(f"{name}, 100 and 1,000 cycles", *(fresh("surface7", cycles, name, 32) for cycles in (100, 1000)))
+    for noise in (0.001, 0.002, 0.003) * ("length" in parts):
+        compare_lengths(noise)
     for code in ("surface15", "bb144") * ("size" in parts):
         compare(f"{code} at 100 cycles, genie and adaptive", *(fresh(code, 100, x, 32) for x in ("genie", "adaptive")))
     if "model" in parts:

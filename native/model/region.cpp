@@ -42,8 +42,7 @@ std::vector<Region> RegionFinder::find(const SplitModel& model, const std::vecto
   std::vector<Region> regions;
   if (grow(disputed, spans_code)) {
     std::vector<std::vector<Place>> places(seeds_.label(region_of_seed_));
-    std::sort(near_.begin(), near_.end(),
-              [](Place a, Place b) { return std::pair(a.side, a.check) < std::pair(b.side, b.check); });
+    std::sort(near_.begin(), near_.end());
     for (Place place : near_) places[region_of_seed_[seed_of_[place.side][place.check]]].push_back(place);
     for (const std::vector<Place>& own : places) regions.push_back(cut_out(own));
   } else {
@@ -59,16 +58,11 @@ std::vector<Region> RegionFinder::find(const SplitModel& model, const std::vecto
 
 Region RegionFinder::slab(const SplitModel& model, int first, int last) {
   open(model);
-  std::vector<Place> places;
+  std::vector<Place> places(model.places.begin() + first, model.places.begin() + std::min(last, model.checks));
+  std::sort(places.begin(), places.end());
   std::vector<int32_t> cells[2];
-  for (int side = 0; side < model.sides(); ++side) {
-    const Sector& sector = model.sectors[side];
-    IndexSet checks;
-    for (int cell = first; cell < std::min(last, sector.checks_in_cell.size()); ++cell)
-      checks.insert(checks.end(), sector.checks_in_cell[cell].begin(), sector.checks_in_cell[cell].end());
-    std::sort(checks.begin(), checks.end());
-    for (int32_t check : checks) places.push_back({side, check}), cells[side].push_back(sector.cells[check] - first);
-  }
+  for (const auto [side, check] : places)
+    cells[side].push_back((model.sectors[side].rows[check] - first) / model.cell_rows);
   Region region = cut_out(places);
   for (int side = 0; side < model.sides(); ++side) region.model->sectors[side].assign_cells(std::move(cells[side]));
   return region;

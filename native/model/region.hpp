@@ -19,7 +19,7 @@ class RegionFinder {
   // known, a region must hold whole logical errors: with `spans_code` it grows until it only gets longer.
   std::vector<Region> find(const SplitModel& model, const std::vector<int32_t>& disputed, bool spans_code);
 
-  // The cells from `first` up to `last` of a long run.
+  // The rows from `first` up to `last` of a long run.
   Region slab(const SplitModel& model, int first, int last);
 
  private:

@@ -7,6 +7,7 @@
 #include "base/syndromes.hpp"
 #include "model/edge_graph.hpp"
 #include "model/index_set.hpp"
+#include "model/period.hpp"
 
 namespace qptorch {
 
@@ -35,6 +36,8 @@ struct Sector {
 using ColumnPair = std::array<int32_t, 2>;  // a mechanism's column in each sector, or -1
 
 struct Place {
+  bool operator<(Place other) const { return std::pair(side, check) < std::pair(other.side, other.check); }
+
   int32_t side, check;
 };
 
@@ -82,6 +85,8 @@ struct SplitModel {
   IndexLists observables_of;  // for each mechanism
   int observables = 0;
   int distance = 0;  // in edges, between two boundaries of the first sector; zero if it is not known
+  int cell_rows = 0;  // the rows of one cell; zero without cells
+  std::optional<Period> period;  // only a very long run has one
 };
 
 }  // namespace qptorch

@@ -14,6 +14,8 @@ constexpr int kOrders = 12;
 constexpr size_t kKeptLogicals = 12;  // every shot prices them
 // A shorter run, in distances, seldom has two places in doubt that do not touch.
 constexpr int kLongRun = 3;
+// Up to so many cells, BP on the whole run stays near the cache, and the shots of a batch often need the same slab.
+constexpr int kLeastCellsForAPeriod = 150;
 
 // On a graph, each component without an exit must have an even number of fired checks.
 std::vector<uint64_t> null_signatures_of_graph(const Graph& graph) {
@@ -57,6 +59,8 @@ void cut_into_cells(SplitModel& model) {
     for (int32_t& cell : cells) cell /= band;
     sector.assign_cells(std::move(cells));
   }
+  model.cell_rows = band;
+  if (model.checks / band > kLeastCellsForAPeriod) model.period = find_period(model);
 }
 
 // The rivals of the empty error, when every column costs the same.

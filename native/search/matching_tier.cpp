@@ -5,11 +5,15 @@
 namespace qptorch {
 namespace {
 
-constexpr float kCrowded = 0.05f;  // of the checks fired: under a burst, or at circuit noise over 0.003
+// Of the checks fired: under a burst, or at circuit noise over 0.003. Slabs cost less in a run with a period, and there
+// they pay up to a noise of 0.004.
+constexpr float kCrowded = 0.05f, kCrowdedWithAPeriod = 0.065f;
 
 }  // namespace
 
-bool MatchingTier::is_crowded() const { return fired_[0].size() > kCrowded * model_->sectors[0].graph.checks; }
+bool MatchingTier::is_crowded() const {
+  return fired_[0].size() > (model_->period ? kCrowdedWithAPeriod : kCrowded) * model_->sectors[0].graph.checks;
+}
 
 // In a crowded shot, a slab's second matching costs more than BP on the whole run.
 int MatchingTier::fine_cells() const { return is_crowded() ? 0 : most_cells_in_doubt(*model_); }

@@ -29,6 +29,11 @@ void ColumnCosts::compute(const SplitModel& model, ShotArray<const float> priors
 Prices::Prices(const SplitModel& model, std::vector<float> shared_priors, float near_limit, float far_limit)
     : priors(std::move(shared_priors)), doubt(near_limit), horizon(far_limit) {
   if (!model.starts_with_matching()) return;
+  if (const std::optional<Period>& period = model.period) {
+    const float* const first = priors.data() + period->first_mechanism;
+    priors_repeat = std::equal(first, first + (period->last_mechanism - period->first_mechanism),
+                               first + period->mechanisms);
+  }
   ColumnCosts column_costs;
   column_costs.compute(model, {priors.data(), 0, 1}, Lanes::from(0, 1), model.sides());
   const auto decoder = std::make_unique<GraphDecoder>();

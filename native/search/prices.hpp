@@ -27,6 +27,7 @@ struct Prices {
   Prices(const SplitModel& model, std::vector<float> shared_priors, float near_limit, float far_limit);
 
   std::vector<float> priors;
+  bool priors_repeat = false;  // with the model's period
   float doubt, horizon;
   std::vector<float> costs[2];
   Weights weights[2];

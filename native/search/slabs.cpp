@@ -1,16 +1,22 @@
 #include "search/slabs.hpp"
 
+#include <iterator>
 #include <memory>
 
 namespace qptorch {
 namespace {
 
 constexpr float kLargestShare = 0.5f;  // of the run; slabs match a second time, and fill BP's vectors less well
-constexpr int kTogether = 128;         // shots whose syndromes and priors are held at a time
+constexpr int kTogether = 128;         // slabs whose syndromes and priors are held at a time
 
-// A better error seldom strays from a rival by more than half the distance. Slabs also end at multiples of this, so
-// that many shots have the same.
+// A better error seldom strays from a rival by more than half the distance.
 int margin_of(const SplitModel& model) { return (model.distance + 1) / 2; }
+
+// Slabs end at multiples of so many rows, so that many have the same model.
+int grid_of(const SplitModel& model) {
+  const int rows = margin_of(model) * model.cell_rows, period = model.period ? model.period->rows : 1;
+  return std::max((rows + period / 2) / period, 1) * period;
+}
 
 int most_slab_cells(const SplitModel& model) { return kLargestShare * model.sectors[0].checks_in_cell.size(); }
 
@@ -29,58 +35,85 @@ int most_cells_in_doubt(const SplitModel& model) {
   return model.distance && most_slab_cells(model) >= 4 * margin_of(model) ? most_slab_cells(model) / 3 : 0;
 }
 
-std::vector<CellRange> slabs_around(const SplitModel& model, IndexSet cells_in_doubt) {
-  std::vector<CellRange> slabs;
-  const int margin = margin_of(model);
+std::vector<RowRange> slabs_around(const SplitModel& model, IndexSet cells_in_doubt) {
+  std::vector<RowRange> slabs;
+  const int margin = margin_of(model), grid = grid_of(model);
   std::sort(cells_in_doubt.begin(), cells_in_doubt.end());
   for (int32_t cell : cells_in_doubt) {
-    const int first = std::max(cell - margin + 1, 0) / margin * margin;
+    const int first = std::max(cell - margin + 1, 0) * model.cell_rows / grid * grid;
     if (slabs.empty() || slabs.back().second < first) slabs.emplace_back(first, 0);
-    slabs.back().second = (cell + 2 * margin - 1) / margin * margin;
+    slabs.back().second = ((cell + margin) * model.cell_rows + grid - 1) / grid * grid;
   }
   int covered = 0;
   for (const auto& [first, last] : slabs) covered += last - first;
-  if (covered > most_slab_cells(model)) slabs.clear();
+  if (covered > most_slab_cells(model) * model.cell_rows) slabs.clear();
   return slabs;
 }
 
-void SlabQueue::add(int64_t shot, const Error& error, const std::vector<CellRange>& slabs) {
-  for (const CellRange& slab : slabs) members_[slab].push_back(entries_.size());
+void SlabQueue::add(const SplitModel& model, int64_t shot, const Error& error, const std::vector<RowRange>& slabs) {
+  for (const auto& [first, last] : slabs) {
+    int rows = 0, mechanisms = 0;
+    if (const auto& period = model.period; period && first >= period->first_row && last <= period->last_row) {
+      const int periods = (first - period->first_row) / period->rows;
+      rows = periods * period->rows, mechanisms = periods * period->mechanisms;
+    }
+    uses_[{first - rows, last - rows}].push_back({static_cast<int32_t>(entries_.size()), mechanisms});
+  }
   entries_.push_back({shot, error});
 }
 
-void SlabQueue::decide(const SplitModel& model, const Shots& shots, float settled_gap, const Solve& solve) {
-  for (const auto& [cells, members] : members_) {
-    const Region slab = finder_.slab(model, cells.first, cells.second);
-    local_of_.resize(std::max<size_t>(local_of_.size(), model.mechanisms()), -1);
-    for (size_t local = 0; local < slab.mechanisms.size(); ++local) local_of_[slab.mechanisms[local]] = local;
-    for (const int32_t *first = members.data(), *end = first + members.size(), *last; first < end; first = last)
-      decide_together(slab, shots, {first, last = first + std::min<int64_t>(kTogether, end - first)}, solve);
-    for (int32_t mechanism : slab.mechanisms) local_of_[mechanism] = -1;
+void SlabQueue::decide(const SplitModel& model, const Shots& shots, bool priors_repeat, float settled_gap,
+                       const Solve& solve) {
+  for (const auto& [rows, uses] : uses_) {
+    const Region slab = finder_.slab(model, rows.first, rows.second);
+    index_mechanisms(slab.mechanisms);
+    for (const Use *first = uses.data(), *end = first + uses.size(), *last; first < end; first = last) {
+      last = first + std::min<int64_t>(kTogether, end - first);
+      decide_together(slab, shots, priors_repeat, {first, last}, solve);
+    }
   }
   for (Entry& entry : entries_) {
     Evidence& evidence = shots.evidence[entry.shot];
     for (float* gap : {&evidence.first_gap, &evidence.second_gap})
       if (*gap > settled_gap) *gap = settled_gap;
-    std::sort(entry.error.begin(), entry.error.end());
-    shots.answer(model, entry.shot, entry.error);
+    cancel_pairs(entry.changes);
+    Error error;
+    std::set_symmetric_difference(entry.error.begin(), entry.error.end(), entry.changes.begin(), entry.changes.end(),
+                                  std::back_inserter(error));
+    shots.answer(model, entry.shot, error);
   }
-  entries_.clear(), members_.clear();
+  entries_.clear(), uses_.clear();
 }
 
-void SlabQueue::decide_together(const Region& slab, const Shots& shots, IndexSpan members, const Solve& solve) {
-  const int64_t count = members.size(), checks = slab.model->checks;
-  const bool shares_priors = !shots.priors.shot_stride;
+void SlabQueue::index_mechanisms(const std::vector<int32_t>& mechanisms) {
+  local_of_.clear();
+  if (mechanisms.empty()) return;
+  const auto [first, last] = std::minmax_element(mechanisms.begin(), mechanisms.end());
+  first_mechanism_ = *first;
+  local_of_.resize(*last - *first + 1, -1);
+  for (size_t local = 0; local < mechanisms.size(); ++local) local_of_[mechanisms[local] - *first] = local;
+}
+
+void SlabQueue::decide_together(const Region& slab, const Shots& shots, bool priors_repeat, Span<Use> uses,
+                                const Solve& solve) {
+  const int64_t count = uses.size(), checks = slab.model->checks;
+  const auto is_at_first = [&](Use use) { return use.shift == uses[0].shift; };
+  const bool shares_priors =
+      priors_repeat || (!shots.priors.shot_stride && std::all_of(uses.begin(), uses.end(), is_at_first));
   std::vector<uint8_t> syndromes(count * checks);
   std::vector<float> priors;
   for (int i = 0; i < count; ++i) {
-    Entry& entry = entries_[members[i]];
-    const auto inside = std::partition(entry.error.begin(), entry.error.end(), [&](int m) { return local_of_[m] < 0; });
-    for (auto mechanism = inside; mechanism != entry.error.end(); ++mechanism)
-      slab.model->for_rows(local_of_[*mechanism], [&](int row) { syndromes[i * checks + row] ^= 1; });
-    entry.error.erase(inside, entry.error.end());
+    Entry& entry = entries_[uses[i].entry];
+    const int first = first_mechanism_ + uses[i].shift, last = first + local_of_.size();
+    auto mechanism = std::lower_bound(entry.error.begin(), entry.error.end(), first);
+    for (; mechanism != entry.error.end() && *mechanism < last; ++mechanism) {
+      const int local = local_of_[*mechanism - first];
+      if (local < 0) continue;
+      slab.model->for_rows(local, [&](int row) { syndromes[i * checks + row] ^= 1; });
+      entry.changes.push_back(*mechanism);
+    }
     if (i && shares_priors) continue;
-    for (int32_t mechanism : slab.mechanisms) priors.push_back(shots.priors(entry.shot, mechanism));
+    for (int32_t shared : slab.mechanisms) priors.push_back(shots.priors(entry.shot, shared + uses[i].shift));
   }
 
   std::vector<Error> answers(count);
@@ -91,8 +124,8 @@ void SlabQueue::decide_together(const Region& slab, const Shots& shots, IndexSpa
                       solved.get(), evidence.data()});
 
   for (int i = 0; i < count; ++i) {
-    Entry& entry = entries_[members[i]];
-    for (int32_t local : answers[i]) entry.error.push_back(slab.mechanisms[local]);
+    Entry& entry = entries_[uses[i].entry];
+    for (int32_t local : answers[i]) entry.changes.push_back(slab.mechanisms[local] + uses[i].shift);
     shots.converged[entry.shot] &= converged[i];
     Evidence& kept = shots.evidence[entry.shot];
     const float rival_cost = std::min(kept.rival_cost, evidence[i].rival_cost);

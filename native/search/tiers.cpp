@@ -17,14 +17,15 @@ void Tiers::start(const Lanes& lanes) {
   matching_.price(lanes);
   for (int lane = 0; lane < lanes.count; ++lane) {
     if (matching_.match(lane)) continue;
-    const std::vector<CellRange> slabs = slabs_around(task_->model, matching_.cells_in_doubt());
+    const std::vector<RowRange> slabs = slabs_around(task_->model, matching_.cells_in_doubt());
     if (slabs.empty()) waiting.push_back(matching_.opinion());
-    else slabs_.add(lanes.shots[lane], matching_.error(), slabs);
+    else slabs_.add(task_->model, lanes.shots[lane], matching_.error(), slabs);
   }
 }
 
 void Tiers::decide_slabs() {
-  slabs_.decide(task_->model, *shots_, task_->options.matching_doubt,
+  const bool priors_repeat = task_->prices && task_->prices->priors_repeat;
+  slabs_.decide(task_->model, *shots_, priors_repeat, task_->options.matching_doubt,
                 [this](const SplitModel& slab, const Shots& shots) { solve_slab(slab, shots); });
 }
 
