@@ -28,7 +28,7 @@ inline Floats min(Floats a, Floats b) { return a < b ? a : b; }
 inline Floats max(Floats a, Floats b) { return a > b ? a : b; }
 inline Floats clamp(Floats x, float low, float high) { return min(max(x, splat(low)), splat(high)); }
 
-// The chance that exactly one of two independent things happens. Below 1/2 all its terms are positive.
+// The probability that exactly one of two independent things happens. Below 1/2 all its terms are positive.
 inline Floats either(Floats a, Floats b) { return a * (1.0f - 2.0f * b) + b; }
 
 // Rounded to 12 significant bits, so that the product of two such numbers is exact.

@@ -60,18 +60,19 @@ void bind_bp(const Graph& graph, Strided<const bool> syndromes, Strided<const fl
                     threads);
 }
 
-void bind_osd(const Graph& graph, Matrix<const bool> syndromes, Matrix<const float> llrs, Matrix<const float> costs,
-              OsdMethod method, int order, float reach, Matrix<bool> corrections, Vector<bool> solved, int threads) {
+void bind_osd(const Graph& graph, Matrix<const bool> syndromes, Matrix<const float> llrs, Matrix<const float> weights,
+              OsdMethod method, int order, float llr_limit, Matrix<bool> corrections, Vector<bool> solved,
+              int threads) {
   const size_t shots = solved.size();
-  const bool shared_costs = has_shape(costs, 1, graph.variables);
+  const bool shares_weights = has_shape(weights, 1, graph.variables);
   require(has_shape(syndromes, shots, graph.checks), "syndromes do not fit the graph");
   require(has_shape(llrs, shots, graph.variables) && has_shape(corrections, shots, graph.variables) &&
-              (shared_costs || has_shape(costs, shots, graph.variables)),
-          "ratios, costs or outputs do not fit the graph");
+              (shares_weights || has_shape(weights, shots, graph.variables)),
+          "LLRs, weights or outputs do not fit the graph");
   require(order >= 0 && (method != OsdMethod::kExhaustive || order < 32), "OSD order out of range");
-  ordered_statistics(graph, {method, order, reach},
-                     {static_cast<int64_t>(shots), syndromes.data(), llrs.data(), costs.data(),
-                      shared_costs ? 0 : graph.variables, corrections.data(), solved.data()},
+  ordered_statistics(graph, {method, order, llr_limit},
+                     {static_cast<int64_t>(shots), syndromes.data(), llrs.data(), weights.data(),
+                      shares_weights ? 0 : graph.variables, corrections.data(), solved.data()},
                      threads);
 }
 

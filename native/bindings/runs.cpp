@@ -10,7 +10,7 @@ namespace {
 
 void make_window(QuietWindow* self, const Solver& solver, const Graph& effects, int committed_rows,
                  const Alarm* alarm, int alarm_first_row) {
-  require(solver.prices.has_value(), "quiet shots share their priors");
+  require(solver.shared_weights.has_value(), "quiet shots share their priors");
   require(effects.variables <= solver.model.mechanisms() && effects.checks >= solver.model.observables &&
               committed_rows >= 0,
           "the effects do not fit the window");

@@ -8,10 +8,10 @@
 namespace qptorch {
 namespace {
 
-void make_sites(SiteModel* self, const SplitModel& sectors, const SparseMatrix& reach, const SparseMatrix& pools,
+void make_sites(SiteModel* self, const SplitModel& sectors, const SparseMatrix& sensitivity, const SparseMatrix& pools,
                 Values background, Values context, Values settled, std::vector<float> memories, int iterations) {
-  new (self)
-      SiteModel(sectors, reach, pools, copy_of(background), copy_of(context), copy_of(settled), memories, iterations);
+  new (self) SiteModel(sectors, sensitivity, pools, copy_of(background), copy_of(context), copy_of(settled), memories,
+                       iterations);
 }
 
 Seen seen_of(const SiteModel& model, Matrix<const bool> detections, std::optional<Matrix<const float>> background) {
@@ -33,7 +33,7 @@ void bind_fit(const SiteModel& model, std::vector<Stack<const float>> layers, in
     network.push_back({layer.data(), inputs, static_cast<int>(layer.shape(2))});
     inputs = network.back().outputs;
   }
-  require(inputs == model.kinds && has_shape(rates, model.reach.columns, shots), "arrays do not fit the sites");
+  require(inputs == model.kinds && has_shape(rates, model.sensitivity.columns, shots), "arrays do not fit the sites");
   require(0 <= first && last <= static_cast<int>(rounds), "the network has no such round");
   require((!carried || has_shape(*carried, model.qubits * model.carried(), shots)) && carried_blocks >= 0 &&
               carried_blocks <= model.blocks,
@@ -55,7 +55,8 @@ void make_footprints(Footprints* self, const SparseMatrix& by_ring, int rings, I
                         scattered_log_prior, scattered, spared,             stray,          uneven};
 }
 
-void make_shapes(BurstShapes* self, const Footprints& footprints, Indices fades, Values first, const SparseMatrix& next) {
+void make_shapes(BurstShapes* self, const Footprints& footprints, Indices fades, Values first,
+                 const SparseMatrix& next) {
   const int states = fades.size();
   require(all_within(copy_of(fades), -1, kFades) && first.size() == fades.size() && next.rows() == states &&
               next.columns == states,
@@ -63,11 +64,11 @@ void make_shapes(BurstShapes* self, const Footprints& footprints, Indices fades,
   new (self) BurstShapes{footprints, {copy_of(fades), copy_of(first), next}};
 }
 
-void make_kind(BurstKind* self, const SparseMatrix& reach, Values levels, Indices classes, Values biases) {
-  require(levels.size() == kLevels && classes.size() == reach.values.size() &&
+void make_kind(BurstKind* self, const SparseMatrix& sensitivity, Values levels, Indices classes, Values biases) {
+  require(levels.size() == kLevels && classes.size() == sensitivity.values.size() &&
               all_within(copy_of(classes), 0, biases.size() / kLevels),
           "the arrays do not describe a kind of burst");
-  new (self) BurstKind{reach, copy_of(levels), copy_of(classes), copy_of(biases)};
+  new (self) BurstKind{sensitivity, copy_of(levels), copy_of(classes), copy_of(biases)};
 }
 
 void bind_fit_burst(const SiteModel& sites, const BurstShapes& shapes, const BurstKind& kind, int rounds,
@@ -75,9 +76,10 @@ void bind_fit_burst(const SiteModel& sites, const BurstShapes& shapes, const Bur
                     std::optional<Matrix<const float>> background, Matrix<float> rates, Vector<float> evidence,
                     int threads) {
   const size_t shots = detections.shape(0);
-  require(shapes.footprints.qubits == sites.qubits && kind.reach.rows() == sites.qubits * sites.blocks &&
-              kind.reach.columns == sites.reach.rows() && has_shape(rates, kind.reach.rows(), shots) &&
-              evidence.size() == shots && rounds > 0 && first_iterations > 0,
+  require(shapes.footprints.qubits == sites.qubits && kind.sensitivity.rows() == sites.qubits * sites.blocks &&
+              kind.sensitivity.columns == sites.sensitivity.rows() &&
+              has_shape(rates, kind.sensitivity.rows(), shots) && evidence.size() == shots && rounds > 0 &&
+              first_iterations > 0,
           "the burst does not fit the sites");
   fit_burst(sites, shapes, kind, {rounds, first_iterations, iterations, memory}, seen_of(sites, detections, background),
             shots, rates.data(), evidence.data(), threads);

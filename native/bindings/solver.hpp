@@ -9,11 +9,11 @@ constexpr size_t kEvidenceSize = sizeof(Evidence) / sizeof(float);
 
 // Python keeps the model alive.
 struct Solver {
-  Task task() const { return {model, options, prices ? &*prices : nullptr}; }
+  Task task() const { return {model, options, shared_weights ? &*shared_weights : nullptr}; }
 
   const SplitModel& model;
   const TierOptions options;
-  std::optional<Prices> prices;
+  std::optional<SharedWeights> shared_weights;
 };
 
 }  // namespace qptorch

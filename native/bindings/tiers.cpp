@@ -6,17 +6,19 @@
 namespace qptorch {
 namespace {
 
-void make_options(TierOptions* self, float matching_doubt, int iterations, float reach, float doubt, float unrest,
-                  float horizon, int trials, int trial_iterations, float jitter, float enough) {
-  require(iterations > 0 && trials > 0 && trial_iterations > 0, "the tiers need an iteration and a trial");
-  new (self) TierOptions{
-      matching_doubt, iterations, reach, doubt, unrest, horizon, {trials, trial_iterations, jitter, reach, enough}};
+void make_options(TierOptions* self, float matching_threshold, int iterations, float osd_llr_limit, float bp_threshold,
+                  float disagreement_limit, float horizon, int members, int member_iterations, float jitter,
+                  float enough_margin) {
+  require(iterations > 0 && members > 0 && member_iterations > 0, "the tiers need an iteration and a member");
+  const EnsembleOptions ensemble{members, member_iterations, jitter, osd_llr_limit, enough_margin};
+  new (self)
+      TierOptions{matching_threshold, iterations, osd_llr_limit, bp_threshold, disagreement_limit, horizon, ensemble};
 }
 
 void make_sector(Sector* self, const Graph& graph, Indices rows, Vector<const uint64_t> keys,
-                 Vector<const uint8_t> tenses) {
-  std::vector<Tense> named;
-  for (uint8_t tense : copy_of(tenses)) named.push_back(static_cast<Tense>(tense));
+                 Vector<const uint8_t> window_regions) {
+  std::vector<WindowRegion> named;
+  for (uint8_t window_region : copy_of(window_regions)) named.push_back(static_cast<WindowRegion>(window_region));
   new (self) Sector(graph, copy_of(rows), copy_of(keys), std::move(named));
 }
 
@@ -39,29 +41,30 @@ bool fits_columns(const SplitModel& model, const std::vector<Array>& arrays, siz
 }
 
 void bind_bp(const SplitModel& model, Detections syndromes, Strided<const float> priors, int iterations,
-             std::vector<Matrix<float>> ratios, std::vector<Matrix<float>> costs, int threads) {
+             std::vector<Matrix<float>> llrs, std::vector<Matrix<float>> weights, int threads) {
   const size_t shots = syndromes.shape(0);
-  require(has_shape(priors, shots, model.mechanisms()) && fits_columns(model, ratios, shots) &&
-              fits_columns(model, costs, shots) && iterations > 0,
+  require(has_shape(priors, shots, model.mechanisms()) && fits_columns(model, llrs, shots) &&
+              fits_columns(model, weights, shots) && iterations > 0,
           "arrays do not fit the model");
   propagate_in_sectors(model, iterations,
                        {static_cast<int64_t>(shots), syndromes_of(syndromes, shots, model.checks), shot_array(priors),
-                        {ratios[0].data(), ratios.back().data()}, {costs[0].data(), costs.back().data()}},
+                        {llrs[0].data(), llrs.back().data()}, {weights[0].data(), weights.back().data()}},
                        threads);
 }
 
-// Each trial is the rising places of its ones in [shots, mechanisms].
-void bind_elect(const SplitModel& model, std::vector<Vector<const int64_t>> trials, Matrix<const float> costs,
-                Matrix<bool> corrections, int threads) {
+// Each member is the rising places of its ones in [shots, mechanisms].
+void bind_synthesis(const SplitModel& model, std::vector<Vector<const int64_t>> members, Matrix<const float> weights,
+                    Matrix<bool> corrections, int threads) {
   const int64_t shots = corrections.shape(0), mechanisms = model.mechanisms();
-  const bool shared_costs = has_shape(costs, 1, mechanisms);
-  require(has_shape(corrections, shots, mechanisms) && (shared_costs || has_shape(costs, shots, mechanisms)),
+  const bool shares_weights = has_shape(weights, 1, mechanisms);
+  require(has_shape(corrections, shots, mechanisms) && (shares_weights || has_shape(weights, shots, mechanisms)),
           "arrays do not fit the model");
   std::vector<Span<int64_t>> places;
-  for (const auto& trial : trials) places.push_back({trial.data(), trial.data() + trial.size()});
+  for (const auto& member : members) places.push_back({member.data(), member.data() + member.size()});
   const auto rises = [](Span<int64_t> each) { return std::is_sorted(each.begin(), each.end()); };
-  require(!places.empty() && std::all_of(places.begin(), places.end(), rises), "a trial's places must rise");
-  elect_among(model, places, {costs.data(), shared_costs ? 0 : mechanisms, 1}, shots, corrections.data(), threads);
+  require(!places.empty() && std::all_of(places.begin(), places.end(), rises), "a member's places must rise");
+  synthesise_among(model, places, {weights.data(), shares_weights ? 0 : mechanisms, 1}, shots, corrections.data(),
+                   threads);
 }
 
 // The arrays that the tiers fill in, as `Answers` in qptorch/solvers/kernels/interface.py.
@@ -86,7 +89,7 @@ struct Answers {
 void make_solver(Solver* self, const SplitModel& model, const TierOptions& options, std::optional<Values> priors) {
   require(!priors || priors->size() == static_cast<size_t>(model.mechanisms()), "the priors do not fit the model");
   new (self) Solver{model, options, {}};
-  if (priors) self->prices.emplace(model, copy_of(*priors), options.matching_doubt, options.horizon);
+  if (priors) self->shared_weights.emplace(model, copy_of(*priors), options.matching_threshold, options.horizon);
 }
 
 // A batch on its way through the tiers. It keeps its arrays alive, and Python keeps its solver alive.
@@ -96,25 +99,27 @@ class Batch {
   Batch(const Solver& solver, Detections syndromes, std::optional<Strided<const float>> priors, const Answers& answers,
         int threads)
       : task_(solver.task()), threads_(threads), arrays_(syndromes, priors, answers) {
-    require(task_.prices ? !priors : priors && has_shape(*priors, answers.solved.size(), task_.model.mechanisms()),
+    const SharedWeights* const shared = task_.shared_weights;
+    require(shared ? !priors : priors && has_shape(*priors, answers.solved.size(), task_.model.mechanisms()),
             "the priors do not fit the model");
     shots_ = answers.for_shots(task_.model, syndromes,
-                               priors ? shot_array(*priors) : ShotArray<const float>{task_.prices->priors.data(), 0, 1});
+                               priors ? shot_array(*priors) : ShotArray<const float>{shared->priors.data(), 0, 1});
   }
 
   void solve() { solve_shots(task_, shots_, threads_); }
 
-  void start(Vector<bool> in_doubt) {
-    require(static_cast<int64_t>(in_doubt.size()) == shots_.count, "arrays do not fit the batch");
-    opinions_ = start_shots(task_, shots_, threads_);
-    for (const Opinion& opinion : opinions_) in_doubt(opinion.shot) = true;
+  void start(Vector<bool> is_ambiguous) {
+    require(static_cast<int64_t>(is_ambiguous.size()) == shots_.count, "arrays do not fit the batch");
+    first_passes_ = start_shots(task_, shots_, threads_);
+    for (const FirstPass& first_pass : first_passes_) is_ambiguous(first_pass.shot) = true;
   }
 
-  void finish(std::vector<Matrix<const float>> ratios, std::vector<Matrix<const float>> costs) {
-    require(fits_columns(task_.model, ratios, opinions_.size()) && fits_columns(task_.model, costs, opinions_.size()),
-            "the beliefs do not fit the shots in doubt");
-    const Beliefs first{{ratios[0].data(), ratios.back().data()}, {costs[0].data(), costs.back().data()}};
-    finish_shots(task_, shots_, opinions_, first, threads_);
+  void finish(std::vector<Matrix<const float>> llrs, std::vector<Matrix<const float>> weights) {
+    require(fits_columns(task_.model, llrs, first_passes_.size()) &&
+                fits_columns(task_.model, weights, first_passes_.size()),
+            "the beliefs do not fit the ambiguous shots");
+    const Beliefs first{{llrs[0].data(), llrs.back().data()}, {weights[0].data(), weights.back().data()}};
+    finish_shots(task_, shots_, first_passes_, first, threads_);
   }
 
  private:
@@ -122,7 +127,7 @@ class Batch {
   const int threads_;
   const std::tuple<Detections, std::optional<Strided<const float>>, Answers> arrays_;
   Shots shots_;
-  std::vector<Opinion> opinions_;
+  std::vector<FirstPass> first_passes_;
 };
 
 }  // namespace
@@ -133,7 +138,7 @@ void add_tiers(nb::module_& module) {
   nb::class_<SplitModel>(module, "SplitModel")
       .def("__init__", make_model, Unlocked())
       .def("bp", bind_bp, input(), input(), input(), output(), output(), input(), Unlocked())
-      .def("elect", bind_elect, input(), input(), output(), input(), Unlocked())
+      .def("elect", bind_synthesis, input(), input(), output(), input(), Unlocked())
       .def_ro("distance", &SplitModel::distance);
   nb::class_<Answers>(module, "Answers")
       .def(nb::init<Matrix<bool>, std::optional<Matrix<bool>>, Vector<bool>, Vector<bool>, Matrix<float>>(), output(),

@@ -4,11 +4,11 @@ namespace qptorch {
 namespace {
 
 constexpr int kMessagesAhead = 48;  // 3 kB of the widest vectors, which covers the latency of memory
-// Of a column's cost, as in qptorch/solvers/kernels/interface.py. More repeats BP's mistakes; less widens the search.
+// Of a column's weight, as in qptorch/solvers/kernels/interface.py. More repeats BP's mistakes; less widens the search.
 constexpr float kPosteriorShare = 0.25f;
 
-// The weights of even and odd parity of some bits, up to a common factor. A link has few likely mechanisms, so these
-// stay in range without being normalised; should they not, the clamp in `odds` turns NaN into its lower bound.
+// The probabilities of even and odd parity of some bits, up to a common factor. A link has few likely mechanisms, so
+// these stay in range without being normalised; should they not, the clamp in `odds` turns NaN into its lower bound.
 struct EvenOrOdd {
   Floats even, odd;
 
@@ -53,7 +53,7 @@ void SectorBp::take_priors() {
 
 void SectorBp::take_priors(const SplitModel& model, ShotArray<const float> priors, const Lanes& lanes) {
   Floats* const odds = prior_odds(model);
-  gather_lanes(priors, lanes, model.mechanisms(), [=](int i, Floats chance) { odds[i] = odds_of(chance); });
+  gather_lanes(priors, lanes, model.mechanisms(), [=](int i, Floats probability) { odds[i] = odds_of(probability); });
   take_priors();
 }
 
@@ -63,16 +63,16 @@ void SectorBp::gather_links(int side) {
   Side& own = sides_[side];
   const Floats* const heard = kFirst && side == model_->sides() - 1 ? pair_priors_.data() : pair_odds_.data();
   for (int column = 0; column < sector.graph.variables; ++column) {
-    EvenOrOdd weights{splat(1), own.pure[column]};
-    for (int32_t pair : sector.pairs[column]) weights = weights.with(heard[pair]);
+    EvenOrOdd parity{splat(1), own.pure[column]};
+    for (int32_t pair : sector.pairs[column]) parity = parity.with(heard[pair]);
     Floats &posterior = own.posteriors[column], &link = own.columns[column].link;
-    const Floats renewed = weights.odds();
+    const Floats renewed = parity.odds();
     posterior = kFirst ? renewed : posterior * (renewed / link);
     link = renewed;
   }
 }
 
-// At a check, a bit is held as its minority, the chance of its less likely value.
+// At a check, a bit is held as its minority, the probability of its less likely value.
 template <bool kFirst>
 void SectorBp::update_checks(int side, const LaneBits* fired) {
   const Sector& sector = model_->sectors[side];
@@ -184,7 +184,7 @@ Floats SectorBp::log_likelihood(const LaneBits* fired) const {
   return sum;
 }
 
-void SectorBp::report(int side, int lanes, float* ratios, float* costs) const {
+void SectorBp::report(int side, int lanes, float* llrs, float* weights) const {
   const int64_t columns = model_->sectors[side].graph.variables;
   const float share = model_->sides() > 1 ? kPosteriorShare : 0;
   for (int first = 0; first < columns; first += kLanes) {
@@ -200,9 +200,9 @@ void SectorBp::report(int side, int lanes, float* ratios, float* costs) const {
     transpose(tiles[1]);
     for (int lane = 0; lane < lanes; ++lane) {
       // So many rows at once are more than the processor's own prefetcher follows.
-      for (float* row : {ratios, costs}) __builtin_prefetch(row + lane * columns + first + 2 * kLanes, 1);
-      store(ratios + lane * columns + first, tiles[0][lane], count);
-      store(costs + lane * columns + first, tiles[1][lane], count);
+      for (float* row : {llrs, weights}) __builtin_prefetch(row + lane * columns + first + 2 * kLanes, 1);
+      store(llrs + lane * columns + first, tiles[0][lane], count);
+      store(weights + lane * columns + first, tiles[1][lane], count);
     }
   }
 }
@@ -218,7 +218,7 @@ void propagate_in_sectors(const SplitModel& model, int iterations, const SectorB
       bp->run(batch.syndromes, lanes, iterations);
       for (int side = 0; side < model.sides(); ++side) {
         const int64_t offset = first * model.sectors[side].graph.variables;
-        bp->report(side, lanes.count, batch.ratios[side] + offset, batch.costs[side] + offset);
+        bp->report(side, lanes.count, batch.llrs[side] + offset, batch.weights[side] + offset);
       }
     }
   });

@@ -1,4 +1,4 @@
-// Layered sum-product BP on a split model, one shot or one perturbed copy of a shot to a vector lane.
+// Layered sum-product BP on a split model, one shot or one ensemble member to a vector lane.
 // qptorch/solvers/kernels/factored.py is the same for torch and Triton.
 #pragma once
 
@@ -11,11 +11,11 @@
 namespace qptorch {
 
 // exp(25) bounds priors and links, exp(15) a check's message, and exp(70) what a column has heard. The last bound
-// must stay out of reach of a few messages: a column that meets it forgets, and later swings the wrong way.
+// must stay far above a few messages: a column that meets it forgets, and later swings the wrong way.
 constexpr float kMaxOdds = 7.2004899e10f, kMaxCheckOdds = 3.2690174e6f, kMaxEvidence = 2.5154387e30f;
-constexpr float kMaxBpCost = 25;  // to BP, all dearer errors cost this much
+constexpr float kMaxBpWeight = 25;  // to BP, all heavier errors weigh this much
 
-inline Floats odds_of(Floats chance) { return clamp(chance / (1.0f - chance), 1 / kMaxOdds, kMaxOdds); }
+inline Floats odds_of(Floats probability) { return clamp(probability / (1.0f - probability), 1 / kMaxOdds, kMaxOdds); }
 
 class SectorBp {
  public:
@@ -37,8 +37,8 @@ class SectorBp {
   Floats log_likelihood(const LaneBits* fired) const;
 
   Floats mean(int side, int column) const { return sides_[side].columns[column].mean * (1.0f / iterations_); }
-  // For the first `lanes` lanes, rows [lanes, columns]: ratios that order the columns, and what each costs.
-  void report(int side, int lanes, float* ratios, float* costs) const;
+  // For the first `lanes` lanes, rows [lanes, columns]: LLRs that order the columns, and their weights.
+  void report(int side, int lanes, float* llrs, float* weights) const;
 
  private:
   struct Column {
@@ -75,7 +75,7 @@ struct SectorBpBatch {
   int64_t shots;
   Syndromes syndromes;
   ShotArray<const float> priors;
-  float *ratios[2], *costs[2];  // [shots, columns]
+  float *llrs[2], *weights[2];  // [shots, columns]
 };
 
 void propagate_in_sectors(const SplitModel& model, int iterations, const SectorBpBatch& batch, int threads);

@@ -227,7 +227,7 @@ class LaneDecoder {
     }
   }
 
-  // The smallest |LLR| is the largest doubt, min(odds, 1 / odds).
+  // The smallest |LLR| is the largest minority odds, min(odds, 1 / odds).
   template <class Deliver>
   void min_sum(int check, Deliver deliver) {
     const IndexSpan variables = graph_.variables_of[check];
@@ -238,14 +238,14 @@ class LaneDecoder {
     for (int i = 0; i < variables.size(); ++i) {
       __builtin_prefetch(messages + i + kPrefetchDistance, 1, 2);
       const Floats previous = fresh ? splat(1) : messages[i], posterior = s_.posteriors[variables[i]];
-      const Floats doubt = min(previous, posterior) / max(previous, posterior);
+      const Floats minority = min(previous, posterior) / max(previous, posterior);
       s_.edges[i].own = {previous, posterior};
-      s_.edges[i].before.even = doubt;
+      s_.edges[i].before.even = minority;
       odd ^= posterior > previous;
-      second = max(second, min(largest, doubt));
-      largest = max(largest, doubt);
+      second = max(second, min(largest, minority));
+      largest = max(largest, minority);
     }
-    const auto scaled = [&](Floats doubt) { return limit_message(exp(options_.min_sum_scale * log(doubt))); };
+    const auto scaled = [&](Floats minority) { return limit_message(exp(options_.min_sum_scale * log(minority))); };
     const Floats low = scaled(largest), lower = scaled(second), high = 1.0f / low, higher = 1.0f / lower;
     for (int i = 0; i < variables.size(); ++i) {
       const auto [previous, posterior] = s_.edges[i].own;

@@ -3,7 +3,7 @@
 
 #include <optional>
 
-#include "matching/agenda.hpp"
+#include "matching/event_queue.hpp"
 #include "model/sectors.hpp"
 
 namespace qptorch {
@@ -13,19 +13,19 @@ class DistanceTable {
   // With more, trying every pairing takes longer than growing blossoms does.
   static constexpr size_t kMostDefects = 10;
 
-  struct Verdict {
+  struct Result {
     Ticks gap;
-    uint64_t flips;  // bit i is observable i, for the cheaper class
+    uint64_t flips;  // bit i is observable i, for the lighter class
   };
 
   // Empty if the model's first sector is not such a graph, or does not decide all its observables.
   static std::optional<DistanceTable> of(const SplitModel& model, const std::vector<Ticks>& weights);
 
-  Verdict judge(const IndexSet& fired) const;
+  Result decode(const IndexSet& fired) const;
 
  private:
   struct Way {
-    Ticks cost;
+    Ticks weight;
     uint64_t flips;
   };
 

@@ -8,10 +8,10 @@ bool Matcher::solve(const EdgeGraph& graph, const Ticks* weights, const std::vec
   graph_ = &graph, weights_ = weights, probe_ = probe;
   if (static_cast<int>(nodes_.size()) < graph.nodes()) nodes_.resize(graph.nodes());
   for (int32_t node : fired) add_defect(node);
-  shore_defect_ = add_defect(kNone), add_defect(kNone);
+  boundary_defect_ = add_defect(kNone), add_defect(kNone);
   pair_neighbours(fired);
-  for (int32_t defect = 0; defect < shore_defect_; ++defect)
-    if (regions_[defect].match.path == kNone) ++open_trees_, enlist(defect, defect, 1);
+  for (int32_t defect = 0; defect < boundary_defect_; ++defect)
+    if (regions_[defect].match.path == kNone) ++open_trees_, add_to_tree(defect, defect, 1);
   run(kNever);
   return !open_trees_;
 }
@@ -19,10 +19,10 @@ bool Matcher::solve(const EdgeGraph& graph, const Ticks* weights, const std::vec
 void Matcher::reset() {
   for (const Step& step : steps_)
     if (step.node != kNone) nodes_[step.node] = {};
-  agenda_.restart();
+  queue_.restart();
   steps_.clear(), clocks_.clear(), defects_.clear(), regions_.clear(), children_.clear();
   tree_entries_.clear(), tree_heads_.clear();
-  open_trees_ = 0, shores_ = nullptr, seal_ = kNone, end_ = kNever;
+  open_trees_ = 0, boundaries_ = nullptr, seal_ = kNone, end_ = kNever;
 }
 
 int32_t Matcher::add_defect(int32_t node) {
@@ -38,7 +38,7 @@ int32_t Matcher::add_defect(int32_t node) {
 // Most defects come in pairs across one edge. Two that would meet before either reaches a node are matched at once.
 void Matcher::pair_neighbours(const std::vector<int32_t>& fired) {
   nearest_.resize(fired.size());
-  for (int32_t defect = 0; defect < shore_defect_; ++defect) {
+  for (int32_t defect = 0; defect < boundary_defect_; ++defect) {
     // A weight above an arc's place orders the arcs without a branch.
     const Span<Arc> arcs = graph_->arcs_of(fired[defect]);
     Ticks lightest = kNever;
@@ -61,41 +61,41 @@ void Matcher::pair_neighbours(const std::vector<int32_t>& fired) {
 }
 
 void Matcher::run(Ticks limit) {
-  for (int32_t subject; open_trees_ && agenda_.pop(limit, subject);) {
-    Ticks& alarm = subject >= 0 ? nodes_[subject].alarm : regions_[~subject].alarm;
-    if (alarm != agenda_.now()) continue;
-    alarm = kNever;
-    subject >= 0 ? visit(subject) : collapse(~subject);
+  for (int32_t subject; open_trees_ && queue_.pop(limit, subject);) {
+    Ticks& next_event = subject >= 0 ? nodes_[subject].next_event : regions_[~subject].next_event;
+    if (next_event != queue_.now()) continue;
+    next_event = kNever;
+    subject >= 0 ? look_at_node(subject) : shatter_or_implode(~subject);
   }
 }
 
 void Matcher::collect(std::vector<int32_t>& columns) {
-  links_.clear();
+  edges_.clear();
   for (int32_t index = 0; index < static_cast<int32_t>(regions_.size()); ++index) {
     const Region& region = regions_[index];
     if (region.parent != kNone || region.match.path == kNone) continue;
-    if (region.match.from > region.match.to) links_.push_back(region.match);
-    if (region.children) folded_.emplace_back(region.match.from, index);
+    if (region.match.from > region.match.to) edges_.push_back(region.match);
+    if (region.children) unexpanded_.emplace_back(region.match.from, index);
   }
-  while (!folded_.empty()) {
-    const auto [defect, region] = folded_.back();
-    folded_.pop_back();
-    unfold(defect, region);
+  while (!unexpanded_.empty()) {
+    const auto [defect, region] = unexpanded_.back();
+    unexpanded_.pop_back();
+    expand_blossoms(defect, region);
   }
-  for (const Link& link : links_) trace(link.path, columns);
+  for (const CompressedEdge& edge : edges_) trace(edge.path, columns);
 }
 
 // The defect is matched outside the region. In each blossom between the two, that leaves the other children to pair up.
-void Matcher::unfold(int32_t defect, int32_t outermost) {
+void Matcher::expand_blossoms(int32_t defect, int32_t outermost) {
   for (int32_t inner = defect; inner != outermost; inner = regions_[inner].parent) {
     const int32_t parent = regions_[inner].parent, size = regions_[parent].children;
     const Child* const children = &children_[regions_[parent].first_child];
     const int place = child_holding(parent, inner);
     for (int i = 1; i < size; ++i) {
-      const auto& [region, link] = children[(place + i) % size];
-      links_.push_back(link);
-      folded_.emplace_back(link.from, region);
-      folded_.emplace_back(link.to, children[(place + ++i) % size].region);
+      const auto& [region, edge] = children[(place + i) % size];
+      edges_.push_back(edge);
+      unexpanded_.emplace_back(edge.from, region);
+      unexpanded_.emplace_back(edge.to, children[(place + ++i) % size].region);
     }
   }
 }
@@ -106,7 +106,7 @@ void Matcher::trace(int32_t path, std::vector<int32_t>& columns) {
     untraced_.pop_back();
     if (step.column >= 0) columns.push_back(step.column);
     if (step.column < kNone) {
-      const std::vector<Arc>& ways_back = shores_->sides[step.column - kFromShore].ways_back;
+      const std::vector<Arc>& ways_back = boundaries_->sides[step.column - kFromBoundary].ways_back;
       for (int32_t node = step.node; node != kBoundary; node = ways_back[node].to)
         columns.push_back(ways_back[node].column);
     }

@@ -1,57 +1,58 @@
 // Minimum-weight matching by Edmonds' blossoms, grown on the graph itself as in sparse blossom (arXiv 2303.15933).
 //
 // A defect is a fired check. A region is a defect or an odd loop of regions, and covers the nodes within its radius.
-// Regions never overlap, so their radii are a feasible dual solution; a link joins two that touch. The work follows
-// the defects and what they cover, not the graph.
+// Regions never overlap, so their radii are a feasible dual solution; a compressed edge joins two that touch. The work
+// follows the defects and what they cover, not the graph.
 //
 // flood.cpp moves the regions, trees.cpp rearranges them when they meet, matcher.cpp starts and ends a run, and
-// challenge.cpp goes on from there to the rivals.
+// complementary.cpp goes on from there to the complements.
 #pragma once
 
-#include "matching/shore.hpp"
+#include "matching/boundary_distances.hpp"
 
 namespace qptorch {
 
 class Matcher {
  public:
-  // False if no error fires these nodes. A `probe` closes its exits, and is the one that `challenge` asks.
+  // False if no error fires these nodes.
+  // A `probe` closes its exits, and is the one that `start_complementary_search` asks.
   bool solve(const EdgeGraph& graph, const Ticks* weights, const std::vector<int32_t>& fired, const Probe* probe);
 
   // Appends the answer's columns. One that comes twice cancels.
   void collect(std::vector<int32_t>& columns);
 
-  // Starts to look for rivals: paths that would augment the answer from the probe's sources to its sinks.
+  // Starts to look for complements: paths that would augment the answer from the probe's sources to its sinks.
   // Afterwards `collect` may not be called.
-  void challenge(const Shores& shores, Ticks limit);
+  void start_complementary_search(const ProbeDistances& boundaries, Ticks limit);
 
-  // The exact cost of the cheapest rival that passes no sealed node, or the limit if it is no less.
+  // The exact weight of the lightest complement that passes no sealed node, or the limit if it is no less.
   // In the first case its columns are appended, and its nodes must be sealed before the next call.
-  Ticks next_rival(std::vector<int32_t>& columns);
+  Ticks next_complement(std::vector<int32_t>& columns);
   void seal(int32_t node);
 
-  // What the radii leave of an edge's weight. Any other answer costs more by at least the slack of its own edges.
+  // What the radii leave of an edge's weight. Any other answer weighs more by at least the slack of its own edges.
   Ticks slack(int32_t node, Arc arc) const;
 
  private:
   static constexpr int32_t kNone = -1;
 
   struct Node {
-    int32_t source = kNone;  // the defect whose region came last; it may have receded since
-    Ticks distance = 0;      // from that defect
-    int32_t step = kNone;    // the path to it
-    Ticks alarm = kNever;    // when it is next visited
+    int32_t source = kNone;     // the defect whose region came last; it may have receded since
+    Ticks distance = 0;         // from that defect
+    int32_t step = kNone;       // the path to it
+    Ticks next_event = kNever;  // when it is next looked at
   };
   // Paths share their parts, and outlive the regions that found them. A path is a column and two earlier paths.
   struct Step {
     int32_t column, first, second;
     int32_t node, next;  // for a step onto a node: that node, and the defect's previous such step
   };
-  static constexpr int32_t kFromShore = -3;  // plus a side, as a step's column: that shore's path to the step's node
-  struct Link {
-    int32_t from = kNone, to = kNone;  // defects; a link to the boundary has kBoundary
+  static constexpr int32_t kFromBoundary = -3;  // plus a side, as a column: that boundary's path to the step's node
+  struct CompressedEdge {
+    int32_t from = kNone, to = kNone;  // defects; one to the boundary has kBoundary
     int32_t path = kNone;
 
-    Link reversed() const { return {to, from, path}; }
+    CompressedEdge reversed() const { return {to, from, path}; }
   };
   // All defects of a top region grow alike, so they share a clock. A blossom takes over its largest child's.
   struct Clock {
@@ -68,21 +69,21 @@ class Matcher {
   };
   struct Region {
     int32_t clock, first_defect, last_defect, size;
-    Ticks birth = 0;  // its clock when it was made; its own dual is what the clock has added since
+    Ticks created_at = 0;  // its clock when it was made; its own dual is what the clock has added since
     int32_t parent = kNone, tree = kNone;
-    int32_t first_child = 0, children = 0;  // in `children_`
-    Link match = {}, up = {};               // `up` leads from a shrinking region toward its tree's root
-    Ticks alarm = kNever;
+    int32_t first_child = 0, children = 0;        // in `children_`
+    CompressedEdge match = {}, parent_edge = {};  // `parent_edge` leads from a shrinking region toward its tree's root
+    Ticks next_event = kNever;
   };
   struct Child {
     int32_t region;
-    Link link;  // to the next child; in the origin, to its source
+    CompressedEdge edge;  // to the next child; in the origin, to its source
   };
   struct TreeEntry {
     int32_t region, next;
   };
-  struct Cover {
-    Ticks depth;  // how far the region reaches past the node; negative if none does
+  struct LocalRadius {
+    Ticks radius;  // how far the region reaches past the node; negative if none does
     int32_t slope, clock;
   };
 
@@ -91,51 +92,51 @@ class Matcher {
   int32_t add_defect(int32_t node);
   void pair_neighbours(const std::vector<int32_t>& fired);
   void run(Ticks limit);
-  void unfold(int32_t defect, int32_t region);
+  void expand_blossoms(int32_t defect, int32_t region);
   void trace(int32_t path, std::vector<int32_t>& columns);
 
-  // challenge.cpp
-  bool is_sealed(int32_t node) const { return nodes_[node].alarm < 0; }
-  void trace_meeting(std::vector<int32_t>& columns);
+  // complementary.cpp
+  bool is_sealed(int32_t node) const { return nodes_[node].next_event < 0; }
+  void trace_collision(std::vector<int32_t>& columns);
   void climb(int32_t entry);
   void cross_blossom(int32_t from, int32_t to);
 
   // flood.cpp
-  Cover cover(const Node& node) const {
+  LocalRadius local_radius(const Node& node) const {
     if (node.source == kNone) return {-1, 0, kNone};
     const Defect& defect = defects_[node.source];
     const Clock& clock = clocks_[defect.clock];
-    return {defect.offset + clock.at(agenda_.now()) - node.distance, clock.slope, defect.clock};
+    return {defect.offset + clock.at(queue_.now()) - node.distance, clock.slope, defect.clock};
   }
   bool is_free(int32_t node) const { return (node != kBoundary) & (nodes_[std::max(node, 0)].source == kNone); }
   int32_t add_step(int32_t column, int32_t first, int32_t second, int32_t node = kNone, int32_t next = kNone) {
     steps_.push_back({column, first, second, node, next});
     return steps_.size() - 1;
   }
-  void wake(int32_t node, Ticks wait);
-  void visit(int32_t node);
-  void claim(const Node& from, Arc arc);
-  Ticks wait_for_shore(int side, int32_t node, Cover own) const;
+  void schedule_node(int32_t node, Ticks wait);
+  void look_at_node(int32_t node);
+  void arrive_at_empty_node(const Node& from, Arc arc);
+  Ticks time_to_boundary(int side, int32_t node, LocalRadius own) const;
   void set_slope(int32_t region, int slope);
-  void wake_nodes(int32_t region);
+  void reschedule_nodes(int32_t region);
 
   // trees.cpp
-  int32_t top(int32_t defect) const { return clocks_[defects_[defect].clock].region; }
+  int32_t top_region(int32_t defect) const { return clocks_[defects_[defect].clock].region; }
   int slope_of(int32_t region) const { return clocks_[regions_[region].clock].slope; }
-  void enlist(int32_t region, int32_t tree, int slope);
-  void meet(Link link);
-  void augment(Link link);
-  void dissolve(int32_t tree);
-  void form_blossom(Link link);
-  int32_t enclose(int32_t first_child, int32_t tree);
-  void regroup(int32_t region, int32_t clock);
-  void collapse(int32_t region);
+  void add_to_tree(int32_t region, int32_t tree, int slope);
+  void handle_collision(CompressedEdge edge);
+  void augment(CompressedEdge edge);
+  void dissolve_tree(int32_t tree);
+  void form_blossom(CompressedEdge edge);
+  int32_t wrap_into_blossom(int32_t first_child, int32_t tree);
+  void move_to_clock(int32_t region, int32_t clock);
+  void shatter_or_implode(int32_t region);
   int child_holding(int32_t region, int32_t defect) const;
 
   const EdgeGraph* graph_ = nullptr;
   const Ticks* weights_ = nullptr;
   const Probe* probe_ = nullptr;
-  Agenda agenda_;
+  EventQueue queue_;
   std::vector<Node> nodes_;
   std::vector<Step> steps_;
   std::vector<Clock> clocks_;
@@ -146,20 +147,20 @@ class Matcher {
   std::vector<int32_t> tree_heads_;  // by the defect that was the root
   int open_trees_ = 0;
 
-  // In a challenge, the sources are one more defect, and the sinks the next. Each has an origin, which holds it and
-  // every region that was matched to its exits.
-  const Shores* shores_ = nullptr;
-  int32_t shore_defect_ = kNone, origins_[2] = {};
-  int32_t seal_ = kNone;  // a defect that covers nothing, and to which sealed nodes belong
-  Ticks limit_ = 0, end_ = 0;  // of a rival's cost, and of the time
+  // In a complementary search, the sources are one more defect, and the sinks the next. Each has an origin, which holds
+  // it and every region that was matched to its exits.
+  const ProbeDistances* boundaries_ = nullptr;
+  int32_t boundary_defect_ = kNone, origins_[2] = {};
+  int32_t seal_ = kNone;       // a defect that covers nothing, and to which sealed nodes belong
+  Ticks limit_ = 0, end_ = 0;  // of a complement's weight, and of the time
   size_t next_crossing_ = 0;
-  Link meeting_;  // of the two trees
+  CompressedEdge collision_;  // of the two trees
 
   std::vector<int32_t> nearest_;
   std::vector<Child> branches_[2];
   std::vector<uint8_t> is_on_branch_;
-  std::vector<Link> links_;
-  std::vector<std::pair<int32_t, int32_t>> folded_;  // work that `collect` or `trace_meeting` has yet to do
+  std::vector<CompressedEdge> edges_;
+  std::vector<std::pair<int32_t, int32_t>> unexpanded_;  // work that `collect` or `trace_collision` has yet to do
   std::vector<int32_t> untraced_;
 };
 

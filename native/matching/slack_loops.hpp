@@ -22,7 +22,7 @@ class SlackLoops {
     bool is_final = false, is_spent = false;  // a spent root's loops have all been seen
   };
 
-  void reach(int32_t node, Ticks distance, Arc way_back, uint64_t key);
+  void relax(int32_t node, Ticks distance, Arc way_back, uint64_t key);
   void spread(bool from_exits);
   void close(int32_t node, Arc arc, Ticks slack);
 
@@ -30,7 +30,7 @@ class SlackLoops {
   const Matcher* matcher_ = nullptr;
   std::vector<int32_t>* loop_ = nullptr;
   Ticks least_ = 0;
-  Agenda agenda_;
+  EventQueue queue_;
   std::vector<Label> labels_;
   std::vector<int32_t> reached_;
 };

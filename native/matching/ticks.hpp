@@ -1,4 +1,4 @@
-// Matching counts costs, radii and time in whole ticks, so that ties are exact.
+// Matching counts weights, radii and time in whole ticks, so that ties are exact.
 #pragma once
 
 #include <algorithm>
@@ -13,11 +13,11 @@ using Ticks = int32_t;
 
 constexpr Ticks kNever = 1 << 30;
 constexpr float kTicksInANat = 128;  // rounding moves an edge's odds by under 1%
-constexpr float kDearestEdge = 70;   // a chance of 1e-30; a path of 100,000 such edges still ends before kNever
+constexpr float kHeaviestEdge = 70;  // a probability of 1e-30; a path of 100,000 such edges still ends before kNever
 
 // Even, so that two growing regions meet at a whole tick, and never zero, so that a path always leads away.
-inline Ints weights_of(Floats costs) {
-  const Floats halves = clamp(max(costs, -costs) * (kTicksInANat / 2) + 0.5f, 1, kDearestEdge * kTicksInANat / 2);
+inline Ints round_weights(Floats weights) {
+  const Floats halves = clamp(max(weights, -weights) * (kTicksInANat / 2) + 0.5f, 1, kHeaviestEdge * kTicksInANat / 2);
   return 2 * __builtin_convertvector(halves, Ints);
 }
 

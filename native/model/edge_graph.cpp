@@ -53,8 +53,8 @@ std::vector<NearestExit> nearest_exits(const EdgeGraph& graph, const std::vector
 
 // Each component numbers its boundaries from zero. Any two numbers differ in some bit, so a probe for each bit will do.
 // In a window only committed exits are sources, so each bit is asked in both directions.
-std::vector<Probe> make_probes(const std::vector<Exit>& exits, const Gauge& gauge, const std::vector<Tense>& tenses,
-                               const std::vector<uint64_t>& keys) {
+std::vector<Probe> make_probes(const std::vector<Exit>& exits, const Gauge& gauge,
+                               const std::vector<WindowRegion>& window_regions, const std::vector<uint64_t>& keys) {
   std::map<int32_t, std::map<uint64_t, int>> boundaries;
   std::vector<int> numbers;
   int bits = 0;
@@ -71,7 +71,8 @@ std::vector<Probe> make_probes(const std::vector<Exit>& exits, const Gauge& gaug
       for (size_t i = 0; i < exits.size(); ++i) {
         Role& role = probe.roles[exits[i].column];
         if ((numbers[i] & bit) != wanted) probe.sinks.push_back(exits[i]);
-        else if (tenses[exits[i].column] == Tense::kCommitted) role = Role::kSource, probe.sources.push_back(exits[i]);
+        else if (window_regions[exits[i].column] == WindowRegion::kCommit)
+          role = Role::kSource, probe.sources.push_back(exits[i]);
         else role = Role::kClosed, probe.closes = true;
       }
       const bool is_whole = !probe.closes;
@@ -100,7 +101,7 @@ int EdgeGraph::distance() const {
   return least;
 }
 
-EdgeGraph::EdgeGraph(const Graph& graph, const std::vector<Tense>& tenses, std::vector<uint64_t>& keys)
+EdgeGraph::EdgeGraph(const Graph& graph, const std::vector<WindowRegion>& window_regions, std::vector<uint64_t>& keys)
     : starts(graph.variables_of.starts) {
   std::vector<Exit> open_exits;
   arcs.reserve(graph.variables_of.items.size());
@@ -108,7 +109,8 @@ EdgeGraph::EdgeGraph(const Graph& graph, const std::vector<Tense>& tenses, std::
     for (int32_t column : graph.variables_of[node]) {
       const IndexSpan ends = graph.checks_of[column];
       arcs.push_back({ends.size() == 1 ? kBoundary : ends[0] + ends[1] - node, column});
-      if (ends.size() == 1) (tenses[column] == Tense::kOpen ? open_exits : exits).push_back({node, column});
+      if (ends.size() == 1)
+        (window_regions[column] == WindowRegion::kOpenBuffer ? open_exits : exits).push_back({node, column});
     }
   }
   for (int column = 0; column < graph.variables; ++column)
@@ -120,7 +122,7 @@ EdgeGraph::EdgeGraph(const Graph& graph, const std::vector<Tense>& tenses, std::
     for (const auto [to, column] : arcs_of(node)) {
       if (to == kBoundary || keys[column] == (gauge.potentials[node] ^ gauge.potentials[to])) continue;
       has_inner_loops = true;
-      if (tenses[column] != Tense::kCommitted || is_on_seam[node] || is_on_seam[to]) continue;
+      if (window_regions[column] != WindowRegion::kCommit || is_on_seam[node] || is_on_seam[to]) continue;
       is_on_seam[node] = true;
       seam.push_back(node);
     }
@@ -134,7 +136,7 @@ EdgeGraph::EdgeGraph(const Graph& graph, const std::vector<Tense>& tenses, std::
   }
   if (has_inner_loops) return;
   open_exits.insert(open_exits.begin(), exits.begin(), exits.end());
-  probes = make_probes(open_exits, gauge, tenses, keys);
+  probes = make_probes(open_exits, gauge, window_regions, keys);
 }
 
 }  // namespace qptorch

@@ -7,11 +7,11 @@ namespace qptorch {
 
 constexpr int32_t kBoundary = -1;
 
-// Where a column stands in a window.
-enum class Tense : uint8_t {
-  kCommitted,  // its value becomes final
-  kPending,    // a later window decides it again
-  kOpen,       // pending, and it may flip checks beyond the window
+// The region of a window that a column lies in.
+enum class WindowRegion : uint8_t {
+  kCommit,      // its value becomes final
+  kBuffer,      // a later window decides it again
+  kOpenBuffer,  // in the buffer, and it may flip checks beyond the window
 };
 
 struct Arc {
@@ -25,7 +25,7 @@ struct Exit {
 
 enum class Role : uint8_t { kSink, kSource, kClosed };
 
-// Asks for the cheapest change that leads from a source to a sink, and leaves the closed exits as they are.
+// Asks for the lightest change that leads from a source to a sink, and leaves the closed exits as they are.
 struct Probe {
   std::vector<Role> roles;  // by column; only those of exits have a meaning
   std::vector<Exit> sources, sinks;
@@ -36,7 +36,7 @@ struct EdgeGraph {
   static bool fits(const Graph& graph);
 
   // Changes the keys of open columns to those of the nearest true boundary, where a later window would lead them.
-  EdgeGraph(const Graph& graph, const std::vector<Tense>& tenses, std::vector<uint64_t>& keys);
+  EdgeGraph(const Graph& graph, const std::vector<WindowRegion>& window_regions, std::vector<uint64_t>& keys);
 
   // The fewest edges between two boundaries that a probe asks about; zero if there are none.
   int distance() const;

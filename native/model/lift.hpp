@@ -13,20 +13,20 @@ namespace qptorch {
 
 using Error = std::vector<int32_t>;  // mechanisms, in rising order
 
-constexpr float kLeastChance = 1e-30f;  // stands for zero, and keeps every cost finite
+constexpr float kLeastProbability = 1e-30f;  // stands for zero, and keeps every weight finite
 
-inline float cost_of(float chance) {
-  chance = std::clamp(chance, kLeastChance, 0.5f);
-  return std::log((1 - chance) / chance);
+inline float weight_of(float probability) {
+  probability = std::clamp(probability, kLeastProbability, 0.5f);
+  return std::log((1 - probability) / probability);
 }
 
-inline Floats cost_of(Floats chance) {
-  chance = clamp(chance, kLeastChance, 0.5f);
-  return max(log((1.0f - chance) / chance), Floats{});
+inline Floats weight_of(Floats probability) {
+  probability = clamp(probability, kLeastProbability, 0.5f);
+  return max(log((1.0f - probability) / probability), Floats{});
 }
 
 // A column is its likeliest pure mechanism, unless one mechanism explains it and a column of the other sector
-// more cheaply. Such pairs are taken greedily.
+// with less weight. Such pairs are taken greedily.
 class Lifter {
  public:
   IndexSet chosen[2];
@@ -38,12 +38,12 @@ class Lifter {
     cancel_pairs(chosen[side]);
   }
 
-  // cost(mechanism) is its log-likelihood ratio.
-  template <class Cost>
-  void lift(const SplitModel& model, Cost cost, Error& error) {
+  // weight(mechanism) is its log-likelihood ratio.
+  template <class Weight>
+  void lift(const SplitModel& model, Weight weight, Error& error) {
     const auto likeliest = [&](int side, int column) {
       const IndexSpan pure = model.sectors[side].pure[column];
-      return *std::min_element(pure.begin(), pure.end(), [&](int a, int b) { return cost(a) < cost(b); });
+      return *std::min_element(pure.begin(), pure.end(), [&](int a, int b) { return weight(a) < weight(b); });
     };
     for (int side = 0; side < model.sides(); ++side) {
       open_[side].resize(std::max<size_t>(open_[side].size(), model.sectors[side].graph.variables));
@@ -54,7 +54,7 @@ class Lifter {
       for (int32_t pair : model.sectors[0].pairs[column]) {
         const int mechanism = model.paired[pair], other = model.columns_of[mechanism][1];
         if (!open_[1][other]) continue;
-        const float change = cost(mechanism) - cost(likeliest(0, column)) - cost(likeliest(1, other));
+        const float change = weight(mechanism) - weight(likeliest(0, column)) - weight(likeliest(1, other));
         if (change < 0) offers_.emplace_back(change, mechanism);
       }
     }

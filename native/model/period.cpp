@@ -28,7 +28,7 @@ bool repeats(const SplitModel& model, int mechanism, const Period& period) {
       const int row = sector.rows[check] + period.rows;
       return std::any_of(to.begin(), to.end(), [&](int other) { return sector.rows[other] == row; });
     };
-    if (sector.keys[early] != sector.keys[late] || sector.tenses[early] != sector.tenses[late] ||
+    if (sector.keys[early] != sector.keys[late] || sector.window_regions[early] != sector.window_regions[late] ||
         from.size() != to.size() || !std::all_of(from.begin(), from.end(), is_moved))
       return false;
   }

@@ -7,8 +7,8 @@
 namespace qptorch {
 namespace {
 
-constexpr size_t kRadius = 2;       // steps around a disputed check; four were no more accurate
-constexpr float kWidening = 1.1f;   // a shell that outgrows the one before by less has reached across the code
+constexpr size_t kRadius = 2;        // steps around a check of an ambiguous cluster; four were no more accurate
+constexpr float kWidening = 1.1f;    // a shell that outgrows the one before by less has reached across the code
 constexpr float kWholeShare = 0.6f;  // of the checks; cutting out a larger region saves nothing
 
 }  // namespace
@@ -37,10 +37,11 @@ void RegionFinder::open(const SplitModel& model) {
   }
 }
 
-std::vector<Region> RegionFinder::find(const SplitModel& model, const std::vector<int32_t>& disputed, bool spans_code) {
+std::vector<Region> RegionFinder::find(const SplitModel& model, const std::vector<int32_t>& ambiguous,
+                                       bool spans_code) {
   open(model);
   std::vector<Region> regions;
-  if (grow(disputed, spans_code)) {
+  if (grow(ambiguous, spans_code)) {
     std::vector<std::vector<Place>> places(seeds_.label(region_of_seed_));
     std::sort(near_.begin(), near_.end());
     for (Place place : near_) places[region_of_seed_[seed_of_[place.side][place.check]]].push_back(place);
@@ -56,7 +57,7 @@ std::vector<Region> RegionFinder::find(const SplitModel& model, const std::vecto
   return regions;
 }
 
-Region RegionFinder::slab(const SplitModel& model, int first, int last) {
+Region RegionFinder::time_slice(const SplitModel& model, int first, int last) {
   open(model);
   std::vector<Place> places(model.places.begin() + first, model.places.begin() + std::min(last, model.checks));
   std::sort(places.begin(), places.end());
@@ -68,23 +69,23 @@ Region RegionFinder::slab(const SplitModel& model, int first, int last) {
   return region;
 }
 
-// Each disputed row is a seed, and seeds that reach the same check join. False once they hold most of the model.
-bool RegionFinder::grow(const std::vector<int32_t>& disputed, bool spans_code) {
+// Each ambiguous row is a seed, and seeds that reach the same check join. False once they hold most of the model.
+bool RegionFinder::grow(const std::vector<int32_t>& ambiguous, bool spans_code) {
   near_.clear();
-  seeds_.reset(disputed.size());
-  const auto reach = [&](Place place, int seed) {
+  seeds_.reset(ambiguous.size());
+  const auto add_to_seed = [&](Place place, int seed) {
     int32_t& holder = seed_of_[place.side][place.check];
     if (holder < 0) near_.push_back(place);
     else if (holder != seed) seeds_.join(holder, seed);
     holder = seed;
   };
-  for (size_t seed = 0; seed < disputed.size(); ++seed) reach(model_->places[disputed[seed]], seed);
+  for (size_t seed = 0; seed < ambiguous.size(); ++seed) add_to_seed(model_->places[ambiguous[seed]], seed);
   for (size_t step = 0, first = 0, shell = 0; near_.size() <= kWholeShare * model_->checks; ++step) {
     const size_t last = near_.size(), previous_shell = std::exchange(shell, last - first);
     if (step >= kRadius && !(spans_code && shell > kWidening * previous_shell)) return true;
     for (; first < last; ++first) {
       const int seed = seed_of_[near_[first].side][near_[first].check];
-      for_neighbours(near_[first], [&](Place place) { reach(place, seed); });
+      for_neighbours(near_[first], [&](Place place) { add_to_seed(place, seed); });
     }
   }
   return false;
@@ -102,7 +103,7 @@ Region RegionFinder::cut_out(const std::vector<Place>& places) {
     const auto is_inside = [&](int check) { return is_inside_[side][check]; };
     IndexLists columns_of_check;
     std::vector<uint64_t> keys;
-    std::vector<Tense> tenses;
+    std::vector<WindowRegion> window_regions;
     for (Place place : places) {
       if (place.side != side) continue;
       for (int32_t column : whole.graph.variables_of[place.check]) {
@@ -112,7 +113,7 @@ Region RegionFinder::cut_out(const std::vector<Place>& places) {
           kept[side].push_back(column);
           keys.push_back(whole.keys[column]);
           // An open column keeps the key that the whole window gave it.
-          tenses.push_back(std::min(whole.tenses[column], Tense::kPending));
+          window_regions.push_back(std::min(whole.window_regions[column], WindowRegion::kBuffer));
         }
         if (local_column_[side][column] >= 0) columns_of_check.items.push_back(local_column_[side][column]);
       }
@@ -121,7 +122,7 @@ Region RegionFinder::cut_out(const std::vector<Place>& places) {
     std::vector<int32_t> check_rows(columns_of_check.size());
     for (int32_t& row : check_rows) row = rows++;
     sectors.emplace_back(Graph(std::move(columns_of_check), kept[side].size()), std::move(check_rows), std::move(keys),
-                         std::move(tenses));
+                         std::move(window_regions));
   }
 
   std::vector<ColumnPair> columns_of;

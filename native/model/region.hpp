@@ -1,4 +1,4 @@
-// The parts of a shot that are in dispute, each as a model of its own.
+// The parts of a shot around its ambiguous clusters, each as a model of its own.
 #pragma once
 
 #include <optional>
@@ -15,18 +15,18 @@ struct Region {
 
 class RegionFinder {
  public:
-  // The connected sets of checks near a disputed row, with the mechanisms that stay inside. Where the rivals are not
-  // known, a region must hold whole logical errors: with `spans_code` it grows until it only gets longer.
-  std::vector<Region> find(const SplitModel& model, const std::vector<int32_t>& disputed, bool spans_code);
+  // The connected sets of checks near an ambiguous row, with the mechanisms that stay inside. Where the complements are
+  // not known, a region must hold whole logical errors: with `spans_code` it grows until it only gets longer.
+  std::vector<Region> find(const SplitModel& model, const std::vector<int32_t>& ambiguous, bool spans_code);
 
   // The rows from `first` up to `last` of a long run.
-  Region slab(const SplitModel& model, int first, int last);
+  Region time_slice(const SplitModel& model, int first, int last);
 
  private:
   void open(const SplitModel& model);
   template <class Visit>
   void for_neighbours(Place place, Visit visit);
-  bool grow(const std::vector<int32_t>& disputed, bool spans_code);
+  bool grow(const std::vector<int32_t>& ambiguous, bool spans_code);
   Region cut_out(const std::vector<Place>& places);
 
   const SplitModel* model_ = nullptr;

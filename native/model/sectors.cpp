@@ -12,12 +12,12 @@ void require_model(bool condition) {
 }  // namespace
 
 Sector::Sector(Graph column_graph, std::vector<int32_t> check_rows, std::vector<uint64_t> column_keys,
-               std::vector<Tense> column_tenses)
+               std::vector<WindowRegion> column_window_regions)
     : graph(std::move(column_graph)), rows(std::move(check_rows)), keys(std::move(column_keys)),
-      tenses(std::move(column_tenses)) {
-  require_model(static_cast<int>(keys.size()) == graph.variables && tenses.size() == keys.size() &&
+      window_regions(std::move(column_window_regions)) {
+  require_model(static_cast<int>(keys.size()) == graph.variables && window_regions.size() == keys.size() &&
                 static_cast<int>(rows.size()) == graph.checks);
-  if (EdgeGraph::fits(graph)) edges.emplace(graph, tenses, keys);
+  if (EdgeGraph::fits(graph)) edges.emplace(graph, window_regions, keys);
 }
 
 uint64_t Sector::key_of(const IndexSet& columns) const {
@@ -66,7 +66,7 @@ SplitModel::SplitModel(std::vector<Sector> its_sectors, std::vector<ColumnPair> 
       require_model(row >= 0 && row < checks && places[row].side < 0);
       places[row] = {side, check};
     }
-    for (Tense tense : sector.tenses) has_open_end |= tense != Tense::kCommitted;
+    for (WindowRegion window_region : sector.window_regions) has_open_end |= window_region != WindowRegion::kCommit;
     if (std::any_of(sector.keys.begin(), sector.keys.end(), [](uint64_t key) { return key; })) deciding = side + 1;
   }
   has_keys = deciding > 0;
@@ -87,7 +87,7 @@ uint64_t SplitModel::key_of(const IndexSet& mechanisms) const {
 bool SplitModel::is_committed(int mechanism) const {
   for (int side = 0; side < sides(); ++side) {
     const int column = columns_of[mechanism][side];
-    if (column >= 0 && sectors[side].tenses[column] == Tense::kCommitted) return true;
+    if (column >= 0 && sectors[side].window_regions[column] == WindowRegion::kCommit) return true;
   }
   return false;
 }

@@ -14,7 +14,7 @@ namespace qptorch {
 // A column is the parity of the mechanisms that flip the same checks of a sector.
 struct Sector {
   Sector(Graph column_graph, std::vector<int32_t> check_rows, std::vector<uint64_t> column_keys,
-         std::vector<Tense> column_tenses);
+         std::vector<WindowRegion> column_window_regions);
 
   uint64_t key_of(const IndexSet& columns) const;
   void assign_cells(std::vector<int32_t> cell_of_check);
@@ -22,11 +22,11 @@ struct Sector {
   Graph graph;
   std::vector<int32_t> rows;   // each check's place in the syndrome
   std::vector<uint64_t> keys;  // over a set of columns, the XOR of these names the observables that the set flips
-  std::vector<Tense> tenses;
-  std::optional<EdgeGraph> edges;  // if the sector is a graph
-  IndexLists pure;                 // for each column, the mechanisms that touch this sector alone; never empty
-  IndexLists pairs;                // and those that touch both, as indices into SplitModel::paired
-  std::vector<IndexSet> light_logicals;  // off a graph: a few logical errors of few columns
+  std::vector<WindowRegion> window_regions;
+  std::optional<EdgeGraph> edges;        // if the sector is graphlike
+  IndexLists pure;                       // for each column, the mechanisms that touch this sector alone; never empty
+  IndexLists pairs;                      // and those that touch both, as indices into SplitModel::paired
+  std::vector<IndexSet> light_logicals;  // on a hypergraph: a few logical errors of few columns
 
   // A long run is cut into cells, such that a mechanism reaches two at most. A short one has none.
   std::vector<int32_t> cells;  // of the checks
@@ -74,8 +74,8 @@ struct SplitModel {
 
   std::vector<Sector> sectors;
   std::vector<ColumnPair> columns_of;
-  std::vector<int32_t> paired;  // the mechanisms that touch both sectors
-  std::vector<Place> places;    // of the rows
+  std::vector<int32_t> paired;            // the mechanisms that touch both sectors
+  std::vector<Place> places;              // of the rows
   std::vector<uint64_t> null_signatures;  // of the rows; their XOR over a syndrome is zero if some error gives it
   int checks = 0;
   bool has_keys = false, has_open_end = false;  // the second, if some column is not committed
@@ -84,8 +84,8 @@ struct SplitModel {
   // Only a whole model has these, and not a region of one.
   IndexLists observables_of;  // for each mechanism
   int observables = 0;
-  int distance = 0;  // in edges, between two boundaries of the first sector; zero if it is not known
-  int cell_rows = 0;  // the rows of one cell; zero without cells
+  int distance = 0;              // in edges, between two boundaries of the first sector; zero if it is not known
+  int cell_rows = 0;             // the rows of one cell; zero without cells
   std::optional<Period> period;  // only a very long run has one
 };
 

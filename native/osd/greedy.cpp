@@ -7,32 +7,32 @@
 namespace qptorch {
 namespace {
 
-// Under heavy noise every column is within reach. Eight loops for a check were no more accurate than three.
+// Under heavy noise every column is below the limit. Eight loops for a check were no more accurate than three.
 constexpr int kLeastLoops = 100, kLoopsForACheck = 3;
 
 }  // namespace
 
-bool GreedyOsd::solve(const Sector& sector, const IndexSet& fired, const float* ratios, const float* costs,
-                      float reach) {
+bool GreedyOsd::solve(const Sector& sector, const IndexSet& fired, const float* llrs, const float* weights,
+                      float llr_limit) {
   sector_ = &sector;
   const int checks = sector.graph.checks;
   if (syndrome_size_ < checks) sector_syndrome_ = std::make_unique<bool[]>(syndrome_size_ = checks);
   std::fill_n(sector_syndrome_.get(), checks, false);
   for (int32_t check : fired) sector_syndrome_[check] = true;
-  return solve(sector.graph, sector_syndrome_.get(), ratios, costs, reach);
+  return solve(sector.graph, sector_syndrome_.get(), llrs, weights, llr_limit);
 }
 
-bool GreedyOsd::solve(const Graph& graph, const bool* fired, const float* ratios, const float* costs, float reach) {
-  graph_ = &graph, ratios_ = ratios;
+bool GreedyOsd::solve(const Graph& graph, const bool* fired, const float* llrs, const float* weights, float llr_limit) {
+  graph_ = &graph, llrs_ = llrs;
   for (BitVector* vector : {&solution_, &reduced_, &fresh_savers_, &touched_}) vector->assign_zeros(graph.checks + 1);
   fresh_savers_.range = touched_.range = {};
 
-  eliminate(fired, reach);
+  eliminate(fired, llr_limit);
   if (!basis_.spans_syndrome()) return false;
   offer_plain_faults(fired);
   basis_.reduce_syndrome(reduced_);
   solution_ ^= reduced_;
-  descend(costs);
+  descend(weights);
   return true;
 }
 
@@ -43,12 +43,12 @@ void GreedyOsd::read(IndexSet& chosen) const {
   solution_.for_each([&](int row) { chosen.push_back(basis_.column_at(row)); });
 }
 
-void GreedyOsd::descend(const float* costs) {
-  costs_ = costs;
-  price_rows();
+void GreedyOsd::descend(const float* weights) {
+  weights_ = weights;
+  weigh_rows();
   gains_.clear();
   for (Loop& loop : loops_) {
-    const bool may_gain = loop.is_flipped || costs[loop.column] < 0 || rows_of(loop).meets(savers_);
+    const bool may_gain = loop.is_flipped || weights[loop.column] < 0 || rows_of(loop).meets(savers_);
     if (may_gain && (loop.change = change_of(loop)) < -kLeastGain) gains_.push_back(&loop);
   }
   flips_.clear();
@@ -56,19 +56,19 @@ void GreedyOsd::descend(const float* costs) {
   settle(false);
 }
 
-// Columns are ranked in bands of their ratio, so that few of them are sorted.
-void GreedyOsd::eliminate(const bool* fired, float reach) {
+// Columns are ranked in bands of their LLR, so that few of them are sorted.
+void GreedyOsd::eliminate(const bool* fired, float llr_limit) {
   basis_.reset(*graph_, fired);
   loops_.clear();
   blocks_.clear();
   is_offered_.assign(graph_->variables, false);
   const size_t most_loops = kLeastLoops + kLoopsForACheck * graph_->checks;
-  if (static_cast<size_t>(graph_->variables) <= most_loops) reach = INFINITY;  // a small model can afford them all
+  if (static_cast<size_t>(graph_->variables) <= most_loops) llr_limit = INFINITY;  // a small model can afford them all
   float low = -INFINITY;
-  for (float high : {reach, reach + 2, reach + 6, INFINITY}) {
-    ranking_.sort_coarsely(ratios_, graph_->variables, low, high);
+  for (float high : {llr_limit, llr_limit + 2, llr_limit + 6, INFINITY}) {
+    ranking_.sort_coarsely(llrs_, graph_->variables, low, high);
     for (int rank = 0; rank < ranking_.size(); ++rank) {
-      if ((high > reach || loops_.size() > most_loops) && basis_.spans_syndrome()) return;
+      if ((high > llr_limit || loops_.size() > most_loops) && basis_.spans_syndrome()) return;
       check_interrupt_at(rank);
       offer(ranking_[rank]);
     }
@@ -87,7 +87,7 @@ void GreedyOsd::offer(int column) {
   for (int b = reduced_.range.first; b < reduced_.range.last; ++b) blocks_.push_back(reduced_.blocks[b]);
 }
 
-// BP can settle on a dear error and rule out a plain one, so a column whose checks all fired is always a candidate.
+// BP can settle on a heavy error and rule out a plain one, so a column whose checks all fired is always a candidate.
 void GreedyOsd::offer_plain_faults(const bool* fired) {
   const Graph& graph = *graph_;
   for (int check = 0; check < graph.checks; ++check) {
@@ -100,13 +100,13 @@ void GreedyOsd::offer_plain_faults(const bool* fired) {
   }
 }
 
-void GreedyOsd::price_rows() {
+void GreedyOsd::weigh_rows() {
   savers_.assign_zeros(graph_->checks + 1);
   row_changes_.assign(solution_.blocks.size() * kBlockBits, 0);
   for (int row = 0; row < graph_->checks; ++row) {
     const int column = basis_.column_at(row);
     if (column < 0) continue;
-    row_changes_[row] = solution_.test(row) ? -costs_[column] : costs_[column];
+    row_changes_[row] = solution_.test(row) ? -weights_[column] : weights_[column];
     if (row_changes_[row] < 0) savers_.flip(row);
   }
 }
@@ -117,7 +117,7 @@ void GreedyOsd::sort_by_change(std::vector<Loop*>& loops, size_t count) {
 }
 
 float GreedyOsd::change_of(const Loop& loop) const {
-  return (loop.is_flipped ? -1 : 1) * costs_[loop.column] + rows_of(loop).weighted_sum(row_changes_.data());
+  return (loop.is_flipped ? -1 : 1) * weights_[loop.column] + rows_of(loop).weighted_sum(row_changes_.data());
 }
 
 float GreedyOsd::flip(Loop& loop) {
@@ -142,7 +142,7 @@ float GreedyOsd::take_gains() {
   return total;
 }
 
-// Only a loop through a row that has just begun to save can have become a gain. Returns the change in cost.
+// Only a loop through a row that has just begun to save can have become a gain. Returns the change in weight.
 float GreedyOsd::settle(bool keep_class) {
   float total = 0;
   while (fresh_savers_.range.first < fresh_savers_.range.last) {

@@ -12,15 +12,15 @@ namespace {
 
 // Gains below this are rounding, and count as ties.
 constexpr double kTie = 1e-9;
-// After BP most columns have a ratio above this, and a solution seldom needs them.
+// After BP most columns have an LLR above this, and a solution seldom needs them.
 constexpr float kFirstBand = 8;
 
 // A candidate sets some columns outside the basis; the basis columns then follow from the syndrome.
 class ShotDecoder {
  public:
   bool decode(const Graph& graph, const OsdOptions& options, const bool* syndrome, const float* llrs,
-              const float* costs, bool* correction) {
-    graph_ = &graph, costs_ = costs, correction_ = correction;
+              const float* weights, bool* correction) {
+    graph_ = &graph, weights_ = weights, correction_ = correction;
     std::fill_n(correction, graph.variables, false);
     eliminate(options, syndrome, llrs);
     if (!basis_.spans_syndrome()) return false;
@@ -29,7 +29,7 @@ class ShotDecoder {
     reduced_.assign_zeros(graph.checks + 1);
     basis_.reduce_syndrome(reduced_);
     solution_ ^= reduced_;
-    if (options.method != OsdMethod::kZero) price_rows();
+    if (options.method != OsdMethod::kZero) weigh_rows();
     const int order = std::min<int>(options.order, spare_columns_.size());
     if (options.method == OsdMethod::kExhaustive) try_subsets(order);
     if (options.method == OsdMethod::kCombinationSweep) sweep_combinations(order, llrs);
@@ -38,7 +38,7 @@ class ShotDecoder {
   }
 
  private:
-  // Columns are ranked in bands of their ratio, so that a method that stops early sorts few of them.
+  // Columns are ranked in bands of their LLR, so that a method that stops early sorts few of them.
   void eliminate(const OsdOptions& options, const bool* syndrome, const float* llrs) {
     basis_.reset(*graph_, syndrome);
     spare_columns_.clear();
@@ -64,21 +64,21 @@ class ShotDecoder {
     __builtin_prefetch(graph_->checks_of[ranking_[rank + 8]].begin());
   }
 
-  // What flipping each basis column adds to the cost of the present solution.
-  void price_rows() {
+  // What flipping each basis column adds to the weight of the present solution.
+  void weigh_rows() {
     row_changes_.assign(graph_->checks, 0);
     savers_.assign_zeros(graph_->checks + 1);
     for (int row = 0; row < graph_->checks; ++row) {
       if (basis_.column_at(row) < 0) continue;
-      const float cost = costs_[basis_.column_at(row)];
-      row_changes_[row] = solution_.test(row) ? -cost : cost;
+      const float weight = weights_[basis_.column_at(row)];
+      row_changes_[row] = solution_.test(row) ? -weight : weight;
       if (row_changes_[row] < 0) savers_.flip(row);
     }
   }
 
-  // Flips a column outside the basis, and returns the change in cost.
+  // Flips a column outside the basis, and returns the change in weight.
   double flip(int column) {
-    double change = correction_[column] ? -costs_[column] : costs_[column];
+    double change = correction_[column] ? -weights_[column] : weights_[column];
     correction_[column] ^= true;
     basis_.reduce(column, reduced_);
     solution_ ^= reduced_;
@@ -90,9 +90,9 @@ class ShotDecoder {
     return change;
   }
 
-  // The change in cost that flip(column) would make; exact only where it is below `bound`.
+  // The change in weight that flip(column) would make; exact only where it is below `bound`.
   double change_below(int column, double bound) {
-    double change = correction_[column] ? -costs_[column] : costs_[column];
+    double change = correction_[column] ? -weights_[column] : weights_[column];
     basis_.reduce(column, reduced_);
     reduced_.for_each_shared_with(savers_, [&](int row) { change += row_changes_[row]; });
     for (int b = reduced_.range.first; b < reduced_.range.last && change < bound; ++b)
@@ -162,7 +162,7 @@ class ShotDecoder {
       signature ^= savings_[check].signature;
       most += savings_[check].most;
     }
-    return costs_[column] - (signature ? most : 0) < bound;
+    return weights_[column] - (signature ? most : 0) < bound;
   }
 
   struct Saving {
@@ -171,24 +171,24 @@ class ShotDecoder {
   };
 
   const Graph* graph_ = nullptr;
-  const float* costs_ = nullptr;
+  const float* weights_ = nullptr;
   bool* correction_ = nullptr;
   Ranking ranking_;
   Basis basis_;
   std::vector<int32_t> spare_columns_;  // outside the basis but in its span, likeliest first
   std::vector<uint8_t> is_spare_;
   BitVector solution_, reduced_;
-  BitVector savers_;  // rows whose flip lowers the cost
+  BitVector savers_;  // rows whose flip lowers the weight
   std::vector<float> row_changes_;
   std::vector<Saving> savings_;
 };
 
-void solve_greedily(const Graph& graph, float reach, const OsdBatch& batch, int threads) {
+void solve_greedily(const Graph& graph, float llr_limit, const OsdBatch& batch, int threads) {
   for_each_shot<GreedyOsd>(batch.shots, threads, [&](GreedyOsd& osd, int64_t shot) {
     bool* const correction = batch.corrections + shot * graph.variables;
     std::fill_n(correction, graph.variables, false);
     batch.solved[shot] = osd.solve(graph, batch.syndromes + shot * graph.checks, batch.llrs + shot * graph.variables,
-                                   batch.costs + shot * batch.cost_stride, reach);
+                                   batch.weights + shot * batch.weight_stride, llr_limit);
     IndexSet chosen;
     if (batch.solved[shot]) osd.read(chosen);
     for (int32_t column : chosen) correction[column] = true;
@@ -198,11 +198,11 @@ void solve_greedily(const Graph& graph, float reach, const OsdBatch& batch, int 
 }  // namespace
 
 void ordered_statistics(const Graph& graph, const OsdOptions& options, const OsdBatch& batch, int threads) {
-  if (options.method == OsdMethod::kGreedy) return solve_greedily(graph, options.reach, batch, threads);
+  if (options.method == OsdMethod::kGreedy) return solve_greedily(graph, options.llr_limit, batch, threads);
   for_each_shot<ShotDecoder>(batch.shots, threads, [&](ShotDecoder& decoder, int64_t shot) {
     batch.solved[shot] =
         decoder.decode(graph, options, batch.syndromes + shot * graph.checks, batch.llrs + shot * graph.variables,
-                       batch.costs + shot * batch.cost_stride, batch.corrections + shot * graph.variables);
+                       batch.weights + shot * batch.weight_stride, batch.corrections + shot * graph.variables);
   });
 }
 

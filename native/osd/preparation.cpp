@@ -11,13 +11,13 @@ namespace {
 constexpr int kSampledChecks = 1024;
 // A basis offers only the logical errors with one column outside it, so several are tried.
 constexpr int kOrders = 12;
-constexpr size_t kKeptLogicals = 12;  // every shot prices them
-// A shorter run, in distances, seldom has two places in doubt that do not touch.
+constexpr size_t kKeptLogicals = 12;  // every shot weighs them
+// A shorter run, in distances, seldom has two ambiguous clusters that do not touch.
 constexpr int kLongRun = 3;
-// Up to so many cells, BP on the whole run stays near the cache, and the shots of a batch often need the same slab.
+// Up to so many cells, BP on the whole run stays near the cache, and the shots of a batch often need the same slice.
 constexpr int kLeastCellsForAPeriod = 150;
 
-// On a graph, each component without an exit must have an even number of fired checks.
+// In a graphlike sector, each component without an exit must have an even number of fired checks.
 std::vector<uint64_t> null_signatures_of_graph(const Graph& graph) {
   DisjointSets components;
   components.reset(graph.checks + 1);
@@ -63,10 +63,10 @@ void cut_into_cells(SplitModel& model) {
   if (model.checks / band > kLeastCellsForAPeriod) model.period = find_period(model);
 }
 
-// The rivals of the empty error, when every column costs the same.
+// The complements of the empty error, when every column weighs the same.
 void find_light_logicals(Sector& sector) {
   const Graph& graph = sector.graph;
-  const std::vector<float> costs(graph.variables, 1);
+  const std::vector<float> weights(graph.variables, 1);
   std::vector<float> order(graph.variables);
   std::vector<IndexSet> found, more;
   GreedyOsd osd;
@@ -78,8 +78,8 @@ void find_light_logicals(Sector& sector) {
       const bool is_sampled = !checks.size() || checks.end()[-1] < kSampledChecks;
       order[column] = is_sampled ? std::min(checks.size(), 8) + 8 * noise : INFINITY;
     }
-    osd.solve(sector, {}, order.data(), costs.data(), 16);
-    osd.challenge(INFINITY, more);
+    osd.solve(sector, {}, order.data(), weights.data(), 16);
+    osd.complementary_gap(INFINITY, more);
     found.insert(found.end(), more.begin(), more.end());
   }
   std::sort(found.begin(), found.end(),

@@ -15,7 +15,7 @@ namespace qptorch {
 
 class Ranking {
  public:
-  // Ranks the columns whose ratio is in [low, high).
+  // Ranks the columns whose LLR is in [low, high).
   void sort(const float* llrs, int columns, float low, float high) {
     entries_.resize(columns + 1);
     size_t kept = 0;
@@ -28,7 +28,7 @@ class Ranking {
     else radix_sort();
   }
 
-  // The same, but ratios within a small step of each other count as ties. One counting pass then sorts them.
+  // The same, but LLRs within a small step of each other count as ties. One counting pass then sorts them.
   void sort_coarsely(const float* llrs, int columns, float low, float high) {
     if (high == INFINITY) return sort(llrs, columns, low, high);
     spare_.resize(std::max<size_t>(spare_.size(), columns));
@@ -36,10 +36,10 @@ class Ranking {
     size_t kept = 0;
     for (int first = 0; first < columns; first += kLanes) {
       const int count = std::min(kLanes, columns - first);
-      const Floats ratios = load(llrs + first, count);
+      const Floats own = load(llrs + first, count);
       const Ints steps =
-          __builtin_convertvector(clamp((ratios - high) * kStepsInUnit + 1.0f * kSteps, 0, kSteps - 1), Ints);
-      unsigned lanes = lanes_above(-ratios, -high) & ~lanes_above(-ratios, -low) & ((1u << count) - 1);
+          __builtin_convertvector(clamp((own - high) * kStepsInUnit + 1.0f * kSteps, 0, kSteps - 1), Ints);
+      unsigned lanes = lanes_above(-own, -high) & ~lanes_above(-own, -low) & ((1u << count) - 1);
       for (; lanes; lanes &= lanes - 1) {
         const int lane = __builtin_ctz(lanes);
         spare_[kept++] = uint64_t(steps[lane]) << 32 | (first + lane);

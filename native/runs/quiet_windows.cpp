@@ -39,8 +39,8 @@ void run_shots(Span<const QuietWindow*> windows, const QuietRun& run, int64_t fi
   Evidence* evidence = run.evidence + first;
   for (const QuietWindow* window : windows) {
     const Shots shots{count, {&run.residual(first, first_row), run.residual.shot_stride},
-                      {window->task.prices->priors.data(), 0, 1}, nullptr, nullptr, errors.data(), converged.get(),
-                      solved.get(), evidence};
+                      {window->task.shared_weights->priors.data(), 0, 1}, nullptr, nullptr, errors.data(),
+                      converged.get(), solved.get(), evidence};
     tiers->solve(window->task, shots);
     for (int64_t i = 0; i < count; ++i) {
       run.converged[first + i] &= converged[i], run.solved[first + i] &= solved[i];

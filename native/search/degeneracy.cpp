@@ -4,8 +4,8 @@
 
 namespace qptorch {
 
-void Degeneracy::open(const SplitModel& model, const float* costs) {
-  model_ = &model, costs_ = costs, is_indexed_ = false;
+void Degeneracy::open(const SplitModel& model, const float* weights) {
+  model_ = &model, weights_ = weights, is_indexed_ = false;
 }
 
 void Degeneracy::index() {
@@ -56,20 +56,20 @@ float Degeneracy::entropy_of(int first, int second) {
 double Degeneracy::odds_of_exchange(int first, int second) {
   rows_.clear();
   uint64_t effect = 0;
-  float cost = 0;
+  float weight = 0;
   for (int mechanism : {first, second}) {
     if (mechanism < 0) continue;
     model_->for_rows(mechanism, [&](int row) { rows_.push_back(row); });
-    effect ^= effects_[mechanism], cost += costs_[mechanism];
+    effect ^= effects_[mechanism], weight += weights_[mechanism];
   }
   cancel_pairs(rows_);
   if (rows_.empty()) return 0;
   double odds = 0;
   const auto offer = [&](int mechanism) {
     if (mechanism == first || mechanism == second) return;
-    if (effects_[mechanism] == effect) odds += std::exp(double{cost} - costs_[mechanism]);
+    if (effects_[mechanism] == effect) odds += std::exp(double{weight} - weights_[mechanism]);
     else if (const int other = find(effect ^ effects_[mechanism]); other >= 0)
-      odds += std::exp(double{cost} - costs_[mechanism] - costs_[other]);
+      odds += std::exp(double{weight} - weights_[mechanism] - weights_[other]);
   };
   const auto [side, check] = model_->places[rows_[0]];
   const Sector& sector = model_->sectors[side];

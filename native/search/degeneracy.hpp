@@ -1,4 +1,4 @@
-// How many errors of a class are nearly as likely as its cheapest one.
+// How many errors of a class are nearly as likely as its lightest one.
 //
 // Any one or two of an error's mechanisms can often be exchanged for two others that flip the same. The exchanges are
 // taken as independent, so each multiplies the error's probability by one plus its own odds.
@@ -12,7 +12,7 @@ namespace qptorch {
 
 class Degeneracy {
  public:
-  void open(const SplitModel& model, const float* costs);
+  void open(const SplitModel& model, const float* weights);
 
   // The logarithm of that product, over the exchanges that involve a mechanism outside `shared`.
   float entropy(const Error& error, const Error& shared);
@@ -29,7 +29,7 @@ class Degeneracy {
   double odds_of_exchange(int first, int second);
 
   const SplitModel* model_ = nullptr;
-  const float* costs_ = nullptr;
+  const float* weights_ = nullptr;
   bool is_indexed_ = false;
   std::vector<uint64_t> effects_;  // a hash of what each mechanism flips; the XOR of two is that of their sum
   std::vector<Slot> table_;

@@ -10,15 +10,15 @@ namespace qptorch {
 
 struct Cluster {
   uint64_t key = 0;  // zero in a window unless it holds a committed mechanism, as later windows decide the others
-  float change = 0;  // in cost, if ours flips it
+  float change = 0;  // in weight, if ours flips it
   bool is_committed = false;
 };
 
 class Difference {
  public:
-  // cost(mechanism) is its log-likelihood ratio.
-  template <class Cost>
-  void compare(const SplitModel& model, Cost cost, const Error& ours, const Error& theirs) {
+  // weight(mechanism) is its log-likelihood ratio.
+  template <class Weight>
+  void compare(const SplitModel& model, Weight weight, const Error& ours, const Error& theirs) {
     mechanisms.clear();
     std::set_symmetric_difference(ours.begin(), ours.end(), theirs.begin(), theirs.end(),
                                   std::back_inserter(mechanisms));
@@ -30,7 +30,8 @@ class Difference {
       next_of_ours = std::lower_bound(next_of_ours, ours.end(), mechanism);
       Cluster& cluster = clusters[cluster_of[i]];
       cluster.key ^= model.key_of_mechanism(mechanism);
-      cluster.change += next_of_ours != ours.end() && *next_of_ours == mechanism ? -cost(mechanism) : cost(mechanism);
+      cluster.change +=
+          next_of_ours != ours.end() && *next_of_ours == mechanism ? -weight(mechanism) : weight(mechanism);
       cluster.is_committed |= model.is_committed(mechanism);
     }
     for (Cluster& cluster : clusters) cluster.key *= cluster.is_committed;

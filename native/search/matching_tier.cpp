@@ -1,12 +1,12 @@
 #include "search/matching_tier.hpp"
 
-#include "search/slabs.hpp"
+#include "search/time_slices.hpp"
 
 namespace qptorch {
 namespace {
 
-// Of the checks fired: under a burst, or at circuit noise over 0.003. Slabs cost less in a run with a period, and there
-// they pay up to a noise of 0.004.
+// Of the checks fired: under a burst, or at circuit noise over 0.003. Slices cost less in a run with a period, and
+// there they pay up to a noise of 0.004.
 constexpr float kCrowded = 0.05f, kCrowdedWithAPeriod = 0.065f;
 
 }  // namespace
@@ -15,43 +15,46 @@ bool MatchingTier::is_crowded() const {
   return fired_[0].size() > (model_->period ? kCrowdedWithAPeriod : kCrowded) * model_->sectors[0].graph.checks;
 }
 
-// In a crowded shot, a slab's second matching costs more than BP on the whole run.
-int MatchingTier::fine_cells() const { return is_crowded() ? 0 : most_cells_in_doubt(*model_); }
+// In a crowded shot, a slice's second matching costs more than BP on the whole run.
+int MatchingTier::fine_cells() const { return is_crowded() ? 0 : most_ambiguous_cells(*model_); }
 
-void MatchingTier::open(const SplitModel& model, const TierOptions& options, const Shots& shots, const Prices* shared) {
+void MatchingTier::open(const SplitModel& model, const TierOptions& options, const Shots& shots,
+                        const SharedWeights* shared) {
   model_ = &model, options_ = &options, shots_ = &shots, shared_ = shared;
 }
 
-void MatchingTier::price(const Lanes& lanes) {
+void MatchingTier::weigh(const Lanes& lanes) {
   lanes_ = lanes;
-  const bool may_need_error = shots_->needs_errors() || most_cells_in_doubt(*model_);
-  if (!shared_) costs_.compute(*model_, shots_->priors, lanes, may_need_error ? model_->sides() : model_->deciding);
+  const bool may_need_error = shots_->needs_errors() || most_ambiguous_cells(*model_);
+  if (!shared_)
+    column_weights_.compute(*model_, shots_->priors, lanes, may_need_error ? model_->sides() : model_->deciding);
 }
 
 bool MatchingTier::match(int lane) {
   const SplitModel& model = *model_;
-  const int64_t shot = opinion_.shot = lanes_.shots[lane_ = lane];
+  const int64_t shot = first_pass_.shot = lanes_.shots[lane_ = lane];
   if (!(shots_->solved[shot] = model.read_syndrome(shots_->syndromes, shot, fired_))) return true;
   if (settle_by_table(shot)) return true;
-  opinion_.answers.clear();
+  first_pass_.answers.clear();
   float least = INFINITY;
   for (int side = 0; side < model.deciding; ++side) {
-    const float gap = match_and_challenge(side);
+    const float gap = match_and_find_gap(side);
     lifter_.chosen[side] = decoder_.chosen();
-    if (gap < options_->matching_doubt) opinion_.answers.push_back({side, decoder_.rival(), true});
+    if (gap < options_->matching_threshold) first_pass_.answers.push_back({side, decoder_.complement(), true});
     least = std::min(least, gap);
   }
   // Later windows inherit all that this one commits, not just its class. Without BP on crowded windows, a burst took
   // 13% more failures.
-  const float doubt = options_->matching_doubt;
-  const bool goes_on = least < doubt || (model.has_open_end && doubt > 0 && is_crowded());
-  shots_->evidence[shot] = {goes_on ? std::min(least, doubt) : least};
+  const float threshold = options_->matching_threshold;
+  const bool goes_on = least < threshold || (model.has_open_end && threshold > 0 && is_crowded());
+  shots_->evidence[shot] = {goes_on ? std::min(least, threshold) : least};
   shots_->converged[shot] = true;
   if (goes_on) {
-    for (int side = 0; side < model.deciding; ++side) opinion_.answers.push_back({side, lifter_.chosen[side], false});
-    cells_in_doubt_.clear();
+    for (int side = 0; side < model.deciding; ++side)
+      first_pass_.answers.push_back({side, lifter_.chosen[side], false});
+    ambiguous_cells_.clear();
     if (fine_cells() && model.deciding == 1 && model.sectors[0].edges->silent.empty())
-      cells_in_doubt_ = decoder_.cells_in_doubt();
+      ambiguous_cells_ = decoder_.ambiguous_cells();
     return false;
   }
   if (shots_->needs_errors()) shots_->answer(model, shot, error());
@@ -63,37 +66,37 @@ bool MatchingTier::match(int lane) {
 bool MatchingTier::settle_by_table(int64_t shot) {
   if (!shared_ || !shared_->table || shots_->needs_errors() || fired_[0].size() > DistanceTable::kMostDefects)
     return false;
-  const auto [gap, flips] = shared_->table->judge(fired_[0]);
-  if (!gap || nats_of(gap) < options_->matching_doubt) return false;
+  const auto [gap, flips] = shared_->table->decode(fired_[0]);
+  if (!gap || nats_of(gap) < options_->matching_threshold) return false;
   shots_->evidence[shot] = {gap < ticks_of(options_->horizon) ? nats_of(gap) : INFINITY};
   for (uint64_t left = flips; left; left &= left - 1)
     shots_->flips[shot * model_->observables + __builtin_ctzll(left)] = true;
   return shots_->converged[shot] = true;
 }
 
-// Ties fall differently under another limit, so a rival always comes from the nearer one. Which limit is tried
+// Ties fall differently under another limit, so a complement always comes from the nearer one. Which limit is tried
 // first changes no result, and follows the last shot.
-float MatchingTier::match_and_challenge(int side) {
-  const float doubt = options_->matching_doubt, horizon = options_->horizon;
+float MatchingTier::match_and_find_gap(int side) {
+  const float threshold = options_->matching_threshold, horizon = options_->horizon;
   const auto near = [&] {
     match_side(side);
-    return decoder_.challenge(doubt, shared_ ? &shared_->near[side] : nullptr, fine_cells());
+    return decoder_.complementary_gap(threshold, shared_ ? &shared_->near[side] : nullptr, fine_cells());
   };
   const auto far = [&] {
     match_side(side);
-    return decoder_.challenge(horizon, shared_ ? &shared_->far[side] : nullptr);
+    return decoder_.complementary_gap(horizon, shared_ ? &shared_->far[side] : nullptr);
   };
-  if (horizon <= doubt) return near();
-  float gap = was_in_doubt_ ? near() : far();
-  if (was_in_doubt_ != (gap < doubt)) gap = was_in_doubt_ ? far() : near();
-  was_in_doubt_ = gap < doubt;
+  if (horizon <= threshold) return near();
+  float gap = was_ambiguous_ ? near() : far();
+  if (was_ambiguous_ != (gap < threshold)) gap = was_ambiguous_ ? far() : near();
+  was_ambiguous_ = gap < threshold;
   return gap;
 }
 
 void MatchingTier::match_side(int side) {
   const Sector& sector = model_->sectors[side];
-  if (!shared_) weights_.assign(costs_.of(side, lane_), sector.graph.variables);
-  decoder_.solve(sector, shared_ ? shared_->weights[side] : weights_, fired_[side]);
+  if (!shared_) edge_weights_.assign(column_weights_.of(side, lane_), sector.graph.variables);
+  decoder_.solve(sector, shared_ ? shared_->edge_weights[side] : edge_weights_, fired_[side]);
 }
 
 Error& MatchingTier::error() {
@@ -101,11 +104,11 @@ Error& MatchingTier::error() {
     match_side(1);
     lifter_.chosen[1] = decoder_.chosen();
   } else if (model_->deciding < model_->sides()) {
-    const float* const costs = shared_ ? shared_->costs[1].data() : costs_.of(1, lane_);
-    osd_.solve(model_->sectors[1], fired_[1], costs, costs, options_->matching_doubt);
+    const float* const weights = shared_ ? shared_->weights[1].data() : column_weights_.of(1, lane_);
+    osd_.solve(model_->sectors[1], fired_[1], weights, weights, options_->matching_threshold);
     osd_.read(lifter_.chosen[1]);
   }
-  lifter_.lift(*model_, shots_->costs(opinion_.shot), error_);
+  lifter_.lift(*model_, shots_->weights(first_pass_.shot), error_);
   return error_;
 }
 

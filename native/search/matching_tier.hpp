@@ -1,9 +1,9 @@
-// The first tier, where the observables' sectors are graphs: matching on the priors settles a shot whose gap is wide.
+// The first tier, if the observables' sectors are graphlike: matching on the priors settles a shot whose gap is wide.
 #pragma once
 
 #include "osd/greedy.hpp"
 #include "search/options.hpp"
-#include "search/prices.hpp"
+#include "search/prior_weights.hpp"
 #include "search/shots.hpp"
 
 namespace qptorch {
@@ -11,40 +11,40 @@ namespace qptorch {
 class MatchingTier {
  public:
   // `shared` is null unless the shots share their priors.
-  void open(const SplitModel& model, const TierOptions& options, const Shots& shots, const Prices* shared);
+  void open(const SplitModel& model, const TierOptions& options, const Shots& shots, const SharedWeights* shared);
 
   // Turns to these shots. `match` then takes each by its lane.
-  void price(const Lanes& lanes);
+  void weigh(const Lanes& lanes);
 
-  // Answers the shot and returns true, or leaves it in doubt.
+  // Answers the shot and returns true, or leaves it ambiguous.
   bool match(int lane);
 
-  // Of the shot that is in doubt.
-  Opinion& opinion() { return opinion_; }
-  const IndexSet& cells_in_doubt() const { return cells_in_doubt_; }  // empty unless slabs may decide it
-  Error& error();                                                     // matching's answer, in both sectors
+  // Of the ambiguous shot.
+  FirstPass& first_pass() { return first_pass_; }
+  const IndexSet& ambiguous_cells() const { return ambiguous_cells_; }  // empty unless slices may decide it
+  Error& error();                                                       // matching's answer, in both sectors
 
  private:
   bool is_crowded() const;
   int fine_cells() const;
   bool settle_by_table(int64_t shot);
-  float match_and_challenge(int side);
+  float match_and_find_gap(int side);
   void match_side(int side);
 
   const SplitModel* model_ = nullptr;
   const TierOptions* options_ = nullptr;
   const Shots* shots_ = nullptr;
-  const Prices* shared_ = nullptr;
+  const SharedWeights* shared_ = nullptr;
   Lanes lanes_;
   int lane_ = 0;
-  bool was_in_doubt_ = false;
-  ColumnCosts costs_;
-  Weights weights_;
+  bool was_ambiguous_ = false;
+  ColumnWeights column_weights_;
+  EdgeWeights edge_weights_;
   GraphDecoder decoder_;
   GreedyOsd osd_;
   Lifter lifter_;
-  IndexSet fired_[2], cells_in_doubt_;
-  Opinion opinion_;
+  IndexSet fired_[2], ambiguous_cells_;
+  FirstPass first_pass_;
   Error error_;
 };
 

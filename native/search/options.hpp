@@ -1,18 +1,18 @@
-// The settings of the tiers, in the order of qptorch/solvers/kernels/interface.py.
+// The settings of the tiers, named as in qptorch/solvers/kernels/interface.py.
 #pragma once
 
-#include "search/trials.hpp"
+#include "search/ensemble.hpp"
 
 namespace qptorch {
 
 struct TierOptions {
-  float matching_doubt;  // a narrower gap on the priors sends the shot on to BP
-  int iterations;        // of BP
-  float reach;           // OSD always considers columns with a ratio below this
-  float doubt;           // after BP, a rival that costs less than this starts a search
-  float unrest;          // and so does, off a graph, an answer with more unrest than this
-  float horizon;         // gaps are measured up to this, if that is more than the doubt
-  SearchOptions search;
+  float matching_threshold;  // a narrower gap on the priors sends the shot on to BP
+  int iterations;            // of BP
+  float osd_llr_limit;       // OSD always considers columns with an LLR below this
+  float bp_threshold;        // after BP, a complementary gap below this starts a search
+  float disagreement_limit;  // and so does, on a hypergraph, an answer with more disagreement than this
+  float horizon;             // gaps are measured up to this, if that is more than the thresholds
+  EnsembleOptions ensemble;
 };
 
 }  // namespace qptorch

@@ -1,4 +1,4 @@
-// One face for the two ways to solve a sector: matching on a graph, and greedy OSD elsewhere.
+// One face for the two ways to solve a sector: matching if it is graphlike, and greedy OSD on a hypergraph.
 #pragma once
 
 #include "matching/graph_decoder.hpp"
@@ -8,16 +8,16 @@ namespace qptorch {
 
 class SectorDecoder {
  public:
-  // Matching needs only the costs. False if no error fires these checks.
-  bool solve(const Sector& sector, const IndexSet& fired, const float* ratios, const float* costs, float reach) {
+  // Matching needs only the weights. False if no error fires these checks.
+  bool solve(const Sector& sector, const IndexSet& fired, const float* llrs, const float* weights, float llr_limit) {
     sector_ = &sector, fired_ = &fired;
-    return sector.edges ? match(costs) : osd_.solve(sector, fired, ratios, costs, reach);
+    return sector.edges ? match(weights) : osd_.solve(sector, fired, llrs, weights, llr_limit);
   }
 
-  // Improves the answer under other costs.
-  void descend(const float* costs) {
-    if (sector_->edges) match(costs);
-    else osd_.descend(costs);
+  // Improves the answer under other weights.
+  void descend(const float* weights) {
+    if (sector_->edges) match(weights);
+    else osd_.descend(weights);
   }
 
   void read(IndexSet& chosen) const {
@@ -25,33 +25,33 @@ class SectorDecoder {
     else osd_.read(chosen);
   }
 
-  // The gap, measured up to the doubt or the horizon, and the changes that lead to rivals within the doubt.
+  // The gap, measured up to the threshold or the horizon, and the changes that give complements within the threshold.
   // OSD may move to a better answer on the way.
-  float challenge(float doubt, float horizon, std::vector<IndexSet>& changes) {
-    if (!sector_->edges) return osd_.challenge(doubt, changes);
+  float complementary_gap(float threshold, float horizon, std::vector<IndexSet>& changes) {
+    if (!sector_->edges) return osd_.complementary_gap(threshold, changes);
     changes.clear();
-    const float gap = matching_.challenge(doubt, nullptr, 0);
-    if (gap < doubt) toggle(matching_.chosen(), changes.emplace_back(matching_.rival()));
-    return gap < doubt || horizon <= doubt ? gap : matching_.challenge(horizon);
+    const float gap = matching_.complementary_gap(threshold, nullptr, 0);
+    if (gap < threshold) toggle(matching_.chosen(), changes.emplace_back(matching_.complement()));
+    return gap < threshold || horizon <= threshold ? gap : matching_.complementary_gap(horizon);
   }
 
-  // The cheapest answer in another class that it finds. Matching looks as far as `limit`.
-  bool read_rival(float limit, IndexSet& rival) {
-    if (sector_->edges ? matching_.challenge(limit) >= limit : !osd_.take_rival()) return false;
-    if (sector_->edges) rival = matching_.rival();
-    else osd_.read(rival);
+  // The lightest answer in another class that it finds. Matching looks as far as `limit`.
+  bool read_complement(float limit, IndexSet& complement) {
+    if (sector_->edges ? matching_.complementary_gap(limit) >= limit : !osd_.take_complement()) return false;
+    if (sector_->edges) complement = matching_.complement();
+    else osd_.read(complement);
     return true;
   }
 
  private:
-  bool match(const float* costs) {
-    weights_.assign(costs, sector_->graph.variables);
-    return matching_.solve(*sector_, weights_, *fired_);
+  bool match(const float* weights) {
+    edge_weights_.assign(weights, sector_->graph.variables);
+    return matching_.solve(*sector_, edge_weights_, *fired_);
   }
 
   const Sector* sector_ = nullptr;
   const IndexSet* fired_ = nullptr;
-  Weights weights_;
+  EdgeWeights edge_weights_;
   GraphDecoder matching_;
   GreedyOsd osd_;
 };

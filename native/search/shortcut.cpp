@@ -5,9 +5,9 @@
 namespace qptorch {
 namespace {
 
-constexpr int kLongestWay = 5;      // each further column costs some thirty times as much
-constexpr int kLeastExcess = 2;     // of a cluster's faults, over its detections and over a shortcut's
-constexpr int kLeastCluster = 6;    // OSD does not miss the ways that a smaller one may have
+constexpr int kLongestWay = 5;       // each further column costs some thirty times as much
+constexpr int kLeastExcess = 2;      // of a cluster's faults, over its detections and over a shortcut's
+constexpr int kLeastCluster = 6;     // OSD does not miss the ways that a smaller one may have
 constexpr int kMostSteps = 4 << 20;  // for a cluster
 
 }  // namespace

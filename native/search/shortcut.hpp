@@ -1,5 +1,6 @@
 // A few faults that nearly close a loop fire almost no check. BP then trusts the silent ones between them, and every
-// perturbed copy goes a longer way round. So where a cluster has more faults than detections, all short ways are tried.
+// ensemble member goes a longer way round.
+// So where a cluster has more faults than detections, all short ways are tried.
 #pragma once
 
 #include "base/row_clusters.hpp"

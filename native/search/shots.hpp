@@ -6,16 +6,18 @@
 
 namespace qptorch {
 
-// What is known about how sure an answer is. qptorch/solvers/confidence.py reads these, in this order.
+// A complement is a correction in another logical class, and a (complementary) gap is what it weighs more.
+// This is what is known about how sure an answer is. qptorch/solvers/confidence.py reads these, in this order.
 struct Evidence {
   // A gap is negative where a later tier overruled that answer, and infinite past the horizon.
-  float first_gap = NAN;   // of matching on the priors; NaN off a graph
-  float second_gap = NAN;  // on BP's costs; NaN if matching settled the shot
-  float margin = NAN;      // of the search; NaN without one
-  float agreement = 1;     // the share of its members that came to the same class
-  float disputed = 0;      // the checks that it started from
-  float unrest = 0;        // off a graph, as in unrest.hpp
-  float rival_cost = INFINITY;  // by the priors, over the answer's: the least of any error in another class that was met
+  float first_gap = NAN;       // of matching on the priors; NaN on a hypergraph
+  float second_gap = NAN;      // on BP's weights; NaN if matching settled the shot
+  float margin = NAN;          // of the search; NaN without one
+  float agreement = 1;         // the share of its members that came to the same class
+  float ambiguous_checks = 0;  // the checks that it started from
+  float disagreement = 0;      // on a hypergraph, as in disagreement.hpp
+  // By the priors, and over the answer's weight: the least of any complement that was met.
+  float complement_weight = INFINITY;
 };
 
 struct Shots {
@@ -48,8 +50,8 @@ struct Shots {
     }
   }
 
-  auto costs(int64_t shot) const {
-    return [this, shot](int mechanism) { return cost_of(priors(shot, mechanism)); };
+  auto weights(int64_t shot) const {
+    return [this, shot](int mechanism) { return weight_of(priors(shot, mechanism)); };
   }
 
  private:
@@ -58,12 +60,12 @@ struct Shots {
   }
 };
 
-// What the matching tier found for a shot that it left in doubt.
-struct Opinion {
+// What the matching tier found for a shot that it left ambiguous.
+struct FirstPass {
   struct Answer {
     int side;
     IndexSet columns;
-    bool is_rival;
+    bool is_complement;
   };
   int64_t shot;
   std::vector<Answer> answers;

@@ -4,7 +4,7 @@ namespace qptorch {
 
 void Tiers::open(const Task& task, const Shots& shots) {
   task_ = &task, shots_ = &shots, has_priors_ = false;
-  matching_.open(task.model, task.options, shots, task.prices);
+  matching_.open(task.model, task.options, shots, task.shared_weights);
   waiting.clear();
 }
 
@@ -14,29 +14,29 @@ void Tiers::start(const Lanes& lanes) {
     for (int lane = 0; lane < lanes.count; ++lane) waiting.push_back({lanes.shots[lane], {}});
     return;
   }
-  matching_.price(lanes);
+  matching_.weigh(lanes);
   for (int lane = 0; lane < lanes.count; ++lane) {
     if (matching_.match(lane)) continue;
-    const std::vector<RowRange> slabs = slabs_around(task_->model, matching_.cells_in_doubt());
-    if (slabs.empty()) waiting.push_back(matching_.opinion());
-    else slabs_.add(task_->model, lanes.shots[lane], matching_.error(), slabs);
+    const std::vector<RowRange> slices = slices_around(task_->model, matching_.ambiguous_cells());
+    if (slices.empty()) waiting.push_back(matching_.first_pass());
+    else slices_.add(task_->model, lanes.shots[lane], matching_.error(), slices);
   }
 }
 
-void Tiers::decide_slabs() {
-  const bool priors_repeat = task_->prices && task_->prices->priors_repeat;
-  slabs_.decide(task_->model, *shots_, priors_repeat, task_->options.matching_doubt,
-                [this](const SplitModel& slab, const Shots& shots) { solve_slab(slab, shots); });
+void Tiers::decide_slices() {
+  const bool priors_repeat = task_->shared_weights && task_->shared_weights->priors_repeat;
+  slices_.decide(task_->model, *shots_, priors_repeat, task_->options.matching_threshold,
+                 [this](const SplitModel& slice, const Shots& shots) { solve_slice(slice, shots); });
 }
 
-void Tiers::solve_slab(const SplitModel& slab, const Shots& shots) {
+void Tiers::solve_slice(const SplitModel& slice, const Shots& shots) {
   const TierOptions& options = task_->options;
-  std::optional<Prices> prices;
+  std::optional<SharedWeights> shared_weights;
   if (!shots.priors.shot_stride && shots.count > 1)
-    prices.emplace(slab, std::vector(shots.priors.data, shots.priors.data + slab.mechanisms()), options.matching_doubt,
-                   options.horizon);
+    shared_weights.emplace(slice, std::vector(shots.priors.data, shots.priors.data + slice.mechanisms()),
+                           options.matching_threshold, options.horizon);
   if (!inner_) inner_ = std::make_unique<Tiers>();
-  inner_->solve({slab, options, prices ? &*prices : nullptr}, shots);
+  inner_->solve({slice, options, shared_weights ? &*shared_weights : nullptr}, shots);
 }
 
 void Tiers::finish(bool all) {
@@ -49,12 +49,12 @@ void Tiers::finish(bool all) {
     bp_.run(shots_->syndromes, lanes, task_->options.iterations);
     Beliefs beliefs{};
     for (int side = 0; side < model.sides(); ++side) {
-      for (auto* values : {ratios_, costs_}) grow(values[side], size_t{kLanes} * model.sectors[side].graph.variables);
-      bp_.report(side, lanes.count, ratios_[side].data(), costs_[side].data());
-      beliefs.ratios[side] = ratios_[side].data(), beliefs.costs[side] = costs_[side].data();
+      for (auto* values : {llrs_, weights_}) grow(values[side], size_t{kLanes} * model.sectors[side].graph.variables);
+      bp_.report(side, lanes.count, llrs_[side].data(), weights_[side].data());
+      beliefs.llrs[side] = llrs_[side].data(), beliefs.weights[side] = weights_[side].data();
     }
     for (int lane = 0; lane < lanes.count; ++lane)
-      arbiter_.decide(model, task_->options, *shots_, waiting[lane], beliefs.row(model, lane));
+      post_processor_.decide(model, task_->options, *shots_, waiting[lane], beliefs.row(model, lane));
     waiting.erase(waiting.begin(), waiting.begin() + lanes.count);
   }
 }
@@ -65,7 +65,7 @@ void Tiers::solve(const Task& task, const Shots& shots) {
     start(Lanes::from(first, shots.count));
     finish(first + kLanes >= shots.count);
   }
-  decide_slabs();
+  decide_slices();
 }
 
 namespace {
@@ -81,7 +81,7 @@ void start_on_threads(const Task& task, const Shots& shots, int threads, Work wo
       tiers->start(Lanes::from(first, shots.count));
       work(*tiers, false);
     }
-    tiers->decide_slabs();
+    tiers->decide_slices();
     work(*tiers, true);
   });
 }
@@ -92,22 +92,23 @@ void solve_shots(const Task& task, const Shots& shots, int threads) {
   start_on_threads(task, shots, threads, [](Tiers& tiers, bool is_last) { tiers.finish(is_last); });
 }
 
-std::vector<Opinion> start_shots(const Task& task, const Shots& shots, int threads) {
-  std::vector<Opinion> opinions;
+std::vector<FirstPass> start_shots(const Task& task, const Shots& shots, int threads) {
+  std::vector<FirstPass> first_passes;
   std::mutex mutex;
   start_on_threads(task, shots, threads, [&](Tiers& tiers, bool is_last) {
     if (!is_last) return;
     std::lock_guard<std::mutex> lock(mutex);
-    std::move(tiers.waiting.begin(), tiers.waiting.end(), std::back_inserter(opinions));
+    std::move(tiers.waiting.begin(), tiers.waiting.end(), std::back_inserter(first_passes));
   });
-  std::sort(opinions.begin(), opinions.end(), [](const Opinion& a, const Opinion& b) { return a.shot < b.shot; });
-  return opinions;
+  std::sort(first_passes.begin(), first_passes.end(),
+            [](const FirstPass& a, const FirstPass& b) { return a.shot < b.shot; });
+  return first_passes;
 }
 
-void finish_shots(const Task& task, const Shots& shots, const std::vector<Opinion>& opinions,
+void finish_shots(const Task& task, const Shots& shots, const std::vector<FirstPass>& first_passes,
                   const Beliefs& first_beliefs, int threads) {
-  for_each_shot<Arbiter>(opinions.size(), threads, [&](Arbiter& arbiter, int64_t row) {
-    arbiter.decide(task.model, task.options, shots, opinions[row], first_beliefs.row(task.model, row));
+  for_each_shot<PostProcessor>(first_passes.size(), threads, [&](PostProcessor& post_processor, int64_t row) {
+    post_processor.decide(task.model, task.options, shots, first_passes[row], first_beliefs.row(task.model, row));
   });
 }
 

@@ -1,17 +1,17 @@
 // The tiers in order. A shot's answer is the same on each of these routes, and among any other shots.
 #pragma once
 
-#include "search/arbiter.hpp"
+#include "search/post_processor.hpp"
 #include "search/matching_tier.hpp"
-#include "search/slabs.hpp"
+#include "search/time_slices.hpp"
 
 namespace qptorch {
 
-// What all shots of a batch share. `prices` is null unless that includes their priors.
+// What all shots of a batch share. `shared_weights` is null unless that includes their priors.
 struct Task {
   const SplitModel& model;
   const TierOptions& options;
-  const Prices* prices;
+  const SharedWeights* shared_weights;
 };
 
 // One thread's tiers.
@@ -23,7 +23,7 @@ class Tiers {
   void start(const Lanes& lanes);
 
   // Answers all others that were started.
-  void decide_slabs();
+  void decide_slices();
 
   // Answers the waiting shots, a vector at a time. Unless `all` are asked for, those that fill no vector wait on.
   void finish(bool all);
@@ -31,27 +31,27 @@ class Tiers {
   // All of those steps, for all shots.
   void solve(const Task& task, const Shots& shots);
 
-  std::vector<Opinion> waiting;
+  std::vector<FirstPass> waiting;
 
  private:
-  void solve_slab(const SplitModel& slab, const Shots& shots);
+  void solve_slice(const SplitModel& slice, const Shots& shots);
 
   const Task* task_ = nullptr;
   const Shots* shots_ = nullptr;
   MatchingTier matching_;
   SectorBp bp_;
   bool has_priors_ = false;
-  std::vector<float> ratios_[2], costs_[2];
-  Arbiter arbiter_;
-  SlabQueue slabs_;
-  std::unique_ptr<Tiers> inner_;  // for slabs
+  std::vector<float> llrs_[2], weights_[2];
+  PostProcessor post_processor_;
+  TimeSliceQueue slices_;
+  std::unique_ptr<Tiers> inner_;  // for slices
 };
 
 void solve_shots(const Task& task, const Shots& shots, int threads);
 
-// The same in two halves, for BP on a device between them. The opinions are in the order of their shots.
-std::vector<Opinion> start_shots(const Task& task, const Shots& shots, int threads);
-void finish_shots(const Task& task, const Shots& shots, const std::vector<Opinion>& opinions,
+// The same in two halves, for BP on a device between them. The first-pass results are in the order of their shots.
+std::vector<FirstPass> start_shots(const Task& task, const Shots& shots, int threads);
+void finish_shots(const Task& task, const Shots& shots, const std::vector<FirstPass>& first_passes,
                   const Beliefs& first_beliefs, int threads);
 
 }  // namespace qptorch

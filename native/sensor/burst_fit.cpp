@@ -7,15 +7,15 @@
 namespace qptorch {
 namespace {
 
-constexpr float kLargestRatio = 1e30f;   // of a place's likelihoods
-constexpr float kLeastFactor = 1e-6f;    // of one column
-constexpr float kLargestRemoved = 12;    // of a place's exposure; beyond it the bias has no digits left
-constexpr float kNegligibleChance = 1e-4f;  // is made zero, so that skipping it changes no lane's result
-constexpr int kSteps = 4;  // that are tried, each twice the last, up to the whole move
+constexpr float kLargestRatio = 1e30f;           // of a place's likelihoods
+constexpr float kLeastFactor = 1e-6f;            // of one column
+constexpr float kLargestRemoved = 12;            // of a place's exposure; beyond it the bias has no digits left
+constexpr float kNegligibleProbability = 1e-4f;  // is made zero, so that skipping it changes no lane's result
+constexpr int kSteps = 4;                        // that are tried, each twice the last, up to the whole move
 constexpr float kShortestStep = 1.0f / (1 << (kSteps - 1));
-constexpr float kLargestMove = 40;  // of a column's exposure
+constexpr float kLargestMove = 40;     // of a column's exposure
 constexpr float kStartsSurprise = 25;  // nats, for rates that no shape has been fitted to; about a usual burst's
-constexpr int kFactors = 6;         // whose product stays in range
+constexpr int kFactors = 6;            // whose product stays in range
 
 class BurstFit {
  public:
@@ -27,14 +27,14 @@ class BurstFit {
     qubit_gains_.resize(sites.qubits), heights_.resize(sites.qubits);
     block_gains_.resize(sites.blocks), fades_.resize(sites.blocks);
     guess_course();
-    believe(fired, schedule.first_iterations, false);
+    run_bp(fired, schedule.first_iterations, false);
     Floats surprise = splat(kStartsSurprise);
     for (int round = 0; round < schedule.rounds; ++round) {
       tabulate(std::min(schedule.memory, round / (round + 1.0f)));
       const Floats aims_surprise = infer(shapes);
       write_moves();
       surprise = aims_surprise + move(best_step()) * (surprise - aims_surprise);
-      believe(fired, schedule.iterations, true);
+      run_bp(fired, schedule.iterations, true);
     }
     return bp_.log_likelihood(fired) - surprise;
   }
@@ -45,7 +45,7 @@ class BurstFit {
   template <class Rows>
   static void drop_negligible(Rows& rows) {
     for (auto& row : rows)
-      for (Floats& chance : row) chance = chance > kNegligibleChance ? chance : Floats{};
+      for (Floats& probability : row) probability = probability > kNegligibleProbability ? probability : Floats{};
   }
 
   // On where the rates that it starts from reach half their peak.
@@ -60,14 +60,14 @@ class BurstFit {
   }
 
   void add_exposures(const HugeVector<Floats>& by_place, HugeVector<Floats>& by_column) const {
-    const SparseMatrix& reach = kind_->reach;
-    for (int place = 0; place < reach.rows(); ++place)
-      for (int entry = reach.columns_of.starts[place]; entry < reach.columns_of.starts[place + 1]; ++entry)
-        by_column[reach.columns_of.items[entry]] += reach.values[entry] * by_place[place];
+    const SparseMatrix& sensitivity = kind_->sensitivity;
+    for (int place = 0; place < sensitivity.rows(); ++place)
+      for (int entry = sensitivity.columns_of.starts[place]; entry < sensitivity.columns_of.starts[place + 1]; ++entry)
+        by_column[sensitivity.columns_of.items[entry]] += sensitivity.values[entry] * by_place[place];
   }
 
   // Leaves for each column its bias times that of what BP heard of it.
-  void believe(const LaneBits* fired, int iterations, bool goes_on) {
+  void run_bp(const LaneBits* fired, int iterations, bool goes_on) {
     const int columns = background.size();
     std::copy_n(background.begin(), columns, columns_.begin());
     add_exposures(rates, columns_);
@@ -86,18 +86,19 @@ class BurstFit {
   }
 
   void tabulate(float memory) {
-    const SparseMatrix& reach = kind_->reach;
-    for (int place = 0; place < reach.rows(); ++place) {
+    const SparseMatrix& sensitivity = kind_->sensitivity;
+    for (int place = 0; place < sensitivity.rows(); ++place) {
       ByLevel& gains = table_[place];
-      if (!is_reached(place)) {
+      if (!has_columns(place)) {
         gains.fill(Floats{});
         continue;
       }
       ByLevel ratios;
       ratios.fill(splat(1));
-      for (int entry = reach.columns_of.starts[place]; entry < reach.columns_of.starts[place + 1]; ++entry) {
-        const Floats now = columns_[reach.columns_of.items[entry]];
-        const Floats removed = min(reach.values[entry] * rates[place], splat(kLargestRemoved));
+      for (int entry = sensitivity.columns_of.starts[place]; entry < sensitivity.columns_of.starts[place + 1];
+           ++entry) {
+        const Floats now = columns_[sensitivity.columns_of.items[entry]];
+        const Floats removed = min(sensitivity.values[entry] * rates[place], splat(kLargestRemoved));
         const Floats without = clamp(now * exp(removed), kLeastFactor - 1, 1), scale = 1.0f / (1.0f + without);
         const Floats slope = without * scale;
         const float* const biases = &kind_->biases[kind_->classes[entry] * kLevels];
@@ -110,7 +111,7 @@ class BurstFit {
     }
   }
 
-  bool is_reached(int place) const { return kind_->reach.columns_of[place].size(); }
+  bool has_columns(int place) const { return kind_->sensitivity.columns_of[place].size(); }
 
   // The footprint given the course, then the reverse. Returns the surprise of both under their priors.
   Floats infer(const BurstShapes& shapes) {
@@ -128,12 +129,13 @@ class BurstFit {
     for (int qubit = 0, place = 0; qubit < sites_->qubits; ++qubit) {
       ByLevel sums{};
       for (int block = 0; block < sites_->blocks; ++block, ++place) {
-        if (!is_reached(place)) continue;
+        if (!has_columns(place)) continue;
 #pragma GCC unroll 8
         for (int fade = 0; fade < kFades; ++fade) {
-          const Floats chance = fades_[block][fade];
-          if (!lanes_above(chance, 0)) continue;
-          for (int height = fade; height < kLevels; ++height) sums[height] += chance * table_[place][height - fade];
+          const Floats probability = fades_[block][fade];
+          if (!lanes_above(probability, 0)) continue;
+          for (int height = fade; height < kLevels; ++height)
+            sums[height] += probability * table_[place][height - fade];
         }
       }
       qubit_gains_[qubit] = sums;
@@ -144,11 +146,11 @@ class BurstFit {
     std::fill(block_gains_.begin(), block_gains_.end(), ByFade{});
     for (int qubit = 0; qubit < sites_->qubits; ++qubit) {
       for (int height = 0; height < kLevels; ++height) {
-        const Floats chance = heights_[qubit][height];
-        if (!lanes_above(chance, 0)) continue;
+        const Floats probability = heights_[qubit][height];
+        if (!lanes_above(probability, 0)) continue;
         for (int block = 0, place = qubit * sites_->blocks; block < sites_->blocks; ++block, ++place)
           for (int fade = 0; fade < std::min(kFades, height + 1); ++fade)
-            block_gains_[block][fade] += chance * table_[place][height - fade];
+            block_gains_[block][fade] += probability * table_[place][height - fade];
       }
     }
   }
@@ -170,7 +172,7 @@ class BurstFit {
       for (int block = 0; block < sites_->blocks; ++block, ++place) {
         Floats rate{};
         for (int fade = 0; fade < kFades; ++fade) rate += fades_[block][fade] * means[fade];
-        moves_[place] = (is_reached(place) ? rate : Floats{}) - rates[place];
+        moves_[place] = (has_columns(place) ? rate : Floats{}) - rates[place];
       }
     }
   }
@@ -241,7 +243,7 @@ void fit_burst(const SiteModel& sites, const BurstShapes& shapes, const BurstKin
     const int64_t first = vector * kLanes;
     const int lanes = std::min<int64_t>(kLanes, shots - first);
     std::vector<LaneBits> fired = seen.take(sites, shots, first, fit.background);
-    fit.rates.resize(kind.reach.rows());
+    fit.rates.resize(kind.sensitivity.rows());
     for (size_t place = 0; place < fit.rates.size(); ++place)
       fit.rates[place] = load(rates + place * shots + first, lanes);
     fill_idle_lanes(lanes, fired, fit);

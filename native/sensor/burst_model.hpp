@@ -1,4 +1,5 @@
-// What one burst can be: a kind, a footprint on the qubits and a course in time. qptorch/sensors/adaptive/shapes.py builds it.
+// What one burst can be: a kind, a footprint on the qubits and a course in time.
+// qptorch/sensors/adaptive/shapes.py builds it.
 //
 // A burst's rate at a place is one of a few levels, which rise by a fixed factor. Its height is a level, and both the
 // footprint and the course lower that by whole steps, or switch the burst off.
@@ -18,11 +19,11 @@ struct Footprints {
   int step(int profile, int ring) const { return steps[(profile - rings) * rings + ring]; }
 
   int qubits, rings;
-  IndexLists qubits_in_ring;      // [centres x rings]
-  std::vector<int32_t> steps;     // [profiles past the discs, rings]; kLevels is outside
-  std::vector<float> log_priors;  // [profiles], of one centre and height
-  float scattered_log_prior;      // of one height
-  float scattered, spared, stray;  // the chances of a qubit: on among scattered ones, off inside, on outside
+  IndexLists qubits_in_ring;       // [centres x rings]
+  std::vector<int32_t> steps;      // [profiles past the discs, rings]; kLevels is outside
+  std::vector<float> log_priors;   // [profiles], of one centre and height
+  float scattered_log_prior;       // of one height
+  float scattered, spared, stray;  // the probabilities of a qubit: on among scattered ones, off inside, on outside
   float uneven;                    // and of being a level above its profile, or below
 };
 
@@ -36,9 +37,9 @@ struct Courses {
 };
 
 struct BurstKind {
-  SparseMatrix reach;            // [places, columns]
+  SparseMatrix sensitivity;      // [places, columns]: as in sites.hpp
   std::vector<float> levels;     // [kLevels]: their rates
-  std::vector<int32_t> classes;  // for each entry of `reach`, its row of `biases`
+  std::vector<int32_t> classes;  // for each entry of `sensitivity`, its row of `biases`
   std::vector<float> biases;     // [classes, kLevels]: exp(-entry x level)
 };
 

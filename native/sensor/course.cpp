@@ -23,7 +23,8 @@ void for_transitions(const SparseMatrix& next, Visit visit) {
 
 }  // namespace
 
-Floats CoursePosterior::infer(const Courses& courses, const std::vector<ByFade>& gains, std::vector<ByFade>& chances) {
+Floats CoursePosterior::infer(const Courses& courses, const std::vector<ByFade>& gains,
+                              std::vector<ByFade>& probabilities) {
   const int blocks = gains.size(), states = courses.states();
   likelihoods_.resize(blocks * states), filtered_.resize(blocks * states), message_.resize(states);
   for (int state = 0; state < states; ++state) message_[state] = splat(courses.first[state]);
@@ -38,19 +39,20 @@ Floats CoursePosterior::infer(const Courses& courses, const std::vector<ByFade>&
     }
     evidence += top + log(normalise(filtered, states));
     message_.assign(states, Floats{});
-    for_transitions(courses.next, [&](int from, int to, float chance) { message_[to] += chance * filtered[from]; });
+    for_transitions(courses.next,
+                    [&](int from, int to, float probability) { message_[to] += probability * filtered[from]; });
   }
   message_.assign(states, splat(1));
   for (int block = blocks - 1; block >= 0; --block) {
     Floats *const likelihoods = &likelihoods_[block * states], *const smoothed = &filtered_[block * states];
     for (int state = 0; state < states; ++state) smoothed[state] *= message_[state];
     normalise(smoothed, states);
-    chances[block] = {};
+    probabilities[block] = {};
     for (int state = 0; state < states; ++state)
-      if (courses.fades[state] >= 0) chances[block][courses.fades[state]] += smoothed[state];
+      if (courses.fades[state] >= 0) probabilities[block][courses.fades[state]] += smoothed[state];
     next_message_.assign(states, Floats{});
-    for_transitions(courses.next, [&](int from, int to, float chance) {
-      next_message_[from] += chance * likelihoods[to] * message_[to];
+    for_transitions(courses.next, [&](int from, int to, float probability) {
+      next_message_[from] += probability * likelihoods[to] * message_[to];
     });
     normalise(next_message_.data(), states);
     message_.swap(next_message_);

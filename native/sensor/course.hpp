@@ -12,8 +12,9 @@ using ByFade = std::array<Floats, kFades>;
 
 class CoursePosterior {
  public:
-  // From each block's log-likelihood at each fade, over being off, to its chance of being there. Returns the evidence.
-  Floats infer(const Courses& courses, const std::vector<ByFade>& gains, std::vector<ByFade>& chances);
+  // From each block's log-likelihood at each fade, over being off, to its probability of being there.
+  // Returns the evidence.
+  Floats infer(const Courses& courses, const std::vector<ByFade>& gains, std::vector<ByFade>& probabilities);
 
  private:
   std::vector<Floats> likelihoods_, filtered_;  // [blocks, states]

@@ -17,12 +17,12 @@ class Fit {
   // Goes on from `rates`.
   void run(const SiteModel& model, const std::vector<Layer>& network, Rounds rounds, const LaneBits* fired) {
     model_ = &model;
-    grow(chances_, model.background.size());
-    grow(scores_, model.reach.columns);
+    grow(probabilities_, model.background.size());
+    grow(scores_, model.sensitivity.columns);
     pooling_.open(model);
     for (round_ = rounds.first; round_ < rounds.last; ++round_) {
       perceptron_.open(network, round_);
-      believe(fired);
+      run_bp(fired);
       score();
       fill_channels();
       for (int first = 0; first < model.qubits; first += Pooling::kTileQubits)
@@ -39,28 +39,32 @@ class Fit {
     Floats slope, information;
   };
 
-  void believe(const LaneBits* fired) {
-    const SparseMatrix& reach = model_->reach;
+  void run_bp(const LaneBits* fired) {
+    const SparseMatrix& sensitivity = model_->sensitivity;
     Floats* const odds = bp_.prior_odds(model_->sectors);
-    for (int column = 0; column < reach.rows(); ++column) {
+    for (int column = 0; column < sensitivity.rows(); ++column) {
       Floats exposure = background[column];
-      for (int entry = reach.columns_of.starts[column]; round_ && entry < reach.columns_of.starts[column + 1]; ++entry)
-        exposure += reach.values[entry] * rates[reach.columns_of.items[entry]];
-      odds[column] = odds_of(chances_[column] = -0.5f * expm1(-exposure));
+      for (int entry = sensitivity.columns_of.starts[column];
+           round_ && entry < sensitivity.columns_of.starts[column + 1]; ++entry)
+        exposure += sensitivity.values[entry] * rates[sensitivity.columns_of.items[entry]];
+      odds[column] = odds_of(probabilities_[column] = -0.5f * expm1(-exposure));
     }
     bp_.take_priors();
     bp_.run(fired, model_->iterations);
   }
 
   void score() {
-    const SparseMatrix& reach = model_->reach;
-    std::fill_n(scores_.begin(), reach.columns, Score{});
-    for (int column = 0; column < reach.rows(); ++column) {
-      const Floats chance = chances_[column], response = (0.5f - chance) / (chance * (1.0f - chance));
-      const Floats slope = (bp_.mean(0, column) - chance) * response, information = (0.5f - chance) * response;
-      for (int entry = reach.columns_of.starts[column]; entry < reach.columns_of.starts[column + 1]; ++entry) {
-        Score& sum = scores_[reach.columns_of.items[entry]];
-        const float weight = reach.values[entry];
+    const SparseMatrix& sensitivity = model_->sensitivity;
+    std::fill_n(scores_.begin(), sensitivity.columns, Score{});
+    for (int column = 0; column < sensitivity.rows(); ++column) {
+      const Floats probability = probabilities_[column],
+                   response = (0.5f - probability) / (probability * (1.0f - probability));
+      const Floats slope = (bp_.mean(0, column) - probability) * response,
+                   information = (0.5f - probability) * response;
+      for (int entry = sensitivity.columns_of.starts[column]; entry < sensitivity.columns_of.starts[column + 1];
+           ++entry) {
+        Score& sum = scores_[sensitivity.columns_of.items[entry]];
+        const float weight = sensitivity.values[entry];
         sum.slope += weight * slope, sum.information += weight * weight * information;
       }
     }
@@ -124,7 +128,7 @@ class Fit {
   SectorBp bp_;
   Pooling pooling_;
   Perceptron perceptron_;
-  HugeVector<Floats> chances_;
+  HugeVector<Floats> probabilities_;
   HugeVector<Score> scores_;
   std::vector<int32_t> open_qubits_;
 };
@@ -135,7 +139,7 @@ void fit_rates(const SiteModel& model, const std::vector<Layer>& network, Rounds
                float* rates, Carry carry) {
   [[maybe_unused]] FlushDenormals flush;
   Borrowed<Fit> fit;
-  fit->rates.resize(model.reach.columns);
+  fit->rates.resize(model.sensitivity.columns);
   fit->carried.resize(carry.values ? model.qubits * model.carried() : 0), fit->carried_blocks = carry.blocks;
   for (int64_t first = 0; first < shots; first += kLanes) {
     const int lanes = std::min<int64_t>(kLanes, shots - first);

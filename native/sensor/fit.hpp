@@ -1,5 +1,5 @@
-// The adaptive sensor's fit, fused, one shot to a vector lane. qptorch/sensors/adaptive/site_model.py and network.py are the
-// same in torch, and say what each step means.
+// The adaptive sensor's fit, fused, one shot to a vector lane. qptorch/sensors/adaptive/site_model.py and network.py
+// are the same in torch, and say what each step means.
 #pragma once
 
 #include "sensor/perceptron.hpp"

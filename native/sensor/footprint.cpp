@@ -6,7 +6,7 @@ namespace {
 constexpr float kNegligible = -8;  // nats below the best footprint; such a weight is zero, whatever other lanes hold
 constexpr float kLeastLikelihood = 1e-30f;
 
-Floats weight_of(Floats log_weight) { return log_weight > kNegligible ? exp(log_weight) : Floats{}; }
+Floats exp_or_zero(Floats log_weight) { return log_weight > kNegligible ? exp(log_weight) : Floats{}; }
 
 ByLevel blurred(const ByLevel& values, float share) {
   ByLevel sums;
@@ -85,14 +85,14 @@ Floats FootprintPosterior::weigh_centre(int centre, Floats best) {
   for (int ring = rings - 1; ring >= 0; --ring) {
     for (int height = 0; height < kLevels; ++height)
       if (lanes_above(profiles_[ring][height] - best, kNegligible))
-        discs[height] += weight_of(profiles_[ring][height] - best);
+        discs[height] += exp_or_zero(profiles_[ring][height] - best);
     rings_[ring] = discs;
   }
   for (Floats weight : discs) total += weight;
   for (int profile = rings; profile < footprints_->profiles(); ++profile) {
     for (int height = 0; height < kLevels; ++height) {
       if (!lanes_above(profiles_[profile][height] - best, kNegligible)) continue;
-      const Floats weight = weight_of(profiles_[profile][height] - best);
+      const Floats weight = exp_or_zero(profiles_[profile][height] - best);
       total += weight;
       for (int ring = 0; ring < rings; ++ring)
         if (const int level = height - footprints_->step(profile, ring); level >= 0) rings_[ring][level] += weight;
@@ -107,7 +107,7 @@ Floats FootprintPosterior::weigh_centre(int centre, Floats best) {
 }
 
 Floats FootprintPosterior::infer(const Footprints& prior, const std::vector<ByLevel>& gains,
-                                 std::vector<ByLevel>& chances) {
+                                 std::vector<ByLevel>& probabilities) {
   footprints_ = &prior;
   qubits_.resize(prior.qubits), inside_gains_.resize(prior.qubits), inside_weights_.assign(prior.qubits, ByLevel{});
   rings_.resize(prior.rings), profiles_.resize(prior.profiles()), best_of_centre_.resize(prior.centres());
@@ -121,7 +121,7 @@ Floats FootprintPosterior::infer(const Footprints& prior, const std::vector<ByLe
     best = max(best, own);
   }
   Floats total{};
-  for (Floats& height : scattered_) total += height = weight_of(height - best);
+  for (Floats& height : scattered_) total += height = exp_or_zero(height - best);
   const Floats scattered_total = total;
   for (int centre = 0; centre < prior.centres(); ++centre)
     if (lanes_above(best_of_centre_[centre] - best, kNegligible)) total += weigh_centre(centre, best);
@@ -138,7 +138,7 @@ Floats FootprintPosterior::infer(const Footprints& prior, const std::vector<ByLe
     const Floats stray = prior.stray / kLevels * max(outside, Floats{}) / qubit.outside, scale = 1.0f / total;
     claims = blurred(claims, prior.uneven);
     for (int level = 0; level < kLevels; ++level)
-      chances[index][level] = qubit.at_level[level] * (claims[level] + stray) * scale;
+      probabilities[index][level] = qubit.at_level[level] * (claims[level] + stray) * scale;
   }
   return all_outside + best + log(total);
 }

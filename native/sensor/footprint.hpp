@@ -12,8 +12,9 @@ using ByLevel = std::array<Floats, kLevels>;
 
 class FootprintPosterior {
  public:
-  // From each qubit's log-likelihood at each level, over being off, to its chance of being there. Returns the evidence.
-  Floats infer(const Footprints& footprints, const std::vector<ByLevel>& gains, std::vector<ByLevel>& chances);
+  // From each qubit's log-likelihood at each level, over being off, to its probability of being there.
+  // Returns the evidence.
+  Floats infer(const Footprints& footprints, const std::vector<ByLevel>& gains, std::vector<ByLevel>& probabilities);
 
  private:
   // Likelihoods, all over the qubit's largest.

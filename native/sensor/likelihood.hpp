@@ -15,8 +15,8 @@ struct NoiseModel {
   std::vector<float> background, durations_us;
   float baseline_rate, relaxation_slope, dephasing_slope;  // per microsecond
   int channels_per_site, sites;
-  int live_sites = 1;                 // no mechanism looks further back than this from the newest site
-  std::vector<int32_t> sites_needed;  // by each mechanism and those before it
+  int live_sites = 1;                        // no mechanism looks further back than this from the newest site
+  std::vector<int32_t> sites_needed;         // by each mechanism and those before it
   std::vector<int32_t> site_of, ring_place;  // for each entry of Phi
 };
 

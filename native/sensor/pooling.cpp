@@ -6,7 +6,7 @@ namespace qptorch {
 
 void Pooling::open(const SiteModel& model) {
   model_ = &model, kinds_ = model.kinds, series_ = model.widths * model.kinds;
-  grow(channels_, model.reach.columns);
+  grow(channels_, model.sensitivity.columns);
   grow(tile_, size_t{kTileQubits} * model.blocks * series_);
   grow(filtered_, size_t{1} * model.blocks * model.filters() * series_);
 }

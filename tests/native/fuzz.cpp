@@ -46,9 +46,9 @@ void fuzz_solvers(int checks, int variables, int shots) {
   auto bits = [](int count) { return std::make_unique<bool[]>(count); };
   auto errors = bits(size), found = bits(size), syndromes = bits(shots * checks), again = bits(shots * checks);
   auto flags = bits(shots);
-  std::vector<float> priors(size), llrs(size), costs(size);
+  std::vector<float> priors(size), llrs(size), weights(size);
   const float choices[] = {0, 1e-30f, 0.01f, 0.1f, 0.2f, 0.5f, 0.9f, 1};
-  for (int i = 0; i < size; ++i) errors[i] = !below(5), priors[i] = choices[below(8)], costs[i] = below(12) - 2;
+  for (int i = 0; i < size; ++i) errors[i] = !below(5), priors[i] = choices[below(8)], weights[i] = below(12) - 2;
   parities(graph, errors.get(), shots, syndromes.get());
 
   const BpOptions options{1 + below(12), !below(2), below(2) * 0.7f, static_cast<Summary>(below(3))};
@@ -56,10 +56,10 @@ void fuzz_solvers(int checks, int variables, int shots) {
                     {shots, {syndromes.get(), checks, 1}, {priors.data(), below(2) * variables, 1},
                      {llrs.data(), variables, 1}, {found.get(), variables, 1}, flags.get()},
                     1 + below(2));
-  for (float llr : llrs) require(std::isfinite(llr), "a ratio is not finite");
+  for (float llr : llrs) require(std::isfinite(llr), "an LLR is not finite");
   for (int method = 0; method < 4; ++method) {
     ordered_statistics(graph, {static_cast<OsdMethod>(method), below(9), 3},
-                       {shots, syndromes.get(), llrs.data(), costs.data(), variables, found.get(), flags.get()},
+                       {shots, syndromes.get(), llrs.data(), weights.data(), variables, found.get(), flags.get()},
                        1 + below(2));
     parities(graph, found.get(), shots, again.get());
     require(std::equal(again.get(), again.get() + shots * checks, syndromes.get()), "a correction misses");
@@ -91,16 +91,16 @@ SplitModel random_split(int sides, int checks, int columns, Shape shape = Shape:
     Graph graph(is_graph ? random_edges(checks, columns) : random_rows(checks, columns), columns);
     std::vector<int32_t> rows(checks);
     std::vector<uint64_t> keys(columns);
-    std::vector<Tense> tenses(columns);
+    std::vector<WindowRegion> window_regions(columns);
     for (int check = 0; check < checks; ++check) rows[check] = side * checks + check;
     for (int column = 0; column < columns; ++column) {
       const bool is_exit = graph.checks_of[column].size() == 1;
       if (side < keyed_sides && (is_exit || shape != Shape::kGraph)) keys[column] = below(8) < 3 ? below(4) : 0;
-      if (is_window) tenses[column] = static_cast<Tense>(below(2 + is_exit));
+      if (is_window) window_regions[column] = static_cast<WindowRegion>(below(2 + is_exit));
       columns_of.push_back(side ? ColumnPair{-1, column} : ColumnPair{column, -1});
       if (side) columns_of.push_back({below(columns), below(columns)});
     }
-    sectors.emplace_back(graph, rows, keys, tenses);
+    sectors.emplace_back(graph, rows, keys, window_regions);
   }
   SplitModel model(sectors, columns_of);
   prepare(model);
@@ -125,14 +125,15 @@ void fuzz_tiers(int checks, int columns, int count, Shape shape) {
                     nullptr, corrections.get(),               nullptr,
                     converged.get(), solved.get(), evidence.data()};
   const TierOptions options{1.0f * below(12), 1 + below(8), 8, 4, 1, 20.0f * below(2), {1 + below(18), 2, 1, 6, 7}};
-  const Prices prices(model, {priors.begin(), priors.begin() + mechanisms}, options.matching_doubt, options.horizon);
-  solve_shots({model, options, shots.priors.shot_stride ? nullptr : &prices}, shots, 1 + below(2));
+  const SharedWeights shared_weights(model, {priors.begin(), priors.begin() + mechanisms}, options.matching_threshold,
+                                     options.horizon);
+  solve_shots({model, options, shots.priors.shot_stride ? nullptr : &shared_weights}, shots, 1 + below(2));
   for (int i = 0; i < count * mechanisms; ++i)
     if (corrections[i]) flip(i);
   require(std::count(syndromes.get(), syndromes.get() + count * model.checks, true) == 0, "a tier misses");
 }
 
-// A strip between two boundaries, long enough to be cut into cells and slabs. It is one window, and then another.
+// A strip between two boundaries, long enough to be cut into cells and slices. It is one window, and then another.
 void fuzz_long_run(int length, int width) {
   IndexLists ends, observables_of;
   std::vector<uint64_t> keys;
@@ -154,7 +155,7 @@ void fuzz_long_run(int length, int width) {
   std::vector<ColumnPair> columns_of;
   for (int column = 0; column < columns; ++column) columns_of.push_back({column, -1});
   const Graph graph(ends.transposed(checks), columns);
-  SplitModel model({Sector(graph, rows, keys, std::vector<Tense>(columns))}, columns_of);
+  SplitModel model({Sector(graph, rows, keys, std::vector<WindowRegion>(columns))}, columns_of);
   prepare(model);
   model.observables_of = observables_of, model.observables = 1;
 
@@ -166,9 +167,9 @@ void fuzz_long_run(int length, int width) {
   std::vector<float> priors(columns);
   for (float& prior : priors) prior = 0.005f * (1 + below(4));
   const TierOptions options{6, 3, 8, 4, 1, 20.0f * below(2), {8, 2, 1, 6, 7}};
-  const Prices prices(model, priors, options.matching_doubt, options.horizon);
+  const SharedWeights shared_weights(model, priors, options.matching_threshold, options.horizon);
   const Graph committed(effects, columns);
-  const QuietWindow window{{model, options, &prices}, committed, checks, nullptr, 0};
+  const QuietWindow window{{model, options, &shared_weights}, committed, checks, nullptr, 0};
 
   const auto residual = std::make_unique<bool[]>(2 * checks);
   const int rarity = 15 << below(4);
@@ -219,18 +220,19 @@ BurstShapes random_shapes(int qubits) {
   std::iota(fades.begin(), fades.end(), -1);
   for (int state = 0; state < states; ++state, following.end_list())
     following.items.insert(following.items.end(), {state, (state + 1) % states});
-  return {{qubits, rings, by_ring, steps, std::vector<float>(rings + gaussians, -5), -4, 0.03f, 0.02f, 0.002f, 0.15f},
-          {fades, std::vector<float>(states, 1.0f / states), {following, std::vector<float>(2 * states, 0.5f), states}}};
+  return {
+      {qubits, rings, by_ring, steps, std::vector<float>(rings + gaussians, -5), -4, 0.03f, 0.02f, 0.002f, 0.15f},
+      {fades, std::vector<float>(states, 1.0f / states), {following, std::vector<float>(2 * states, 0.5f), states}}};
 }
 
 void fuzz_burst_fit(const SiteModel& sites, Seen seen, int shots) {
-  BurstKind kind{random_matrix(sites.qubits * sites.blocks, sites.reach.rows()), {}, {}, {}};
-  kind.classes.assign(kind.reach.values.size(), 0);
+  BurstKind kind{random_matrix(sites.qubits * sites.blocks, sites.sensitivity.rows()), {}, {}, {}};
+  kind.classes.assign(kind.sensitivity.values.size(), 0);
   for (int level = 0; level < kLevels; ++level) {
     kind.levels.push_back(0.015f * std::pow(1.5f, level));
     kind.biases.push_back(std::exp(-0.5f * kind.levels.back()));
   }
-  std::vector<float> rates(kind.reach.rows() * shots, 0.1f * below(3)), evidence(shots);
+  std::vector<float> rates(kind.sensitivity.rows() * shots, 0.1f * below(3)), evidence(shots);
   fit_burst(sites, random_shapes(sites.qubits), kind, {1 + below(4), 3, 2, 0.6f}, seen, shots, rates.data(),
             evidence.data(), 1 + below(2));
   for (float rate : rates) require(std::isfinite(rate) && rate >= 0, "a burst's rate is out of range");

@@ -1,5 +1,5 @@
-// Doubt where no rival shows. Off a graph, a wrong answer is seldom one that BP believed: OSD had to build it against
-// BP's decisions.
+// The disagreement of BP and OSD.
+// On a hypergraph a wrong answer is seldom one that BP believed: OSD had to build it against BP's decisions.
 #pragma once
 
 #include "base/disjoint_sets.hpp"
@@ -8,22 +8,22 @@
 namespace qptorch {
 
 // Departures from BP's decisions that lie within two steps of one another.
-struct Disturbance {
+struct Disagreement {
   // The overruled beliefs, relative to those that go with a right answer among so many faults.
-  float unrest() const;
+  float score() const;
 
-  float overruled = 0;  // the sum of the ratios' sizes, in nats
+  float overruled = 0;  // the sum of the LLRs' sizes, in nats
   int faults = 0;       // the chosen columns beside them
   IndexSet columns;
 };
 
-class UnrestFinder {
+class DisagreementFinder {
  public:
-  const std::vector<Disturbance>& find(const Graph& graph, const float* ratios, const IndexSet& departures,
-                                       const IndexSet& chosen);
+  const std::vector<Disagreement>& find(const Graph& graph, const float* llrs, const IndexSet& departures,
+                                        const IndexSet& chosen);
 
  private:
-  std::vector<Disturbance> disturbances_;
+  std::vector<Disagreement> disagreements_;
   std::vector<int32_t> holders_, held_;  // for each check, a departure within one step; and the checks that have one
   DisjointSets groups_;
   std::vector<int32_t> labels_;

@@ -5,8 +5,8 @@
 namespace qptorch {
 namespace {
 
-constexpr float kDearestRival = 40;  // before the rest has settled around it, which seldom halves that
-// Settling a rival costs a pass over the loops, so only the cheapest are tried: a dozen, and more in a long run.
+constexpr float kHeaviestComplement = 40;  // before the rest has settled around it, which seldom halves that
+// Settling a complement costs a pass over the loops, so only the lightest are tried: a dozen, and more in a long run.
 constexpr int kTries = 12, kChecksForATry = 200;
 
 }  // namespace
@@ -18,44 +18,45 @@ uint64_t GreedyOsd::key_of_loop(const Loop& loop) const {
 }
 
 bool GreedyOsd::is_committed(const Loop& loop) const {
-  bool found = sector_->tenses[loop.column] == Tense::kCommitted;
+  bool found = sector_->window_regions[loop.column] == WindowRegion::kCommit;
   if (!found)
-    rows_of(loop).for_each([&](int row) { found |= sector_->tenses[basis_.column_at(row)] == Tense::kCommitted; });
+    rows_of(loop).for_each(
+        [&](int row) { found |= sector_->window_regions[basis_.column_at(row)] == WindowRegion::kCommit; });
   return found;
 }
 
-void GreedyOsd::rank_rivals(size_t most) {
+void GreedyOsd::rank_complements(size_t most) {
   keyed_.assign_zeros(graph_->checks + 1);
   for (int row = 0; row < graph_->checks; ++row)
     if (const int column = basis_.column_at(row); column >= 0 && sector_->keys[column]) keyed_.flip(row);
-  rivals_.clear();
+  complements_.clear();
   for (Loop& loop : loops_)
-    if ((loop.change = change_of(loop)) < kDearestRival && key_of_loop(loop) && is_committed(loop))
-      rivals_.push_back(&loop);
-  sort_by_change(rivals_, most = std::min(most, rivals_.size()));
-  rivals_.resize(most);
+    if ((loop.change = change_of(loop)) < kHeaviestComplement && key_of_loop(loop) && is_committed(loop))
+      complements_.push_back(&loop);
+  sort_by_change(complements_, most = std::min(most, complements_.size()));
+  complements_.resize(most);
 }
 
-bool GreedyOsd::take_rival() {
-  rank_rivals(1);
-  if (rivals_.empty()) return false;
-  flip(*rivals_[0]);
+bool GreedyOsd::take_complement() {
+  rank_complements(1);
+  if (complements_.empty()) return false;
+  flip(*complements_[0]);
   settle(true);
   return true;
 }
 
-float GreedyOsd::challenge(float doubt, std::vector<IndexSet>& changes) {
+float GreedyOsd::complementary_gap(float threshold, std::vector<IndexSet>& changes) {
   changes.clear();
-  rank_rivals(kTries + graph_->checks / kChecksForATry);
+  rank_complements(kTries + graph_->checks / kChecksForATry);
   float least = INFINITY;
-  for (size_t i = 0; i < rivals_.size(); ++i) {
+  for (size_t i = 0; i < complements_.size(); ++i) {
     check_interrupt();
     flips_.clear();
-    float change = flip(*rivals_[i]);
+    float change = flip(*complements_[i]);
     change += settle(true);
     const float gap = std::abs(change);
     least = std::min(least, gap);
-    if (gap < doubt) {
+    if (gap < threshold) {
       IndexSet& columns = changes.emplace_back();
       for (const Loop* loop : flips_) {
         columns.push_back(loop->column);
@@ -66,19 +67,19 @@ float GreedyOsd::challenge(float doubt, std::vector<IndexSet>& changes) {
     for (size_t undone = change < -kLeastGain ? 0 : flips_.size(); undone--;) flip(*flips_[undone]);
     fresh_savers_.clear();
   }
-  return std::min(least, price_light_logicals(doubt, changes));
+  return std::min(least, weigh_light_logicals(threshold, changes));
 }
 
-// BP gives no hint of a logical error that is far from every detection, and yet the gap is no more than its cost.
-float GreedyOsd::price_light_logicals(float doubt, std::vector<IndexSet>& changes) {
+// BP gives no hint of a logical error that is far from every detection, and yet the gap is no more than its weight.
+float GreedyOsd::weigh_light_logicals(float threshold, std::vector<IndexSet>& changes) {
   read(chosen_);
   std::sort(chosen_.begin(), chosen_.end());
   float least = INFINITY;
   for (const IndexSet& logical : sector_->light_logicals) {
     float change = 0;
     for (int32_t column : logical)
-      change += std::binary_search(chosen_.begin(), chosen_.end(), column) ? -costs_[column] : costs_[column];
-    if (change < doubt) changes.push_back(logical);
+      change += std::binary_search(chosen_.begin(), chosen_.end(), column) ? -weights_[column] : weights_[column];
+    if (change < threshold) changes.push_back(logical);
     least = std::min(least, std::abs(change));
   }
   return least;

@@ -1,4 +1,4 @@
-#include "search/cheapest.hpp"
+#include "search/branch_and_bound.hpp"
 
 namespace qptorch {
 namespace {
@@ -8,8 +8,8 @@ constexpr float kRounding = 1e-5f;
 
 }  // namespace
 
-bool CheapestError::improve(const SplitModel& model, const std::vector<float>& costs, Error& error) {
-  costs_ = costs.data(), best_ = &error, best_cost_ = 0, budget_ = kBranches;
+bool BranchAndBound::improve(const SplitModel& model, const std::vector<float>& weights, Error& error) {
+  weights_ = weights.data(), best_ = &error, best_weight_ = 0, budget_ = kBranches;
   flips_.assign(model.mechanisms(), 0);
   barred_at_.assign(model.mechanisms(), 0);
   for (int row = 0; row < model.checks; ++row) mechanisms_of_[row].clear(), least_shares_[row] = INFINITY;
@@ -17,31 +17,31 @@ bool CheapestError::improve(const SplitModel& model, const std::vector<float>& c
     model.for_rows(mechanism, [&](int row) { flips_[mechanism] |= uint64_t{1} << row; });
     model.for_rows(mechanism, [&](int row) {
       mechanisms_of_[row].push_back(mechanism);
-      least_shares_[row] = std::min(least_shares_[row], costs[mechanism] / __builtin_popcountll(flips_[mechanism]));
+      least_shares_[row] = std::min(least_shares_[row], weights[mechanism] / __builtin_popcountll(flips_[mechanism]));
     });
   }
   for (int row = 0; row < model.checks; ++row)
     std::stable_sort(mechanisms_of_[row].begin(), mechanisms_of_[row].end(),
-                     [&](int a, int b) { return costs[a] < costs[b]; });
+                     [&](int a, int b) { return weights[a] < weights[b]; });
   uint64_t syndrome = 0;
-  for (int32_t mechanism : error) syndrome ^= flips_[mechanism], best_cost_ += costs[mechanism];
+  for (int32_t mechanism : error) syndrome ^= flips_[mechanism], best_weight_ += weights[mechanism];
   branch(syndrome, 0);
   std::sort(error.begin(), error.end());
   return budget_ > 0;
 }
 
 // Some mechanism of each fired check must be present. Branching on the first such one reaches each error once.
-void CheapestError::branch(uint64_t syndrome, float cost) {
-  float bound = cost;
+void BranchAndBound::branch(uint64_t syndrome, float weight) {
+  float bound = weight;
   int narrowest = -1;
   for (uint64_t left = syndrome; left; left &= left - 1) {
     const int row = __builtin_ctzll(left);
     bound += least_shares_[row];
     if (narrowest < 0 || mechanisms_of_[row].size() < mechanisms_of_[narrowest].size()) narrowest = row;
   }
-  if (bound >= best_cost_ - kRounding || --budget_ <= 0) return;
+  if (bound >= best_weight_ - kRounding || --budget_ <= 0) return;
   if (!syndrome) {
-    *best_ = taken_, best_cost_ = cost;
+    *best_ = taken_, best_weight_ = weight;
     return;
   }
   const int depth = taken_.size() + 1;
@@ -49,7 +49,7 @@ void CheapestError::branch(uint64_t syndrome, float cost) {
     if (barred_at_[mechanism]) continue;
     barred_at_[mechanism] = depth;
     taken_.push_back(mechanism);
-    branch(syndrome ^ flips_[mechanism], cost + costs_[mechanism]);
+    branch(syndrome ^ flips_[mechanism], weight + weights_[mechanism]);
     taken_.pop_back();
   }
   for (int32_t mechanism : mechanisms_of_[narrowest])

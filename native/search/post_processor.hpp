@@ -1,11 +1,11 @@
-// What the host does after BP: it solves the observables' sectors on BP's costs, and searches wherever it is in doubt.
+// After BP, the host solves the observables' sectors on BP's weights, and searches wherever it is ambiguous.
 #pragma once
 
-#include "search/cheapest.hpp"
-#include "search/dispute.hpp"
+#include "search/branch_and_bound.hpp"
+#include "search/ambiguous_clusters.hpp"
 #include "search/options.hpp"
 #include "search/shortcut.hpp"
-#include "search/unrest.hpp"
+#include "search/disagreement.hpp"
 
 namespace qptorch {
 
@@ -16,32 +16,32 @@ struct Beliefs {
     Beliefs later{};
     for (int side = 0; side < model.sides(); ++side) {
       const int64_t offset = index * model.sectors[side].graph.variables;
-      later.ratios[side] = ratios[side] + offset, later.costs[side] = costs[side] + offset;
+      later.llrs[side] = llrs[side] + offset, later.weights[side] = weights[side] + offset;
     }
     return later;
   }
 
-  const float *ratios[2], *costs[2];
+  const float *llrs[2], *weights[2];
 };
 
-class Arbiter {
+class PostProcessor {
  public:
-  // Answers the opinion's shot. Without a first tier, the opinion holds no answers.
-  void decide(const SplitModel& model, const TierOptions& options, const Shots& shots, const Opinion& opinion,
+  // Answers the first pass's shot. Without a matching tier, `first_pass` holds no answers.
+  void decide(const SplitModel& model, const TierOptions& options, const Shots& shots, const FirstPass& first_pass,
               const Beliefs& beliefs);
 
  private:
   void solve(int side);
-  bool restore_dear_costs(int side);
-  void find_rivals(int side);
+  bool restore_capped_weights(int side);
+  void find_complements(int side);
   void compare_with_bp(int side);
-  bool agrees_with(const Opinion& opinion) const;
-  bool find_cheapest();
-  void contest(const Opinion& opinion, bool is_matchings);
+  bool agrees_with(const FirstPass& first_pass) const;
+  bool find_minimum_weight();
+  void resolve_ambiguity(const FirstPass& first_pass, bool is_matchings);
   void search();
   void take_shortcuts();
   void weigh_parallel_edges(int side);
-  const Error& lifted(const Opinion::Answer& answer);
+  const Error& lifted(const FirstPass::Answer& answer);
 
   const SplitModel* model_ = nullptr;
   const TierOptions* options_ = nullptr;
@@ -52,17 +52,17 @@ class Arbiter {
 
   SectorDecoder decoder_;
   Lifter lifter_;
-  UnrestFinder unrest_;
-  Dispute dispute_;
-  CheapestError cheapest_;
+  DisagreementFinder disagreements_;
+  AmbiguousClusters ambiguous_;
+  BranchAndBound branch_and_bound_;
   ShortcutFinder shortcuts_;
   IndexSet fired_[2], departures_;
   std::vector<IndexSet> changes_;
-  std::vector<Opinion::Answer> rivals_;
+  std::vector<FirstPass::Answer> complements_;
   std::vector<Error> favourites_;  // what matching on the priors chose, or nearly did
   std::vector<Error> met_;         // every other error that the shot's answer was compared with
   Error error_, other_;
-  std::vector<float> costs_, restored_ratios_[2], restored_costs_[2];
+  std::vector<float> weights_, restored_llrs_[2], restored_weights_[2];
 };
 
 }  // namespace qptorch

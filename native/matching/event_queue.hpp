@@ -7,7 +7,7 @@
 
 namespace qptorch {
 
-class Agenda {
+class EventQueue {
  public:
   void restart() {
     for (; used_words_; used_words_ &= used_words_ - 1) used_[__builtin_ctzll(used_words_)] = 0;

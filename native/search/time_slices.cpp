@@ -1,4 +1,4 @@
-#include "search/slabs.hpp"
+#include "search/time_slices.hpp"
 
 #include <iterator>
 #include <memory>
@@ -6,19 +6,19 @@
 namespace qptorch {
 namespace {
 
-constexpr float kLargestShare = 0.5f;  // of the run; slabs match a second time, and fill BP's vectors less well
-constexpr int kTogether = 128;         // slabs whose syndromes and priors are held at a time
+constexpr float kLargestShare = 0.5f;  // of the run; slices match a second time, and fill BP's vectors less well
+constexpr int kTogether = 128;         // slices whose syndromes and priors are held at a time
 
-// A better error seldom strays from a rival by more than half the distance.
+// A better error seldom strays from a complement by more than half the distance.
 int margin_of(const SplitModel& model) { return (model.distance + 1) / 2; }
 
-// Slabs end at multiples of so many rows, so that many have the same model.
+// Slices end at multiples of so many rows, so that many have the same model.
 int grid_of(const SplitModel& model) {
   const int rows = margin_of(model) * model.cell_rows, period = model.period ? model.period->rows : 1;
   return std::max((rows + period / 2) / period, 1) * period;
 }
 
-int most_slab_cells(const SplitModel& model) { return kLargestShare * model.sectors[0].checks_in_cell.size(); }
+int most_slice_cells(const SplitModel& model) { return kLargestShare * model.sectors[0].checks_in_cell.size(); }
 
 bool is_less_sure(const Evidence& ours, const Evidence& theirs) {
   const auto rank = [](const Evidence& evidence) {
@@ -30,28 +30,29 @@ bool is_less_sure(const Evidence& ours, const Evidence& theirs) {
 
 }  // namespace
 
-// A slab has no distance, and so is not cut again. A lone place in doubt is about a third of its slab.
-int most_cells_in_doubt(const SplitModel& model) {
-  return model.distance && most_slab_cells(model) >= 4 * margin_of(model) ? most_slab_cells(model) / 3 : 0;
+// A slice has no distance, and so is not cut again. A lone ambiguous cluster is about a third of its slice.
+int most_ambiguous_cells(const SplitModel& model) {
+  return model.distance && most_slice_cells(model) >= 4 * margin_of(model) ? most_slice_cells(model) / 3 : 0;
 }
 
-std::vector<RowRange> slabs_around(const SplitModel& model, IndexSet cells_in_doubt) {
-  std::vector<RowRange> slabs;
+std::vector<RowRange> slices_around(const SplitModel& model, IndexSet ambiguous_cells) {
+  std::vector<RowRange> slices;
   const int margin = margin_of(model), grid = grid_of(model);
-  std::sort(cells_in_doubt.begin(), cells_in_doubt.end());
-  for (int32_t cell : cells_in_doubt) {
+  std::sort(ambiguous_cells.begin(), ambiguous_cells.end());
+  for (int32_t cell : ambiguous_cells) {
     const int first = std::max(cell - margin + 1, 0) * model.cell_rows / grid * grid;
-    if (slabs.empty() || slabs.back().second < first) slabs.emplace_back(first, 0);
-    slabs.back().second = ((cell + margin) * model.cell_rows + grid - 1) / grid * grid;
+    if (slices.empty() || slices.back().second < first) slices.emplace_back(first, 0);
+    slices.back().second = ((cell + margin) * model.cell_rows + grid - 1) / grid * grid;
   }
   int covered = 0;
-  for (const auto& [first, last] : slabs) covered += last - first;
-  if (covered > most_slab_cells(model) * model.cell_rows) slabs.clear();
-  return slabs;
+  for (const auto& [first, last] : slices) covered += last - first;
+  if (covered > most_slice_cells(model) * model.cell_rows) slices.clear();
+  return slices;
 }
 
-void SlabQueue::add(const SplitModel& model, int64_t shot, const Error& error, const std::vector<RowRange>& slabs) {
-  for (const auto& [first, last] : slabs) {
+void TimeSliceQueue::add(const SplitModel& model, int64_t shot, const Error& error,
+                         const std::vector<RowRange>& slices) {
+  for (const auto& [first, last] : slices) {
     int rows = 0, mechanisms = 0;
     if (const auto& period = model.period; period && first >= period->first_row && last <= period->last_row) {
       const int periods = (first - period->first_row) / period->rows;
@@ -62,14 +63,14 @@ void SlabQueue::add(const SplitModel& model, int64_t shot, const Error& error, c
   entries_.push_back({shot, error});
 }
 
-void SlabQueue::decide(const SplitModel& model, const Shots& shots, bool priors_repeat, float settled_gap,
-                       const Solve& solve) {
+void TimeSliceQueue::decide(const SplitModel& model, const Shots& shots, bool priors_repeat, float settled_gap,
+                            const Solve& solve) {
   for (const auto& [rows, uses] : uses_) {
-    const Region slab = finder_.slab(model, rows.first, rows.second);
-    index_mechanisms(slab.mechanisms);
+    const Region slice = finder_.time_slice(model, rows.first, rows.second);
+    index_mechanisms(slice.mechanisms);
     for (const Use *first = uses.data(), *end = first + uses.size(), *last; first < end; first = last) {
       last = first + std::min<int64_t>(kTogether, end - first);
-      decide_together(slab, shots, priors_repeat, {first, last}, solve);
+      decide_together(slice, shots, priors_repeat, {first, last}, solve);
     }
   }
   for (Entry& entry : entries_) {
@@ -85,7 +86,7 @@ void SlabQueue::decide(const SplitModel& model, const Shots& shots, bool priors_
   entries_.clear(), uses_.clear();
 }
 
-void SlabQueue::index_mechanisms(const std::vector<int32_t>& mechanisms) {
+void TimeSliceQueue::index_mechanisms(const std::vector<int32_t>& mechanisms) {
   local_of_.clear();
   if (mechanisms.empty()) return;
   const auto [first, last] = std::minmax_element(mechanisms.begin(), mechanisms.end());
@@ -94,9 +95,9 @@ void SlabQueue::index_mechanisms(const std::vector<int32_t>& mechanisms) {
   for (size_t local = 0; local < mechanisms.size(); ++local) local_of_[mechanisms[local] - *first] = local;
 }
 
-void SlabQueue::decide_together(const Region& slab, const Shots& shots, bool priors_repeat, Span<Use> uses,
-                                const Solve& solve) {
-  const int64_t count = uses.size(), checks = slab.model->checks;
+void TimeSliceQueue::decide_together(const Region& slice, const Shots& shots, bool priors_repeat, Span<Use> uses,
+                                     const Solve& solve) {
+  const int64_t count = uses.size(), checks = slice.model->checks;
   const auto is_at_first = [&](Use use) { return use.shift == uses[0].shift; };
   const bool shares_priors =
       priors_repeat || (!shots.priors.shot_stride && std::all_of(uses.begin(), uses.end(), is_at_first));
@@ -109,28 +110,28 @@ void SlabQueue::decide_together(const Region& slab, const Shots& shots, bool pri
     for (; mechanism != entry.error.end() && *mechanism < last; ++mechanism) {
       const int local = local_of_[*mechanism - first];
       if (local < 0) continue;
-      slab.model->for_rows(local, [&](int row) { syndromes[i * checks + row] ^= 1; });
+      slice.model->for_rows(local, [&](int row) { syndromes[i * checks + row] ^= 1; });
       entry.changes.push_back(*mechanism);
     }
     if (i && shares_priors) continue;
-    for (int32_t shared : slab.mechanisms) priors.push_back(shots.priors(entry.shot, shared + uses[i].shift));
+    for (int32_t shared : slice.mechanisms) priors.push_back(shots.priors(entry.shot, shared + uses[i].shift));
   }
 
   std::vector<Error> answers(count);
   std::vector<Evidence> evidence(count);
   const auto converged = std::make_unique<bool[]>(count), solved = std::make_unique<bool[]>(count);
-  const ShotArray<const float> chances{priors.data(), shares_priors ? 0 : slab.model->mechanisms(), 1};
-  solve(*slab.model, {count, {syndromes.data(), checks}, chances, nullptr, nullptr, answers.data(), converged.get(),
-                      solved.get(), evidence.data()});
+  const ShotArray<const float> probabilities{priors.data(), shares_priors ? 0 : slice.model->mechanisms(), 1};
+  solve(*slice.model, {count, {syndromes.data(), checks}, probabilities, nullptr, nullptr, answers.data(),
+                       converged.get(), solved.get(), evidence.data()});
 
   for (int i = 0; i < count; ++i) {
     Entry& entry = entries_[uses[i].entry];
-    for (int32_t local : answers[i]) entry.changes.push_back(slab.mechanisms[local] + uses[i].shift);
+    for (int32_t local : answers[i]) entry.changes.push_back(slice.mechanisms[local] + uses[i].shift);
     shots.converged[entry.shot] &= converged[i];
     Evidence& kept = shots.evidence[entry.shot];
-    const float rival_cost = std::min(kept.rival_cost, evidence[i].rival_cost);
+    const float complement_weight = std::min(kept.complement_weight, evidence[i].complement_weight);
     if (!std::exchange(entry.has_evidence, true) || is_less_sure(evidence[i], kept)) kept = evidence[i];
-    kept.rival_cost = rival_cost;
+    kept.complement_weight = complement_weight;
   }
 }
 

@@ -1,4 +1,4 @@
-#include "search/unrest.hpp"
+#include "search/disagreement.hpp"
 
 #include <cmath>
 
@@ -6,15 +6,15 @@ namespace qptorch {
 namespace {
 
 // On colour and bicycle circuits near their thresholds, nine in ten right answers overrule less than this, and most
-// wrong ones without a near rival overrule more.
+// wrong ones without a near complement overrule more.
 constexpr float kUsualForAFault = 0.5f, kLeastUsual = 8, kMostUsual = 30;
 
 }  // namespace
 
-float Disturbance::unrest() const { return overruled / std::clamp(kUsualForAFault * faults, kLeastUsual, kMostUsual); }
+float Disagreement::score() const { return overruled / std::clamp(kUsualForAFault * faults, kLeastUsual, kMostUsual); }
 
-const std::vector<Disturbance>& UnrestFinder::find(const Graph& graph, const float* ratios, const IndexSet& departures,
-                                                   const IndexSet& chosen) {
+const std::vector<Disagreement>& DisagreementFinder::find(const Graph& graph, const float* llrs,
+                                                          const IndexSet& departures, const IndexSet& chosen) {
   if (static_cast<int>(holders_.size()) < graph.checks) holders_.assign(graph.checks, -1);
   groups_.reset(departures.size());
   for (int i = 0; i < static_cast<int>(departures.size()); ++i) {
@@ -28,19 +28,19 @@ const std::vector<Disturbance>& UnrestFinder::find(const Graph& graph, const flo
       }
     }
   }
-  disturbances_.assign(groups_.label(labels_), {});
+  disagreements_.assign(groups_.label(labels_), {});
   for (size_t i = 0; i < departures.size(); ++i) {
-    disturbances_[labels_[i]].overruled += std::abs(ratios[departures[i]]);
-    disturbances_[labels_[i]].columns.push_back(departures[i]);
+    disagreements_[labels_[i]].overruled += std::abs(llrs[departures[i]]);
+    disagreements_[labels_[i]].columns.push_back(departures[i]);
   }
   for (int32_t column : chosen) {
     const IndexSpan checks = graph.checks_of[column];
     const auto held = std::find_if(checks.begin(), checks.end(), [&](int check) { return holders_[check] >= 0; });
-    if (held != checks.end()) ++disturbances_[labels_[holders_[*held]]].faults;
+    if (held != checks.end()) ++disagreements_[labels_[holders_[*held]]].faults;
   }
   for (int32_t check : held_) holders_[check] = -1;
   held_.clear();
-  return disturbances_;
+  return disagreements_;
 }
 
 }  // namespace qptorch

@@ -1,0 +1,51 @@
+// Ensemble decoding of one region: members with perturbed priors are decoded until one class leads clearly.
+#pragma once
+
+#include "bp/sector_bp.hpp"
+#include "search/synthesis.hpp"
+#include "search/sector_decoder.hpp"
+
+namespace qptorch {
+
+struct EnsembleOptions {
+  int members;            // the most that are decoded
+  int member_iterations;  // of BP on each
+  float jitter;           // the noise on their log priors
+  float osd_llr_limit;
+  float enough_margin;  // the margin that ends the search once a few members agree; with more of them, less will do
+};
+
+class Ensemble {
+ public:
+  // The `candidates` are corrections from the earlier tiers, one at least.
+  // The result holds until the next run.
+  EnsembleResult run(const SplitModel& model, const EnsembleOptions& options, const std::vector<float>& probabilities,
+                     const std::vector<Error>& candidates, const EarlierEvidence& earlier);
+
+ private:
+  bool is_conclusive(const EnsembleResult& result) const;
+  void weigh(const std::vector<float>& probabilities);
+  void read_syndrome(const Error& error);
+  void rematch(const Error& candidate);
+  void run_bp(int first_member, int iterations);
+  void decode_member(int member);
+  void polish(int side);
+  void weigh_given_other(int side);
+  void submit(bool has_vote = false);
+
+  const SplitModel* model_ = nullptr;
+  EnsembleOptions options_{};
+  bool weights_matter_ = true;  // by the last count
+  SectorBp bp_;
+  SectorDecoder decoders_[2];
+  Lifter lifter_;
+  MatchingSynthesis synthesis_;
+  Error member_;
+  IndexSet fired_[2];
+  std::vector<LaneBits> fired_lanes_;
+  std::vector<float> weights_;                          // of the mechanisms
+  std::vector<float> lone_weights_[2], given_weights_;  // of the columns: alone, and given the other sector's choice
+  std::vector<float> llrs_[2], perturbed_weights_[2];   // [lanes, columns]
+};
+
+}  // namespace qptorch
