@@ -5,9 +5,8 @@
 namespace qptorch {
 namespace {
 
-// Of the checks fired: under a burst, or at circuit noise over 0.003. Slices cost less in a run with a period, and
-// there they pay up to a noise of 0.004.
-constexpr float kCrowded = 0.05f, kCrowdedWithAPeriod = 0.065f;
+// Of the checks fired: under a burst, or at circuit noise over 0.003. With a period, slices pay at a little more noise.
+constexpr float kCrowded = 0.05f, kCrowdedWithAPeriod = 0.055f;
 
 }  // namespace
 

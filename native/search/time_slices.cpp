@@ -32,7 +32,10 @@ bool is_less_sure(const Evidence& ours, const Evidence& theirs) {
 
 // A slice has no distance, and so is not cut again. A lone ambiguous cluster is about a third of its slice.
 int most_ambiguous_cells(const SplitModel& model) {
-  return model.distance && most_slice_cells(model) >= 4 * margin_of(model) ? most_slice_cells(model) / 3 : 0;
+  if (!model.distance || most_slice_cells(model) < 4 * margin_of(model)) return 0;
+  // Each probe lists a cluster anew. A long window has several clusters, and would pass a single share by that alone.
+  const int lists = model.period ? model.sectors[0].edges->probes.size() : 1;
+  return lists * (most_slice_cells(model) / 3);
 }
 
 std::vector<RowRange> slices_around(const SplitModel& model, IndexSet ambiguous_cells) {
