@@ -7,6 +7,7 @@
 
 namespace qptorch {
 
+// A tree of shortest paths. From each reached node, `ways_back` leads to an exit over edges that sum to its distance.
 struct BoundaryDistances {
   // Distances below `radius` are exact, and so are those over one more edge. The others are kNever.
   void compute(const EdgeGraph& graph, const Ticks* weights, const std::vector<Exit>& exits, Ticks radius,
@@ -23,11 +24,12 @@ struct Crossing {
   int32_t node;
 };
 
+// A complementary search may use these for any limit up to the one that they were computed for.
 struct ProbeDistances {
   // For complements below the limit. Each side is measured to half of that.
   void compute(const EdgeGraph& graph, const Ticks* weights, const Probe& probe, Ticks limit, EventQueue& queue);
 
-  BoundaryDistances sides[2];
+  BoundaryDistances sides[2];       // from the sources, and from the sinks
   std::vector<Crossing> crossings;  // lightest first; every path below the limit passes one that is no heavier
 };
 

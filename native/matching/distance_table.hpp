@@ -8,13 +8,15 @@
 
 namespace qptorch {
 
+// The graph is connected and has no inner loops. So an error's class depends only on whether an even or an odd number
+// of its paths end at the sources, and the table needs no observables for the paths between nodes.
 class DistanceTable {
  public:
   // With more, trying every pairing takes longer than growing blossoms does.
   static constexpr size_t kMostDefects = 10;
 
   struct Result {
-    Ticks gap;
+    Ticks gap;       // zero in a tie, where `flips` may be either class
     uint64_t flips;  // bit i is observable i, for the lighter class
   };
 
@@ -30,9 +32,9 @@ class DistanceTable {
   };
 
   int nodes_ = 0;
-  std::vector<Ticks> between_;  // [nodes, nodes]
-  std::vector<Way> to_source_, to_sink_;
-  Way crossing_;
+  std::vector<Ticks> between_;            // [nodes, nodes]
+  std::vector<Way> to_source_, to_sink_;  // for each node
+  Way crossing_;                          // the lightest logical error
 };
 
 }  // namespace qptorch

@@ -7,6 +7,9 @@
 
 namespace qptorch {
 
+// No entry is earlier than `now`. One that is under kBuckets ahead is in the bucket of its time, and a later one is
+// filed again when its bucket comes up. Entries are never removed, so callers must skip those that are out of date.
+// Within a bucket, the last to be filed comes first.
 class EventQueue {
  public:
   void restart() {
@@ -44,7 +47,7 @@ class EventQueue {
 
   struct Entry {
     Ticks time;
-    int32_t subject, next;
+    int32_t subject, next;  // `next` is the following entry of its bucket, or -1
   };
 
   static uint64_t bit(int place) { return uint64_t{1} << place; }
@@ -67,8 +70,8 @@ class EventQueue {
   }
 
   std::vector<Entry> entries_;
-  int32_t heads_[kBuckets];
-  uint64_t used_[64] = {}, used_words_ = 0;
+  int32_t heads_[kBuckets];                  // a head has a meaning only while its bucket's bit is set
+  uint64_t used_[64] = {}, used_words_ = 0;  // a bit for each bucket with entries, and for each word with such a bit
   Ticks now_ = 0;
 };
 

@@ -10,8 +10,8 @@ struct EdgeWeights {
   // A column of negative weight is taken as present, and may be removed at the opposite weight.
   void assign(const float* weights, int columns);
 
-  std::vector<Ticks> ticks;
-  IndexSet present;
+  std::vector<Ticks> ticks;  // by column; even and positive
+  IndexSet present;          // the columns of negative weight
 };
 
 // What a gap up to some limit needs of the weights alone. Shots that share the weights can share this.
@@ -20,6 +20,8 @@ struct Survey {
   Ticks girth = 0;  // with inner loops: no logical error is lighter, whatever the shot; zero if unknown
 };
 
+// After `solve`, `chosen` fires just the given checks, and no search for complements changes it. A complement fires
+// the same checks. The sector and the weights must live until the next `solve`.
 class GraphDecoder {
  public:
   static constexpr int kNearestOnly = -1;
@@ -50,12 +52,14 @@ class GraphDecoder {
   const Sector* sector_ = nullptr;
   const EdgeWeights* weights_ = nullptr;
   Matcher matcher_;
-  const Probe* matched_for_ = nullptr;
-  bool is_matched_ = false;  // the matcher holds the answer, and no complementary search has changed it
+  const Probe* matched_for_ = nullptr;  // the probe whose exits the last matching closed
+  bool is_matched_ = false;             // the matcher holds the answer, and no complementary search has changed it
   SlackLoops loops_;
   EventQueue queue_;
   ProbeDistances boundaries_;
-  IndexSet fired_, chosen_, complement_, probed_, path_, scratch_;
+  IndexSet fired_;   // with the checks of the present columns toggled
+  IndexSet probed_;  // the answer or the complement of the probe at hand
+  IndexSet chosen_, complement_, path_, scratch_;
   int fine_cells_ = kNearestOnly;
   IndexSet ambiguous_cells_;
   std::vector<uint8_t> is_sealed_;  // by cell

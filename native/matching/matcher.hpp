@@ -12,6 +12,14 @@
 
 namespace qptorch {
 
+// Between events, these hold:
+// - A top region, which is one with no parent, is in an alternating tree or else matched and frozen. In a tree it grows
+//   or shrinks at a rate of one. Each tree has one unmatched region, its root.
+// - Each compressed edge of a match, a tree or a blossom is tight: its weight is the sum of the radii that it crosses.
+// - No region's own radius is negative. One that shrinks to zero shatters if it is a blossom, and else implodes.
+// - Each node that can cause an event is scheduled no later than that. An entry of the queue counts only if its time is
+//   still its subject's `next_event`; a subject is a node, or ~index for a region.
+// So when no tree is left, the matching weighs the sum of the radii, which proves it the lightest.
 class Matcher {
  public:
   // False if no error fires these nodes.
@@ -40,7 +48,7 @@ class Matcher {
     int32_t source = kNone;     // the defect whose region came last; it may have receded since
     Ticks distance = 0;         // from that defect
     int32_t step = kNone;       // the path to it
-    Ticks next_event = kNever;  // when it is next looked at
+    Ticks next_event = kNever;  // when it is next looked at; negative once it is sealed
   };
   // Paths share their parts, and outlive the regions that found them. A path is a column and two earlier paths.
   struct Step {
@@ -57,7 +65,7 @@ class Matcher {
   // All defects of a top region grow alike, so they share a clock. A blossom takes over its largest child's.
   struct Clock {
     Ticks intercept;
-    int32_t slope, region;
+    int32_t slope, region;  // the slope is 1, 0 or -1, and the region is the top one
 
     Ticks at(Ticks time) const { return intercept + slope * time; }
   };
@@ -68,9 +76,10 @@ class Matcher {
     int32_t next;       // the defects of a region follow one another
   };
   struct Region {
-    int32_t clock, first_defect, last_defect, size;
+    int32_t clock, first_defect, last_defect, size;  // `size` counts its defects
     Ticks created_at = 0;  // its clock when it was made; its own dual is what the clock has added since
-    int32_t parent = kNone, tree = kNone;
+    int32_t parent = kNone;  // the blossom around it; itself, once it has shattered
+    int32_t tree = kNone;
     int32_t first_child = 0, children = 0;        // in `children_`
     CompressedEdge match = {}, parent_edge = {};  // `parent_edge` leads from a shrinking region toward its tree's root
     Ticks next_event = kNever;
@@ -79,6 +88,7 @@ class Matcher {
     int32_t region;
     CompressedEdge edge;  // to the next child; in the origin, to its source
   };
+  // A tree is named for the defect that was its root.
   struct TreeEntry {
     int32_t region, next;
   };
@@ -137,15 +147,15 @@ class Matcher {
   const Ticks* weights_ = nullptr;
   const Probe* probe_ = nullptr;
   EventQueue queue_;
-  std::vector<Node> nodes_;
+  std::vector<Node> nodes_;  // blank unless a step leads onto them, so a reset follows the steps
   std::vector<Step> steps_;
   std::vector<Clock> clocks_;
   std::vector<Defect> defects_;
-  std::vector<Region> regions_;  // the first are the defects
-  std::vector<Child> children_;
-  std::vector<TreeEntry> tree_entries_;
-  std::vector<int32_t> tree_heads_;  // by the defect that was the root
-  int open_trees_ = 0;
+  std::vector<Region> regions_;          // the first are the defects
+  std::vector<Child> children_;          // each blossom's are together, in the order of its loop
+  std::vector<TreeEntry> tree_entries_;  // a list for each tree; it may hold regions that have left
+  std::vector<int32_t> tree_heads_;      // of those lists
+  int open_trees_ = 0;                   // the run ends at zero
 
   // In a complementary search, the sources are one more defect, and the sinks the next. Each has an origin, which holds
   // it and every region that was matched to its exits.
@@ -153,12 +163,12 @@ class Matcher {
   int32_t boundary_defect_ = kNone, origins_[2] = {};
   int32_t seal_ = kNone;       // a defect that covers nothing, and to which sealed nodes belong
   Ticks limit_ = 0, end_ = 0;  // of a complement's weight, and of the time
-  size_t next_crossing_ = 0;
-  CompressedEdge collision_;  // of the two trees
+  size_t next_crossing_ = 0;   // all earlier ones are sealed
+  CompressedEdge collision_;   // of the two trees
 
-  std::vector<int32_t> nearest_;
-  std::vector<Child> branches_[2];
-  std::vector<uint8_t> is_on_branch_;
+  std::vector<int32_t> nearest_;       // for each defect, the one that it would meet first, or kNone
+  std::vector<Child> branches_[2];     // the two ways up the tree, while a blossom forms
+  std::vector<uint8_t> is_on_branch_;  // by region; all false between calls
   std::vector<CompressedEdge> edges_;
   std::vector<std::pair<int32_t, int32_t>> unexpanded_;  // work that `collect` or `trace_collision` has yet to do
   std::vector<int32_t> untraced_;

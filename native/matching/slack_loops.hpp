@@ -7,6 +7,7 @@
 
 namespace qptorch {
 
+// Dijkstra's search from each root in turn, with slacks as lengths. All labels are blank between calls.
 class SlackLoops {
  public:
   // Looks at the loops through an exit or one of the `roots`. Returns the least slack, and leaves that loop's
@@ -18,7 +19,7 @@ class SlackLoops {
   struct Label {
     Ticks distance = kNever;
     Arc way_back;
-    uint64_t key;
+    uint64_t key;                             // of the path from the root
     bool is_final = false, is_spent = false;  // a spent root's loops have all been seen
   };
 
@@ -29,7 +30,7 @@ class SlackLoops {
   const Sector* sector_ = nullptr;
   const Matcher* matcher_ = nullptr;
   std::vector<int32_t>* loop_ = nullptr;
-  Ticks least_ = 0;
+  Ticks least_ = 0;  // the slack of `loop_`, or the limit until there is one
   EventQueue queue_;
   std::vector<Label> labels_;
   std::vector<int32_t> reached_;

@@ -7,6 +7,8 @@
 
 namespace qptorch {
 
+// Every proposed cluster has no syndrome, and each region's answer fires what the part that it replaces did. So the
+// error keeps its syndrome. All proposals of a shot must be made against the error that `resolve` then gets.
 class AmbiguousClusters {
  public:
   void open(const SplitModel& model, const Shots& shots, int64_t shot);
@@ -34,16 +36,16 @@ class AmbiguousClusters {
   const SplitModel* model_ = nullptr;
   const Shots* shots_ = nullptr;
   int64_t shot_ = 0;
-  std::vector<int32_t> rows_;
+  std::vector<int32_t> rows_;                  // where searches start; with repeats until `resolve`
   std::vector<std::vector<Error>> proposals_;  // for each other answer, the clusters in which it differs
   int matchings_ = -1;                         // which of those is the answer of matching on the priors
 
   Difference difference_;
   RegionFinder finder_;
   Ensemble ensemble_;
-  std::vector<int32_t> local_of_;  // each mechanism's place in the region at hand, or -1
-  std::vector<float> probabilities_;
-  std::vector<Error> candidates_;
+  std::vector<int32_t> local_of_;     // each mechanism's place in the region at hand, or -1
+  std::vector<float> probabilities_;  // of the region's mechanisms
+  std::vector<Error> candidates_;     // in the region's numbering; the first is the error's own part
 };
 
 }  // namespace qptorch

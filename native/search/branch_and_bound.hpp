@@ -5,6 +5,8 @@
 
 namespace qptorch {
 
+// `best_` always has the syndrome of the given error and is never heavier, so the search may stop at any branch.
+// The bound is sound, as each fired check takes at least its least share of some mechanism's weight.
 class BranchAndBound {
  public:
   // A syndrome must fit in a word. With more mechanisms than this, the search seldom ends within its budget.
@@ -17,13 +19,13 @@ class BranchAndBound {
   void branch(uint64_t syndrome, float weight);
 
   const float* weights_ = nullptr;
-  std::vector<uint64_t> flips_;
+  std::vector<uint64_t> flips_;             // for each mechanism, a bit for each of its checks
   std::vector<int32_t> mechanisms_of_[64];  // lightest first
   float least_shares_[64];                  // of a mechanism's weight, for each check that it flips
   std::vector<int32_t> barred_at_;          // the depth at which a mechanism was taken or passed over; zero if free
   Error taken_, *best_ = nullptr;
   float best_weight_ = 0;
-  int budget_ = 0;
+  int budget_ = 0;  // branches left
 };
 
 }  // namespace qptorch

@@ -10,6 +10,7 @@
 
 namespace qptorch {
 
+// The model and the weights must not change between `open` and the last use, as results are cached.
 class Degeneracy {
  public:
   void open(const SplitModel& model, const float* weights);
@@ -30,11 +31,11 @@ class Degeneracy {
 
   const SplitModel* model_ = nullptr;
   const float* weights_ = nullptr;
-  bool is_indexed_ = false;
+  bool is_indexed_ = false;  // the tables are built at the first use, as most searches need none
   std::vector<uint64_t> effects_;  // a hash of what each mechanism flips; the XOR of two is that of their sum
-  std::vector<Slot> table_;
+  std::vector<Slot> table_;  // mechanisms by effect, with linear probing; at most a third full
   std::vector<uint64_t> filter_;  // a bit for each hash, to turn absent ones away within the cache
-  std::unordered_map<uint64_t, float> known_;
+  std::unordered_map<uint64_t, float> known_;  // the entropy of each pair that was asked for
   IndexSet rows_;
 };
 

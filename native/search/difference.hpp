@@ -14,6 +14,7 @@ struct Cluster {
   bool is_committed = false;
 };
 
+// After `compare`, no two clusters share a check, and flipping them all turns ours into theirs.
 class Difference {
  public:
   // weight(mechanism) is its log-likelihood ratio.
@@ -45,7 +46,7 @@ class Difference {
       if (choose(cluster_of[i])) chosen.push_back(mechanisms[i]);
   }
 
-  Error mechanisms;
+  Error mechanisms;                 // those that just one of the two holds
   std::vector<int32_t> cluster_of;  // for each of those
   std::vector<Cluster> clusters;
 

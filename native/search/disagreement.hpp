@@ -14,9 +14,10 @@ struct Disagreement {
 
   float overruled = 0;  // the sum of the LLRs' sizes, in nats
   int faults = 0;       // the chosen columns beside them
-  IndexSet columns;
+  IndexSet columns;     // the departures
 };
 
+// Each departure is in just one disagreement. The result holds until the next call, and `holders_` is then all -1.
 class DisagreementFinder {
  public:
   const std::vector<Disagreement>& find(const Graph& graph, const float* llrs, const IndexSet& departures,

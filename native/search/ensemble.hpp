@@ -15,6 +15,8 @@ struct EnsembleOptions {
   float enough_margin;  // the margin that ends the search once a few members agree; with more of them, less will do
 };
 
+// All candidates and members have the first candidate's syndrome. Member i gets the same noise in every run and on
+// every instruction set, so the result depends on the arguments alone.
 class Ensemble {
  public:
   // The `candidates` are corrections from the earlier tiers, one at least.
@@ -35,14 +37,14 @@ class Ensemble {
 
   const SplitModel* model_ = nullptr;
   EnsembleOptions options_{};
-  bool weights_matter_ = true;  // by the last count
+  bool weights_matter_ = true;  // by the last choice
   SectorBp bp_;
   SectorDecoder decoders_[2];
   Lifter lifter_;
   MatchingSynthesis synthesis_;
   Error member_;
   IndexSet fired_[2];
-  std::vector<LaneBits> fired_lanes_;
+  std::vector<LaneBits> fired_lanes_;                   // by row; every lane has the same syndrome
   std::vector<float> weights_;                          // of the mechanisms
   std::vector<float> lone_weights_[2], given_weights_;  // of the columns: alone, and given the other sector's choice
   std::vector<float> llrs_[2], perturbed_weights_[2];   // [lanes, columns]

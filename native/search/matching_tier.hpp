@@ -8,6 +8,8 @@
 
 namespace qptorch {
 
+// A shot's result does not depend on the shots before it, nor on whether the weights are shared. What describes an
+// ambiguous shot holds until the next `match`.
 class MatchingTier {
  public:
   // `shared` is null unless the shots share their priors.
@@ -37,8 +39,8 @@ class MatchingTier {
   const SharedWeights* shared_ = nullptr;
   Lanes lanes_;
   int lane_ = 0;
-  bool was_ambiguous_ = false;
-  ColumnWeights column_weights_;
+  bool was_ambiguous_ = false;    // the last shot; it only chooses which limit is tried first
+  ColumnWeights column_weights_;  // of `lanes_`; unused if the weights are shared
   EdgeWeights edge_weights_;
   GraphDecoder decoder_;
   GreedyOsd osd_;

@@ -21,9 +21,11 @@ struct Beliefs {
     return later;
   }
 
-  const float *llrs[2], *weights[2];
+  const float *llrs[2], *weights[2];  // the first order the columns for OSD, and the second are minimised
 };
 
+// Nothing carries over from one shot to the next. From the first lift on, `error_` has the shot's syndrome, and each
+// later step swaps it only for another error that does.
 class PostProcessor {
  public:
   // Answers the first pass's shot. Without a matching tier, `first_pass` holds no answers.
@@ -56,13 +58,15 @@ class PostProcessor {
   AmbiguousClusters ambiguous_;
   BranchAndBound branch_and_bound_;
   ShortcutFinder shortcuts_;
-  IndexSet fired_[2], departures_;
+  IndexSet fired_[2];
+  IndexSet departures_;  // the columns on which the answer and BP's decisions differ
   std::vector<IndexSet> changes_;
-  std::vector<FirstPass::Answer> complements_;
-  std::vector<Error> favourites_;  // what matching on the priors chose, or nearly did
-  std::vector<Error> met_;         // every other error that the shot's answer was compared with
+  std::vector<FirstPass::Answer> complements_;  // those within the gap threshold, on BP's weights
+  std::vector<Error> favourites_;               // what matching on the priors chose, or nearly did
+  std::vector<Error> met_;                      // every other error that the shot's answer was compared with
   Error error_, other_;
-  std::vector<float> weights_, restored_llrs_[2], restored_weights_[2];
+  std::vector<float> weights_;
+  std::vector<float> restored_llrs_[2], restored_weights_[2];  // BP's, with what its bound took off
 };
 
 }  // namespace qptorch

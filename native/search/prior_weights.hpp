@@ -18,17 +18,18 @@ class ColumnWeights {
 
  private:
   HugeVector<Floats> probabilities_[2];
-  std::vector<float> weights_[2];
+  std::vector<float> weights_[2];  // [lanes, columns]
   int columns_[2] = {};
 };
 
-// The weights and surveys of priors that shots share.
+// The weights and surveys of priors that shots share. It never changes, so threads share it too.
+// All but the priors and the limits are empty unless the model starts with matching.
 struct SharedWeights {
   SharedWeights(const SplitModel& model, std::vector<float> shared_priors, float near_limit, float far_limit);
 
   std::vector<float> priors;
-  bool priors_repeat = false;  // with the model's period
-  float threshold, horizon;
+  bool priors_repeat = false;  // with the model's period, so that its time slices share their weights too
+  float threshold, horizon;    // must be those of the options that it is used with
   std::vector<float> weights[2];
   EdgeWeights edge_weights[2];
   Survey near[2], far[2];  // up to the gap threshold, and to the horizon

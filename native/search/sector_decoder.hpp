@@ -6,6 +6,8 @@
 
 namespace qptorch {
 
+// After a `solve` that succeeds, the answer fires just the given checks.
+// The sector and `fired` must live until the next.
 class SectorDecoder {
  public:
   // Matching needs only the weights. False if no error fires these checks.

@@ -8,6 +8,7 @@
 
 namespace qptorch {
 
+// A depth-first search with a rising depth, so the first way that it finds has the fewest columns.
 class ShortcutFinder {
  public:
   // Replaces clusters of the `chosen` columns by far fewer that fire the same checks. Returns whether it found any.
@@ -24,10 +25,11 @@ class ShortcutFinder {
   std::vector<int32_t> labels_;
   RowClusters connected_;
 
-  IndexSet way_;
+  IndexSet way_;                   // the columns taken so far
   std::vector<uint8_t> is_fired_;  // by the detections and the way so far
   std::vector<int32_t> touched_;   // every check that may be
-  int fired_count_ = 0, widest_column_ = 0, steps_left_ = 0;
+  int fired_count_ = 0;            // the number that are
+  int widest_column_ = 0, steps_left_ = 0;
 };
 
 }  // namespace qptorch

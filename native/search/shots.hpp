@@ -20,6 +20,7 @@ struct Evidence {
   float complement_weight = INFINITY;
 };
 
+// The caller owns every array. One thread answers a shot, once, and writes only to that shot's rows.
 struct Shots {
   int64_t count;
   Syndromes syndromes;
@@ -68,7 +69,7 @@ struct FirstPass {
     bool is_complement;
   };
   int64_t shot;
-  std::vector<Answer> answers;
+  std::vector<Answer> answers;  // one for each sector that holds observables, after any near complements
 };
 
 }  // namespace qptorch

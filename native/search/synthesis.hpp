@@ -11,18 +11,20 @@ namespace qptorch {
 struct EarlierEvidence {
   float expected_faults = 0;  // by the priors
   float bp_gap = 0;           // for the first correction's class
-  uint64_t matching_key = 0;
-  float matching_gap = 0;
+  uint64_t matching_key = 0;  // the class that matching on the priors chose
+  float matching_gap = 0;     // and its gap
 };
 
 struct EnsembleResult {
-  const Error* error;
+  const Error* error;       // holds until the synthesis next changes
   float margin;             // of its score, in nats, over the next class that was found; infinite if there is none
   int votes, members;       // the members that were decoded into its class, and all of them
   float complement_weight;  // what the lightest error of any other class weighs more; it may be negative
   bool weights_matter;      // or else mostly the votes do
 };
 
+// It keeps one candidate for each of a few classes, the lightest that it could put together. All have the syndrome of
+// the first correction, and a candidate's weight never rises.
 class MatchingSynthesis {
  public:
   // Without earlier evidence, only the lightest errors and the votes count.
@@ -54,7 +56,7 @@ class MatchingSynthesis {
   const EarlierEvidence* earlier_ = nullptr;
   std::vector<Candidate> candidates_;  // lightest first
   std::vector<Candidate> new_candidates_;
-  std::vector<uint64_t> votes_;  // their classes
+  std::vector<uint64_t> votes_;  // the class of each member that has a vote
   Difference difference_;
   Degeneracy degeneracy_;
   Error flips_, merged_, shared_;

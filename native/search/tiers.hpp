@@ -14,7 +14,8 @@ struct Task {
   const SharedWeights* shared_weights;
 };
 
-// One thread's tiers.
+// One thread's tiers. A shot that was started is in just one state: answered, in `waiting`, or in the queue of slices.
+// `task` and `shots` must live until all are answered.
 class Tiers {
  public:
   void open(const Task& task, const Shots& shots);
@@ -40,7 +41,7 @@ class Tiers {
   const Shots* shots_ = nullptr;
   MatchingTier matching_;
   SectorBp bp_;
-  bool has_priors_ = false;
+  bool has_priors_ = false;  // BP holds priors that all shots share
   std::vector<float> llrs_[2], weights_[2];
   PostProcessor post_processor_;
   TimeSliceQueue slices_;

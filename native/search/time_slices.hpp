@@ -20,7 +20,8 @@ int most_ambiguous_cells(const SplitModel& model);
 std::vector<RowRange> slices_around(const SplitModel& model, IndexSet ambiguous_cells);
 
 // Gathers the slices that have the same model, so that they share it and BP's vectors. Those are the slices over the
-// same rows, and those that lie whole periods apart, in one shot or in several.
+// same rows, and those that lie whole periods apart, in one shot or in several. A shot's slices share no mechanism,
+// and are decided in an order that its own rows fix, so other shots do not change its answer or its evidence.
 class TimeSliceQueue {
  public:
   using Solve = std::function<void(const SplitModel&, const Shots&)>;
@@ -34,9 +35,9 @@ class TimeSliceQueue {
  private:
   struct Entry {
     int64_t shot;
-    Error error;            // matching's answer
-    IndexSet changes = {};  // its parts inside the slices that are decided, and what replaces them
-    bool has_evidence = false;
+    Error error;                // matching's answer
+    IndexSet changes = {};      // its parts inside the slices that are decided, and what replaces them
+    bool has_evidence = false;  // from a slice; the least sure one's is kept
   };
   struct Use {
     int32_t entry;
