@@ -1,28 +1,14 @@
 // Seeded random graphs through every kernel. The test builds this with AddressSanitizer and UBSan.
-#include <cmath>
-#include <cstdio>
-#include <cstdlib>
-#include <random>
-
 #include "bp/whole_bp.hpp"
-#include "osd/preparation.hpp"
+#include "models.hpp"
 #include "osd/osd.hpp"
 #include "runs/quiet_windows.hpp"
 #include "sensor/burst_fit.hpp"
 #include "sensor/fit.hpp"
 #include "sensor/likelihood.hpp"
 
-using namespace qptorch;
-
+namespace qptorch::test {
 namespace {
-
-std::mt19937 generator(1);
-
-int below(int bound) { return generator() % bound; }
-
-void require(bool condition, const char* what) {
-  if (!condition) std::puts(what), std::exit(1);
-}
 
 // Some rows are empty and some repeat, so the rank falls short.
 IndexLists random_rows(int rows, int columns) {
@@ -135,31 +121,10 @@ void fuzz_tiers(int checks, int columns, int count, Shape shape) {
 
 // A strip between two boundaries, long enough to be cut into cells and slices. It is one window, and then another.
 void fuzz_long_run(int length, int width) {
-  IndexLists ends, observables_of;
-  std::vector<uint64_t> keys;
-  const auto add = [&](std::initializer_list<int> checks, bool flips) {
-    ends.items.insert(ends.items.end(), checks), ends.end_list();
-    if (flips) observables_of.items.push_back(0);
-    observables_of.end_list(), keys.push_back(flips);
-  };
-  const int checks = length * width;
-  for (int check = 0; check < checks; ++check) {
-    if (check % width == 0) add({check}, true);
-    if ((check + 1) % width) add({check, check + 1}, false);
-    else add({check}, false);
-    if (check + width < checks) add({check, check + width}, false);
-  }
-  const int columns = keys.size();
-  std::vector<int32_t> rows(checks);
-  std::iota(rows.begin(), rows.end(), 0);
-  std::vector<ColumnPair> columns_of;
-  for (int column = 0; column < columns; ++column) columns_of.push_back({column, -1});
-  const Graph graph(ends.transposed(checks), columns);
-  SplitModel model({Sector(graph, rows, keys, std::vector<WindowRegion>(columns))}, columns_of);
-  prepare(model);
-  model.observables_of = observables_of, model.observables = 1;
-
-  IndexLists effects = observables_of.transposed(1);
+  const SplitModel model = strip(length, width);
+  const Graph& graph = model.sectors[0].graph;
+  const int checks = graph.checks, columns = graph.variables;
+  IndexLists effects = model.observables_of.transposed(1);
   for (int check = 0; check < checks; ++check) {
     effects.items.insert(effects.items.end(), graph.variables_of[check].begin(), graph.variables_of[check].end());
     effects.end_list();
@@ -268,7 +233,7 @@ void fuzz_likelihood(int mechanisms, int sites, int shots) {
 
 }  // namespace
 
-int main() {
+TEST(random_inputs_pass_through_every_kernel) {
   for (int round = 0; round < 200; ++round) {
     const int scale = round % 50 == 49 ? 1400 : round % 2 ? 6 : 60, shots = round % 3 ? 1 + below(40) : 1;
     fuzz_solvers(below(scale), below(2 * scale), scale > 100 ? 2 : shots);
@@ -280,5 +245,6 @@ int main() {
     fuzz_alarm(1 + below(9), 1 + below(12), 1 + below(40));
     fuzz_likelihood(below(30), 1 + below(9), shots);
   }
-  std::puts("clean");
 }
+
+}  // namespace qptorch::test
