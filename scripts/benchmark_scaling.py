@@ -58,8 +58,8 @@ def memory_circuit(distance: int, noise: float, cycles: int) -> stim.Circuit:
     )
 
 
-def compare_lengths(noise: float, lengths: tuple[int, ...] = (100, 1000, 4000)) -> None:
-    """The CPU time of `static` in one window, at distance 7. Each length gets the same number of cycles in all."""
+def compare_lengths(noise: float, lengths: tuple[int, ...] = (100, 1000, 2000, 4000)) -> None:
+    """The CPU time of `static` at distance 7, for the same number of cycles in all. Past 2,500 a run gets windows."""
     base = None
     for cycles in lengths:
         circuit, shots = memory_circuit(7, noise, cycles), _CYCLES_IN_ALL // cycles
