@@ -138,7 +138,7 @@ void add_tiers(nb::module_& module) {
   nb::class_<SplitModel>(module, "SplitModel")
       .def("__init__", make_model, Unlocked())
       .def("bp", bind_bp, input(), input(), input(), output(), output(), input(), Unlocked())
-      .def("elect", bind_synthesis, input(), input(), output(), input(), Unlocked())
+      .def("synthesise", bind_synthesis, input(), input(), output(), input(), Unlocked())
       .def_ro("distance", &SplitModel::distance);
   nb::class_<Answers>(module, "Answers")
       .def(nb::init<Matrix<bool>, std::optional<Matrix<bool>>, Vector<bool>, Vector<bool>, Matrix<float>>(), output(),

@@ -94,6 +94,10 @@ bool PostProcessor::restore_capped_weights(int side) {
   const float *const llrs = beliefs_.llrs[side], *const weights = beliefs_.weights[side];
   const auto was_bounded = [&](int column) { return weights[column] > kMaxBpWeight / 2 && lost_weight(column) > 0; };
   if (std::none_of(lifter_.chosen[side].begin(), lifter_.chosen[side].end(), was_bounded)) return false;
+  float expected_faults = 0;
+  for (int mechanism = 0; mechanism < model_->mechanisms(); ++mechanism)
+    expected_faults += shots_->priors(shot_, mechanism) * (model_->columns_of[mechanism][side] >= 0);
+  if (refutes_priors(lifter_.chosen[side].size(), expected_faults)) return false;
   restored_llrs_[side].clear(), restored_weights_[side].clear();
   for (int column = 0; column < sector.graph.variables; ++column) {
     const float lost = lost_weight(column);

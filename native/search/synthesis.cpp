@@ -102,11 +102,12 @@ void MatchingSynthesis::share_with_lightest(const Candidate& complement) {
 // From 0 to 1. The faults that both leading classes hold are not what made the shot ambiguous, so they test the priors.
 float MatchingSynthesis::trust_in_weights() {
   if (!earlier_ || candidates_.size() < 2 || candidates_[0].error.empty()) return 1;
-  // Votes come from BP, which cannot tell such errors apart.
-  for (const Candidate& candidate : candidates_)
-    for (int32_t mechanism : candidate.error)
-      if (weights_[mechanism] > kMaxBpWeight) return 1;
   share_with_lightest(candidates_[1]);
+  // Votes come from BP, which cannot tell such errors apart.
+  if (!refutes_priors(shared_.size(), earlier_->expected_faults))
+    for (const Candidate& candidate : candidates_)
+      for (int32_t mechanism : candidate.error)
+        if (weights_[mechanism] > kMaxBpWeight) return 1;
   const float seen = shared_.size(), expected = std::max(earlier_->expected_faults, kLeastProbability);
   const float surprise = seen > expected ? (seen * std::log(seen / expected) - seen + expected) / kSurprise : 0;
   const float trust = 1 / (1 + surprise * surprise);

@@ -15,6 +15,11 @@ struct EarlierEvidence {
   float matching_gap = 0;     // and its gap
 };
 
+// So many faults, as under a burst, show that the priors are wrong. The tiniest of them then deserve no trust.
+inline bool refutes_priors(float faults, float expected_faults) {
+  return faults > expected_faults + 2 * std::sqrt(expected_faults) + 4;
+}
+
 struct EnsembleResult {
   const Error* error;       // holds until the synthesis next changes
   float margin;             // of its score, in nats, over the next class that was found; infinite if there is none

@@ -76,4 +76,4 @@ class BpOsdSolver(WindowSolver):
             members.append(np.flatnonzero(attempt(np.add(llrs, noise, out=order), own_weights)[0]))
         if module is None:
             return joined(graph, members, weights, len(best)), explained
-        return NativeTiers(problem.matrices.whole, module, threads).synthesize(members, weights, len(best)), explained
+        return NativeTiers(problem.matrices.whole, module, threads).synthesise(members, weights, len(best)), explained

@@ -21,7 +21,7 @@ _JITTERED = SolverSettings(post="osd0", trials=7)
 _SWEEP = SolverSettings(trials=2)
 _SWEEP_BYTES = 16 << 20  # of ldpc's table; a larger sweep takes longer than all the other members
 _UNANIMOUS_GAP = 10.0  # seven members that agree are no proof, so this is half the horizon
-_SMALL_MODEL = 64, 128  # checks and mechanisms, as in native/search/
+_SMALL_MODEL = 64, 128  # checks and mechanisms, as in native/search/branch_and_bound.hpp
 
 
 class LdpcBatch:

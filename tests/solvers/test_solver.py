@@ -123,7 +123,7 @@ def test_a_majority_of_trials_flips_an_observable_if_that_costs_little(votes, de
     graph, costs = TannerGraph(np.ones((1, 2))), np.float32([[3, 3 + dearer_by]])
     trials = [np.array([int(0 < trial <= votes)]) for trial in range(7)]
     assert joined(graph, trials, costs, 1).tolist() == [[True, False]]
-    elected = NativeTiers(Matrices(graph.matrix, [[0, 1]]).whole, native.kernels()).synthesize(trials, costs, 1)
+    elected = NativeTiers(Matrices(graph.matrix, [[0, 1]]).whole, native.kernels()).synthesise(trials, costs, 1)
     assert elected.tolist() == [[not flipped, flipped]]
 
 

@@ -39,10 +39,10 @@ class NativeTiers:
         )
         return [SectorBeliefs(*torch.from_numpy(both)) for both in outputs]
 
-    def synthesize(self, members: list[np.ndarray], weights: np.ndarray, shots: int) -> np.ndarray:
+    def synthesise(self, members: list[np.ndarray], weights: np.ndarray, shots: int) -> np.ndarray:
         """bool [shots, mechanisms], from the flat places of each member's ones."""
         corrections = np.empty((shots, self.model.graph.variables), bool)
-        self.compiled.elect(members, np.ascontiguousarray(weights), corrections, self.threads)
+        self.compiled.synthesise(members, np.ascontiguousarray(weights), corrections, self.threads)
         return corrections
 
     def solver(self, options: TierOptions, shared_priors: np.ndarray | None) -> Any:
