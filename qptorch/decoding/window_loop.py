@@ -12,7 +12,6 @@ from torch import Tensor
 from qptorch.base import native
 from qptorch.base.errors import ShotError
 from qptorch.base.interrupts import check_interrupt
-from qptorch.base.tensors import CPU
 from qptorch.base.transfers import to_host
 from qptorch.circuits.windowing.side_information import SideInformationMap
 from qptorch.circuits.windowing.timeline import Shift

@@ -22,7 +22,6 @@ from qptorch.decoding.decoder import Decoder
 from qptorch.decoding.recipe import make_recipe
 from qptorch.files.configs import write_config
 from qptorch.files.versions import FORMAT_VERSIONS, check_version
-from qptorch.solvers.trellis import MOST_CHECKS
 from qptorch.studies.codes import Code
 from qptorch.studies.ensembles import Ensemble, digest_of
 from qptorch.studies.row_versions import is_read_differently_since_version_3
@@ -134,8 +133,7 @@ def run_tuning(
 def _changed_since(version: int, model: FaultModel, config: dict[str, Any], objective: str) -> str:
     if version < 4 and is_read_differently_since_version_3(model):
         return "another reading of the circuit"
-    is_corrected = config["window"] != "all" or model.num_detectors <= MOST_CHECKS
-    is_changed = "base" in config["solver"] and objective == "failure_rate" and version < 3 + is_corrected
+    is_changed = config["solver"].get("base") in ("tiered", "deep") and objective == "failure_rate" and version < 4
     return "the earlier tiered solver" * is_changed
 
 
