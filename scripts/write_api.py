@@ -11,8 +11,8 @@ import qptorch.nn
 
 HEAD = """# API reference
 
-These names and members are the public API; all else is internal. `python scripts/write_api.py > docs/api.md` writes this
-page from their docstrings, and the tests run every example."""
+These names and members are the public API; all else is internal. `python scripts/write_api.py > docs/api.md` writes
+this page from their docstrings, and the tests run every example."""
 PUBLIC_MEMBERS = {qptorch.Sensor: ("start", "priors"), qptorch.WindowSolver: ("compile",)}
 
 
