@@ -16,7 +16,7 @@ from qptorch.circuits.windowing.windows import Window
 from qptorch.physics.coherence import MIN_LOG_DENSITY
 from qptorch.physics.kinds import RELAXATION
 from qptorch.plugins.module_sensor import ModuleSensor
-from qptorch.plugins.plugin import Plugin, name_of
+from qptorch.plugins.plugin import Plugin, instance_hint, name_of
 from qptorch.sensors.interface import Estimates, Sensor, SensorTask, View
 
 
@@ -26,7 +26,8 @@ def users_sensor(task: SensorTask) -> Sensor:
     sensor = task.settings.built(model) if isinstance(task.settings, Plugin) else task.settings
     if isinstance(sensor, type) or not (isinstance(sensor, Sensor) or callable(sensor)):
         kinds = "a table of settings, a qptorch.Sensor, a module or a function"
-        raise InputError(f"sensor must be {kinds}, not {sensor!r}")
+        cure = f"; a registered name is a decoder's: Decoder(model, {sensor!r})" if isinstance(sensor, str) else ""
+        raise InputError(f"sensor must be {kinds}, not {sensor!r}{cure}{instance_hint(sensor)}")
     if not isinstance(sensor, Sensor) and task.window < task.cycles:
         raise InputError(f"the sensor {name} reads whole runs; for windows, derive it from qptorch.Sensor")
     return CheckedSensor(sensor if isinstance(sensor, Sensor) else ModuleSensor(sensor), name, task)
@@ -63,17 +64,19 @@ class CheckedSensor(Sensor):
                 return compact_probabilities(self._within(to_host(values)[0], "a prior", 0, 1))
             if values.shape == as_density and self._qubits:
                 return self._from_density(view, self._within(values, "a log density", -math.inf, 1e30))
-        other = (
-            f"log density {list(as_density)}" if self._qubits else "log density, as the model has no qubit positions"
-        )
-        shapes = f"{list(values.shape)}, which is neither priors {list(as_priors)} nor {other}"
-        raise ShotError(f"the sensor {self._name} returned the shape {shapes}", 0)
+        wanted = f"priors {list(as_priors)}" + (f" or log density {list(as_density)}" if self._qubits else "")
+        if values.ndim == 3 and not self._qubits:
+            wanted += "; a log density needs qubit positions"
+        elif values.ndim and values.shape[-1] == view.windows.model.num_mechanisms > as_priors[1]:
+            wanted += "; take the window's with view.mechanisms"
+        raise ShotError(f"the sensor {self._name} returned the shape {list(values.shape)}, and not {wanted}", 0)
 
     def _within(self, values: Tensor, what: str, least: float, most: float) -> Tensor:
         if values.numel() and not (values.min() >= least and values.max() <= most):
             shot, place, value = first_invalid_shot(values, (values >= least) & (values <= most)) or (0, [], 0)
             text = "NaN" if math.isnan(value) else f"{value:g}"
-            raise ShotError(f"the sensor {self._name} returned {what} of {text} at {place}", shot)
+            bounds = f", not one from {least:g} to {most:g}" if math.isfinite(least) else ""
+            raise ShotError(f"the sensor {self._name} returned {what} of {text} at {place}{bounds}", shot)
         return values
 
     def _from_density(self, view: View, log_density: Tensor) -> Tensor:

@@ -12,7 +12,7 @@ from qptorch.base.errors import InputError, ShotError
 from qptorch.base.tensors import as_tensor, first_invalid_shot
 from qptorch.base.transfers import to_host
 from qptorch.circuits.model.fault_model import FaultModel
-from qptorch.plugins.plugin import Plugin, name_of
+from qptorch.plugins.plugin import Plugin, instance_hint, name_of
 from qptorch.solvers.bp_osd import BpOsdSolver
 from qptorch.solvers.interface import SMALLEST_PRIOR, Outcome, Problem, WindowSolver
 from qptorch.solvers.kernels.selection import parities
@@ -27,7 +27,8 @@ def users_solver(choice: Any, model: FaultModel | None) -> WindowSolver:
     if hasattr(solver, "compile_decoder_for_dem"):
         raise InputError(f"{name_of(choice)} is one of sinter's decoders; return it from a plug-in's `sinter_decoders`")
     if getattr(type(solver), "compile", None) in (None, torch.nn.Module.compile):
-        raise InputError(f"solver must be a name, a table of settings or a qptorch.WindowSolver, not {solver!r}")
+        kinds = "a name, a table of settings or a qptorch.WindowSolver"
+        raise InputError(f"solver must be {kinds}, not {solver!r}{instance_hint(solver)}")
     return solver if isinstance(solver, BpOsdSolver | TieredSolver) else CheckedSolver(solver, name_of(choice))
 
 
@@ -63,5 +64,6 @@ class CheckedSolver(WindowSolver):
         if tensor.shape != shape:
             raise ShotError(f"the solver {self._name} gave {what} of shape {list(tensor.shape)}, not {list(shape)}", 0)
         if wrong := first_invalid_shot(tensor, is_valid(tensor)):
-            raise ShotError(f"the solver {self._name} gave {what} with the value {wrong[2]:g}", wrong[0])
+            rule = ", not 0 or 1" * (len(shape) == 2)
+            raise ShotError(f"the solver {self._name} gave {what} with the value {wrong[2]:g}{rule}", wrong[0])
         return tensor

@@ -54,3 +54,7 @@ class Plugin(NamedTuple):
 def name_of(part: Any) -> str:
     """For messages about a `Plugin`, or a user's own object."""
     return f"`{part.name if isinstance(part, Plugin) else getattr(part, '__name__', type(part).__name__)}`"
+
+
+def instance_hint(given: Any) -> str:
+    return f"; give an instance, as {given.__name__}(...) makes" if isinstance(given, type) else ""

@@ -93,7 +93,7 @@ class Sensor:
         [shots, detectors] on the decoder's device, covers the window, or the last `history` cycles if the sensor has
         that attribute and it is more. `view.detectors`, int64 on the CPU, has those detectors' indices.
         """
-        raise NotImplementedError
+        raise NotImplementedError(f"{type(self).__name__} must define priors(view)")
 
     # The rest is for the package's own sensors.
     kinds: tuple[str, ...] = ()  # of noise that it estimates; the density is the first

@@ -89,7 +89,7 @@ class WindowSolver:
         mechanisms], or a pair of those and a confidence [shots]. Tensors and NumPy arrays will do. Only one thread
         calls it at a time, and it is never pickled.
         """
-        raise NotImplementedError
+        raise NotImplementedError(f"{type(self).__name__} must define compile(problem)")
 
     # The rest is for the package's own solvers.
     bp = STRONG.bp  # for the sensors that run BP

@@ -182,7 +182,7 @@ class Broken(torch.nn.Module):
         (None, torch.nan, "`Broken` returned a prior of NaN .* shot 70"),
         (None, 1.5, "`Broken` returned a prior of 1.5 .* shot 70"),
         ((2, 17), torch.nan, "`Broken` returned a log density of NaN .* shot 70"),
-        ((17, 2), -9, r"`Broken` returned the shape \[64, 17, 2\], which is neither .* shot 0"),
+        ((17, 2), -9, r"`Broken` returned the shape \[64, 17, 2\], and not priors .* shot 0"),
     ],
 )
 def test_a_wrong_output_names_the_module_and_the_shot(shape, value, named):

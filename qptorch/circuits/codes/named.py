@@ -5,7 +5,7 @@ from typing import Any
 
 import stim
 
-from qptorch.base.errors import unknown_choice
+from qptorch.base.errors import InputError, unknown_choice
 from qptorch.circuits.codes.bicycle import bicycle_code
 from qptorch.circuits.codes.surface import surface_code
 
@@ -19,4 +19,5 @@ def named_code(name: str, cycles: int, basis: str = "Z", **options: Any) -> stim
         return bicycle_code(_BICYCLES[name], cycles=cycles, basis=basis, **options)
     if match := re.fullmatch(r"surface(\d+)", name):
         return surface_code(int(match[1]), cycles=cycles, basis=basis, **options)
-    raise unknown_choice("code", name, ["surface3", "surface5", "surface7", "surface9", *_BICYCLES])
+    error = unknown_choice("code", name, ["surface3", "surface5", "surface7", "surface9", *_BICYCLES])
+    raise InputError(f"{error}; for any other code, give its .stim file")
