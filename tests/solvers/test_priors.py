@@ -95,5 +95,5 @@ def test_each_shots_own_priors_choose_its_split():
     syndromes = y_biased(0.2).compile_detector_sampler(seed=1).sample(40)
     apart = [solver.decode_batch(syndromes[half::2], priors[half]) for half in (0, 1)]
     together = solver.decode_batch(syndromes, priors.repeat(20, 1))
-    assert solver._problem.split.suits(priors.float()).tolist() == [False, True]
+    assert solver._matrices.split.suits(priors.float()).tolist() == [False, True]
     assert torch.equal(together[::2], apart[0]) and torch.equal(together[1::2], apart[1])

@@ -137,6 +137,7 @@ def test_a_workers_fault_costs_that_job_and_one_that_repeats_is_named(cli, clust
     Path("c.toml").write_text(CONFIG.replace("20000", "2000"))
     cli("sweep c.toml --out local.csv")
     monkeypatch.setattr(chunks, "score", failing)
+    monkeypatch.setattr(chunks, "_scorers", {})  # those that are kept hold the function that they were made with
     with (
         pytest.warns(UserWarning, match="raised RuntimeError: CUDA error"),
         (
