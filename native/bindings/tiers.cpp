@@ -8,11 +8,11 @@ namespace {
 
 void make_options(TierOptions* self, float matching_threshold, int iterations, float osd_llr_limit, float bp_threshold,
                   float disagreement_limit, float horizon, int members, int member_iterations, float jitter,
-                  float enough_margin) {
-  require(iterations > 0 && members > 0 && member_iterations > 0, "the tiers need an iteration and a member");
+                  float enough_margin, bool by_weight) {
+  require(iterations > 0 && members >= !by_weight && member_iterations > 0, "the tiers need an iteration and a member");
   const EnsembleOptions ensemble{members, member_iterations, jitter, osd_llr_limit, enough_margin};
-  new (self)
-      TierOptions{matching_threshold, iterations, osd_llr_limit, bp_threshold, disagreement_limit, horizon, ensemble};
+  new (self) TierOptions{matching_threshold, iterations, osd_llr_limit, bp_threshold,
+                         disagreement_limit, horizon,    ensemble,      by_weight};
 }
 
 void make_sector(Sector* self, const Graph& graph, Indices rows, Vector<const uint64_t> keys,
@@ -73,17 +73,19 @@ struct Answers {
     const size_t count = solved.size();
     require(has_shape(flips, count, model.observables) && converged.size() == count &&
                 (!corrections || has_shape(*corrections, count, model.mechanisms())) &&
+                (!complements || has_shape(*complements, count, model.mechanisms())) &&
                 has_shape(evidence, count, kEvidenceSize),
             "arrays do not fit the model");
     return {static_cast<int64_t>(count), syndromes_of(syndromes, count, model.checks), priors, flips.data(),
             corrections ? corrections->data() : nullptr, nullptr, converged.data(), solved.data(),
-            reinterpret_cast<Evidence*>(evidence.data())};
+            reinterpret_cast<Evidence*>(evidence.data()), complements ? complements->data() : nullptr};
   }
 
   Matrix<bool> flips;
   std::optional<Matrix<bool>> corrections;
   Vector<bool> converged, solved;
   Matrix<float> evidence;
+  std::optional<Matrix<bool>> complements;
 };
 
 void make_solver(Solver* self, const SplitModel& model, const TierOptions& options, std::optional<Values> priors) {
@@ -141,8 +143,9 @@ void add_tiers(nb::module_& module) {
       .def("synthesise", bind_synthesis, input(), input(), output(), input(), Unlocked())
       .def_ro("distance", &SplitModel::distance);
   nb::class_<Answers>(module, "Answers")
-      .def(nb::init<Matrix<bool>, std::optional<Matrix<bool>>, Vector<bool>, Vector<bool>, Matrix<float>>(), output(),
-           output().none(), output(), output(), output());
+      .def(nb::init<Matrix<bool>, std::optional<Matrix<bool>>, Vector<bool>, Vector<bool>, Matrix<float>,
+                    std::optional<Matrix<bool>>>(),
+           output(), output().none(), output(), output(), output(), output().none());
   nb::class_<Solver>(module, "Solver")
       .def("__init__", make_solver, input(), input(), input().none(), nb::keep_alive<1, 2>(), Unlocked());
   nb::class_<Batch>(module, "Batch")

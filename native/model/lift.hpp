@@ -25,6 +25,15 @@ inline Floats weight_of(Floats probability) {
   return max(log((1.0f - probability) / probability), Floats{});
 }
 
+inline void weigh_all(const std::vector<float>& probabilities, std::vector<float>& weights) {
+  const int size = probabilities.size();
+  weights.resize(size);
+  for (int first = 0; first < size; first += kLanes) {
+    const int count = std::min(kLanes, size - first);
+    store(&weights[first], weight_of(load(&probabilities[first], count)), count);
+  }
+}
+
 // A column is its likeliest pure mechanism, unless one mechanism explains it and a column of the other sector
 // with less weight. Such pairs are taken greedily.
 class Lifter {

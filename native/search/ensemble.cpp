@@ -34,17 +34,37 @@ const float* noise_table() {
 
 }  // namespace
 
-EnsembleResult Ensemble::run(const SplitModel& model, const EnsembleOptions& options,
-                             const std::vector<float>& probabilities, const std::vector<Error>& candidates,
-                             const EarlierEvidence& earlier) {
-  model_ = &model, options_ = options;
+void Ensemble::open(const SplitModel& model, const EnsembleOptions& options, const std::vector<float>& probabilities,
+                    const std::vector<Error>& candidates, const EarlierEvidence* earlier, float horizon) {
+  model_ = &model, options_ = options, by_weight_ = !earlier;
+  farthest_complement_ = by_weight_ ? std::max(options.enough_margin, kFarthestComplement) : kFarthestComplement;
   weigh(probabilities);
   read_syndrome(candidates[0]);
-  synthesis_.open(model, weights_.data(), candidates[0], &earlier);
+  synthesis_.open(model, weights_.data(), candidates[0], earlier, horizon);
   for (const Error& candidate : candidates) synthesis_.add(candidate, false);
   lifter_.choose_columns_of(*model_, candidates[0], 1);  // for the members that only vote
   if (model.sides() > 1 && model.sectors[0].edges && model.sectors[1].edges)
     for (const Error& candidate : synthesis_.lightest_of_each_class()) rematch(candidate);
+}
+
+// OSD's first answer may be far from the lightest of its class, so a hypergraph always gets a few members.
+LightestPair Ensemble::run_by_weight(const SplitModel& model, const EnsembleOptions& options,
+                                     const std::vector<float>& probabilities, const std::vector<Error>& candidates,
+                                     float horizon) {
+  open(model, options, probabilities, candidates, nullptr, horizon);
+  const int least = model.sectors[0].edges ? 0 : kLeastVotes;
+  for (int done = 0;; ++done) {
+    const LightestPair pair = synthesis_.lightest_pair();
+    if (done == options.members || (done >= least && pair.gap > options.enough_margin)) return pair;
+    if (done % kLanes == 0) run_bp(done, options.member_iterations);
+    decode_member(done);
+  }
+}
+
+EnsembleResult Ensemble::run(const SplitModel& model, const EnsembleOptions& options,
+                             const std::vector<float>& probabilities, const std::vector<Error>& candidates,
+                             const EarlierEvidence& earlier) {
+  open(model, options, probabilities, candidates, &earlier, MatchingSynthesis::kHopeless);
   int iterations = options.member_iterations;
   for (int done = 0;; ++done) {
     if (done % kMembersBetweenChoices == 0 || done == options.members) {
@@ -84,16 +104,11 @@ void Ensemble::rematch(const Error& candidate) {
     decoders_[side].read(lifter_.chosen[side]);
     submit();
   }
-  if (decoders_[0].read_complement(kFarthestComplement, lifter_.chosen[0])) submit();
+  if (decoders_[0].read_complement(farthest_complement_, lifter_.chosen[0])) submit();
 }
 
 void Ensemble::weigh(const std::vector<float>& probabilities) {
-  const int mechanisms = model_->mechanisms();
-  weights_.resize(mechanisms);
-  for (int first = 0; first < mechanisms; first += kLanes) {
-    const int count = std::min(kLanes, mechanisms - first);
-    store(&weights_[first], weight_of(load(&probabilities[first], count)), count);
-  }
+  weigh_all(probabilities, weights_);
   for (int side = 0; side < model_->sides(); ++side) {
     const IndexLists& pure = model_->sectors[side].pure;
     lone_weights_[side].assign(pure.size(), INFINITY);
@@ -130,8 +145,8 @@ void Ensemble::run_bp(int first_member, int iterations) {
 // A member votes as its noise made it. Polished, and turned into its own complement, it offers lighter corrections.
 // In a graphlike sector, where the candidates are nearly the lightest already, most members only vote.
 void Ensemble::decode_member(int member) {
-  const bool only_votes =
-      model_->sectors[0].edges && model_->deciding == 1 && (member % kMembersForAPolish || !weights_matter_);
+  const bool only_votes = !by_weight_ && model_->sectors[0].edges && model_->deciding == 1 &&
+                          (member % kMembersForAPolish || !weights_matter_);
   for (int side = 0; side < (only_votes ? 1 : model_->sides()); ++side) {
     const Sector& sector = model_->sectors[side];
     const size_t offset = size_t{1} * (member % kLanes) * sector.graph.variables;
@@ -143,7 +158,7 @@ void Ensemble::decode_member(int member) {
   if (only_votes) return;
   for (int side = model_->sides() - 1; side >= 0; --side) polish(side);
   submit();
-  if (member % 2 || !decoders_[0].read_complement(kFarthestComplement, lifter_.chosen[0])) return;
+  if (member % 2 || !decoders_[0].read_complement(farthest_complement_, lifter_.chosen[0])) return;
   if (model_->sides() > 1) polish(1);
   submit();
 }

@@ -24,7 +24,14 @@ class Ensemble {
   EnsembleResult run(const SplitModel& model, const EnsembleOptions& options, const std::vector<float>& probabilities,
                      const std::vector<Error>& candidates, const EarlierEvidence& earlier);
 
+  // The same search, in which only weight counts. It follows up complements within `horizon` of the answer.
+  LightestPair run_by_weight(const SplitModel& model, const EnsembleOptions& options,
+                             const std::vector<float>& probabilities, const std::vector<Error>& candidates,
+                             float horizon);
+
  private:
+  void open(const SplitModel& model, const EnsembleOptions& options, const std::vector<float>& probabilities,
+            const std::vector<Error>& candidates, const EarlierEvidence* earlier, float horizon);
   bool is_conclusive(const EnsembleResult& result) const;
   void weigh(const std::vector<float>& probabilities);
   void read_syndrome(const Error& error);
@@ -37,6 +44,8 @@ class Ensemble {
 
   const SplitModel* model_ = nullptr;
   EnsembleOptions options_{};
+  bool by_weight_ = false;
+  float farthest_complement_ = 0;  // that a member's matching looks for
   bool weights_matter_ = true;  // by the last choice
   SectorBp bp_;
   SectorDecoder decoders_[2];

@@ -13,6 +13,7 @@ struct TierOptions {
   float disagreement_limit;  // and so does, on a hypergraph, an answer with more disagreement than this
   float horizon;             // gaps are measured up to this, if that is more than the thresholds
   EnsembleOptions ensemble;
+  bool by_weight = false;  // every shot goes to BP, and then to the search of min_weight.hpp
 };
 
 }  // namespace qptorch

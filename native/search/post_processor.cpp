@@ -13,6 +13,7 @@ constexpr float kNearTie = 1;  // a gap within which other weights for the same 
 
 void PostProcessor::decide(const SplitModel& model, const TierOptions& options, const Shots& shots,
                            const FirstPass& first_pass, const Beliefs& beliefs) {
+  if (options.by_weight) return min_weight_.decide(model, options, shots, first_pass.shot, beliefs);
   model_ = &model, options_ = &options, shots_ = &shots, beliefs_ = beliefs, shot_ = first_pass.shot;
   evidence_ = &shots.evidence[shot_];
   if (first_pass.answers.empty()) *evidence_ = {};

@@ -3,26 +3,11 @@
 
 #include "search/branch_and_bound.hpp"
 #include "search/ambiguous_clusters.hpp"
-#include "search/options.hpp"
+#include "search/min_weight.hpp"
 #include "search/shortcut.hpp"
 #include "search/disagreement.hpp"
 
 namespace qptorch {
-
-// BP's results for one shot, by sector and column.
-struct Beliefs {
-  // Those of a later shot, where each has a row of its own.
-  Beliefs row(const SplitModel& model, int64_t index) const {
-    Beliefs later{};
-    for (int side = 0; side < model.sides(); ++side) {
-      const int64_t offset = index * model.sectors[side].graph.variables;
-      later.llrs[side] = llrs[side] + offset, later.weights[side] = weights[side] + offset;
-    }
-    return later;
-  }
-
-  const float *llrs[2], *weights[2];  // the first order the columns for OSD, and the second are minimised
-};
 
 // Nothing carries over from one shot to the next. From the first lift on, `error_` has the shot's syndrome, and each
 // later step swaps it only for another error that does.
@@ -58,6 +43,7 @@ class PostProcessor {
   AmbiguousClusters ambiguous_;
   BranchAndBound branch_and_bound_;
   ShortcutFinder shortcuts_;
+  MinWeightSearch min_weight_;
   IndexSet fired_[2];
   IndexSet departures_;  // the columns on which the answer and BP's decisions differ
   std::vector<IndexSet> changes_;

@@ -33,6 +33,8 @@ struct Shots {
   bool* converged;    // neither OSD nor a search changed the first answer
   bool* solved;       // some error gives the syndrome
   Evidence* evidence;
+  // [shots, mechanisms], blank at first. A search by weight gives its complement, or the answer again if it has none.
+  bool* complements = nullptr;
 
   bool needs_errors() const { return corrections || errors; }
 

@@ -8,7 +8,6 @@ namespace {
 
 constexpr size_t kCandidates = 6;      // classes that are followed up; each takes a comparison at every choice
 constexpr float kLeastSaving = 1e-3f;  // smaller ones may be rounding
-constexpr float kHopeless = 25;        // a class that weighs this much more is not followed up
 constexpr float kContender = 10;       // past this, degeneracy does not change the order, and is slow to count
 
 // These come from regressions of the outcome on quiet, struck and wrongly modelled surface codes. Where the priors are
@@ -23,8 +22,8 @@ constexpr float kGapWeight = 0.3f;
 }  // namespace
 
 void MatchingSynthesis::open(const SplitModel& model, const float* weights, const Error& first,
-                             const EarlierEvidence* earlier) {
-  model_ = &model, weights_ = weights, earlier_ = earlier;
+                             const EarlierEvidence* earlier, float horizon) {
+  model_ = &model, weights_ = weights, earlier_ = earlier, horizon_ = horizon;
   candidates_.assign(1, {first, 0, 0});
   votes_.clear();
   degeneracy_.open(model, weights);
@@ -80,7 +79,7 @@ void MatchingSynthesis::add(const Error& member, bool has_vote) {
   for (int index = 0; index < static_cast<int>(difference_.clusters.size()); ++index) {
     const Cluster& cluster = difference_.clusters[index];
     if (has_vote) votes_.back() ^= cluster.key;
-    if (!cluster.key || cluster.change > kHopeless) continue;
+    if (!cluster.key || cluster.change > horizon_) continue;
     flip_clusters(new_candidates_.emplace_back(lightest), [&](int i) { return i == index; });
   }
   for (Candidate& candidate : new_candidates_) insert(std::move(candidate));
@@ -132,11 +131,21 @@ float MatchingSynthesis::support(const Candidate& candidate) const {
   return kVoteWeight * vote + kGapWeight * (bp_gap + matching_gap);
 }
 
-// The lightest error need not be in the likeliest class, so each class also counts the errors that are nearly as light.
-EnsembleResult MatchingSynthesis::choose() {
+void MatchingSynthesis::exchange_improvements() {
   for (size_t i = 1; i < candidates_.size(); ++i) improve(candidates_[0], candidates_[i].error);
   for (size_t i = 1; i < candidates_.size(); ++i) improve(candidates_[i], candidates_[0].error);
   rank();
+}
+
+LightestPair MatchingSynthesis::lightest_pair() {
+  exchange_improvements();
+  if (candidates_.size() < 2) return {&candidates_[0].error, nullptr, INFINITY};
+  return {&candidates_[0].error, &candidates_[1].error, candidates_[1].weight - candidates_[0].weight};
+}
+
+// The lightest error need not be in the likeliest class, so each class also counts the errors that are nearly as light.
+EnsembleResult MatchingSynthesis::choose() {
+  exchange_improvements();
   const Candidate &lightest = candidates_[0], *winner = &lightest;
   const float trust = trust_in_weights();
   float best = 0, margin = INFINITY;

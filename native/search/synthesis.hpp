@@ -28,16 +28,28 @@ struct EnsembleResult {
   bool weights_matter;      // or else mostly the votes do
 };
 
+// Both hold until the synthesis next changes.
+struct LightestPair {
+  const Error* error;
+  const Error* complement;  // null if no other class was found
+  float gap;                // infinite then
+};
+
 // It keeps one candidate for each of a few classes, the lightest that it could put together. All have the syndrome of
 // the first correction, and a candidate's weight never rises.
 class MatchingSynthesis {
  public:
+  static constexpr float kHopeless = 25;
+
+  // A class that weighs `horizon` more is not followed up.
   // Without earlier evidence, only the lightest errors and the votes count.
-  void open(const SplitModel& model, const float* weights, const Error& first, const EarlierEvidence* earlier);
+  void open(const SplitModel& model, const float* weights, const Error& first, const EarlierEvidence* earlier,
+            float horizon = kHopeless);
   // A member has a vote only if it was decoded without regard to the others.
   void add(const Error& member, bool has_vote);
   std::vector<Error> lightest_of_each_class() const;
   EnsembleResult choose();
+  LightestPair lightest_pair();
 
  private:
   struct Candidate {
@@ -51,6 +63,7 @@ class MatchingSynthesis {
   void improve(Candidate& candidate, const Error& other);
   void insert(Candidate candidate);
   void rank();
+  void exchange_improvements();
   void share_with_lightest(const Candidate& complement);
   float trust_in_weights();
   int votes_for(const Candidate& candidate) const;
@@ -59,6 +72,7 @@ class MatchingSynthesis {
   const SplitModel* model_ = nullptr;
   const float* weights_ = nullptr;
   const EarlierEvidence* earlier_ = nullptr;
+  float horizon_ = kHopeless;
   std::vector<Candidate> candidates_;  // lightest first
   std::vector<Candidate> new_candidates_;
   std::vector<uint64_t> votes_;  // the class of each member that has a vote

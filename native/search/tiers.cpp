@@ -10,7 +10,7 @@ void Tiers::open(const Task& task, const Shots& shots) {
 
 void Tiers::start(const Lanes& lanes) {
   check_interrupt();
-  if (!task_->model.starts_with_matching()) {
+  if (task_->options.by_weight || !task_->model.starts_with_matching()) {
     for (int lane = 0; lane < lanes.count; ++lane) waiting.push_back({lanes.shots[lane], {}});
     return;
   }

@@ -16,14 +16,19 @@ from qptorch.plugins.checked_solver import users_solver
 from qptorch.plugins.plugin import Plugin, name_of
 from qptorch.solvers.bp_osd import BpOsdSolver
 from qptorch.solvers.interface import WindowSolver
-from qptorch.solvers.settings import SOLVERS, SolverSettings, TieredSettings, solver_name
+from qptorch.solvers.min_weight import MinWeightSolver
+from qptorch.solvers.settings import SOLVERS, MinWeightSettings, SolverSettings, TieredSettings, solver_name
 from qptorch.solvers.tiered import TieredSolver
 
 WindowChoice = int | Literal["all"] | None
 SolverChoice = str | Mapping[str, Any] | WindowSolver | None
 Family = Literal["surface", "bicycle"]
 _BICYCLE_WEIGHT = 4  # a mechanism flips 2.9 detectors on average in a surface code, and 4.8 in a bicycle code
-_SOLVER_CLASSES: dict[type, Any] = {SolverSettings: BpOsdSolver, TieredSettings: TieredSolver}
+_SOLVER_CLASSES: dict[type, Any] = {
+    SolverSettings: BpOsdSolver,
+    TieredSettings: TieredSolver,
+    MinWeightSettings: MinWeightSolver,
+}
 
 
 class Recipe(NamedTuple):

@@ -2,6 +2,7 @@
 
 from qptorch.nn.dataset import StrikeBatch, StrikeDataset
 from qptorch.nn.estimator import BurstEstimator
+from qptorch.nn.logical_loss import LogicalLoss
 from qptorch.nn.modules import (
     DetectorLikelihood,
     Dynamics,
@@ -18,6 +19,7 @@ __all__ = [
     "BurstPrior",
     "DetectorLikelihood",
     "Dynamics",
+    "LogicalLoss",
     "MechanismPriors",
     "PauliChannel",
     "StrikeBatch",

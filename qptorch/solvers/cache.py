@@ -36,6 +36,7 @@ class CachedSolver:
         found = solve(syndromes ^ parities(matrices.graph, likely), torch.where(likely, 1 - priors, priors).float())
         return found._replace(
             corrections=None if found.corrections is None else found.corrections ^ likely,
+            complements=None if found.complements is None else found.complements ^ likely,
             flips=None if found.flips is None else found.flips ^ parities(matrices.observables, likely),
             llrs=None if found.llrs is None else torch.where(likely, -found.llrs, found.llrs),
         )

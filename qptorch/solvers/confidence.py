@@ -63,6 +63,11 @@ def confidence_of(evidence: Evidence) -> np.ndarray:
     return within_range(np.fmin(confidence, np.fmin(bound, evidence.complement_weight)))
 
 
+def confidence_of_gap(gaps: np.ndarray, is_graphlike: bool) -> np.ndarray:
+    """From the weights alone. Degeneracy favours the complement, so only a share of the gap is trusted."""
+    return within_range((_TRUSTED_SHARE * gaps).clip(max=None if is_graphlike else _CEILING))
+
+
 def within_range(confidence: np.ndarray) -> np.ndarray:
     """float32, with a tie at zero however its weights were rounded."""
     return np.where(confidence > _ROUNDING, confidence.clip(max=HORIZON), 0).astype(np.float32)

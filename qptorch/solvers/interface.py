@@ -63,6 +63,7 @@ class Outcome(NamedTuple):
     llrs: Tensor | None = None  # float32 [shots, mechanisms], where BP ran on the whole graph
     confidence: Tensor | None = None  # float32 [shots]: the log-odds that the observables are right
     evidence: Evidence | None = None  # from which the tiered solver's confidence follows
+    complements: Tensor | None = None  # like the corrections, in the nearest other class; or those, if there is none
 
 
 class WindowSolver:

@@ -51,13 +51,24 @@ class TieredSettings(Settings):
     margin: float = Field(7.0, ge=0)
 
 
-AnySolver = SolverSettings | TieredSettings
+class MinWeightSettings(Settings):
+    base: Literal["min-weight"] = "min-weight"
+    iterations: int = Field(3, ge=1, le=10_000)
+    reach: float = Field(8.5, ge=-30, le=30)
+    trials: int = Field(4, ge=0, le=100_000)
+    trial_iterations: int = Field(4, ge=1, le=10_000)
+    jitter: float = Field(0.7, ge=0, le=10)
+    margin: float = Field(5.0, ge=0)
+
+
+AnySolver = SolverSettings | TieredSettings | MinWeightSettings
 STRONG = SolverSettings(iterations=6, schedule="layered", posterior="mean", post="greedy", trials=11)
 SOLVERS: dict[str, AnySolver] = {
     "paper": SolverSettings(),
     "strong": STRONG,
     "tiered": TieredSettings(),
     "deep": TieredSettings(base="deep", iterations=4, reach=9.5, doubt=7.0, trials=96, margin=10.0),
+    "min-weight": MinWeightSettings(),
 }
 
 

@@ -19,7 +19,6 @@ from qptorch.solvers.kernels.interface import Answers, Evidence, TierOptions
 from qptorch.solvers.kernels.selection import native_osd_module, sector_kernel
 from qptorch.solvers.ldpc_tiers import LdpcBatch
 from qptorch.solvers.sectors import SplitModel
-from qptorch.solvers.settings import TieredSettings
 from qptorch.solvers.trellis import Trellis
 
 # The gaps that send a shot on, in units of `doubt`: a base, and so much for each unit of distance. The later tiers gain
@@ -35,7 +34,7 @@ class TieredSolver(WindowSolver):
 
     explains_every_shot = limits_windows = True
 
-    def __init__(self, settings: TieredSettings, fuses: bool = True) -> None:
+    def __init__(self, settings: Any, fuses: bool = True) -> None:
         self.settings, self._fuses = settings, fuses
 
     def compile(self, problem: Problem) -> "Tiers":
@@ -55,7 +54,7 @@ class TieredSolver(WindowSolver):
 class Tiers:
     """Decodes one problem. It finds corrections only if some are to be committed, which changes no flip."""
 
-    def __init__(self, settings: TieredSettings, problem: Problem, is_fused: bool) -> None:
+    def __init__(self, settings: Any, problem: Problem, is_fused: bool) -> None:
         self.settings, self.is_fused = settings, is_fused
         self.matrices, self.hardware, self.committed, self.wants_confidence = problem
         self._last_shared: tuple[np.ndarray, SplitModel, Any] | None = None
@@ -78,9 +77,12 @@ class Tiers:
                     if whole is not None:
                         whole[is_split == splits] = part
         evidence = Evidence(*answers.evidence.T) if self.wants_confidence else None
-        confidence = evidence and confidence_of(evidence)
+        confidence = evidence and self._confidence(evidence)
         arrays = answers.converged, answers.solved, answers.corrections, answers.flips, None, confidence
-        return Outcome._make([*(None if each is None else torch.from_numpy(each) for each in arrays), evidence])
+        return Outcome._make([*map(_as_tensor, arrays), evidence, _as_tensor(answers.complements)])
+
+    def _confidence(self, evidence: Evidence) -> np.ndarray:
+        return confidence_of(evidence)
 
     def for_shared(self, priors: Tensor) -> tuple[SplitModel, Any]:
         """The model that suits priors [1, mechanisms], and a native solver with their weights. The last is kept."""
@@ -95,10 +97,15 @@ class Tiers:
 
     def _solve_exactly(self, trellis: Trellis, bits: ShotBits, priors: np.ndarray) -> Outcome:
         with stage("search"):
-            errors, confidence = trellis.solve(syndromes := bits.dense().numpy(), priors)
+            errors, confidence, complements = self._exactly(trellis, syndromes := bits.dense().numpy(), priors)
         explained = torch.from_numpy(self.matrices.graph.explains(errors, syndromes))
         sure = torch.from_numpy(within_range(confidence)) if self.wants_confidence else None
-        return Outcome(explained.clone(), explained, torch.from_numpy(errors), confidence=sure)
+        found = Outcome(explained.clone(), explained, torch.from_numpy(errors), confidence=sure)
+        return found._replace(complements=_as_tensor(complements))
+
+    def _exactly(self, trellis: Trellis, syndromes: np.ndarray, priors: np.ndarray) -> tuple[Any, ...]:
+        """The errors, their confidence, and any complements."""
+        return *trellis.solve(syndromes, priors), None
 
     def _blank(self, shots: int) -> Answers:
         mechanisms = None if self.committed is None else self.matrices.graph.variables
@@ -129,7 +136,7 @@ class Tiers:
         priors = _rows(to_device(priors, device), shots) if is_staged else _rows(priors, shots)
         inputs = to_device(_rows(syndromes, shots), device), to_device(priors, device)
         with stage("bp"):
-            beliefs = sector_kernel(model, backend, threads)(*inputs, _iterations(model, self.settings.iterations))
+            beliefs = sector_kernel(model, backend, threads)(*inputs, iterations_for(model, self.settings.iterations))
             arrays = [each.numpy() for each in to_host(*(values.contiguous() for both in beliefs for values in both))]
         return arrays[::2], arrays[1::2]
 
@@ -145,7 +152,7 @@ class Tiers:
         settings = self.settings
         return TierOptions(
             matching_threshold=self._threshold(_MATCHING_THRESHOLD, distance),
-            iterations=_iterations(model, settings.iterations),
+            iterations=iterations_for(model, settings.iterations),
             osd_llr_limit=settings.reach,
             bp_threshold=self._threshold(_BP_THRESHOLD, distance)
             if model.is_graphlike
@@ -153,14 +160,18 @@ class Tiers:
             disagreement_limit=_DISAGREEMENT_SCALE / settings.doubt if settings.doubt else math.inf,
             horizon=HORIZON if self.wants_confidence else 0,
             members=settings.trials,
-            member_iterations=_iterations(model, settings.trial_iterations),
+            member_iterations=iterations_for(model, settings.trial_iterations),
             jitter=settings.jitter,
             enough_margin=settings.margin if model.has_keys else math.inf,
         )
 
 
-def _iterations(model: SplitModel, if_graphlike: int) -> int:
+def iterations_for(model: SplitModel, if_graphlike: int) -> int:
     return if_graphlike if model.is_graphlike else int(if_graphlike * _HYPERGRAPH_ITERATIONS)
+
+
+def _as_tensor(array: Any) -> Tensor | None:
+    return None if array is None else torch.from_numpy(array)
 
 
 def _rows(values: Tensor, chosen: np.ndarray) -> Tensor:

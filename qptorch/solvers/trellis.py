@@ -4,6 +4,7 @@ The errors with one syndrome are any one of them plus sums of generators that fl
 variables in order, a state says which generators are taken, of those that have begun and not ended.
 """
 
+from collections.abc import Callable
 from typing import NamedTuple, Self
 
 import numpy as np
@@ -57,48 +58,70 @@ class Trellis(NamedTuple):
 
         That is the class's log-odds, but no more than the complementary gap.
         """
+        errors, confidence = self._by_blocks(self._likeliest, syndromes, priors)
+        return errors, confidence
+
+    def lightest_two(self, syndromes: np.ndarray, priors: np.ndarray) -> list[np.ndarray]:
+        """The lightest error, the lightest of another class or else the same, and the gap between them."""
+        return self._by_blocks(self._lightest_two, syndromes, priors)
+
+    def _by_blocks(self, solve: Callable, syndromes: np.ndarray, priors: np.ndarray) -> list[np.ndarray]:
         weights = np.minimum(-scipy.special.logit(priors.astype(float)), _IMPOSSIBLE)
         numbers = syndromes @ (1 << np.arange(syndromes.shape[1])) if len(priors) == 1 else np.arange(len(syndromes))
         _, distinct, places = np.unique(numbers, return_index=True, return_inverse=True)
-        errors, confidence = (syndromes[distinct] @ self.inverse & 1).astype(bool), np.empty(len(distinct))
-        for first in range(0, len(distinct), _BLOCK_SHOTS):
+        errors, parts = (syndromes[distinct] @ self.inverse & 1).astype(bool), []
+        for first in range(0, max(len(distinct), 1), _BLOCK_SHOTS):
             check_interrupt()
             block = slice(first, first + _BLOCK_SHOTS)
-            confidence[block] = self._improve(errors[block], weights if len(weights) == 1 else weights[block])
-        return errors[places], confidence[places]
+            parts.append(solve(errors[block], weights if len(weights) == 1 else weights[block]))
+        return [np.concatenate(each)[places] for each in zip(*parts, strict=True)]
 
-    def _improve(self, errors: np.ndarray, weights: np.ndarray) -> np.ndarray:
-        shots, choices = np.arange(len(errors)), []
-        branches = np.stack([errors * weights, ~errors * weights]).transpose(
-            2, 0, 1
-        )  # [variables, flipped or not, shots]
-        least = logs = np.zeros((1, len(errors)))  # [states, shots]: the lightest path's weight, and log(sum of odds)
+    def _likeliest(self, errors: np.ndarray, weights: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+        shots, (least, logs, choices) = np.arange(len(errors)), self._forward(errors, weights)
+        state = logs.argmax(0)
+        own_weight, own_log = least[state, shots], logs[state, shots]
+        least[state, shots], logs[state, shots] = np.inf, -np.inf
+        confidence = np.minimum(own_log - np.logaddexp.reduce(logs), least.min(0) - own_weight)
+        return self._traced(errors, choices, state), np.where(own_weight < _IMPOSSIBLE, confidence, 0)
+
+    def _lightest_two(self, errors: np.ndarray, weights: np.ndarray) -> tuple[np.ndarray, ...]:
+        shots, (least, _, choices) = np.arange(len(errors)), self._forward(errors, weights)
+        first, second = least.argsort(0, kind="stable")[[0, min(1, len(least) - 1)]]
+        gaps = np.where(first == second, np.inf, least[second, shots] - least[first, shots])
+        return self._traced(errors, choices, first), self._traced(errors, choices, second), gaps
+
+    def _forward(self, errors: np.ndarray, weights: np.ndarray) -> tuple[np.ndarray, np.ndarray, list[np.ndarray]]:
+        """[classes, shots]: the lightest path's weight, and log(sum of odds). Also the choices that those paths made."""
+        branches = np.stack([errors * weights, ~errors * weights]).transpose(2, 0, 1)  # [variables, flipped, shots]
+        least = logs = np.zeros((1, len(errors)))
+        choices = []
         for variable, begins, parities, ending in self.sections:
             if begins:
                 least, logs = np.vstack([least, least]), np.vstack([logs, logs])
             branch = branches[variable][parities]
             least, logs = least + branch, logs - branch
             if ending is not None:
-                without, with_it = _halves(least, ending)
-                choices.append((with_it < without).reshape(-1, len(shots)))
-                least = np.minimum(without, with_it).reshape(-1, len(shots))
-                logs = np.logaddexp(*_halves(logs, ending)).reshape(-1, len(shots))
-        state = logs.argmax(0)
-        own_weight, own_log = least[state, shots], logs[state, shots]
-        least[state, shots], logs[state, shots] = np.inf, -np.inf
-        confidence = np.minimum(own_log - np.logaddexp.reduce(logs), least.min(0) - own_weight)
+                shape, (without, with_it) = (len(least) // 2, len(errors)), _halves(least, ending)
+                choices.append((with_it < without).reshape(shape))
+                least = np.minimum(without, with_it).reshape(shape)
+                logs = np.logaddexp(*_halves(logs, ending)).reshape(shape)
+        return least, logs, choices
+
+    def _traced(self, errors: np.ndarray, choices: list[np.ndarray], state: np.ndarray) -> np.ndarray:
+        """The lightest error of each shot's class `state`."""
+        shots, errors, earlier = np.arange(len(errors)), errors.copy(), reversed(choices)
         for variable, begins, parities, ending in reversed(self.sections):
             if ending is not None:
                 low = state & (1 << ending) - 1
-                state = (state - low) << 1 | choices.pop()[state, shots].astype(int) << ending | low
+                state = (state - low) << 1 | next(earlier)[state, shots].astype(int) << ending | low
             errors[:, variable] ^= parities[state].view(bool)
             state = state % (len(parities) >> begins)
-        return np.where(own_weight < _IMPOSSIBLE, confidence, 0)
+        return errors
 
 
 def _halves(values: np.ndarray, bit: int) -> np.ndarray:
     """The states without and with this bit."""
-    return values.reshape(-1, 2, values.shape[1] << bit).swapaxes(0, 1)
+    return values.reshape(len(values) >> bit + 1, 2, values.shape[1] << bit).swapaxes(0, 1)
 
 
 def _column_masks(graph: TannerGraph) -> list[int]:

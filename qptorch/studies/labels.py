@@ -6,7 +6,7 @@ from typing import Any
 
 import sinter
 
-from qptorch.solvers.settings import SOLVERS, SolverSettings, TieredSettings, solver_name
+from qptorch.solvers.settings import SOLVERS, solver_name
 from qptorch.studies.ensembles import digest_of
 from qptorch.studies.row_versions import is_retired
 from qptorch.studies.sweep_config import AXES
@@ -43,7 +43,7 @@ def facts_of(row: sinter.TaskStats) -> dict[str, Any]:
 def _solver(values: dict[str, Any], retired: bool) -> str:
     if values.get("base", "paper") not in SOLVERS:  # a plug-in, which need not be loaded
         return " ".join([values["base"], *(f"{key}={value}" for key, value in values.items() if key != "base")])
-    name = solver_name((TieredSettings if "base" in values else SolverSettings).parse(values))
+    name = solver_name(SOLVERS[values.get("base", "paper")].parse(values))
     return f"retired {name}" if retired else name
 
 

@@ -110,7 +110,8 @@ void fuzz_tiers(int checks, int columns, int count, Shape shape) {
   const Shots shots{count,   {syndromes.get(), model.checks}, {priors.data(), below(2) * mechanisms, 1},
                     nullptr, corrections.get(),               nullptr,
                     converged.get(), solved.get(), evidence.data()};
-  const TierOptions options{1.0f * below(12), 1 + below(8), 8, 4, 1, 20.0f * below(2), {1 + below(18), 2, 1, 6, 7}};
+  const TierOptions options{1.0f * below(12), 1 + below(8), 8, 4, 1, 20.0f * below(2), {1 + below(18), 2, 1, 6, 7},
+                            !below(3)};
   const SharedWeights shared_weights(model, {priors.begin(), priors.begin() + mechanisms}, options.matching_threshold,
                                      options.horizon);
   solve_shots({model, options, shots.priors.shot_stride ? nullptr : &shared_weights}, shots, 1 + below(2));

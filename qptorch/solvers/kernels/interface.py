@@ -58,6 +58,7 @@ class Answers(NamedTuple):
     converged: np.ndarray  # bool [shots]
     solved: np.ndarray  # bool [shots]
     evidence: np.ndarray  # float32 [shots, the fields of Evidence]
+    complements: np.ndarray | None = None  # like the corrections, from a search by weight
 
     @classmethod
     def blank(cls, shots: int, observables: int, mechanisms: int | None, reads_evidence: bool = True) -> Self:
@@ -80,6 +81,7 @@ class TierOptions(NamedTuple):
     member_iterations: int
     jitter: float
     enough_margin: float
+    by_weight: bool = False
 
 
 class SectorKernel(Protocol):
