@@ -7,6 +7,7 @@ from typing import Any
 from qptorch.decoding.presets import DEFAULT_DECODER, Preset, preset_named
 from qptorch.sensors.adaptive.choice import VERSION_1_WEIGHTS
 from qptorch.sensors.alarms.alarmed_sensor import AdaptiveSettings
+from qptorch.sensors.learned.sensor import LearnedSettings
 from qptorch.solvers.settings import SolverSettings, TieredSettings
 
 _TIERED_ONLY = TieredSettings.model_fields.keys() - SolverSettings.model_fields.keys()
@@ -14,7 +15,8 @@ _TIERED_ONLY = TieredSettings.model_fields.keys() - SolverSettings.model_fields.
 
 def _means_strong(preset: Preset, solver: Any) -> bool:
     """Tables were written for `strong` before `tiered` replaced it as a default. They keep that meaning."""
-    return preset.solver == "tiered" and isinstance(solver, Mapping) and not solver.keys() & _TIERED_ONLY
+    is_old = preset.solver == "tiered" and preset.settings is not LearnedSettings
+    return is_old and isinstance(solver, Mapping) and not solver.keys() & _TIERED_ONLY
 
 
 def explicit_solver(preset: Preset, solver: Any) -> Any:

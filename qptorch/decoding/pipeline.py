@@ -48,7 +48,7 @@ class Pipeline:
         window, stride = recipe.window or cycles, recipe.stride or cycles
         if window >= cycles:
             solver.require_fit(model.num_detectors)  # before it is unrolled
-        seen = max(window, getattr(recipe.sensor, "history", 0)) + 1
+        seen = max(window + recipe.preset.lead_cycles, getattr(recipe.sensor, "history", 0)) + 1
         self.timeline = Timeline(model, seen if recipe.window and recipe.preset.stays_folded else cycles)
         self.side_map, self._largest = (
             SideInformationMap(self.timeline),
@@ -119,6 +119,8 @@ class Pipeline:
                 result = result if loop.confidence is not None else dataclasses.replace(result, confidence=None)
             if self.solver.explains_every_shot:
                 require_explained(explained, first)
+            if self.recipe.confidence_map and result.confidence is not None:
+                result.confidence.copy_(self.recipe.confidence_map(result.confidence))
             return result
 
         # The caller's thread sends the results back, so that they are on the caller's stream.

@@ -11,6 +11,7 @@ from qptorch.sensors.adaptive.choice import adaptive_sensor
 from qptorch.sensors.alarms.alarmed_sensor import AdaptiveSettings
 from qptorch.sensors.fixed import FixedSensor
 from qptorch.sensors.interface import Sensor, SensorTask
+from qptorch.sensors.learned.sensor import LEAD_CYCLES, LearnedSettings, learned_sensor
 from qptorch.sensors.paper.ekf import EkfSensor, EkfSettings
 from qptorch.sensors.paper.em import EmSensor, EmSettings
 from qptorch.solvers.settings import SOLVERS
@@ -24,6 +25,7 @@ class Preset(NamedTuple):
     stride: int | None = None
     stays_folded: bool = True  # its sensor treats all cycles alike
     needs_field: bool = False
+    lead_cycles: int = 0  # before a window, that its sensor reads whatever its settings
 
 
 PRESETS = {
@@ -35,6 +37,7 @@ PRESETS = {
     "static": Preset(FixedSensor.background, Settings, "tiered"),
     "adaptive": Preset(adaptive_sensor, AdaptiveSettings, "tiered"),
     "adaptive-stream": Preset(adaptive_sensor, AdaptiveSettings, "tiered", 20, 5),
+    "learned": Preset(learned_sensor, LearnedSettings, "tiered", lead_cycles=LEAD_CYCLES),
 }
 DEFAULT_DECODER = "adaptive"
 _registered_sensors: dict[str, Preset] = {}

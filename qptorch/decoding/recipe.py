@@ -2,8 +2,10 @@
 
 import importlib.resources
 import warnings
-from collections.abc import Mapping
+from collections.abc import Callable, Mapping
 from typing import Any, Literal, NamedTuple
+
+from torch import Tensor
 
 from qptorch.base.errors import InputError, choose, require_count
 from qptorch.base.settings import Settings
@@ -40,6 +42,7 @@ class Recipe(NamedTuple):
     stride: int | None
     solver: Any
     sensor: Any
+    confidence_map: Callable[[Tensor], Tensor] | None = None
 
     def as_config(self) -> dict[str, Any]:
         solver, sensor = (x.model_dump() if isinstance(x, Settings | Plugin) else x for x in (self.solver, self.sensor))

@@ -169,6 +169,7 @@ class WindowLoop:
                 timeline.windows, window, upto - shift.cycles, self._first_shot, members, recent,
                 syndromes if members is None else syndromes[members], matrices_of(timeline.windows, window).graph,
                 solver.bp, hardware if (start, upto) == slowest else solver.hardware_for_few_shots(hardware),
+                shift.cycles,
             )  # fmt: skip
             try:
                 commits.append(self._decode(view, shift))

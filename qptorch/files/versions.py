@@ -2,7 +2,7 @@
 
 from qptorch.base.errors import InputError
 
-FORMAT_VERSIONS = {"field": 2, "config": 2, "statistics": 4, "study": 4, "checkpoint": 2, "report": 1, "bursts": 2}
+FORMAT_VERSIONS = {"field": 2, "config": 2, "statistics": 4, "study": 4, "checkpoint": 3, "report": 1, "bursts": 2}
 
 
 def check_version(kind: str, version: object, source: object) -> None:

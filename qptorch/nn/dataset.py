@@ -97,7 +97,11 @@ class StrikeDataset(torch.utils.data.IterableDataset):
 
 
 def random_strike(model: FaultModel, kind: str, rng: np.random.Generator) -> Field:
-    t_us, xy_mm, seed = np.unique(model.t_us), model.xy_mm, int(rng.integers(1 << 63))
+    return random_burst(kind, np.unique(model.t_us), model.xy_mm, rng)
+
+
+def random_burst(kind: str, t_us: np.ndarray, xy_mm: np.ndarray, rng: np.random.Generator) -> Field:
+    seed = int(rng.integers(1 << 63))
     if kind in WILD_KINDS:
         return wild_burst(kind, seed, t_us, xy_mm)
     if kind != "muon":

@@ -1,6 +1,5 @@
 """Where each detector sits, and the regions of the chip in which a scan looks for bursts."""
 
-import collections
 from typing import Any
 
 import numpy as np
@@ -9,7 +8,7 @@ import scipy.spatial
 import stim
 
 from qptorch.base.errors import InputError
-from qptorch.circuits.parsing.cycles import detector_records
+from qptorch.circuits.parsing.owners import detector_owners
 from qptorch.circuits.parsing.schedule import GateTimes, Positions, Schedule
 from qptorch.physics.diffusion import qubit_spacing_mm
 
@@ -26,10 +25,7 @@ class Sites:
         if not circuit.num_detectors:
             raise InputError("the circuit has no detectors, so there is nothing to scan")
         self.schedule = schedule = Schedule(circuit, GateTimes(), positions)
-        records = _checks(schedule) if schedule.shares_ancillas else [x for s in schedule.steps for x in s.measured]
-        reads = [[records[count + x] for x in back] or [None] for count, back in detector_records(schedule.steps)]
-        uses = collections.Counter(record for record in records if record is not None)
-        owners = [max(read, key=uses.__getitem__) for read in reads]
+        owners = detector_owners(schedule)
         numbers = {owner: number for number, owner in enumerate(dict.fromkeys(owners))}
         self.of_detector, self.count = np.array([numbers[owner] for owner in owners]), len(numbers)
         self.cycles, self.detector_cycles = schedule.cycles, schedule.detector_cycles
@@ -41,24 +37,6 @@ class Sites:
         known = [_place(owner, places) for owner in numbers]
         self.xy = np.array(known) if None not in known else _from_detectors(circuit, self.of_detector)
         self.regions = _regions(self.xy, self.count)  # float32 [sites, regions]
-
-
-def _checks(schedule: Schedule) -> list:
-    """What each record measures. An ancilla's is named, as a product is, by the qubits that it has just met."""
-    uses = collections.Counter(measured for step in schedule.steps for measured in step.measured)
-    met: dict[Any, set[int]] = collections.defaultdict(set)
-    alike: collections.Counter = collections.Counter()  # an X check and a Z check may have the same qubits
-    checks: list = []
-    for step in schedule.steps:
-        for first, second in step.pairs:
-            met[first].add(second)
-            met[second].add(first)
-        for measured in step.measured:
-            if uses[measured] > 1 and (partners := tuple((qubit, "") for qubit in sorted(met.pop(measured, ())))):
-                alike[key := (schedule.record_cycles[len(checks)], partners)] += 1
-                measured = (alike[key], *partners)
-            checks.append(measured)
-    return checks
 
 
 def _place(owner: Any, places: Positions) -> tuple[float, float] | None:

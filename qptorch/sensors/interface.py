@@ -45,6 +45,7 @@ class View(NamedTuple):
     graph: TannerGraph
     bp: BpOptions
     hardware: Hardware
+    shift: int = 0  # cycles that the run has before the window, and the template lacks
 
     @property
     def cycles(self) -> slice:

@@ -184,6 +184,11 @@ def template_of(model: FaultModel, more: Sequence[int]) -> FaultModel:
     return FaultModel(folded.cut_to(more))
 
 
+def with_error_model(model: FaultModel, dem: stim.DetectorErrorModel) -> FaultModel:
+    """The same circuit and hardware, with another background."""
+    return FaultModel(folded_of(model).with_error_model(dem))
+
+
 def as_fault_model(source: FaultModel | stim.Circuit | stim.DetectorErrorModel) -> FaultModel:
     if isinstance(source, FaultModel):
         return source

@@ -6,6 +6,7 @@ import functools
 from collections.abc import Callable, Sequence
 
 import numpy as np
+import stim
 
 from qptorch.base import limits
 from qptorch.base.errors import InputError
@@ -98,6 +99,10 @@ class Folded:
         for period, count in reversed(pairs):
             traced = with_more_periods(traced, period, count)
         return Faults(self.origin, schedule, traced, self.short.num_observables)
+
+    def with_error_model(self, dem: stim.DetectorErrorModel) -> "Folded":
+        transmon = self.origin.transmon.model_copy(update={"baseline_t1_us": None})
+        return Folded(Origin(self.origin.circuit, dem, transmon), self._schedule_of)
 
     def cut_to(self, more: Sequence[int]) -> "Folded":
         """A run that ends up as `unrolled(more)`."""

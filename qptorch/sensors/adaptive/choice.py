@@ -2,6 +2,7 @@
 
 import warnings
 
+from qptorch.base.errors import InputError
 from qptorch.files.checkpoints import read_checkpoint
 from qptorch.sensors.adaptive.network import BurstNetwork
 from qptorch.sensors.adaptive.sensor import AdaptiveSensor
@@ -17,7 +18,10 @@ VERSION_1_WEIGHTS = "version-1"  # as a checkpoint, names those that ship for th
 def sensor_weights(checkpoint: str) -> BurstNetwork | BurstPrior:
     if checkpoint == VERSION_1_WEIGHTS:
         return BurstPrior.load()
-    return (BurstPrior if checkpoint and "prior" in read_checkpoint(checkpoint) else BurstNetwork).load(checkpoint)
+    stored = read_checkpoint(checkpoint) if checkpoint else {}
+    if "learned" in stored:
+        raise InputError(f"{checkpoint} is from `qptorch train`, so it goes with the decoder `learned`")
+    return (BurstPrior if "prior" in stored else BurstNetwork).load(checkpoint)
 
 
 def adaptive_sensor(task: SensorTask) -> AlarmedSensor:

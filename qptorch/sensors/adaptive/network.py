@@ -14,7 +14,6 @@ from qptorch.base.sparse import SparseOperator
 from qptorch.base.tensors import CPU
 from qptorch.files.atomic import PathLike
 from qptorch.files.checkpoints import load_weights, shipped, write_checkpoint
-from qptorch.files.versions import FORMAT_VERSIONS
 from qptorch.physics.kinds import SENSED_KINDS
 
 ROUNDS, HIDDEN = 4, 48
@@ -55,8 +54,7 @@ class BurstNetwork(torch.nn.Module):
 
     def save(self, path: PathLike, **training_state: Any) -> None:
         """Writes a checkpoint, with any plain tensors and numbers in `training_state`."""
-        version = FORMAT_VERSIONS["checkpoint"]
-        write_checkpoint(path, {**training_state, "format_version": version, "network": self.state_dict()})
+        write_checkpoint(path, {**training_state, "format_version": 2, "network": self.state_dict()})
 
     @classmethod
     def load(cls, path: PathLike | None = None) -> Self:

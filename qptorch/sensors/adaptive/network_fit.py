@@ -140,15 +140,20 @@ class NetworkFit:
             return to_host(priors[view.window.columns.start - span.window.columns.start :])[0]
 
     def strengths(self, span: Span, rates: Tensor) -> Tensor:
-        """[cycles, kinds, qubits, shots]: the density, then each other kind's error probability."""
-        by_kind = dict(zip(CANDIDATE_KINDS, pad_shots(rates).permute(2, 1, 0, 3).contiguous(), strict=False))
-        for kind in list(by_kind)[len(self.kinds) :]:
-            by_kind[KINDS[kind].sensed_as] = by_kind[KINDS[kind].sensed_as] + by_kind.pop(kind)
-        relaxation, *others = by_kind.values()
-        density = (relaxation * self.faults.density_for_a_rate + QUIET_DENSITY).clamp(max=1)
-        errors = (-KINDS[kind].limit * torch.expm1(-rate) for kind, rate in zip(self.kinds[1:], others, strict=True))
-        by_block = torch.stack([density, *errors], dim=1)[..., : rates.shape[3]]
+        """[cycles, kinds, qubits, shots]."""
+        by_block = strengths_of(pad_shots(rates).permute(2, 1, 0, 3), self.faults.density_for_a_rate)[..., : rates.shape[3]]
         return by_block.repeat_interleave(BLOCK_CYCLES, dim=0)[: span.window.end - span.window.site_start]
+
+
+def strengths_of(rates: Tensor, density_for_a_rate: float) -> Tensor:
+    """From [kinds, times, ...] to [times, sensed kinds, ...]: the density, then each other kind's error probability."""
+    by_kind = dict(zip(CANDIDATE_KINDS, rates.contiguous(), strict=False))
+    for kind in list(by_kind)[len(SENSED_KINDS) :]:
+        by_kind[KINDS[kind].sensed_as] = by_kind[KINDS[kind].sensed_as] + by_kind.pop(kind)
+    relaxation, *others = by_kind.values()
+    density = (relaxation * density_for_a_rate + QUIET_DENSITY).clamp(max=1)
+    errors = (-KINDS[kind].limit * torch.expm1(-rate) for kind, rate in zip(SENSED_KINDS[1:], others, strict=True))
+    return torch.stack([density, *errors], dim=1)
 
 
 def _sound_backend(hardware: Hardware) -> str:

@@ -73,7 +73,7 @@ def in_blocks(exposures: list[scipy.sparse.csr_array], qubits: int) -> scipy.spa
     return scipy.sparse.csr_array(scipy.sparse.hstack(exposures) @ merge)
 
 
-def _sectors_apart(checks: Any) -> tuple[SplitModel, scipy.sparse.csr_array]:
+def sectors_apart(checks: Any) -> tuple[SplitModel, scipy.sparse.csr_array]:
     """One model of both sectors' columns with no link between them, and [columns, mechanisms]: what makes up each."""
     split = SplitModel(TannerGraph(checks))
     order = np.argsort(np.concatenate([sector.rows for sector in split.sectors]))
@@ -125,7 +125,7 @@ class SiteModel:
     def __init__(
         self, checks: Any, background: np.ndarray, sensitivity: Any, pools: SparseOperator, earlier: int
     ) -> None:
-        (self.sectors, members), self.pools, kinds = _sectors_apart(checks), pools, len(BurstNetwork.kinds)
+        (self.sectors, members), self.pools, kinds = sectors_apart(checks), pools, len(BurstNetwork.kinds)
         self.shape = pools.columns, sensitivity.shape[1] // pools.columns // kinds, kinds
         self.members, self.sensitivity = SparseOperator(members), SparseOperator(members @ sensitivity)
         self.squared_sensitivity = SparseOperator(self.sensitivity.matrix.power(2).T)

@@ -1,0 +1,1 @@
+"""The sensor that `train` makes: a network from raw detections to priors."""

@@ -1,0 +1,143 @@
+"""The learned sensor's network: residual convolutions in time, on qubits, on patches of qubits and on the whole chip.
+
+The first two levels share their weights across the chip, and so serve any layout. The third has weights for each
+detector and mechanism of one chip. States are [steps, nodes, shots, channels], and a step is a few cycles.
+"""
+
+from collections.abc import Callable
+from typing import NamedTuple
+
+import torch
+from pydantic import Field
+from torch import Tensor, nn
+
+from qptorch.base.settings import Settings
+from qptorch.sensors.adaptive.model_selection import CANDIDATE_KINDS
+
+KIND_COUNT = len(CANDIDATE_KINDS)
+STEADY_STEPS = (3, 7)  # over which a check's value is averaged
+SITE_INPUTS, SITE_CONTEXTS, SLOT_INPUTS = 3 * KIND_COUNT + len(STEADY_STEPS), 2 * KIND_COUNT, 4
+CHIP_DILATIONS, _QUBIT_DILATIONS, _PATCH_DILATIONS = (1, 1, 2), (1, 3), (1, 2, 4, 1)
+_QUIET_LOG_RATE, _LARGEST_LOG_RATE, _LARGEST_LOG_FACTOR = -6.0, 2.5, 20.0
+Pool = Callable[[Tensor], Tensor]
+
+
+class Shape(Settings):
+    """A width of zero leaves that level out."""
+
+    step_cycles: int = Field(1, ge=1, le=64)
+    qubit_width: int = Field(0, ge=0, le=256)
+    patch_width: int = Field(0, ge=0, le=512)
+    chip_width: int = Field(0, ge=0, le=1024)
+    # What the chip's level reads and writes in each cycle.
+    slots: int = Field(0, ge=0)
+    qubits: int = Field(0, ge=0)
+    mechanism_types: int = Field(0, ge=0)
+
+
+class SiteInputs(NamedTuple):
+    values: Tensor  # [SITE_INPUTS, steps, qubits, shots]
+    context: Tensor  # [steps, qubits, 1, SITE_CONTEXTS]: what is the same in every shot
+    near_qubits: Pool
+    to_patches: Pool
+    near_patches: Pool
+    from_patches: Pool
+
+
+class Outputs(NamedTuple):
+    rates: Tensor  # [kinds, steps, qubits, shots]
+    log_factors: Tensor | None  # [steps, step cycles x mechanism types, shots], on the mechanisms' exposures
+
+
+class Block(nn.Module):
+    """Each node hears itself, itself `dilation` steps away on both sides and, if it has any, its neighbours."""
+
+    def __init__(self, width: int, dilation: int, has_neighbours: bool, dropout: float = 0.0) -> None:
+        super().__init__()
+        taps, self.dilation, self.dropout = 3 + has_neighbours, dilation, dropout
+        self.taps = nn.Parameter(torch.randn(taps, width, width) / (taps * width) ** 0.5)
+        self.bias = nn.Parameter(torch.zeros(width))
+        self.out = nn.Parameter(torch.randn(width, width) * 0.3 / width**0.5)
+
+    def forward(self, state: Tensor, neighbours: Pool | None = None) -> Tensor:
+        rows, offset = state.flatten(0, 2), self.dilation * state.shape[1] * state.shape[2]
+        own, earlier, later, *others = self.taps
+        hidden = torch.addmm(self.bias, rows, own)
+        if offset < len(rows):
+            hidden[offset:].addmm_(rows[:-offset], earlier)
+            hidden[:-offset].addmm_(rows[offset:], later)
+        if neighbours:
+            hidden.addmm_(_pooled(neighbours, state).flatten(0, 2), others[0])
+        hidden = nn.functional.dropout(hidden.relu_(), self.dropout, self.training and self.dropout > 0)
+        return torch.addmm(rows, hidden, self.out).view_as(state)
+
+
+def _pooled(pool: Pool, state: Tensor) -> Tensor:
+    return pool(state.flatten(2)).unflatten(2, state.shape[2:])
+
+
+def _zeroed(layer: nn.Linear) -> nn.Linear:
+    for weights in layer.parameters():
+        nn.init.zeros_(weights)
+    return layer
+
+
+class _SiteLevels(nn.Module):
+    """Down from the qubits to the patches, and up again."""
+
+    def __init__(self, width: int, patch_width: int) -> None:
+        super().__init__()
+        self.read, self.context = nn.Linear(SITE_INPUTS, width, bias=False), nn.Linear(SITE_CONTEXTS, width)
+        self.before, self.after = (Block(width, dilation, True) for dilation in _QUBIT_DILATIONS)
+        self.down, self.up = nn.Linear(width, patch_width), nn.Linear(patch_width, width)
+        self.patches = nn.ModuleList(Block(patch_width, dilation, True) for dilation in _PATCH_DILATIONS)
+        self.write = _zeroed(nn.Linear(width, KIND_COUNT))
+
+    def forward(self, sites: SiteInputs) -> Tensor:
+        shape = sites.values.shape[1:]
+        state = (sites.values.flatten(1).T @ self.read.weight.T).unflatten(0, shape).add_(self.context(sites.context))
+        state = self.before(state, sites.near_qubits)
+        patches = self.down(_pooled(sites.to_patches, state))
+        for block in self.patches:
+            patches = block(patches, sites.near_patches)
+        state = self.after(state + _pooled(sites.from_patches, self.up(patches)), sites.near_qubits)
+        return torch.addmm(self.write.bias[:, None], self.write.weight, state.flatten(0, 2).T).unflatten(1, shape)
+
+
+class _ChipLevel(nn.Module):
+    def __init__(self, shape: Shape, dropout: float) -> None:
+        super().__init__()
+        width = shape.chip_width
+        self.read = nn.Linear(shape.step_cycles * shape.slots * SLOT_INPUTS, width)
+        self.blocks = nn.ModuleList(Block(width, dilation, False, dropout) for dilation in CHIP_DILATIONS)
+        self.norm = nn.LayerNorm(width)
+        outputs = KIND_COUNT * shape.qubits + shape.step_cycles * shape.mechanism_types
+        self.write = _zeroed(nn.Linear(width, outputs))
+
+    def forward(self, slots: Tensor) -> Tensor:
+        """From [steps, shots, inputs] to [steps, outputs, shots]."""
+        state = self.read(slots)[:, None]
+        for block in self.blocks:
+            state = block(state)
+        state, weights = self.norm(state[:, 0]), self.write.weight
+        return torch.baddbmm(self.write.bias[:, None], weights.expand(len(state), -1, -1), state.mT)
+
+
+class SyndromeNetwork(nn.Module):
+    """Its last layers start at zero, and it then gives nearly the background's priors."""
+
+    def __init__(self, shape: Shape, dropout: float = 0.0) -> None:
+        super().__init__()
+        self.shape = shape
+        self.sites = _SiteLevels(shape.qubit_width, shape.patch_width) if shape.qubit_width else None
+        self.chip = _ChipLevel(shape, dropout) if shape.chip_width else None
+
+    def forward(self, sites: SiteInputs | None, slots: Tensor | None) -> Outputs:
+        log_rates, log_factors = self.sites(sites) if self.sites else 0, None
+        if self.chip:
+            written, count = self.chip(slots), KIND_COUNT * self.shape.qubits
+            log_rates = log_rates + written[:, :count].unflatten(1, (KIND_COUNT, self.shape.qubits)).transpose(0, 1)
+            if self.shape.mechanism_types:
+                log_factors = written[:, count:].clamp(-_LARGEST_LOG_FACTOR, _LARGEST_LOG_FACTOR)
+        assert isinstance(log_rates, Tensor)
+        return Outputs((log_rates + _QUIET_LOG_RATE).clamp(-_LARGEST_LOG_FACTOR, _LARGEST_LOG_RATE).exp(), log_factors)

@@ -1,0 +1,123 @@
+"""What the network's shared levels read: for each kind of noise at each site, how its detectors have fired."""
+
+from typing import Any
+
+import numpy as np
+import scipy.sparse
+import scipy.spatial
+import torch
+from torch import Tensor
+
+from qptorch.base.sparse import SparseOperator
+from qptorch.base.tensors import Constant
+from qptorch.physics.diffusion import qubit_spacing_mm
+from qptorch.sensors.adaptive.site_model import sectors_apart
+from qptorch.sensors.learned.network import KIND_COUNT, SITE_INPUTS, STEADY_STEPS, SiteInputs
+
+_PATCH_DISTANCE = 2.5  # in qubit spacings, at least, between the centres of two patches
+_NEAR_QUBITS = 1.5
+_SINGLE_GAIN, _JOINT_GAIN = 6.0, 15.0  # bring the inputs of a strong burst to about one
+_LEAST_SHARE = 0.15  # of a site's largest response; lesser ones cost time and say little
+
+
+class Patches:
+    """Weighted means over the qubits' places. They keep unit sums, so an edge of the chip looks like its middle."""
+
+    def __init__(self, xy_mm: np.ndarray) -> None:
+        xy = xy_mm / qubit_spacing_mm(xy_mm)
+        centres = xy[_spread_out(xy)]
+        self.pools = (
+            _means(xy, xy, _NEAR_QUBITS / 2),
+            _means(centres, xy, _PATCH_DISTANCE / 2),
+            _means(centres, centres, _PATCH_DISTANCE),
+            _means(xy, centres, 0.6 * _PATCH_DISTANCE),
+        )
+
+
+def _spread_out(xy: np.ndarray) -> list[int]:
+    """Each next one is the farthest from those so far."""
+    chosen = [int(np.linalg.norm(xy - xy.mean(0), axis=1).argmin())]
+    distances = np.linalg.norm(xy - xy[chosen[0]], axis=1)
+    while distances.max() >= _PATCH_DISTANCE:
+        chosen.append(int(distances.round(6).argmax()))
+        distances = np.minimum(distances, np.linalg.norm(xy - xy[chosen[-1]], axis=1))
+    return chosen
+
+
+def _means(targets: np.ndarray, sources: np.ndarray, width: float) -> SparseOperator:
+    trees = scipy.spatial.KDTree(targets), scipy.spatial.KDTree(sources)
+    near = trees[0].sparse_distance_matrix(trees[1], 2 * width + 1e-6, output_type="ndarray")
+    heights = np.exp(-0.5 * (near["v"] / width) ** 2), (near["i"], near["j"])
+    return SparseOperator(_unit_rows(scipy.sparse.csr_array(heights, (len(targets), len(sources)))))
+
+
+def _unit_rows(matrix: scipy.sparse.sparray) -> scipy.sparse.csr_array:
+    return scipy.sparse.csr_array(scipy.sparse.diags_array(1 / matrix.sum(1).clip(min=1e-30)) @ matrix)
+
+
+def _strongest(responses: scipy.sparse.sparray) -> scipy.sparse.csr_array:
+    kept = scipy.sparse.csr_array(responses)
+    if kept.nnz:
+        kept.data[kept.data < _LEAST_SHARE * np.repeat(kept.max(1).toarray().ravel(), np.diff(kept.indptr))] = 0
+        kept.eliminate_zeros()
+    return _unit_rows(kept)
+
+
+class SteadyChecks:
+    """How far each check's value, as +1 or -1, is from keeping one sign over a few steps.
+
+    A wrong reading flips it for one cycle, and other faults for good. So it keeps a mean under readout errors, even
+    when its detectors fire nearly at random. `readings` is the exposure [mechanisms, cycles x qubits] to those errors.
+    """
+
+    def __init__(self, checks: Any, readings: Any, qubits: int, steps: int, step_cycles: int) -> None:
+        columns, by_site = scipy.sparse.csc_array(checks).sorted_indices(), scipy.sparse.coo_array(readings)
+        seen = np.diff(columns.indptr)[by_site.row] > 0
+        entries = np.full(seen.sum(), -2.0), (by_site.col[seen], columns.indices[columns.indptr[by_site.row[seen]]])
+        firsts = scipy.sparse.csr_array(entries, (steps * step_cycles * qubits, checks.shape[0]))
+        # A qubit that is read twice in a cycle is followed by one of its detectors.
+        sites = np.flatnonzero(np.diff(firsts.indptr))
+        entries = np.full(len(sites), -2.0), (sites, firsts.indices[firsts.indptr[sites]])
+        self._flips, self._shape = SparseOperator(scipy.sparse.csr_array(entries, firsts.shape)), (steps * step_cycles, qubits)
+        bands = (scipy.sparse.diags_array([1.0] * (2 * min(each // 2, steps - 1) + 1), offsets=range(-min(each // 2, steps - 1), min(each // 2, steps - 1) + 1), shape=(steps, steps)) for each in STEADY_STEPS)
+        self._means, self._step_cycles = SparseOperator(scipy.sparse.vstack(list(map(_unit_rows, bands))) / step_cycles), step_cycles
+
+    def __call__(self, detections: Tensor) -> Tensor:
+        """[lengths x steps x qubits, shots]."""
+        signs = self._flips(detections).add_(1).view(self._shape[0], -1).cumprod_(0)
+        means = self._means(signs.unflatten(0, (-1, self._step_cycles)).sum(1))
+        return means.abs_().neg_().add_(1).view(-1, detections.shape[1])
+
+
+class SiteReader:
+    """A fault fires all the detectors of its column in a sector. So a site's inputs are three means for each kind: of
+    the detectors that it reaches, of those in its columns of several detectors, and of whether such a column fired
+    whole. Each is less its value under the background.
+
+    `sensitivity` is [mechanisms, kinds x steps x qubits], and `background` is the mechanisms' exposure.
+    """
+
+    def __init__(self, checks: Any, background: np.ndarray, sensitivity: Any, checks_in_time: SteadyChecks, patches: Patches) -> None:
+        (apart, members), self._checks_in_time = sectors_apart(checks), checks_in_time
+        columns, self._patches = scipy.sparse.csr_array(apart.graph.matrix.T, dtype=float), patches
+        sizes, self._qubits = columns.sum(1), patches.pools[0].rows
+        joint, reach = np.flatnonzero(sizes > 1), scipy.sparse.csr_array((checks @ sensitivity).T)
+        by_column, columns = _strongest((members[joint] @ sensitivity).T), columns[joint]
+        singles = _SINGLE_GAIN * scipy.sparse.vstack([_strongest(reach), by_column @ _unit_rows(columns)])
+        self._columns, self._all_but_one = SparseOperator(columns), Constant(sizes[joint, None] - 1)
+        self._singles, self._joints = SparseOperator(singles), SparseOperator(_JOINT_GAIN * by_column)
+
+        fired, whole = (-np.expm1(-(each @ background)) / 2 for each in (checks, members[joint]))
+        whole += np.exp(columns @ np.log(fired.clip(min=1e-30)))
+        usual = np.concatenate([singles @ fired, self._joints.matrix @ whole])
+        self._usual, level = Constant(usual[:, None]), usual[: reach.shape[0]]
+        context = np.stack([np.log1p(reach.sum(1)) / 2, np.sqrt(level)]).reshape(2 * KIND_COUNT, -1, self._qubits, 1)
+        self._context = Constant(np.moveaxis(context, 0, -1))
+
+    def __call__(self, detections: Tensor) -> SiteInputs:
+        """From float [detectors, shots]."""
+        whole = self._columns(detections).sub_(self._all_but_one.like(detections)).relu_()
+        values = torch.cat([self._singles(detections), self._joints(whole), self._checks_in_time(detections)])
+        values[: len(self._usual.array)] -= self._usual.like(values)
+        values = values.view(SITE_INPUTS, -1, self._qubits, detections.shape[1])
+        return SiteInputs(values, self._context.like(values), *self._patches.pools)

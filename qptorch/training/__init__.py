@@ -1,0 +1,1 @@
+"""`train`: learns a sensor from recordings or from simulated bursts."""
