@@ -15,7 +15,7 @@ from qptorch.training.bursts import Bursts
 from qptorch.training.loop import Budget, Loop
 from qptorch.training.simulated_lesson import simulated_lesson
 
-SHAPE = Shape(step_cycles=4, qubit_width=16, patch_width=32)
+SHAPE = Shape(step_cycles=4, qubit_width=16, coarse_width=32)
 # A built-in code or a distance of Stim's, cycles, basis, and Stim's circuit noise.
 CHIPS = [
     ("surface7", 72, "Z", 0), ("surface5", 40, "X", 0), ("bb72", 36, "Z", 0), ("surface3", 50, "Z", 0),

@@ -55,15 +55,18 @@ class SimulatedBatches:
         return truth, torch.nn.functional.pad(detections, (0, 0, self.span.inherited, 0))
 
     def loss(self, network: SyndromeNetwork, truth: Tensor, detections: Tensor) -> Tensor:
-        """For each site: the relative entropy of the columns' faults, and a little for naming the kinds."""
+        """For each site. A column of true probability p and weight w adds p exp(w/2) + (1 - p) exp(-w/2), less its
+        least value. That is its factor in Chernoff's bound on a wrong path. A little more is for naming the kinds.
+        """
         rates, truth = self.span.outputs([network], detections).rates, truth.clamp(max=_SEEN_RATE)
         ours, true = (
             -0.5 * torch.expm1(-operator(values.flatten(0, 2)) - self._column_background.like(rates))
             for operator, values in zip(self._of_columns, (rates, truth), strict=True)
         )
-        entropy = true * (true / ours).log() + (1 - true) * ((1 - true) / (1 - ours)).log()
+        odds = (ours / (1 - ours)).sqrt()
+        bound = true / odds + (1 - true) * odds - 2 * (true * (1 - true)).sqrt()
         step = self.span.shape.step_cycles
         padded = torch.cat([truth, truth[:, -1:].expand(-1, -truth.shape[1] % step, -1, -1)], 1)
         estimate, mean = ((each + _KIND_FLOOR).sqrt() for each in (rates, padded.unflatten(1, (-1, step)).mean(2)))
         naming = (estimate - mean).square() / estimate * self._kind_weights.like(rates)
-        return (_COLUMN_STRIDE * entropy.sum() + naming.sum()) / truth[0].numel()
+        return (_COLUMN_STRIDE * bound.sum() + naming.sum()) / truth[0].numel()

@@ -17,7 +17,7 @@ from qptorch.sensors.adaptive.model_selection import CANDIDATE_KINDS
 KIND_COUNT = len(CANDIDATE_KINDS)
 STEADY_STEPS = (3, 7)  # over which a check's value is averaged
 SITE_INPUTS, SITE_CONTEXTS, SLOT_INPUTS = 3 * KIND_COUNT + len(STEADY_STEPS), 2 * KIND_COUNT, 4
-CHIP_DILATIONS, _QUBIT_DILATIONS, _PATCH_DILATIONS = (1, 1, 2), (1, 3), (1, 2, 4, 1)
+_CHIP_DILATIONS, _QUBIT_DILATIONS, _PATCH_DILATIONS, _STRETCH_DILATIONS = (1, 1, 2), (1, 3), (1, 2, 4, 1), (1, 1)
 _QUIET_LOG_RATE, _LARGEST_LOG_RATE, _LARGEST_LOG_FACTOR = -6.0, 2.5, 20.0
 Pool = Callable[[Tensor], Tensor]
 
@@ -27,7 +27,7 @@ class Shape(Settings):
 
     step_cycles: int = Field(1, ge=1, le=64)
     qubit_width: int = Field(0, ge=0, le=256)
-    patch_width: int = Field(0, ge=0, le=512)
+    coarse_width: int = Field(0, ge=0, le=512)  # of patches and stretches
     chip_width: int = Field(0, ge=0, le=1024)
     # What the chip's level reads and writes in each cycle.
     slots: int = Field(0, ge=0)
@@ -42,6 +42,8 @@ class SiteInputs(NamedTuple):
     to_patches: Pool
     near_patches: Pool
     from_patches: Pool
+    to_stretches: Pool
+    from_stretches: Pool
 
 
 class Outputs(NamedTuple):
@@ -67,13 +69,17 @@ class Block(nn.Module):
             hidden[offset:].addmm_(rows[:-offset], earlier)
             hidden[:-offset].addmm_(rows[offset:], later)
         if neighbours:
-            hidden.addmm_(_pooled(neighbours, state).flatten(0, 2), others[0])
+            hidden.addmm_(_in_space(neighbours, state).flatten(0, 2), others[0])
         hidden = nn.functional.dropout(hidden.relu_(), self.dropout, self.training and self.dropout > 0)
         return torch.addmm(rows, hidden, self.out).view_as(state)
 
 
-def _pooled(pool: Pool, state: Tensor) -> Tensor:
+def _in_space(pool: Pool, state: Tensor) -> Tensor:
     return pool(state.flatten(2)).unflatten(2, state.shape[2:])
+
+
+def _in_time(pool: Pool, state: Tensor) -> Tensor:
+    return pool(state.flatten(1)).unflatten(1, state.shape[1:])
 
 
 def _zeroed(layer: nn.Linear) -> nn.Linear:
@@ -82,25 +88,40 @@ def _zeroed(layer: nn.Linear) -> nn.Linear:
     return layer
 
 
-class _SiteLevels(nn.Module):
-    """Down from the qubits to the patches, and up again."""
+class _Detour(nn.Module):
+    """Blocks on coarser nodes, where more channels cost little."""
 
-    def __init__(self, width: int, patch_width: int) -> None:
+    def __init__(self, width: int, own_width: int, dilations: tuple[int, ...]) -> None:
+        super().__init__()
+        self.down, self.up = nn.Linear(width, own_width), _zeroed(nn.Linear(own_width, width))
+        self.blocks = nn.ModuleList(Block(own_width, dilation, True) for dilation in dilations)
+
+    def forward(self, coarse: Tensor, neighbours: Pool) -> Tensor:
+        state = self.down(coarse)
+        for block in self.blocks:
+            state = block(state, neighbours)
+        return self.up(state)
+
+
+class _SiteLevels(nn.Module):
+    """Patches show when a burst is, and of what kind. Stretches of time show just which qubits it covers."""
+
+    def __init__(self, width: int, coarse_width: int) -> None:
         super().__init__()
         self.read, self.context = nn.Linear(SITE_INPUTS, width, bias=False), nn.Linear(SITE_CONTEXTS, width)
         self.before, self.after = (Block(width, dilation, True) for dilation in _QUBIT_DILATIONS)
-        self.down, self.up = nn.Linear(width, patch_width), nn.Linear(patch_width, width)
-        self.patches = nn.ModuleList(Block(patch_width, dilation, True) for dilation in _PATCH_DILATIONS)
+        self.patches = _Detour(width, coarse_width, _PATCH_DILATIONS)
+        self.stretches = _Detour(width, coarse_width, _STRETCH_DILATIONS)
         self.write = _zeroed(nn.Linear(width, KIND_COUNT))
 
     def forward(self, sites: SiteInputs) -> Tensor:
         shape = sites.values.shape[1:]
         state = (sites.values.flatten(1).T @ self.read.weight.T).unflatten(0, shape).add_(self.context(sites.context))
         state = self.before(state, sites.near_qubits)
-        patches = self.down(_pooled(sites.to_patches, state))
-        for block in self.patches:
-            patches = block(patches, sites.near_patches)
-        state = self.after(state + _pooled(sites.from_patches, self.up(patches)), sites.near_qubits)
+        patches = self.patches(_in_space(sites.to_patches, state), sites.near_patches)
+        state = _in_space(sites.from_patches, patches) + state
+        stretches = self.stretches(_in_time(sites.to_stretches, state), sites.near_qubits)
+        state = self.after(_in_time(sites.from_stretches, stretches) + state, sites.near_qubits)
         return torch.addmm(self.write.bias[:, None], self.write.weight, state.flatten(0, 2).T).unflatten(1, shape)
 
 
@@ -109,7 +130,7 @@ class _ChipLevel(nn.Module):
         super().__init__()
         width = shape.chip_width
         self.read = nn.Linear(shape.step_cycles * shape.slots * SLOT_INPUTS, width)
-        self.blocks = nn.ModuleList(Block(width, dilation, False, dropout) for dilation in CHIP_DILATIONS)
+        self.blocks = nn.ModuleList(Block(width, dilation, False, dropout) for dilation in _CHIP_DILATIONS)
         self.norm = nn.LayerNorm(width)
         outputs = KIND_COUNT * shape.qubits + shape.step_cycles * shape.mechanism_types
         self.write = _zeroed(nn.Linear(width, outputs))
@@ -129,7 +150,7 @@ class SyndromeNetwork(nn.Module):
     def __init__(self, shape: Shape, dropout: float = 0.0) -> None:
         super().__init__()
         self.shape = shape
-        self.sites = _SiteLevels(shape.qubit_width, shape.patch_width) if shape.qubit_width else None
+        self.sites = _SiteLevels(shape.qubit_width, shape.coarse_width) if shape.qubit_width else None
         self.chip = _ChipLevel(shape, dropout) if shape.chip_width else None
 
     def forward(self, sites: SiteInputs | None, slots: Tensor | None) -> Outputs:

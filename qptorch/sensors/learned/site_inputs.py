@@ -107,6 +107,10 @@ class SiteReader:
         self._columns, self._all_but_one = SparseOperator(columns), Constant(sizes[joint, None] - 1)
         self._singles, self._joints = SparseOperator(singles), SparseOperator(_JOINT_GAIN * by_column)
 
+        steps = np.arange(sensitivity.shape[1] // (KIND_COUNT * self._qubits), dtype=float)[:, None]
+        count = -(-len(steps) // 4)
+        middles = (np.arange(count)[:, None] + 0.5) * len(steps) / count - 0.5
+        self._stretches = _means(middles, steps, 2.0), _means(steps, middles, 2.0)
         fired, whole = (-np.expm1(-(each @ background)) / 2 for each in (checks, members[joint]))
         whole += np.exp(columns @ np.log(fired.clip(min=1e-30)))
         usual = np.concatenate([singles @ fired, self._joints.matrix @ whole])
@@ -120,4 +124,4 @@ class SiteReader:
         values = torch.cat([self._singles(detections), self._joints(whole), self._checks_in_time(detections)])
         values[: len(self._usual.array)] -= self._usual.like(values)
         values = values.view(SITE_INPUTS, -1, self._qubits, detections.shape[1])
-        return SiteInputs(values, self._context.like(values), *self._patches.pools)
+        return SiteInputs(values, self._context.like(values), *self._patches.pools, *self._stretches)
