@@ -28,6 +28,7 @@ __all__ = [
     "sinter_decoders",
     "sinter_samplers",
     "surface_code",
+    "train",
 ]
 
 # Loaded on first use, so that `qptorch --help` does not wait for torch.
@@ -50,6 +51,7 @@ _HOMES = {
     "sinter_decoders": "studies.sinter_plugin",
     "sinter_samplers": "studies.sinter_plugin",
     "surface_code": "circuits.codes.surface",
+    "train": "training.train",
 }
 
 if TYPE_CHECKING:
@@ -69,6 +71,7 @@ if TYPE_CHECKING:
     from qptorch.sensors.interface import Sensor
     from qptorch.solvers.interface import WindowSolver
     from qptorch.studies.sinter_plugin import sinter_decoders, sinter_samplers
+    from qptorch.training.train import train
 
 
 def __getattr__(name: str) -> Any:

@@ -31,11 +31,13 @@ def model_of(code: str, cycles: int, basis: str, noise: float) -> qptorch.FaultM
     return qptorch.FaultModel.from_stim_circuit(circuit, pitch_mm=1.77)
 
 
-def main(*, out: Path, minutes: float = 30, threads: int = 2, seed: int = 0, start: str = "", rate: float = 0.008) -> None:
+def main(
+    *, out: Path, minutes: float = 30, threads: int = 2, seed: int = 0, start: str = "", rate: float = 0.008
+) -> None:
     """`start` is a checkpoint to go on from."""
     torch.manual_seed(seed)
     network = Checkpoint.load(start).networks[0].requires_grad_() if start else SyndromeNetwork(SHAPE)
-    runs = [(Windows(model), Bursts(model)) for model in (model_of(*chip) for chip in CHIPS)]
+    runs = [(Windows(model), Bursts(model), Bursts(model)) for model in (model_of(*chip) for chip in CHIPS)]
     state, budget = out.with_name(out.name + ".resume"), Budget(torch.inf, 60 * minutes)
     loop = Loop(simulated_lesson(network, runs, rate, seed), budget, seed, state, f"shared {minutes} {seed}")
     loop.run(threads, lambda share: None)

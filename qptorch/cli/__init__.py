@@ -23,6 +23,7 @@ COMMANDS = {
     "sample": "Write a circuit, a strike's field and shots under it.",
     "scan": "Find error bursts in a long recording.",
     "calibrate": "Learn a chip's error model from its detection events.",
+    "train": "Train a sensor on a chip's recordings, or on simulated bursts.",
     "sweep": "Run or resume a Monte Carlo sweep.",
     "rate": "Estimate a failure rate, however small.",
     "tune": "Tune a sensor's settings with Optuna.",

@@ -10,6 +10,7 @@ from qptorch.cli.console import progress_bar
 from qptorch.cli.flags import (
     PIPED_SHOTS,
     STANDARD_STREAM,
+    Checkpoint,
     Device,
     OptionalPipe,
     Pipe,
@@ -17,6 +18,7 @@ from qptorch.cli.flags import (
     ShotFiles,
     ShotFormat,
     Threads,
+    checkpoint_file,
     given,
     loaded_plugins,
     warn_unused,
@@ -33,6 +35,7 @@ def decode(
     out: Pipe = STANDARD_STREAM,
     out_format: ShotFormat = None,
     decoder: str | None = None,
+    checkpoint: Checkpoint = None,
     config: OptionalPipe = None,
     obs_in: OptionalPipe = None,
     obs_in_format: ShotFormat = None,
@@ -58,7 +61,7 @@ def decode(
     Args:
         out: Predicted observable flips. With --records, the corrected observables: the recorded flips XOR those.
         decoder: adaptive (the default), adaptive-stream, static (the default without qubit positions), uniform, genie,
-            em, em-window, ekf or a plug-in's.
+            learned, em, em-window, ekf or a plug-in's.
         config: A decoder's settings as TOML. Flags win over the file.
         obs_in: The true flips. Prints the failure rate.
         error_probabilities: A .npy array [shots, errors] of each shot's priors, in the flattened model's order; or a
@@ -73,7 +76,7 @@ def decode(
         heatmap_out: Draws the most strongly struck shot's estimates.
         window: Cycles in a window, or `all`. A run that is too long for one gets windows by itself.
         stride: Cycles committed from each window.
-        solver: tiered (the default of static and adaptive), deep, strong, paper or a plug-in's.
+        solver: tiered (the default of static and adaptive), deep, min-weight, strong, paper or a plug-in's.
         backend: auto, native, triton or torch.
     """
     extras = {
@@ -88,7 +91,7 @@ def decode(
         measurement_errors=measurement_errors,
         erased=erased,
     )
-    inputs = given(config=config, obs_in=obs_in, field=field, **side_files)
+    inputs = given(checkpoint=checkpoint_file(checkpoint), config=config, obs_in=obs_in, field=field, **side_files)
     check_paths(
         {**files.paths(), **recording.paths(), **{f"--{name}": path for name, path in inputs.items()}},
         {"--out": out, **extras},
@@ -106,7 +109,7 @@ def decode(
 
     loaded_plugins(plugin)
     flags = {"decoder": decoder, "window": window_of(window), "stride": stride, "solver": solver}
-    chosen = _decoder(files, config, field, flags, device=device, threads=threads, backend=backend)
+    chosen = _decoder(files, config, field, checkpoint, flags, device=device, threads=threads, backend=backend)
     sizes = {"detectors": chosen.model.num_detectors, "observables": chosen.model.num_observables}
     source, actual = ShotInput(recording, folded_of(chosen.model).origin.circuit, **sizes), None
     if obs_in:
@@ -142,15 +145,24 @@ def decode(
         print(report, file=sys.stderr if is_piped else sys.stdout)
 
 
-def _decoder(files: ModelFiles, config: Path | None, field: Path | None, flags: dict[str, Any], **hardware: Any) -> Any:
+def _decoder(
+    files: ModelFiles,
+    config: Path | None,
+    field: Path | None,
+    checkpoint: str | None,
+    flags: dict[str, Any],
+    **hardware: Any,
+) -> Any:
     from qptorch.decoding.config import read_decoder_config
     from qptorch.decoding.decoder import Decoder
+    from qptorch.decoding.learned import with_checkpoint
     from qptorch.decoding.presets import preset_named
     from qptorch.decoding.recipe import default_decoder
     from qptorch.physics.field import Field
 
     options, model = given(**flags), files.load()
     options = read_decoder_config(config, options, default_decoder(model)) if config else options
+    options = with_checkpoint(options, checkpoint)
     truth, is_genie = Field.load(field) if field else None, preset_named(options.get("decoder")).needs_field
     chosen = Decoder(model, field=truth if is_genie else None, **options, **hardware)
     name, is_windowed = chosen.config["decoder"], chosen.config["window"] != "all"

@@ -18,6 +18,9 @@ Input = Annotated[Path, Parameter(name="--in", allow_leading_hyphen=True, help="
 ShotFormat = Annotated[str | None, Parameter(help=f"That file's format: {_FORMATS}")]
 Appended = Annotated[bool, Parameter(help="In --in, each shot's observables follow its detectors.")]
 Device = Annotated[str, Parameter(help="Where to decode: cpu, cuda or cuda:N.")]
+Checkpoint = Annotated[
+    str | None, Parameter(help="A file from `qptorch train`, or `shared`, for the decoder `learned`, which it implies.")
+]
 Plugins = Annotated[
     list[str] | None,
     Parameter(help="A Python module or file to import, which registers sensors or solvers. It may be repeated."),
@@ -53,6 +56,10 @@ def loaded_plugins(flag: list[str] | None) -> tuple:
 
     load_plugins(plugins := tuple(map(PluginModule.named, flag)))
     return plugins
+
+
+def checkpoint_file(flag: str | None) -> Path | None:
+    return None if flag in (None, "shared", "version-1") else Path(str(flag))
 
 
 def window_of(flag: str | None) -> int | str | None:

@@ -5,7 +5,16 @@ from pathlib import Path
 from typing import Any
 
 from qptorch.cli.console import progress_bar
-from qptorch.cli.flags import OptionalPipe, Plugins, given, loaded_plugins, warn_unused, window_of
+from qptorch.cli.flags import (
+    Checkpoint,
+    OptionalPipe,
+    Plugins,
+    checkpoint_file,
+    given,
+    loaded_plugins,
+    warn_unused,
+    window_of,
+)
 from qptorch.cli.models import NO_FILES, ModelFiles
 from qptorch.files.atomic import check_paths
 
@@ -18,6 +27,7 @@ def rate(
     noise: float | None = None,
     field: OptionalPipe = None,
     decoder: str | None = None,
+    checkpoint: Checkpoint = None,
     config: OptionalPipe = None,
     window: str | None = None,
     stride: int | None = None,
@@ -43,7 +53,7 @@ def rate(
         config: A decoder's settings as TOML. Flags win over the file.
         window: Cycles in a window, or `all`.
         stride: Cycles committed from each window.
-        solver: tiered, deep, strong or paper.
+        solver: tiered, deep, min-weight, strong or paper.
         seed: Repeats a run.
         spread: It stops once the interval's top is under this many times its bottom.
         max_decodes: A budget that stops it sooner.
@@ -53,8 +63,12 @@ def rate(
         device: Where to decode: cpu (the default), cuda or cuda:N.
         threads: How many of the host's threads to use. All, by default.
     """
-    check_paths({**files.paths(), "--field": field, "--config": config}, {"--plot": plot})
+    check_paths(
+        {**files.paths(), "--field": field, "--config": config, "--checkpoint": checkpoint_file(checkpoint)},
+        {"--plot": plot},
+    )
     from qptorch.decoding.config import read_decoder_config
+    from qptorch.decoding.learned import with_checkpoint
     from qptorch.decoding.recipe import default_decoder
     from qptorch.physics.field import Field
     from qptorch.plots.canvas import check_picture_path
@@ -70,6 +84,7 @@ def rate(
     model = files.load(code, 10 if cycles is None else cycles, **given(noise=noise))
     options = given(decoder=decoder, window=window_of(window), stride=stride, solver=solver)
     options = read_decoder_config(config, options, default_decoder(model)) if config else options
+    options = with_checkpoint(options, checkpoint)
     options |= given(device=device, threads=threads, seed=seed, max_decodes=max_decodes, max_seconds=max_seconds)
     with progress_bar("decodes", max_decodes) as progress:
         found = failure_rate(model, field=strike, spread=spread, progress=lambda n: progress(n, max_decodes), **options)

@@ -9,12 +9,19 @@ from qptorch.circuits.model.fault_model import FaultModel, folded_of, with_error
 from qptorch.decoding.recipe import Recipe, SolverChoice, solver_settings
 from qptorch.sensors.adaptive.choice import VERSION_1_WEIGHTS
 from qptorch.sensors.learned.background import background_for
-from qptorch.sensors.learned.checkpoint import Checkpoint, is_learned
+from qptorch.sensors.learned.checkpoint import SHARED_WEIGHTS, Checkpoint, is_learned
+
+SHIPPED_NAMES = VERSION_1_WEIGHTS, SHARED_WEIGHTS  # as checkpoints, they are no paths
 
 
 def names_a_learned_checkpoint(sensor: Any) -> bool:
     path = sensor.get("checkpoint") if isinstance(sensor, Mapping) else None
     return bool(path) and path != VERSION_1_WEIGHTS and is_learned(path)
+
+
+def with_checkpoint(options: dict[str, Any], path: str | None) -> dict[str, Any]:
+    """A decoder's arguments, and a flag that wins over them."""
+    return options if path is None else {**options, "sensor": {**(options.get("sensor") or {}), "checkpoint": path}}
 
 
 def as_stored(model: FaultModel, recipe: Recipe, solver: SolverChoice) -> tuple[FaultModel, Recipe]:

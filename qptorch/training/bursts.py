@@ -1,7 +1,7 @@
 """The bursts that a network is trained on, as rates [kinds, cycles, qubits]."""
 
 import math
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 
 import numpy as np
 
@@ -9,7 +9,7 @@ from qptorch.circuits.model.fault_model import FaultModel, faults_of
 from qptorch.nn.dataset import random_burst
 from qptorch.physics.coherence import QUIET_DENSITY
 from qptorch.physics.field import Field
-from qptorch.physics.kinds import rate_of
+from qptorch.physics.kinds import LARGEST_RATE, rate_of
 from qptorch.sensors.adaptive.model_selection import CANDIDATE_KINDS
 
 # Half are of quasiparticles. Plateaus and heavy tails are left out, to test on.
@@ -18,6 +18,14 @@ _SHARES |= {"defect": 2, "dephasing": 2.5, "readout": 3, "gate": 2, "leakage": 2
 # Few shots fail under the generators' own strengths, least of all where one sector or only time is struck.
 _LOG_SCALES, _BOOSTS = (-0.3, 1.2), {"readout": 2.5, "dephasing": 1.6, "leakage": 1.3}
 _EARLIER_SHARE, _EARLIER_US = 0.2, 30.0  # of bursts, that may have begun up to so long before the first cycle
+_COUNT_SHARES = 0.06, 0.69, 0.25  # of the shots with no burst, with one and with two
+
+
+def mixture(draw: Callable[[], np.ndarray], rng: np.random.Generator) -> np.ndarray:
+    """One shot's rates, from bursts that `draw` gives."""
+    count = rng.choice(3, p=_COUNT_SHARES)
+    bursts = [draw() * np.float32(rng.lognormal(0, 0.2) * bool(count)) for _ in range(max(count, 1))]
+    return np.minimum(sum(bursts[1:], bursts[0]), LARGEST_RATE)
 
 
 def rates_of(field: Field, t_us: np.ndarray, model: FaultModel) -> np.ndarray:
@@ -34,7 +42,7 @@ class Bursts:
 
     def __init__(self, model: FaultModel, fields: Sequence[Field] = (), t_us: np.ndarray | None = None) -> None:
         """The fields are read at the times `t_us` of the run that they are for."""
-        self._model, self._times, self.are_given = model, model.t_us, bool(fields)
+        self._model, self._times = model, model.t_us
         self._given = [rates_of(field, self._times if t_us is None else t_us, model) for field in fields]
 
     def draw(self, cycles: int, rng: np.random.Generator) -> np.ndarray:
@@ -51,4 +59,6 @@ class Bursts:
         kind = str(rng.choice(list(_SHARES), p=np.divide(list(_SHARES.values()), sum(_SHARES.values()))))
         t_us = self._times[:cycles] + rng.uniform(0, _EARLIER_US) * (rng.random() < _EARLIER_SHARE)
         field = random_burst(kind, np.unique(t_us), self._model.xy_mm, rng)
-        return rates_of(field, t_us, self._model) * np.float32(_BOOSTS.get(kind, 1) * math.exp(rng.uniform(*_LOG_SCALES)))
+        return rates_of(field, t_us, self._model) * np.float32(
+            _BOOSTS.get(kind, 1) * math.exp(rng.uniform(*_LOG_SCALES))
+        )

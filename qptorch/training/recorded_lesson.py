@@ -2,7 +2,6 @@
 
 import math
 from collections.abc import Sequence
-from typing import NamedTuple
 
 import numpy as np
 import torch
@@ -17,21 +16,15 @@ from qptorch.sensors.learned.layout import Layout
 from qptorch.sensors.learned.network import SyndromeNetwork
 from qptorch.sensors.learned.spans import Spans
 from qptorch.training.loop import WORKERS, Lesson
+from qptorch.training.report import LabelledShots
 
 SOLVER = {"base": "min-weight", "trials": 0}  # its ensemble took twice the time, and training gained nothing from it
 BATCH_SHOTS = 128
 _CURVE_SHOTS = 4096
 _FIRST_SCALE = 0.5
 import os
+
 O = eval(os.environ.get("O", "{}"))
-
-
-class Recording(NamedTuple):
-    """One experiment, with its calibrated model. The shots are on the host, as bool."""
-
-    model: FaultModel
-    detections: Tensor
-    observables: Tensor
 
 
 class _Run:
@@ -47,7 +40,7 @@ class _Run:
 
 
 def recorded_lesson(
-    networks: list[SyndromeNetwork], layout: Layout, shots: Sequence[Recording], held_out: Sequence[Recording],
+    networks: list[SyndromeNetwork], layout: Layout, shots: Sequence[LabelledShots], held_out: Sequence[LabelledShots],
     seed: int, threads: int,
 ) -> Lesson:  # fmt: skip
     """Each worker trains a network of its own, on the shots in an order of its own."""
@@ -71,7 +64,14 @@ def recorded_lesson(
         return float(torch.nn.functional.softplus(-torch.stack(log_scales).mean().exp() * torch.cat(gaps)).mean())
 
     modules = torch.nn.ModuleList([*networks, torch.nn.ParameterList(log_scales)])
-    return Lesson(modules, loss, held_out_loss, learning_rate=O.get("lr", 0.003), weight_decay=O.get("wd", 0.3), largest_gradient=2.0)
+    return Lesson(
+        modules,
+        loss,
+        held_out_loss,
+        learning_rate=O.get("lr", 0.003),
+        weight_decay=O.get("wd", 0.3),
+        largest_gradient=2.0,
+    )
 
 
 class _Order:

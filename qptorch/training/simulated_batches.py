@@ -1,5 +1,7 @@
 """Fresh shots of a span of cycles, each under a burst of its own, and the loss against their true noise."""
 
+import collections
+
 import numpy as np
 import scipy.sparse
 import torch
@@ -8,22 +10,21 @@ from torch import Tensor
 from qptorch.base.sparse import SparseOperator
 from qptorch.base.tensors import Constant
 from qptorch.base.transfers import to_device
-from qptorch.physics.kinds import LARGEST_RATE
 from qptorch.sensors.adaptive.site_model import sectors_apart
 from qptorch.sensors.learned.network import KIND_COUNT, SyndromeNetwork
 from qptorch.sensors.learned.spans import NetworkSpan
-from qptorch.training.bursts import Bursts
+from qptorch.training.bursts import Bursts, mixture
 
 _KEPT_BATCHES, _FRESH_SHARE = 4, 0.25  # making one takes as long as learning from a shot
-_COUNT_SHARES = 0.06, 0.69, 0.25  # of the shots with no burst, with one and with two
 _SEEN_RATE = 3.0  # syndromes cannot tell larger ones apart
 _COLUMN_STRIDE = 3  # the cycles of a step have like columns, so the loss needs only some
 _KIND_WEIGHT, _KIND_FLOOR = 0.03, 0.01  # of the loss on each kind's rate, which makes the network name them
 
 
 class SimulatedBatches:
-    def __init__(self, span: NetworkSpan, bursts: Bursts, workers: int) -> None:
-        self.span, self._bursts, self._kept = span, bursts, [list[np.ndarray]() for _ in range(workers)]
+    def __init__(self, span: NetworkSpan, bursts: Bursts, held_out: Bursts) -> None:
+        self.span, self._bursts, self._held_out = span, bursts, held_out
+        self._kept: dict[int, list[np.ndarray]] = collections.defaultdict(list)  # by worker
         self._exposure = SparseOperator(scipy.sparse.hstack(span.exposures))
         self._background, self._checks = Constant(span.background[:, None]), SparseOperator(span.checks)
         self._likely = Constant(span.likely[:, None])
@@ -34,15 +35,13 @@ class SimulatedBatches:
         self._kind_weights = Constant(_KIND_WEIGHT * faults.clip(max=span.shape.step_cycles))
 
     def rates(self, shots: int, rng: np.random.Generator, worker: int | None) -> np.ndarray:
-        """[shots, kinds, cycles, qubits]. A worker uses each burst a few times, with other strengths and partners."""
-        kept = [] if worker is None else self._kept[worker]
+        """[shots, kinds, cycles, qubits], held out if for no worker. One uses each burst a few times, with other partners."""
+        if worker is None:
+            return np.stack([mixture(lambda: self._held_out.draw(self.span.cycles, rng), rng) for _ in range(shots)])
+        kept = self._kept[worker]
         fresh = max(round(shots * _FRESH_SHARE), shots - len(kept))
         kept[:] = [*(self._bursts.draw(self.span.cycles, rng) for _ in range(fresh)), *kept][: _KEPT_BATCHES * shots]
-        rates = np.zeros((shots, *kept[0].shape), np.float32)
-        for own, count in zip(rates, rng.choice(3, shots, p=_COUNT_SHARES), strict=True):
-            for index in rng.integers(len(kept), size=count):
-                own += kept[index] * np.float32(rng.lognormal(0, 0.2))
-        return rates.clip(max=LARGEST_RATE)
+        return np.stack([mixture(lambda: kept[rng.integers(len(kept))], rng) for _ in range(shots)])
 
     def draw(self, rates: np.ndarray, rng: np.random.Generator, device: torch.device) -> tuple[Tensor, Tensor]:
         """The rates with shots last, and bool [the window's detectors, shots]."""

@@ -11,7 +11,7 @@ from qptorch.circuits.windowing.windows import Window, Windows
 from qptorch.sensors.learned.network import SyndromeNetwork
 from qptorch.sensors.learned.spans import Spans
 from qptorch.training.bursts import Bursts
-from qptorch.training.loop import WORKERS, Lesson
+from qptorch.training.loop import Lesson
 from qptorch.training.simulated_batches import SimulatedBatches
 
 LONGEST_SPAN, _SHORT_SPAN = 64, 32  # cycles; the second is what a stream shows the network
@@ -27,15 +27,15 @@ def training_windows(windows: Windows) -> list[Window]:
 
 
 def simulated_lesson(
-    network: SyndromeNetwork, runs: Sequence[tuple[Windows, Bursts]], learning_rate: float, seed: int
+    network: SyndromeNetwork, runs: Sequence[tuple[Windows, Bursts, Bursts]], learning_rate: float, seed: int
 ) -> Lesson:
-    """Each batch is of one span of one run."""
+    """Each run has bursts to learn from, and bursts to hold out. A batch is of one span of one run."""
     device, sources = next(network.parameters()).device, []
-    for windows, bursts in runs:
+    for windows, *bursts in runs:
         spans, made = Spans(windows, network.shape, None), dict[tuple[int, int], SimulatedBatches]()
         for window in training_windows(windows):
             if window[:2] not in made:
-                made[window[:2]] = SimulatedBatches(spans.span(window), bursts, WORKERS)
+                made[window[:2]] = SimulatedBatches(spans.span(window), bursts[0], bursts[1])
             sources.append(made[window[:2]])
 
     def batch(source: SimulatedBatches, rng: np.random.Generator, worker: int | None) -> tuple[Tensor, Tensor]:

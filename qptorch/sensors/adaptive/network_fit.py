@@ -141,7 +141,9 @@ class NetworkFit:
 
     def strengths(self, span: Span, rates: Tensor) -> Tensor:
         """[cycles, kinds, qubits, shots]."""
-        by_block = strengths_of(pad_shots(rates).permute(2, 1, 0, 3), self.faults.density_for_a_rate)[..., : rates.shape[3]]
+        by_block = strengths_of(pad_shots(rates).permute(2, 1, 0, 3), self.faults.density_for_a_rate)[
+            ..., : rates.shape[3]
+        ]
         return by_block.repeat_interleave(BLOCK_CYCLES, dim=0)[: span.window.end - span.window.site_start]
 
 

@@ -49,7 +49,9 @@ class Checkpoint(NamedTuple):
     @classmethod
     def load(cls, path: PathLike) -> Self:
         if not str(path):
-            raise InputError('`learned` needs a file from `qptorch train`: --checkpoint FILE, or sensor={"checkpoint": FILE}')
+            raise InputError(
+                '`learned` needs a file from `qptorch train`: --checkpoint FILE, or sensor={"checkpoint": FILE}'
+            )
         stored = read_checkpoint(shipped("shared.pt") if path == SHARED_WEIGHTS else path)
         if "training" in stored:
             raise InputError(f"{path} is the state of an unfinished training; run that again to finish it")

@@ -29,7 +29,9 @@ def slot_names(faults: Faults, apart: bool = True) -> np.ndarray:
     return np.array(names, np.int64)
 
 
-def type_names(checks: scipy.sparse.csc_array, first_cycles: np.ndarray, slots: np.ndarray, cycles: np.ndarray) -> np.ndarray:
+def type_names(
+    checks: scipy.sparse.csc_array, first_cycles: np.ndarray, slots: np.ndarray, cycles: np.ndarray
+) -> np.ndarray:
     """int64 [mechanisms]. `slots` and `cycles` are the detectors'."""
     delays = cycles[checks.indices] - np.repeat(first_cycles, np.diff(checks.indptr))
     hashes = (slots[checks.indices] + delays).astype(np.uint64) * np.uint64(0x9E3779B97F4A7C15)

@@ -36,7 +36,9 @@ class LearnedSettings(Settings):
 
 def learned_sensor(task: SensorTask) -> Sensor:
     checkpoint, settings = Checkpoint.load(task.settings.checkpoint), task.settings
-    alarmed = task._replace(settings=AdaptiveSettings(false_alarm_rate=settings.false_alarm_rate, history=settings.history))
+    alarmed = task._replace(
+        settings=AdaptiveSettings(false_alarm_rate=settings.false_alarm_rate, history=settings.history)
+    )
     if not checkpoint.networks:
         is_sensed = faults_of(task.windows.model).can_be_struck
         return adaptive_sensor(alarmed) if is_sensed else FixedSensor.background(task)
@@ -74,14 +76,20 @@ class _Predictor:
             own = pad_shots(to_device(_latest(detections, read), device).T)
             size = SHOT_MULTIPLE if device == CPU else own.shape[1]  # so few stay in the cache, and round alike
             starts = [None] * own.shape[1] if carried is None else pad_shots(to_device(carried, device)).split(size, 2)
-            parts = [span.outputs(self._networks[device], *each) for each in zip(own.split(size, 1), starts, strict=False)]
-            outputs = parts[0]._make(x[0] if len(x) == 1 or x[0] is None else torch.cat(x, -1) for x in zip(*parts, strict=True))
+            parts = [
+                span.outputs(self._networks[device], *each) for each in zip(own.split(size, 1), starts, strict=False)
+            ]
+            outputs = parts[0]._make(
+                x[0] if len(x) == 1 or x[0] is None else torch.cat(x, -1) for x in zip(*parts, strict=True)
+            )
             priors = span.priors(outputs, view.window.columns.start - read.columns.start)
             priors, rates = to_host(priors, outputs.rates)
 
         def strengths() -> Tensor:
             by_step = strengths_of(rates, faults_of(self._windows.model).density_for_a_rate)[..., : len(detections)]
-            return by_step.repeat_interleave(span.shape.step_cycles, 0)[view.window.start - read.site_start : span.cycles]
+            return by_step.repeat_interleave(span.shape.step_cycles, 0)[
+                view.window.start - read.site_start : span.cycles
+            ]
 
         return priors[:, : len(detections)], strengths
 

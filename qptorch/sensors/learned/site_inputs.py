@@ -78,9 +78,22 @@ class SteadyChecks:
         # A qubit that is read twice in a cycle is followed by one of its detectors.
         sites = np.flatnonzero(np.diff(firsts.indptr))
         entries = np.full(len(sites), -2.0), (sites, firsts.indices[firsts.indptr[sites]])
-        self._flips, self._shape = SparseOperator(scipy.sparse.csr_array(entries, firsts.shape)), (steps * step_cycles, qubits)
-        bands = (scipy.sparse.diags_array([1.0] * (2 * min(each // 2, steps - 1) + 1), offsets=range(-min(each // 2, steps - 1), min(each // 2, steps - 1) + 1), shape=(steps, steps)) for each in STEADY_STEPS)
-        self._means, self._step_cycles = SparseOperator(scipy.sparse.vstack(list(map(_unit_rows, bands))) / step_cycles), step_cycles
+        self._flips, self._shape = (
+            SparseOperator(scipy.sparse.csr_array(entries, firsts.shape)),
+            (steps * step_cycles, qubits),
+        )
+        bands = (
+            scipy.sparse.diags_array(
+                [1.0] * (2 * min(each // 2, steps - 1) + 1),
+                offsets=range(-min(each // 2, steps - 1), min(each // 2, steps - 1) + 1),
+                shape=(steps, steps),
+            )
+            for each in STEADY_STEPS
+        )
+        self._means, self._step_cycles = (
+            SparseOperator(scipy.sparse.vstack(list(map(_unit_rows, bands))) / step_cycles),
+            step_cycles,
+        )
 
     def __call__(self, detections: Tensor) -> Tensor:
         """[lengths x steps x qubits, shots]."""
@@ -97,7 +110,9 @@ class SiteReader:
     `sensitivity` is [mechanisms, kinds x steps x qubits], and `background` is the mechanisms' exposure.
     """
 
-    def __init__(self, checks: Any, background: np.ndarray, sensitivity: Any, checks_in_time: SteadyChecks, patches: Patches) -> None:
+    def __init__(
+        self, checks: Any, background: np.ndarray, sensitivity: Any, checks_in_time: SteadyChecks, patches: Patches
+    ) -> None:
         (apart, members), self._checks_in_time = sectors_apart(checks), checks_in_time
         columns, self._patches = scipy.sparse.csr_array(apart.graph.matrix.T, dtype=float), patches
         sizes, self._qubits = columns.sum(1), patches.pools[0].rows

@@ -56,7 +56,9 @@ class NetworkSpan:
         steady = SteadyChecks(self.checks, readings, self.qubits, self.steps, self.shape.step_cycles)
         return SiteReader(self.checks, self.background, self.sensitivity, steady, self._patches)
 
-    def outputs(self, networks: Sequence[SyndromeNetwork], detections: Tensor, carried: Tensor | None = None) -> Outputs:
+    def outputs(
+        self, networks: Sequence[SyndromeNetwork], detections: Tensor, carried: Tensor | None = None
+    ) -> Outputs:
         """Their mean, from bool [the window's detectors, shots]. `carried` starts the `parities`."""
         sites = slots = None
         if self.shape.qubit_width:
@@ -135,7 +137,9 @@ class Spans:
         if shape.qubit_width:
             self._patches = Patches(windows.model.xy_mm)
         checks = faults.effects[: faults.num_detectors]
-        biases = np.exp(checks @ np.log(np.abs(1 - 2 * self._noise).clip(min=1e-12))) * (-1.0) ** (checks @ (self._noise > 0.5).astype(int))
+        biases = np.exp(checks @ np.log(np.abs(1 - 2 * self._noise).clip(min=1e-12))) * (-1.0) ** (
+            checks @ (self._noise > 0.5).astype(int)
+        )
         self._usual = ((1 - biases) / 2)[windows.detector_order]
         self._slots, self._types = np.zeros(faults.num_detectors, int), np.full(faults.num_mechanisms, -1)
         if shape.chip_width and layout:
