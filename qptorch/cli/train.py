@@ -8,7 +8,7 @@ from cyclopts import Parameter
 
 from qptorch.base.errors import InputError
 from qptorch.cli.console import progress_bar
-from qptorch.cli.flags import Appended, OptionalPipe, ShotFiles, ShotFormat, Threads, warn_unused
+from qptorch.cli.flags import STANDARD_STREAM, Appended, OptionalPipe, ShotFiles, ShotFormat, Threads, warn_unused
 from qptorch.cli.models import ModelFiles
 from qptorch.files.atomic import check_paths
 
@@ -120,7 +120,7 @@ def _read(model: Any, row: dict[str, Path], formats: dict[str, Any], obs_in_form
     from qptorch.files.shots import read_all_shots, read_shots, shot_format_of
 
     files = ShotFiles(
-        **{name.replace("in", "in_"): row[name] for name in row.keys() & {"in", "records", "sweep_bits"}}, **formats
+        in_=row.get("in", STANDARD_STREAM), records=row.get("records"), sweep_bits=row.get("sweep_bits"), **formats
     )
     files.paths()  # refuses detections and records together
     sizes = {"detectors": model.num_detectors, "observables": model.num_observables}

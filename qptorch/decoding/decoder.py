@@ -18,7 +18,7 @@ from qptorch.circuits.model.fault_model import FaultModel, as_fault_model, fault
 from qptorch.circuits.parsing.records import RecordConverter, has_width_of_records
 from qptorch.decoding.config import read_decoder_config
 from qptorch.decoding.engine import Wanted
-from qptorch.decoding.learned import as_stored, names_a_learned_checkpoint
+from qptorch.decoding.learned import names_a_learned_checkpoint, stored_model, stored_recipe
 from qptorch.decoding.long_runs import automatic_windows
 from qptorch.decoding.pipeline import Pipeline
 from qptorch.decoding.recipe import (
@@ -36,7 +36,6 @@ from qptorch.files.atomic import PathLike
 from qptorch.physics.diagnostics import Burst, describe_burst
 from qptorch.physics.field import Field
 from qptorch.sensors.interface import Sensor
-from qptorch.sensors.learned.sensor import LearnedSettings
 from qptorch.solvers.interface import Hardware
 from qptorch.solvers.kernels.selection import describe_backend, resolve_backend
 
@@ -85,8 +84,7 @@ class Decoder:
         elif decoder is None:
             decoder = default_decoder(self.model, warns=True) if isinstance(sensor, Mapping | None) else "static"
         recipe = make_recipe(code_family(self.model), decoder, window, stride, solver, sensor)
-        if isinstance(recipe.sensor, LearnedSettings):
-            self.model, recipe = as_stored(self.model, recipe, solver)
+        recipe, self.model = stored_recipe(recipe, solver), stored_model(recipe, self.model)
         if field is not None and not recipe.preset.needs_field:
             raise InputError(f"only `genie` may see the true field, and this decoder is `{decoder}`")
         if window is None and recipe.window is None and (windows := automatic_windows(self.model)):

@@ -2,10 +2,8 @@
 
 import importlib.resources
 import warnings
-from collections.abc import Callable, Mapping
+from collections.abc import Mapping
 from typing import Any, Literal, NamedTuple
-
-from torch import Tensor
 
 from qptorch.base.errors import InputError, choose, require_count
 from qptorch.base.settings import Settings
@@ -16,6 +14,7 @@ from qptorch.files.configs import read_config
 from qptorch.plugins.checked_sensor import users_sensor
 from qptorch.plugins.checked_solver import users_solver
 from qptorch.plugins.plugin import Plugin, name_of
+from qptorch.sensors.learned.checkpoint import ConfidenceMap
 from qptorch.solvers.bp_osd import BpOsdSolver
 from qptorch.solvers.interface import WindowSolver
 from qptorch.solvers.min_weight import MinWeightSolver
@@ -42,7 +41,7 @@ class Recipe(NamedTuple):
     stride: int | None
     solver: Any
     sensor: Any
-    confidence_map: Callable[[Tensor], Tensor] | None = None
+    confidence_map: ConfidenceMap | None = None
 
     def as_config(self) -> dict[str, Any]:
         solver, sensor = (x.model_dump() if isinstance(x, Settings | Plugin) else x for x in (self.solver, self.sensor))

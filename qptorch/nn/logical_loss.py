@@ -82,9 +82,9 @@ class LogicalLoss(torch.nn.Module):
         priors = self._checked(priors, len(syndromes))
         true, rival = self._classes(*to_host(priors.detach(), syndromes, flips))
 
-        shots, mechanisms = np.nonzero(true != rival)
-        indices = shots, shots % len(priors), mechanisms, np.where(rival[shots, mechanisms], 1, -1)
-        shots, rows, mechanisms, signs = (to_device(torch.from_numpy(each), priors.device) for each in indices)
+        places = np.nonzero(true != rival)
+        indices = *places, places[0] % len(priors), np.where(rival[places], 1, -1)
+        shots, mechanisms, rows, signs = (to_device(torch.from_numpy(each), priors.device) for each in indices)
         start = to_device(torch.from_numpy(_NO_RIVAL * (true == rival).all(1)), priors.device).to(priors.dtype)
         with no_autocast():
             chosen = priors[rows, mechanisms]

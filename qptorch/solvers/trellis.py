@@ -91,7 +91,7 @@ class Trellis(NamedTuple):
         return self._traced(errors, choices, first), self._traced(errors, choices, second), gaps
 
     def _forward(self, errors: np.ndarray, weights: np.ndarray) -> tuple[np.ndarray, np.ndarray, list[np.ndarray]]:
-        """[classes, shots]: the lightest path's weight, and log(sum of odds). Also the choices that those paths made."""
+        """[classes, shots]: the lightest path's weight, and log(sum of odds). Also those paths' choices."""
         branches = np.stack([errors * weights, ~errors * weights]).transpose(2, 0, 1)  # [variables, flipped, shots]
         least = logs = np.zeros((1, len(errors)))
         choices = []

@@ -17,6 +17,7 @@ from qptorch.circuits.model.fault_model import FaultModel, faults_of
 from qptorch.circuits.parsing.schedule import GateTimes
 from qptorch.decoding.compatibility import as_version_1, as_version_2
 from qptorch.decoding.config import decoder_options, read_decoder_config
+from qptorch.decoding.learned import stored_recipe
 from qptorch.decoding.presets import DEFAULT_DECODER, PRESETS
 from qptorch.decoding.recipe import code_family, make_recipe
 from qptorch.files.configs import read_versioned_config
@@ -26,6 +27,7 @@ from qptorch.rare.oracle import Predict
 from qptorch.rare.predictors import decoder_name, sinter_decoders_by_name, sinter_predictor
 from qptorch.sensors.adaptive.choice import sensor_weights
 from qptorch.sensors.adaptive.network import BurstNetwork
+from qptorch.sensors.learned.checkpoint import checkpoint_digest
 from qptorch.solvers.settings import SOLVERS
 from qptorch.studies.codes import Code
 from qptorch.studies.ensembles import Ensemble, StrikeSettings, digest_of
@@ -154,7 +156,7 @@ def _readings(options: dict[str, Any], small: FaultModel, version: int | None) -
     if (name := options.get("decoder")) in sinter_decoders_by_name:
         return [{"decoder": name, "window": "all", "solver": {"base": name}, "sensor": {}}]
     readings = [options, as_version_2(options), options, *[as_version_1(options)] * (version is None)]
-    return [make_recipe(code_family(small), **each).as_config() for each in readings]
+    return [stored_recipe(make_recipe(code_family(small), **x), x.get("solver")).as_config() for x in readings]
 
 
 def _splits(settings: SweepSettings, name: str, ensemble: Ensemble, path: Path) -> bool:
@@ -244,6 +246,8 @@ def _by_content(config: dict[str, Any], code: Code) -> dict[str, Any]:
         return config
     if not is_built_in:
         return {**config, "sensor": {**sensor, "checkpoint": Path(sensor["checkpoint"]).name}}
+    if config["decoder"] == "learned":
+        return {**config, "sensor": {**sensor, "checkpoint": checkpoint_digest(sensor["checkpoint"])}}
     weights = sensor_weights(sensor["checkpoint"])
     if not (sensor["check"] and sensor["refine"] and isinstance(weights, BurstNetwork)):
         del sensor["check"]

@@ -13,7 +13,7 @@ from qptorch.physics.kinds import LARGEST_RATE, rate_of
 from qptorch.sensors.adaptive.model_selection import CANDIDATE_KINDS
 
 # Half are of quasiparticles. Plateaus and heavy tails are left out, to test on.
-_SHARES = {"spot": 3, "muon": 1, "track": 1, "pair": 1, "spreading": 2, "relaxation": 2}
+_SHARES: dict[str, float] = {"spot": 3, "muon": 1, "track": 1, "pair": 1, "spreading": 2, "relaxation": 2}
 _SHARES |= {"defect": 2, "dephasing": 2.5, "readout": 3, "gate": 2, "leakage": 2.5}
 # Few shots fail under the generators' own strengths, least of all where one sector or only time is struck.
 _LOG_SCALES, _BOOSTS = (-0.3, 1.2), {"readout": 2.5, "dephasing": 1.6, "leakage": 1.3}

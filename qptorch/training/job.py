@@ -33,7 +33,7 @@ class Job(NamedTuple):
         return {"device": self.device, "threads": self.threads}
 
     def run(self, lesson: Lesson, usual: Budget, content: Iterable[bytes]) -> Loop:
-        """`content` is all that the lesson was made from. A budget that the user gives replaces the usual one's part."""
+        """`content` is all that the lesson was made from. A count of steps lifts the usual limit on time."""
         budget = Budget(
             self.steps or usual.steps, 60 * self.minutes if self.minutes else math.inf if self.steps else usual.seconds
         )

@@ -61,7 +61,7 @@ def recorded_lesson(
             for run, own in zip(runs, held_out, strict=True)
             for batch in zip(*(values[:most].split(BATCH_SHOTS) for values in own[1:]), strict=True)
         ]
-        return float(torch.nn.functional.softplus(-torch.stack(log_scales).mean().exp() * torch.cat(gaps)).mean())
+        return float(torch.nn.functional.softplus(-torch.stack([*log_scales]).mean().exp() * torch.cat(gaps)).mean())
 
     modules = torch.nn.ModuleList([*networks, torch.nn.ParameterList(log_scales)])
     return Lesson(

@@ -103,8 +103,8 @@ def _require_their_observables(start: Scores, held_out: list[LabelledShots]) -> 
     constant = np.concatenate([(own != (own.mean(0) > 0.5)).any(1) for own in flips])
     if start.lead_over(constant) < -_MISFIT_LEAD:
         raise InputError(
-            f"the observables do not go with the detections: decoding fails {start.failed.mean():.0%} of the shots, and "
-            f"a constant answer {constant.mean():.0%}; check that they are flips, in the same order and not inverted"
+            f"the observables do not go with the detections: decoding fails {start.failed.mean():.0%} of the shots, "
+            f"and a constant answer {constant.mean():.0%}; check that they are in the same order, and not inverted"
         )
 
 

@@ -35,7 +35,7 @@ class SimulatedBatches:
         self._kind_weights = Constant(_KIND_WEIGHT * faults.clip(max=span.shape.step_cycles))
 
     def rates(self, shots: int, rng: np.random.Generator, worker: int | None) -> np.ndarray:
-        """[shots, kinds, cycles, qubits], held out if for no worker. One uses each burst a few times, with other partners."""
+        """[shots, kinds, cycles, qubits], held out if for no worker. A worker uses each burst a few times."""
         if worker is None:
             return np.stack([mixture(lambda: self._held_out.draw(self.span.cycles, rng), rng) for _ in range(shots)])
         kept = self._kept[worker]

@@ -3,7 +3,7 @@
 import math
 from collections.abc import Callable, Sequence
 from pathlib import Path
-from typing import Any
+from typing import Any, TypeAlias
 
 import stim
 import torch
@@ -20,7 +20,7 @@ from qptorch.training.recordings import learn_chip
 from qptorch.training.report import LabelledShots, TrainingReport
 from qptorch.training.simulation import learn_bursts
 
-Circuit = stim.Circuit | FaultModel
+Circuit: TypeAlias = stim.Circuit | FaultModel
 
 
 def train(
@@ -72,7 +72,7 @@ def train(
             arrays = {"detections": detections, "observables": observables, "sweep_bits": sweep_bits}
             columns = (_for_each(models, name, values, is_pooled) for name, values in arrays.items())
             checkpoint, report = learn_chip(
-                [_labelled(*row, records) for row in zip(models, *columns, strict=True)], job
+                [_labelled(records, *row) for row in zip(models, *columns, strict=True)], job
             )
         elif observables is not None or records or sweep_bits is not None:
             raise InputError("observables, records and sweep_bits go with recorded shots; give the detections too")
@@ -102,7 +102,7 @@ def _for_each(models: list[FaultModel], name: str, values: Any, is_pooled: bool)
     return list(values)
 
 
-def _labelled(model: FaultModel, shots: Any, observables: Any, sweep_bits: Any, are_records: bool) -> LabelledShots:
+def _labelled(are_records: bool, model: FaultModel, shots: Any, observables: Any, sweep_bits: Any) -> LabelledShots:
     circuit, shots = folded_of(model).origin.circuit, as_tensor(shots, "detections").cpu()
     assert circuit is not None
     if are_records:

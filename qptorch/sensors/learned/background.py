@@ -78,8 +78,8 @@ def _lines(folded: Folded, run: Experiment, table: dict[int, dict[Effect, list[f
     for cycle, signature in enumerate(run.signatures.tolist()):
         if signature not in table:
             raise InputError(
-                f"cycle {cycle} of the circuit is like none that the checkpoint was trained on, in its gates, detectors "
-                "or observables; train on this circuit too"
+                f"cycle {cycle} of the circuit is like none that the checkpoint was trained on, in its gates, "
+                "detectors or observables; train on this circuit too"
             )
         if period := starts.get(cycle):
             yield f"shift_detectors {period.start.detectors - shift}\nrepeat {period.spare + 1} {{"

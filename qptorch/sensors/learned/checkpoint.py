@@ -1,5 +1,6 @@
 """The file that `train` writes: all that `learned` needs beside the circuit, as plain tensors, numbers and text."""
 
+import hashlib
 import math
 from typing import Any, NamedTuple, Self
 
@@ -10,6 +11,7 @@ from torch import Tensor
 from qptorch.base.errors import InputError
 from qptorch.files.atomic import PathLike
 from qptorch.files.checkpoints import read_checkpoint, shipped, write_checkpoint
+from qptorch.files.text import open_input
 from qptorch.files.versions import FORMAT_VERSIONS
 from qptorch.sensors.learned.background import Experiment
 from qptorch.sensors.learned.layout import Layout
@@ -52,7 +54,7 @@ class Checkpoint(NamedTuple):
             raise InputError(
                 '`learned` needs a file from `qptorch train`: --checkpoint FILE, or sensor={"checkpoint": FILE}'
             )
-        stored = read_checkpoint(shipped("shared.pt") if path == SHARED_WEIGHTS else path)
+        stored = read_checkpoint(_file_of(path))
         if "training" in stored:
             raise InputError(f"{path} is the state of an unfinished training; run that again to finish it")
         if "learned" not in stored:
@@ -79,6 +81,16 @@ class Checkpoint(NamedTuple):
 
 def is_learned(path: PathLike) -> bool:
     return path == SHARED_WEIGHTS or "learned" in read_checkpoint(path)
+
+
+def checkpoint_digest(path: PathLike) -> str:
+    """Names the content, wherever the file lies."""
+    with open_input(_file_of(path)) as file:
+        return hashlib.sha256(file.read()).hexdigest()[:16]
+
+
+def _file_of(path: PathLike) -> PathLike:
+    return shipped("shared.pt") if path == SHARED_WEIGHTS else path
 
 
 def _network(shape: Shape, weights: dict[str, Tensor]) -> SyndromeNetwork:

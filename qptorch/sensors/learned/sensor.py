@@ -1,9 +1,11 @@
 """The sensors of `learned`: one for a network that knows bursts, and one for a network that knows a recorded chip."""
 
 import copy
+import os
 from collections.abc import Callable
 from typing import Any
 
+import pydantic
 import torch
 from pydantic import Field
 from torch import Tensor
@@ -22,7 +24,7 @@ from qptorch.sensors.alarms.alarmed_sensor import AdaptiveSettings, Part
 from qptorch.sensors.fixed import FixedSensor
 from qptorch.sensors.interface import Estimates, Sensor, SensorTask, View
 from qptorch.sensors.learned.checkpoint import Checkpoint
-from qptorch.sensors.learned.network import KIND_COUNT, SyndromeNetwork
+from qptorch.sensors.learned.network import KIND_COUNT, Outputs, SyndromeNetwork
 from qptorch.sensors.learned.spans import NetworkSpan, Spans
 
 LEAD_CYCLES = 12  # before a window, that the network reads too
@@ -32,6 +34,11 @@ class LearnedSettings(Settings):
     checkpoint: str = ""
     false_alarm_rate: float = Field(0.01, gt=0, le=1)
     history: int = Field(44, ge=2)
+
+    @pydantic.field_validator("checkpoint", mode="before")
+    @classmethod
+    def _take_a_path(cls, value: Any) -> Any:
+        return os.fspath(value) if isinstance(value, os.PathLike) else value
 
 
 def learned_sensor(task: SensorTask) -> Sensor:
@@ -79,7 +86,7 @@ class _Predictor:
             parts = [
                 span.outputs(self._networks[device], *each) for each in zip(own.split(size, 1), starts, strict=False)
             ]
-            outputs = parts[0]._make(
+            outputs = Outputs._make(
                 x[0] if len(x) == 1 or x[0] is None else torch.cat(x, -1) for x in zip(*parts, strict=True)
             )
             priors = span.priors(outputs, view.window.columns.start - read.columns.start)
