@@ -12,8 +12,17 @@ from qptorch.physics.field import Field
 from qptorch.physics.kinds import LARGEST_RATE, rate_of
 from qptorch.sensors.adaptive.model_selection import CANDIDATE_KINDS
 
-# Half are of quasiparticles. Plateaus and heavy tails are left out, to test on.
-_SHARES: dict[str, float] = {"spot": 3, "muon": 1, "track": 1, "pair": 1, "spreading": 2, "relaxation": 2}
+# Half are of quasiparticles.
+_SHARES: dict[str, float] = {
+    "spot": 2.5,
+    "heavy-tail": 1,
+    "plateau": 0.5,
+    "muon": 1,
+    "track": 1,
+    "pair": 1,
+    "spreading": 1.5,
+    "relaxation": 2,
+}
 _SHARES |= {"defect": 2, "dephasing": 2.5, "readout": 3, "gate": 2, "leakage": 2.5}
 # Few shots fail under the generators' own strengths, least of all where one sector or only time is struck.
 _LOG_SCALES, _BOOSTS = (-0.3, 1.2), {"readout": 2.5, "dephasing": 1.6, "leakage": 1.3}

@@ -18,6 +18,7 @@ from qptorch.base.interrupts import interruptible_threads
 from qptorch.base.tensors import one_torch_thread
 from qptorch.files.checkpoints import read_checkpoint, write_checkpoint
 from qptorch.files.versions import FORMAT_VERSIONS
+from qptorch.training.soap import Soap
 
 WORKERS = 2  # batches in a step, whatever the machine, so that a seed gives the same weights on any number of threads
 _WARM_STEPS, _DECAY_SHARE = 40, 0.7
@@ -58,16 +59,11 @@ class Loop:
 
     def __init__(self, lesson: Lesson, budget: Budget, seed: int, state_file: Path | None, identity: str) -> None:
         self._lesson, self._budget, self._seed, self._file, self._identity = lesson, budget, seed, state_file, identity
-        weights = list(lesson.modules.parameters())
-        groups = [
-            {"params": [each for each in weights if each.ndim > 1], "weight_decay": lesson.weight_decay},
-            {"params": [each for each in weights if each.ndim <= 1], "weight_decay": 0.0},
-        ]
-        self._adam = torch.optim.AdamW(groups, betas=(0.9, 0.99), fused=weights[0].device.type == "cpu")
+        self._optimiser = Soap(lesson.modules.parameters(), lesson.weight_decay)
         self.step, self.seconds, self.curve, self._best = 0, 0.0, list[Point](), dict[str, Tensor]()
         if state := resumable_state(state_file, identity):
             lesson.modules.load_state_dict(state["weights"])
-            self._adam.load_state_dict(state["adam"])
+            self._optimiser.load_state_dict(state["optimiser"])
             self.step, self.seconds, self._best = state["step"], state["seconds"], state["best"]
             self.curve = list(map(Point._make, state["curve"]))
         self.first_step = self.step
@@ -102,13 +98,13 @@ class Loop:
             return loss.detach()
 
         rate = lesson.learning_rate * min((self.step + 1) / _WARM_STEPS, 1, (1 - share) / _DECAY_SHARE)
-        for group in self._adam.param_groups:
+        for group in self._optimiser.param_groups:
             group["lr"] = rate
-        self._adam.zero_grad()
+        self._optimiser.zero_grad()
         lesson.modules.train()
         loss = float(torch.stack(list(spread(work, range(WORKERS)))).mean())
         if torch.nn.utils.clip_grad_norm_(lesson.modules.parameters(), lesson.largest_gradient).isfinite():
-            self._adam.step()
+            self._optimiser.step()
         return loss
 
     def _measure(self, losses: Sequence[float]) -> None:
@@ -122,7 +118,7 @@ class Loop:
     def _save(self) -> None:
         if self._file:
             state = {"identity": self._identity, "step": self.step, "seconds": self.seconds, "best": self._best}
-            state |= {"weights": self._lesson.modules.state_dict(), "adam": self._adam.state_dict()}
+            state |= {"weights": self._lesson.modules.state_dict(), "optimiser": self._optimiser.state_dict()}
             state |= {"curve": list(map(list, self.curve))}
             write_checkpoint(self._file, {"format_version": FORMAT_VERSIONS["checkpoint"], "training": state})
 

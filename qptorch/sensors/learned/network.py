@@ -106,8 +106,10 @@ class _Detour(nn.Module):
 class _SiteLevels(nn.Module):
     """Patches show when a burst is, and of what kind. Stretches of time show just which qubits it covers."""
 
-    def __init__(self, width: int, coarse_width: int) -> None:
+    def __init__(self, width: int, coarse_width: int, qubits: int) -> None:
+        """With a number of `qubits`, each also has a state of its own to start from."""
         super().__init__()
+        self.own = nn.Parameter(torch.zeros(qubits, 1, width)) if qubits else None
         self.read, self.context = nn.Linear(SITE_INPUTS, width, bias=False), nn.Linear(SITE_CONTEXTS, width)
         self.before, self.after = (Block(width, dilation, True) for dilation in _QUBIT_DILATIONS)
         self.patches = _Detour(width, coarse_width, _PATCH_DILATIONS)
@@ -116,7 +118,8 @@ class _SiteLevels(nn.Module):
 
     def forward(self, sites: SiteInputs) -> Tensor:
         shape = sites.values.shape[1:]
-        state = (sites.values.flatten(1).T @ self.read.weight.T).unflatten(0, shape).add_(self.context(sites.context))
+        context = self.context(sites.context) + (0 if self.own is None else self.own)
+        state = (sites.values.flatten(1).T @ self.read.weight.T).unflatten(0, shape).add_(context)
         state = self.before(state, sites.near_qubits)
         patches = self.patches(_in_space(sites.to_patches, state), sites.near_patches)
         state = _in_space(sites.from_patches, patches) + state
@@ -150,7 +153,7 @@ class SyndromeNetwork(nn.Module):
     def __init__(self, shape: Shape, dropout: float = 0.0) -> None:
         super().__init__()
         self.shape = shape
-        self.sites = _SiteLevels(shape.qubit_width, shape.coarse_width) if shape.qubit_width else None
+        self.sites = _SiteLevels(shape.qubit_width, shape.coarse_width, shape.qubits) if shape.qubit_width else None
         self.chip = _ChipLevel(shape, dropout) if shape.chip_width else None
 
     def forward(self, sites: SiteInputs | None, slots: Tensor | None) -> Outputs:
