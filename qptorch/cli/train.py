@@ -57,7 +57,7 @@ def train(
         pitch_mm: The length of one unit of position, 1 by default.
         hardware: A TOML file with the tables gate_times and transmon.
         minutes: The most time to learn for: by default 15 for recordings, and 5 for a simulation.
-        steps: How many steps to learn for. For recordings, the default is eight passes over the shots.
+        steps: How many steps to learn for. For recordings, the default is three passes over the shots.
         seed: Chooses the held-out shots, the first weights and the simulated bursts.
         plot: Saves a picture of the learning curve.
         device: Where the network runs: cpu, cuda or cuda:N.

@@ -1,4 +1,4 @@
-"""The optimiser's loop: within a budget, on two threads, and with its state on disk so that a kill loses little."""
+"""The optimiser's loop: within a budget, on several threads, and with its state on disk so that a kill loses little."""
 
 import contextlib
 import copy
@@ -20,7 +20,6 @@ from qptorch.files.checkpoints import read_checkpoint, write_checkpoint
 from qptorch.files.versions import FORMAT_VERSIONS
 from qptorch.training.soap import Soap
 
-WORKERS = 2  # batches in a step, whatever the machine, so that a seed gives the same weights on any number of threads
 _WARM_STEPS, _DECAY_SHARE = 40, 0.7
 _CURVE_POINTS, _SAVE_SECONDS = 12, 10.0
 Progress = Callable[[float], None]
@@ -40,6 +39,7 @@ class Lesson(NamedTuple):
     modules: torch.nn.Module
     loss: Callable[[int, int, np.random.Generator], Tensor]  # of a worker's batch in a step
     held_out_loss: Callable[[], float]
+    workers: int  # batches in a step; the same on every machine, so that threads change only the time
     learning_rate: float
     weight_decay: float
     largest_gradient: float
@@ -71,7 +71,7 @@ class Loop:
     def run(self, threads: int, progress: Progress) -> None:
         """Leaves the modules with the weights of the lowest held-out loss, and in evaluation mode."""
         losses, saved = list[float](), time.monotonic()
-        with one_torch_thread(), interruptible_threads(min(threads, WORKERS)) as pool:
+        with one_torch_thread(), interruptible_threads(min(threads, self._lesson.workers)) as pool:
             if not self.curve:
                 self._measure([math.nan])
                 self._save()
@@ -102,7 +102,7 @@ class Loop:
             group["lr"] = rate
         self._optimiser.zero_grad()
         lesson.modules.train()
-        loss = float(torch.stack(list(spread(work, range(WORKERS)))).mean())
+        loss = float(torch.stack(list(spread(work, range(lesson.workers)))).mean())
         if torch.nn.utils.clip_grad_norm_(lesson.modules.parameters(), lesson.largest_gradient).isfinite():
             self._optimiser.step()
         return loss

@@ -15,16 +15,13 @@ from qptorch.nn.logical_loss import LogicalLoss
 from qptorch.sensors.learned.layout import Layout
 from qptorch.sensors.learned.network import SyndromeNetwork
 from qptorch.sensors.learned.spans import Spans
-from qptorch.training.loop import WORKERS, Lesson
+from qptorch.training.loop import Lesson
 from qptorch.training.report import LabelledShots
 
 SOLVER = {"base": "min-weight", "trials": 0}  # its ensemble took twice the time, and training gained nothing from it
 BATCH_SHOTS = 128
-_CURVE_SHOTS = 4096
-_FIRST_SCALE = 0.5
-import os
-
-O = eval(os.environ.get("O", "{}"))
+_CURVE_SHOTS = 3072
+_FIRST_SCALE, _LEARNING_RATE, _WEIGHT_DECAY = 0.5, 0.0015, 0.3
 
 
 class _Run:
@@ -46,8 +43,8 @@ def recorded_lesson(
     """Each worker trains a network of its own, on the shots in an order of its own."""
     device = next(networks[0].parameters()).device
     log_scales = [torch.nn.Parameter(torch.tensor(math.log(_FIRST_SCALE), device=device)) for _ in networks]
-    runs = [_Run(each.model, networks[0], layout, max(threads // WORKERS, 1)) for each in shots]
-    orders = [_Order([len(each.detections) for each in shots], [seed, worker]) for worker in range(WORKERS)]
+    runs = [_Run(each.model, networks[0], layout, max(threads // len(networks), 1)) for each in shots]
+    orders = [_Order([len(each.detections) for each in shots], [seed, worker]) for worker in range(len(networks))]
 
     def loss(worker: int, step: int, rng: np.random.Generator) -> Tensor:
         which, chosen = orders[worker].batch(step)
@@ -64,14 +61,7 @@ def recorded_lesson(
         return float(torch.nn.functional.softplus(-torch.stack([*log_scales]).mean().exp() * torch.cat(gaps)).mean())
 
     modules = torch.nn.ModuleList([*networks, torch.nn.ParameterList(log_scales)])
-    return Lesson(
-        modules,
-        loss,
-        held_out_loss,
-        learning_rate=O.get("lr", 0.003),
-        weight_decay=O.get("wd", 0.3),
-        largest_gradient=2.0,
-    )
+    return Lesson(modules, loss, held_out_loss, len(networks), _LEARNING_RATE, _WEIGHT_DECAY, largest_gradient=3.0)
 
 
 class _Order:

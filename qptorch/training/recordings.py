@@ -17,17 +17,18 @@ from qptorch.sensors.learned.checkpoint import Checkpoint
 from qptorch.sensors.learned.layout import Layout
 from qptorch.sensors.learned.network import Shape, SyndromeNetwork
 from qptorch.training.job import Job
-from qptorch.training.loop import WORKERS, Budget
+from qptorch.training.loop import Budget
 from qptorch.training.recorded_lesson import SOLVER, recorded_lesson, steps_in_a_pass
 from qptorch.training.report import LabelledShots, Scores, TrainingReport
 
 LEAST_SHOTS, _LEAST_OF_EACH = 500, 100
 _HELD_OUT_SHARE, _MOST_HELD_OUT = 0.15, 6000
-_PASSES, _MINUTES = 8, 15
+# A label is one bit, so a network soon learns its shots by heart. Several short trainings beat a long one.
+_NETWORKS, _PASSES, _MINUTES = 4, 3, 15
 _LEAST_LEAD = 2.0  # standard deviations
 _MISFIT_LEAD = 3.0  # of a constant answer over the start, past which the observables cannot be these shots'
 _NOISY_RATE = 0.1  # of failures, from which `deep` gains about 1% on `tiered`
-_QUBIT_WIDTH, _COARSE_WIDTH, _CHIP_WIDTH, _DROPOUT = 8, 16, 64, 0.1
+_QUBIT_WIDTH, _COARSE_WIDTH, _CHIP_WIDTH, _DROPOUT = 16, 16, 64, 0.1
 
 
 def learn_chip(recordings: list[LabelledShots], job: Job) -> tuple[Checkpoint, TrainingReport]:
@@ -43,7 +44,7 @@ def learn_chip(recordings: list[LabelledShots], job: Job) -> tuple[Checkpoint, T
         solver, before = "deep", Scores.of(held_out_calibrated, start, solver="deep", **job.hardware)
 
     with job.seeded():
-        networks = [SyndromeNetwork(_shape(shots[0], layout), _DROPOUT).to(job.device) for _ in range(WORKERS)]
+        networks = [SyndromeNetwork(_shape(shots[0], layout), _DROPOUT).to(job.device) for _ in range(_NETWORKS)]
     lesson = recorded_lesson(networks, layout, shots, held_out_calibrated, job.seed, job.threads)
     usual = Budget(_PASSES * steps_in_a_pass([len(each.detections) for each in shots]), 60 * _MINUTES)
     loop = job.run(lesson, usual, _content(recordings))

@@ -16,7 +16,7 @@ from qptorch.training.simulated_batches import SimulatedBatches
 
 LONGEST_SPAN, _SHORT_SPAN = 64, 32  # cycles; the second is what a stream shows the network
 _BATCH_SITES, _SHOT_STEP = 48_000, 8  # a batch is as large on any chip, in whole vectors of shots
-_HELD_OUT_BATCHES = 24
+_HELD_OUT_BATCHES, _WORKERS = 24, 2
 
 
 def training_windows(windows: Windows) -> list[Window]:
@@ -52,4 +52,4 @@ def simulated_lesson(
     def held_out_loss() -> float:
         return float(torch.stack([source.loss(network, *own) for source, own in held_out]).mean())
 
-    return Lesson(network, loss, held_out_loss, learning_rate, weight_decay=0.01, largest_gradient=0.1)
+    return Lesson(network, loss, held_out_loss, _WORKERS, learning_rate, weight_decay=0.01, largest_gradient=0.1)

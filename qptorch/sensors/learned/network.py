@@ -18,7 +18,8 @@ KIND_COUNT = len(CANDIDATE_KINDS)
 STEADY_STEPS = (3, 7)  # over which a check's value is averaged
 SITE_INPUTS, SITE_CONTEXTS, SLOT_INPUTS = 3 * KIND_COUNT + len(STEADY_STEPS), 2 * KIND_COUNT, 4
 _CHIP_DILATIONS, _QUBIT_DILATIONS, _PATCH_DILATIONS, _STRETCH_DILATIONS = (1, 1, 2), (1, 3), (1, 2, 4, 1), (1, 1)
-_QUIET_LOG_RATE, _LARGEST_LOG_RATE, _LARGEST_LOG_FACTOR = -6.0, 2.5, 20.0
+_LARGEST_LOG_RATE, _LARGEST_LOG_FACTOR = 2.5, 20.0
+_FIRST_LOG_RATE, _FIRST_CHIP_LOG_RATE = -6.0, -4.5  # small beside the background, which is higher on a real chip
 Pool = Callable[[Tensor], Tensor]
 
 
@@ -157,11 +158,12 @@ class SyndromeNetwork(nn.Module):
         self.chip = _ChipLevel(shape, dropout) if shape.chip_width else None
 
     def forward(self, sites: SiteInputs | None, slots: Tensor | None) -> Outputs:
-        log_rates, log_factors = self.sites(sites) if self.sites else 0, None
+        log_rates, log_factors = _FIRST_CHIP_LOG_RATE if self.chip else _FIRST_LOG_RATE, None
+        log_rates = self.sites(sites) + log_rates if self.sites else log_rates
         if self.chip:
             written, count = self.chip(slots), KIND_COUNT * self.shape.qubits
             log_rates = log_rates + written[:, :count].unflatten(1, (KIND_COUNT, self.shape.qubits)).transpose(0, 1)
             if self.shape.mechanism_types:
                 log_factors = written[:, count:].clamp(-_LARGEST_LOG_FACTOR, _LARGEST_LOG_FACTOR)
         assert isinstance(log_rates, Tensor)
-        return Outputs((log_rates + _QUIET_LOG_RATE).clamp(-_LARGEST_LOG_FACTOR, _LARGEST_LOG_RATE).exp(), log_factors)
+        return Outputs(log_rates.clamp(-_LARGEST_LOG_FACTOR, _LARGEST_LOG_RATE).exp(), log_factors)
