@@ -144,7 +144,7 @@ def _refit(
 
 def _moved(module: Any, device: torch.device) -> Any:
     for owner in module.modules():
-        owner._parameters = tree_map(lambda each: OnDevice(each.data), dict(owner._parameters))
+        owner._parameters = tree_map_only(Tensor, lambda each: OnDevice(each.data), dict(owner._parameters))
     return module
 
 

@@ -69,7 +69,7 @@ class Loop:
         self.first_step = self.step
 
     def run(self, threads: int, progress: Progress) -> None:
-        """Leaves the modules with the weights of the lowest held-out loss, and in evaluation mode."""
+        """Leaves the modules with the weights of the lowest held-out loss."""
         losses, saved = list[float](), time.monotonic()
         with one_torch_thread(), interruptible_threads(min(threads, self._lesson.workers)) as pool:
             if not self.curve:
@@ -86,7 +86,7 @@ class Loop:
                 if share == 1 or time.monotonic() - saved > _SAVE_SECONDS:
                     self._save()
                     saved = time.monotonic()
-        self._lesson.modules.eval().load_state_dict(self._best)
+        self._lesson.modules.load_state_dict(self._best)
 
     def _take_step(self, share: float, spread: Callable) -> float:
         lesson = self._lesson
@@ -101,14 +101,12 @@ class Loop:
         for group in self._optimiser.param_groups:
             group["lr"] = rate
         self._optimiser.zero_grad()
-        lesson.modules.train()
         loss = float(torch.stack(list(spread(work, range(lesson.workers)))).mean())
         if torch.nn.utils.clip_grad_norm_(lesson.modules.parameters(), lesson.largest_gradient).isfinite():
             self._optimiser.step()
         return loss
 
     def _measure(self, losses: Sequence[float]) -> None:
-        self._lesson.modules.eval()
         with torch.no_grad():
             held_out = self._lesson.held_out_loss()
         if not self.curve or held_out <= np.nanmin([point.held_out_loss for point in self.curve]):

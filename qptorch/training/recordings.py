@@ -28,7 +28,7 @@ _NETWORKS, _PASSES, _MINUTES = 4, 3, 15
 _LEAST_LEAD = 2.0  # standard deviations
 _MISFIT_LEAD = 3.0  # of a constant answer over the start, past which the observables cannot be these shots'
 _NOISY_RATE = 0.1  # of failures, from which `deep` gains about 1% on `tiered`
-_QUBIT_WIDTH, _COARSE_WIDTH, _CHIP_WIDTH, _DROPOUT = 16, 16, 64, 0.1
+_QUBIT_WIDTH, _COARSE_WIDTH, _CHIP_WIDTH = 16, 16, 64
 
 
 def learn_chip(recordings: list[LabelledShots], job: Job) -> tuple[Checkpoint, TrainingReport]:
@@ -44,7 +44,7 @@ def learn_chip(recordings: list[LabelledShots], job: Job) -> tuple[Checkpoint, T
         solver, before = "deep", Scores.of(held_out_calibrated, start, solver="deep", **job.hardware)
 
     with job.seeded():
-        networks = [SyndromeNetwork(_shape(shots[0], layout), _DROPOUT).to(job.device) for _ in range(_NETWORKS)]
+        networks = [SyndromeNetwork(_shape(shots[0], layout)).to(job.device) for _ in range(_NETWORKS)]
     lesson = recorded_lesson(networks, layout, shots, held_out_calibrated, job.seed, job.threads)
     usual = Budget(_PASSES * steps_in_a_pass([len(each.detections) for each in shots]), 60 * _MINUTES)
     loop = job.run(lesson, usual, _content(recordings))

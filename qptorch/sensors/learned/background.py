@@ -64,11 +64,14 @@ def _by_signature(experiments: Sequence[Experiment], observables: int) -> dict[i
     found: dict[int, dict] = collections.defaultdict(lambda: collections.defaultdict(list))
     for text, slots, cycles, signatures in experiments:
         effects, probabilities = listed_errors(stim.DetectorErrorModel(text), (len(slots), observables))
+        merged: dict[tuple[int, Effect], float] = collections.defaultdict(float)
         for rows, probability in zip(np.split(effects.indices, effects.indptr[1:-1]), probabilities, strict=True):
             detectors, flips = rows[rows < len(slots)], tuple((rows[rows >= len(slots)] - len(slots)).tolist())
             first = int(cycles[detectors].min(initial=len(signatures) - 1))
             cells = tuple(sorted(zip(slots[detectors].tolist(), (cycles[detectors] - first).tolist(), strict=True)))
-            found[int(signatures[first])][cells, flips].append(float(probability))
+            merged[first, (cells, flips)] += float(probability) * (1 - 2 * merged[first, (cells, flips)])
+        for (first, effect), probability in merged.items():
+            found[int(signatures[first])][effect].append(probability)
     return dict(found)
 
 

@@ -5,6 +5,7 @@ import math
 from typing import Any, NamedTuple, Self
 
 import numpy as np
+import stim
 import torch
 from torch import Tensor
 
@@ -76,6 +77,9 @@ class Checkpoint(NamedTuple):
             if (shape.slots, shape.mechanism_types) != (len(layout.slots), len(layout.types)):
                 raise InputError("its network is not for its layout")
         experiments = [Experiment(**_as_arrays(each)) for each in content["experiments"]]
+        for each in experiments:
+            if not stim.DetectorErrorModel(each.error_model).num_detectors == len(each.slots) == len(each.cycles):
+                raise InputError("its error model is not for its detectors")
         return cls(networks, layout, dict(content["solver"]), experiments, confidence)
 
 

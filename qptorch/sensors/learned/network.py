@@ -55,9 +55,9 @@ class Outputs(NamedTuple):
 class Block(nn.Module):
     """Each node hears itself, itself `dilation` steps away on both sides and, if it has any, its neighbours."""
 
-    def __init__(self, width: int, dilation: int, has_neighbours: bool, dropout: float = 0.0) -> None:
+    def __init__(self, width: int, dilation: int, has_neighbours: bool) -> None:
         super().__init__()
-        taps, self.dilation, self.dropout = 3 + has_neighbours, dilation, dropout
+        taps, self.dilation = 3 + has_neighbours, dilation
         self.taps = nn.Parameter(torch.randn(taps, width, width) / (taps * width) ** 0.5)
         self.bias = nn.Parameter(torch.zeros(width))
         self.out = nn.Parameter(torch.randn(width, width) * 0.3 / width**0.5)
@@ -71,8 +71,7 @@ class Block(nn.Module):
             hidden[:-offset].addmm_(rows[offset:], later)
         if neighbours:
             hidden.addmm_(_in_space(neighbours, state).flatten(0, 2), others[0])
-        hidden = nn.functional.dropout(hidden.relu_(), self.dropout, self.training and self.dropout > 0)
-        return torch.addmm(rows, hidden, self.out).view_as(state)
+        return torch.addmm(rows, hidden.relu_(), self.out).view_as(state)
 
 
 def _in_space(pool: Pool, state: Tensor) -> Tensor:
@@ -130,11 +129,11 @@ class _SiteLevels(nn.Module):
 
 
 class _ChipLevel(nn.Module):
-    def __init__(self, shape: Shape, dropout: float) -> None:
+    def __init__(self, shape: Shape) -> None:
         super().__init__()
         width = shape.chip_width
         self.read = nn.Linear(shape.step_cycles * shape.slots * SLOT_INPUTS, width)
-        self.blocks = nn.ModuleList(Block(width, dilation, False, dropout) for dilation in _CHIP_DILATIONS)
+        self.blocks = nn.ModuleList(Block(width, dilation, False) for dilation in _CHIP_DILATIONS)
         self.norm = nn.LayerNorm(width)
         outputs = KIND_COUNT * shape.qubits + shape.step_cycles * shape.mechanism_types
         self.write = _zeroed(nn.Linear(width, outputs))
@@ -151,11 +150,11 @@ class _ChipLevel(nn.Module):
 class SyndromeNetwork(nn.Module):
     """Its last layers start at zero, and it then gives nearly the background's priors."""
 
-    def __init__(self, shape: Shape, dropout: float = 0.0) -> None:
+    def __init__(self, shape: Shape) -> None:
         super().__init__()
         self.shape = shape
         self.sites = _SiteLevels(shape.qubit_width, shape.coarse_width, shape.qubits) if shape.qubit_width else None
-        self.chip = _ChipLevel(shape, dropout) if shape.chip_width else None
+        self.chip = _ChipLevel(shape) if shape.chip_width else None
 
     def forward(self, sites: SiteInputs | None, slots: Tensor | None) -> Outputs:
         log_rates, log_factors = _FIRST_CHIP_LOG_RATE if self.chip else _FIRST_LOG_RATE, None
