@@ -7,6 +7,7 @@ import collections
 import itertools
 import time
 from collections.abc import Iterator
+from pathlib import Path
 from typing import NamedTuple
 
 import cyclopts
@@ -26,6 +27,7 @@ CHIPS = [(5, 30), (7, 36), (5, 24), (7, 30), (5, 40), (9, 24)]  # distances and 
 
 class Trial(NamedTuple):
     family: str
+    code: str
     model: qptorch.FaultModel
     field: qptorch.Field
     shots: Shots
@@ -79,10 +81,14 @@ def field_of(model: qptorch.FaultModel, rates: dict[str, np.ndarray], scale: flo
 def trials(seed: int, each: int, shots: int) -> Iterator[Trial]:
     """Each burst is raised until plain matching fails in a share of the shots that is drawn from 8% to 45%."""
     for index, (distance, cycles) in zip(range(each), itertools.cycle(CHIPS)):
-        circuit = stim_memory(f"surface_code:rotated_memory_{'xz'[(index + index // 6) % 2]}", distance, 0.001, cycles)
+        basis = "xz"[(index + index // 6) % 2]
+        circuit = stim_memory(f"surface_code:rotated_memory_{basis}", distance, 0.001, cycles)
         across = stim_memory("surface_code:rotated_memory_x", distance, 0.001, cycles)
         for number, family in enumerate(FAMILIES):
-            rng = np.random.default_rng([seed, index, number])
+            rng, code = (
+                np.random.default_rng([seed, index, number]),
+                f"{distance}{'x' if family == 'dephasing' else basis}",
+            )
             model = qptorch.FaultModel.from_stim_circuit(across if family == "dephasing" else circuit, pitch_mm=1.77)
             matching, rates = qptorch.Decoder(model, "static", solver={"doubt": 0}), unit_rates(family, model, rng)
             wanted = rng.uniform(0.08, 0.45)
@@ -91,7 +97,7 @@ def trials(seed: int, each: int, shots: int) -> Iterator[Trial]:
                 pilot = qptorch.sample(model, field, shots=128, seed=seed)
                 if (matching.decode_batch(pilot.detections) != pilot.observables).any(1).float().mean() > wanted:
                     break
-            yield Trial(family, model, field, qptorch.sample(model, field, shots=shots, seed=1000 + seed))
+            yield Trial(family, code, model, field, qptorch.sample(model, field, shots=shots, seed=1000 + seed))
 
 
 def failures(decoder: qptorch.Decoder, shots: Shots) -> int:
@@ -105,14 +111,33 @@ def named_rightly(decoder: qptorch.Decoder, trial: Trial) -> float:
     return float(np.mean([burst.kind == kind for burst in bursts]))
 
 
-def main(*, seed: int = 2, each: int = 6, shots: int = 512, only: str = "adaptive,adaptive-stream") -> None:
-    """Failures by family, and the share of the gap from `static` to the tiered genie that sensing closes."""
+def decoder_for(name: str, trial: Trial, checkpoints: Path) -> qptorch.Decoder:
+    if name not in ("shared", "learned"):
+        return qptorch.Decoder(trial.model, name)
+    if name == "learned" and not (path := checkpoints / f"{trial.code}.pt").exists():
+        checkpoints.mkdir(exist_ok=True)
+        print(qptorch.train(trial.model, out=path), flush=True)
+    return qptorch.Decoder(trial.model, "learned", sensor={"checkpoint": path if name == "learned" else name})
+
+
+def main(
+    *,
+    seed: int = 2,
+    each: int = 6,
+    shots: int = 512,
+    only: str = "adaptive,adaptive-stream",
+    checkpoints: Path = Path("checkpoints"),
+) -> None:
+    """Failures by family, and the share of the gap from `static` to the tiered genie that sensing closes.
+
+    `only` may name `shared`, the network that ships, and `learned`, which is trained for each code into `checkpoints`.
+    """
     totals: dict[str, collections.Counter] = collections.defaultdict(collections.Counter)
     for trial in trials(seed, each, shots):
         genie = qptorch.Decoder(trial.model, "genie", field=trial.field, solver="tiered")
         counts: dict = {"genie": failures(genie, trial.shots)}
         for name in ("static", *only.split(",")):
-            decoder, started = qptorch.Decoder(trial.model, name), time.process_time()
+            decoder, started = decoder_for(name, trial, checkpoints), time.process_time()
             counts |= {name: failures(decoder, trial.shots), f"{name} seconds": time.process_time() - started}
             if name == "adaptive":
                 counts["named"] = named_rightly(decoder, trial) / each

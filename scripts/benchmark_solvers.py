@@ -56,15 +56,24 @@ def load(folder: Path, name: str = "circuit.stim", pitch_mm: float = 1) -> tuple
 
 
 @app.command
-def cases(*folders: Path, only: str = "genie:tiered,genie:deep,static,adaptive,adaptive-stream") -> None:
-    """Rows are decoder or decoder:solver. The peer is correlated PyMatching on the first case, with true weights."""
+def cases(
+    *folders: Path,
+    only: str = "genie:tiered,genie:deep,static,adaptive,adaptive-stream",
+    checkpoints: Path | None = None,
+) -> None:
+    """Rows are decoder, decoder:solver or decoder:solver:window. The peer is correlated PyMatching on the first case,
+    with true weights. `learned` takes NAME.pt from `checkpoints` for the case NAME, or else the shipped weights.
+    """
     unit_ms = 0.0
     for folder in folders:
         (model, shots), field = load(folder), qptorch.Field.load(folder / "field.npz")
         unit_ms = unit_ms or timed("correlated PyMatching", Problem(model, field, "cpu", 1).pymatching(True), shots)[1]
         for row in only.split(","):
-            name, _, solver = row.partition(":")
-            options = {"solver": solver or None, "field": field if name == "genie" else None}
+            name, solver, window = [*row.split(":"), "", ""][:3]
+            options: dict[str, Any] = {"solver": solver or None, "window": int(window) if window else None}
+            options["field"] = field if name == "genie" else None
+            if name == "learned":
+                options["sensor"] = {"checkpoint": checkpoints / f"{folder.name}.pt" if checkpoints else "shared"}
             timed(f"{folder.name}, {row}", ours(model, name, **options), shots, unit_ms)
 
 

@@ -41,6 +41,7 @@ def struck(code="surface3", cycles=12, shots=40, **shape):
 
 
 def decoder_of(model, name, field, **options):
+    options = {**options, "sensor": {"checkpoint": "shared"}} if name == "learned" else options
     return qptorch.Decoder(model, name, field=field if name == "genie" else None, **options)
 
 

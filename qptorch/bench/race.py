@@ -34,7 +34,9 @@ def race(
     progress: Callable[[int, int], None] = lambda done, total: None,
 ) -> dict[str, Any]:
     """A peer stops after `seconds`, so each row says how many of the first shots it decoded."""
-    names = [choose("entrant", name.strip(), [*DEFAULT_ENTRANTS, *PRESETS]) for name in names]
+    names = [
+        choose("entrant", name.strip(), [*DEFAULT_ENTRANTS, *(x for x in PRESETS if x != "learned")]) for name in names
+    ]
     rows, failed, skipped = {}, {}, {}
     for done, name in enumerate(names):
         progress(done, len(names))

@@ -34,7 +34,7 @@ def sinter_decoders(*, device: str = "cpu") -> dict[str, sinter.Decoder]:
 
 
 def sinter_samplers(*, device: str = "cpu") -> dict[str, sinter.Sampler]:
-    """`qptorch-strike-NAME` for every decoder. These need the circuit, so they sample their own shots.
+    """`qptorch-strike-NAME` for every decoder but `learned`. These need the circuit, so they sample their own shots.
 
     A task's metadata gives the strike: `field`, a file, or `strike_seed`, a surrogate muon. With neither there is none.
     Add `field_digest`, which is `Field.digest()`, so that a changed file cannot resume into the old counts.
@@ -43,7 +43,7 @@ def sinter_samplers(*, device: str = "cpu") -> dict[str, sinter.Sampler]:
     >>> "qptorch-strike-adaptive" in sinter_samplers()
     True
     """
-    return {f"qptorch-strike-{name}": _Sampler(name, device) for name in PRESETS}
+    return {f"qptorch-strike-{name}": _Sampler(name, device) for name in PRESETS if name != "learned"}
 
 
 @dataclasses.dataclass

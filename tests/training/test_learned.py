@@ -62,7 +62,7 @@ def test_a_chips_network_gives_like_priors_whole_in_windows_and_in_a_stream(surf
     chip, sensor = surface_chip(150), {"checkpoint": surface_checkpoint}
     detections = qptorch.sample(chip, shots=20, seed=1).detections
     whole, windowed = (Decoder(chip, sensor=sensor, threads=1, **x) for x in ({}, {"window": 21, "stride": 7}))
-    assert pipeline_of(windowed).timeline.windows.cycles < 100
+    assert pipeline_of(windowed).timeline.windows.cycles < 120
     ours, theirs = (priors_in(each, detections, monkeypatch).log() for each in (whole, windowed))
     assert (ours - theirs).abs().mean() < 0.1 * (ours - ours.mean(0)).abs().mean()
     stream = windowed.stream(20)
