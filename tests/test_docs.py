@@ -8,16 +8,19 @@ from pathlib import Path
 
 import pytest
 import stim
+import torch
 from problems import ROOT, model_of, needs_native
 
 import qptorch
 from qptorch.base import limits
 from qptorch.decoding.recipe import make_recipe
 from qptorch.solvers.settings import SOLVERS
+from qptorch.studies.stats_file import read_stats
 from qptorch.studies.sweep_config import read_sweep
 from qptorch.studies.tune_config import read_tuning
 
 PAGES = [ROOT / "README.md", *sorted((ROOT / "docs").glob("*.md"))]
+TRAINING = ROOT / "docs/training.md"
 
 
 def blocks(page, language):
@@ -30,16 +33,15 @@ def tables(page):
         yield header, rows
 
 
-@pytest.mark.parametrize("page", [page for page in PAGES if blocks(page, "python")], ids=lambda page: page.name)
+@pytest.mark.parametrize(
+    "page", [page for page in PAGES if blocks(page, "python") and page != TRAINING], ids=lambda page: page.name
+)
 def test_python_examples_run(page, cli, capfd):
     exec("\n".join(blocks(page, "python")), {})
     assert capfd.readouterr().out
 
 
-@needs_native
-@pytest.mark.parametrize("name", ["decoders.md", "extending.md", "own-data.md", "strikes.md", "tutorial.md"])
-def test_qptorch_and_stim_commands_run(name, cli):
-    page = ROOT / "docs" / name
+def run_commands(page, cli):
     for file, content in re.findall(r"this as `(\S+)`:\n\n```toml\n(.*?)```", page.read_text(), re.DOTALL):
         Path(file).write_text(content)
     Path("my_decoders.py").write_text("".join(x for x in blocks(page, "python") if x.startswith("# my_decoders.py")))
@@ -49,7 +51,22 @@ def test_qptorch_and_stim_commands_run(name, cli):
             cli("", *arguments)
         elif program == "stim":
             assert stim.main(command_line_args=[word.replace(">", "--out") for word in arguments]) == 0
+
+
+@needs_native
+@pytest.mark.parametrize("name", ["decoders.md", "extending.md", "own-data.md", "strikes.md", "tutorial.md"])
+def test_qptorch_and_stim_commands_run(name, cli):
+    run_commands(ROOT / "docs" / name, cli)
     assert len(list(Path().iterdir())) > 2
+
+
+@needs_native
+def test_the_network_of_the_training_page_beats_static_in_its_sweep(cli):
+    torch.manual_seed(0)
+    exec("\n".join(blocks(TRAINING, "python")), {})
+    run_commands(TRAINING, cli)
+    errors = {row.decoder.split()[0]: row.errors for row in read_stats(Path("mine.csv"))}
+    assert errors["reweigher"] < 0.9 * errors["static"]
 
 
 def test_the_api_reference_is_current_and_has_an_example_for_each_name():
@@ -73,10 +90,11 @@ def test_links_lead_somewhere():
 @pytest.mark.parametrize(("code", "family"), [("surface3", "surface"), ("bb72", "bicycle")])
 def test_documented_defaults_are_the_real_ones(code, family):
     settings = [table for table in tables(ROOT / "docs/settings.md") if table[0][0] == "Setting"]
-    assert len(settings) == 5
+    assert len(settings) == 7
     for header, rows in settings:
         for column, name in enumerate(header[1:-1], 1):
-            config = None if name in SOLVERS else qptorch.Decoder(model_of(code, 3), name).config
+            sensor = {"checkpoint": "shared"} if name == "learned" else None
+            config = None if name in SOLVERS else qptorch.Decoder(model_of(code, 3), name, sensor=sensor).config
             real = config["sensor"] if config else SOLVERS[name].model_dump()
             tuned = ROOT / f"qptorch/sensors/defaults/{name}-{family}.toml"
             marked = tomllib.loads(tuned.read_text())["sensor"] if tuned.exists() else {}
@@ -92,7 +110,7 @@ def test_documented_windows_and_limits_are_the_real_ones():
     ):
         config = make_recipe("surface", name).as_config()
         assert ", ".join(str(config[key]) for key in ("window", "stride") if key in config) == windows
-        assert config["solver"] == SOLVERS[solver].model_dump()
+        assert name == "learned" or config["solver"] == SOLVERS[solver].model_dump()
     *_, (_, rows) = tables(ROOT / "docs/formats.md")
     real = [value for name, value in vars(limits).items() if name.isupper() and name != "WORKING_BYTES"]
     assert [int(row[1].replace(",", "")) for row in rows] == real
