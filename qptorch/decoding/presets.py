@@ -11,7 +11,8 @@ from qptorch.sensors.adaptive.choice import adaptive_sensor
 from qptorch.sensors.alarms.alarmed_sensor import AdaptiveSettings
 from qptorch.sensors.fixed import FixedSensor
 from qptorch.sensors.interface import Sensor, SensorTask
-from qptorch.sensors.learned.sensor import LEAD_CYCLES, LearnedSettings, learned_sensor
+from qptorch.sensors.learned.predictor import LEAD_CYCLES
+from qptorch.sensors.learned.sensor import LearnedSettings, learned_sensor
 from qptorch.sensors.paper.ekf import EkfSensor, EkfSettings
 from qptorch.sensors.paper.em import EmSensor, EmSettings
 from qptorch.solvers.settings import SOLVERS

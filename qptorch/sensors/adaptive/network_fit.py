@@ -147,12 +147,17 @@ class NetworkFit:
         return by_block.repeat_interleave(BLOCK_CYCLES, dim=0)[: span.window.end - span.window.site_start]
 
 
-def strengths_of(rates: Tensor, density_for_a_rate: float) -> Tensor:
-    """From [kinds, times, ...] to [times, sensed kinds, ...]: the density, then each other kind's error probability."""
+def by_sensed_kind(rates: Tensor) -> list[Tensor]:
+    """From [kinds, ...]. A kind that is not sensed counts as the one that it shows as."""
     by_kind = dict(zip(CANDIDATE_KINDS, rates.contiguous(), strict=False))
     for kind in list(by_kind)[len(SENSED_KINDS) :]:
         by_kind[KINDS[kind].sensed_as] = by_kind[KINDS[kind].sensed_as] + by_kind.pop(kind)
-    relaxation, *others = by_kind.values()
+    return list(by_kind.values())
+
+
+def strengths_of(rates: Tensor, density_for_a_rate: float) -> Tensor:
+    """From [kinds, times, ...] to [times, sensed kinds, ...]: the density, then each other kind's error probability."""
+    relaxation, *others = by_sensed_kind(rates)
     density = (relaxation * density_for_a_rate + QUIET_DENSITY).clamp(max=1)
     errors = (-KINDS[kind].limit * torch.expm1(-rate) for kind, rate in zip(SENSED_KINDS[1:], others, strict=True))
     return torch.stack([density, *errors], dim=1)

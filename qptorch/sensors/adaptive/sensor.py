@@ -20,13 +20,14 @@ from qptorch.solvers.interface import Hardware
 
 # A long span is fitted in stretches of so many cycles, which overlap by a margin, and only in those that look struck.
 _STRETCH, _MARGIN, _LAX_ALARM_RATE = 96, 12, 1.0
+LONGEST_FIT = 2 * _STRETCH  # cycles that are still fitted as one
 _POOLED_BATCHES = 8  # about a twentieth of struck shots need model selection, and a vector of them costs as one does
 
 
 class AdaptiveSensor(AlarmedSensor):
     def _make_fit(self) -> NetworkFit:
         selects = self.settings.refine and self.settings.check and bool(native.kernels())
-        self.pooled_batches = _POOLED_BATCHES if selects and self.windows.cycles <= 2 * _STRETCH else 1
+        self.pooled_batches = _POOLED_BATCHES if selects and self.windows.cycles <= LONGEST_FIT else 1
         return NetworkFit(self.windows, "model selection" if selects else "network" if self.settings.refine else None)
 
     def settings_in_force(self) -> dict[str, Any]:
@@ -75,7 +76,7 @@ class AdaptiveSensor(AlarmedSensor):
 
     def _fit_struck(self, view: View, members: Tensor, places: Tensor) -> list[Part]:
         span, shots = self.span, members[places]
-        if span.window.end - span.window.start > 2 * _STRETCH:
+        if span.window.end - span.window.start > LONGEST_FIT:
             return [self._part(view, places, span, self._rates_by_stretch(view, shots))]
         fitted = self._fitted(view, span, shots, window=view.window)
         return [self._part(view, places, span, fitted.rates, fitted.priors)]

@@ -55,6 +55,11 @@ def _unit_rows(matrix: scipy.sparse.sparray) -> scipy.sparse.csr_array:
     return scipy.sparse.csr_array(scipy.sparse.diags_array(1 / matrix.sum(1).clip(min=1e-30)) @ matrix)
 
 
+def _running_means(steps: int, length: int) -> scipy.sparse.csr_array:
+    offsets = range(-(reach := min(length // 2, steps - 1)), reach + 1)
+    return _unit_rows(scipy.sparse.diags_array([1.0] * len(offsets), offsets=offsets, shape=(steps, steps)))
+
+
 def _strongest(responses: scipy.sparse.sparray) -> scipy.sparse.csr_array:
     kept = scipy.sparse.csr_array(responses)
     if kept.nnz:
@@ -78,26 +83,14 @@ class SteadyChecks:
         # A qubit that is read twice in a cycle is followed by one of its detectors.
         sites = np.flatnonzero(np.diff(firsts.indptr))
         entries = np.full(len(sites), -2.0), (sites, firsts.indices[firsts.indptr[sites]])
-        self._flips, self._shape = (
-            SparseOperator(scipy.sparse.csr_array(entries, firsts.shape)),
-            (steps * step_cycles, qubits),
-        )
-        bands = (
-            scipy.sparse.diags_array(
-                [1.0] * (2 * min(each // 2, steps - 1) + 1),
-                offsets=range(-min(each // 2, steps - 1), min(each // 2, steps - 1) + 1),
-                shape=(steps, steps),
-            )
-            for each in STEADY_STEPS
-        )
-        self._means, self._step_cycles = (
-            SparseOperator(scipy.sparse.vstack(list(map(_unit_rows, bands))) / step_cycles),
-            step_cycles,
-        )
+        self._flips = SparseOperator(scipy.sparse.csr_array(entries, firsts.shape))
+        self._cycles, self._step_cycles = steps * step_cycles, step_cycles
+        means = scipy.sparse.vstack([_running_means(steps, length) for length in STEADY_STEPS])
+        self._means = SparseOperator(means / step_cycles)
 
     def __call__(self, detections: Tensor) -> Tensor:
         """[lengths x steps x qubits, shots]."""
-        signs = self._flips(detections).add_(1).view(self._shape[0], -1).cumprod_(0)
+        signs = self._flips(detections).add_(1).view(self._cycles, -1).cumprod_(0)
         means = self._means(signs.unflatten(0, (-1, self._step_cycles)).sum(1))
         return means.abs_().neg_().add_(1).view(-1, detections.shape[1])
 

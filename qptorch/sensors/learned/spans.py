@@ -22,6 +22,10 @@ _DETECTION_GAIN = 2.5
 _LEAST_EXPOSURE = 1e-12  # so that a factor can act on it, and its logarithm has a gradient
 
 
+def _exposures_of(priors: np.ndarray) -> np.ndarray:
+    return -np.log(np.abs(1 - 2 * priors).clip(min=1e-12))
+
+
 class NetworkSpan:
     """What spans with equal matrices share. Its cycles begin at the window's `site_start`.
 
@@ -35,7 +39,7 @@ class NetworkSpan:
     ) -> None:  # fmt: skip
         self.shape, self._patches, self.cycles, self.inherited = shape, patches, cycles, inherited
         self.checks, self.exposures = scipy.sparse.csr_array(checks, dtype=float), exposures
-        self.background, self.likely = -np.log(np.abs(1 - 2 * noise).clip(min=1e-12)), noise > 0.5
+        self.background, self.likely = _exposures_of(noise), noise > 0.5
         self.steps, self.qubits = -(-cycles // shape.step_cycles), exposures[0].shape[1] // cycles
         self._inverted = Constant((self.checks @ self.likely % 2 == 1)[:, None])
         self._usual, self._detector_cells = Constant(usual[:, None]), Constant(detector_cells)
@@ -48,6 +52,13 @@ class NetworkSpan:
         places = np.arange(len(cycle)), cycle // self.shape.step_cycles * self.qubits + qubit
         merge = scipy.sparse.csr_array((np.ones(len(cycle)), places), (len(cycle), self.steps * self.qubits))
         return scipy.sparse.hstack([exposure @ merge for exposure in self.exposures], "csr")
+
+    @functools.cached_property
+    def fault_counts(self) -> SparseOperator:
+        """From rates to [2, shots]: the exposure that relaxation adds in all, and that the other kinds do."""
+        totals = self.sensitivity.sum(0)
+        is_other = np.arange(len(totals)) >= self.steps * self.qubits
+        return SparseOperator(np.stack([totals * ~is_other, totals * is_other]))
 
     @functools.cached_property
     def site_reader(self) -> SiteReader:
@@ -137,9 +148,8 @@ class Spans:
         if shape.qubit_width:
             self._patches = Patches(windows.model.xy_mm)
         checks = faults.effects[: faults.num_detectors]
-        biases = np.exp(checks @ np.log(np.abs(1 - 2 * self._noise).clip(min=1e-12))) * (-1.0) ** (
-            checks @ (self._noise > 0.5).astype(int)
-        )
+        is_inverted = checks @ (self._noise > 0.5).astype(int) % 2 == 1
+        biases = np.exp(-(checks @ _exposures_of(self._noise))) * np.where(is_inverted, -1, 1)
         self._usual = ((1 - biases) / 2)[windows.detector_order]
         self._slots, self._types = np.zeros(faults.num_detectors, int), np.full(faults.num_mechanisms, -1)
         if shape.chip_width and layout:
