@@ -1,5 +1,6 @@
 """Decodes one experiment of Google Quantum AI's Sycamore data (Zenodo 6804040), beside its published predictions."""
 
+import tempfile
 from pathlib import Path
 
 import cyclopts
@@ -15,7 +16,10 @@ MODELS = "pij_from_odd_for_even.dem", "pij_from_even_for_odd.dem"  # each was fi
 def main(
     folder: Path, /, *, only: str = "static,calibrated-static,calibrated-adaptive", threads: int | None = None
 ) -> None:
-    """`static` and `adaptive` use Google's fitted models. With `calibrated-` they use our own, and `deep`."""
+    """`static` and `adaptive` use Google's fitted models. With `calibrated-` they use our own, and `deep`.
+
+    `learned` is trained on the other half of the shots, as the models are fitted on it.
+    """
 
     def flips(path: Path) -> np.ndarray:
         return stim.read_shot_data_file(path=path, format="01", num_observables=1)
@@ -33,6 +37,13 @@ def main(
     for name in only.split(","):
         ours = predictions[f"qptorch {name}"] = np.zeros_like(actual)
         for half, model in enumerate(models):
+            if name == "learned":
+                with tempfile.TemporaryDirectory() as scratch:
+                    path, others = f"{scratch}/chip.pt", slice(1 - half, None, 2)
+                    print(qptorch.train(circuit, events[others], actual[others], out=path, threads=threads))
+                    decoder = qptorch.Decoder(circuit, name, sensor={"checkpoint": path}, threads=threads)
+                ours[half::2] = decoder.decode_batch(events[half::2]).numpy()
+                continue
             is_calibrated = name.startswith("calibrated")
             if is_calibrated and half not in fitted:
                 fitted[half] = qptorch.calibrate(circuit, events[1 - half :: 2])

@@ -142,9 +142,13 @@ def _refit(
     return _natively(refit, sites, weights, seen, rates, rounds, "native", *carry)
 
 
+def _moved_weights(weights: Tensor) -> Tensor:
+    return (weights if isinstance(weights, OnDevice) else OnDevice(weights.data)).requires_grad_(weights.requires_grad)
+
+
 def _moved(module: Any, device: torch.device) -> Any:
     for owner in module.modules():
-        owner._parameters = tree_map_only(Tensor, lambda each: OnDevice(each.data), dict(owner._parameters))
+        owner._parameters = tree_map_only(Tensor, _moved_weights, dict(owner._parameters))
     return module
 
 
@@ -159,6 +163,9 @@ def mock_device() -> Iterator[torch.device]:
         "qptorch.base.sparse.to_torch": lambda matrix, dtype=torch.float32, device=CPU: to_torch(matrix, dtype),
         "qptorch.solvers.kernels.selection.kernel_fault": lambda *_: None,
         "qptorch.sensors.adaptive.network_fit.round_fault": lambda _: None,
+        "qptorch.training.job.Job.hardware": property(lambda job: {"device": "cuda", "threads": job.threads}),
+        "qptorch.training.loop._without_denormals": lambda: _on_stream(_current_stream()),
+        "qptorch.training.simulated_batches.Generator": lambda device: torch.Generator(),
         "torch.nn.Module.to": _moved,
         "torch.optim.adam._device_dtype_check_for_fused": lambda *_: None,
         "torch.cuda.Event": lambda blocking: event,

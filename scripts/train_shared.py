@@ -32,7 +32,7 @@ def model_of(code: str, cycles: int, basis: str, noise: float) -> qptorch.FaultM
 
 
 def main(
-    *, out: Path, minutes: float = 30, threads: int = 2, seed: int = 0, start: str = "", rate: float = 0.004
+    *, out: Path, minutes: float = 26, threads: int = 1, seed: int = 0, start: str = "", rate: float = 0.004
 ) -> None:
     """`start` is a checkpoint to go on from."""
     torch.manual_seed(seed)

@@ -42,7 +42,7 @@ def recorded_lesson(
 ) -> Lesson:  # fmt: skip
     """Each worker trains a network of its own, on the shots in an order of its own."""
     device = next(networks[0].parameters()).device
-    log_scales = [torch.nn.Parameter(torch.tensor(math.log(_FIRST_SCALE), device=device)) for _ in networks]
+    log_scales = [torch.nn.Parameter(torch.full((), math.log(_FIRST_SCALE), device=device)) for _ in networks]
     runs = [_Run(each.model, networks[0], layout, max(threads // len(networks), 1)) for each in shots]
     orders = [_Order([len(each.detections) for each in shots], [seed, worker]) for worker in range(len(networks))]
 

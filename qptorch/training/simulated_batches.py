@@ -5,7 +5,7 @@ import collections
 import numpy as np
 import scipy.sparse
 import torch
-from torch import Tensor
+from torch import Generator, Tensor
 
 from qptorch.base.sparse import SparseOperator
 from qptorch.base.tensors import Constant
@@ -47,7 +47,7 @@ class SimulatedBatches:
         """The rates with shots last, and bool [the window's detectors, shots]."""
         truth = to_device(torch.from_numpy(rates), device).permute(1, 2, 3, 0).contiguous()
         biases = self._exposure(truth.flatten(0, 2)).add_(self._background.like(truth)).neg_().exp_()
-        generator = torch.Generator(device).manual_seed(int(rng.integers(1 << 62)))
+        generator = Generator(device).manual_seed(int(rng.integers(1 << 62)))
         errors = torch.empty_like(biases).uniform_(-1, 1, generator=generator).gt_(biases)
         errors = (errors - self._likely.like(errors)).abs_() if self.span.likely.any() else errors
         detections = self._checks(errors).remainder_(2).bool()

@@ -11,10 +11,12 @@ import pytest
 import scipy.optimize
 import stim
 import torch
+from mock_device import DEVICE, mock_device
 from problems import all_errors, failures, needs_native, noisy_circuit
 
 import qptorch
 from qptorch import FaultModel, InputError, nn
+from qptorch.base import native
 from qptorch.solvers import trellis
 
 
@@ -146,6 +148,24 @@ def test_training_finds_the_bad_qubit_that_the_model_hides():
     unseen = detections[4000:], observables[4000:]
     assert failures(trained, *unseen) < 0.7 * failures(qptorch.Decoder(model, "static"), *unseen) and scale != 1
     assert torch.equal(copy.deepcopy(loss)(logits.sigmoid(), *unseen), loss(logits.sigmoid(), *unseen))
+
+
+def gaps_and_gradient(model, priors, *shots):
+    gaps = nn.LogicalLoss(model).gaps(priors := priors.clone().requires_grad_(), *shots)
+    return gaps.detach().cpu(), torch.autograd.grad(gaps.sum(), priors)[0].cpu()
+
+
+@needs_native
+def test_a_device_and_a_missing_compiler_give_the_same_gaps(monkeypatch):
+    model = FaultModel.from_stim_circuit(noisy_circuit("repetition_code:memory", 5, 6, 0.05))
+    shots = qptorch.sample(model, shots=24, seed=1)
+    priors = model.priors().float() * (0.5 + torch.rand(24, model.num_mechanisms, generator=torch.manual_seed(0)))
+    gaps, gradient = gaps_and_gradient(model, priors, *shots)
+    with mock_device():
+        theirs = gaps_and_gradient(model, *(each.to(DEVICE) for each in (priors, *shots)))
+    assert torch.equal(gaps, theirs[0]) and torch.equal(gradient, theirs[1]) and gradient.any()
+    monkeypatch.setattr(native, "kernels", lambda: None)
+    assert (gaps_and_gradient(model, priors, *shots)[0] - gaps).abs().median() < 0.05
 
 
 def test_bad_input_names_its_cause():

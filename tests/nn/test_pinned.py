@@ -52,7 +52,8 @@ def from_decoder(model, _, path, detections):
 
 
 def test_every_stored_checkpoint_is_pinned():
-    assert {path.relative_to(STORED).as_posix() for path in STORED.rglob("*.pt")} <= set(CHECKPOINTS)
+    learned = {"v4/learned/chip.pt", "v4/learned/bursts.pt"}  # in tests/training
+    assert {path.relative_to(STORED).as_posix() for path in STORED.rglob("*.pt")} <= {*CHECKPOINTS, *learned}
 
 
 @pytest.mark.parametrize("outputs_of", [from_estimator, pytest.param(from_decoder, marks=needs_native)])

@@ -17,6 +17,7 @@ import qptorch
 from qptorch import Decoder, FaultModel, InputError
 from qptorch.circuits.model.fault_model import faults_of, folded_of
 from qptorch.decoding.decoder import pipeline_of
+from qptorch.physics.wild import wild_burst
 from qptorch.sensors.learned.background import Experiment, background_for
 from qptorch.sensors.learned.sensor import ChipSensor
 from qptorch.studies.stats_file import read_stats
@@ -109,10 +110,35 @@ def test_the_shipped_network_senses_a_burst_and_leaves_quiet_shots_to_static():
     assert failures(learned, *shots) - genie < 0.5 * (failures(static, *shots) - genie)
     result = learned.decode_detailed(shots[0][:64])
     assert np.corrcoef(result.density.mean(0).flatten(), field.density.flatten())[0, 1] > 0.85
-    assert np.mean([each.kind == "relaxation" for each in learned.bursts(result)]) > 0.8
+    assert np.mean([each.kind == "relaxation" for each in learned.bursts(result) if each.struck]) > 0.85
     quiet = qptorch.sample(model, shots=500, seed=1).detections
     ours, theirs = (each.decode_detailed(quiet).confidence for each in (learned, static))
     assert (ours == theirs).sum() >= 490
+
+
+def test_model_selection_refines_other_noise_and_names_it():
+    model = FaultModel.from_stim_circuit(noisy_circuit("surface_code:rotated_memory_x", 5, 24, 0.001), pitch_mm=1.77)
+    place = {"xy_mm": tuple(model.xy_mm.mean(0)), "spread_mm": 6, "course": "lasting", "onset_us": 0, "strength": 0.3}
+    field = wild_burst("dephasing", 1, model.t_us, model.xy_mm, **place)
+    shots, is_struck = qptorch.sample(model, field, shots=32, seed=1), torch.as_tensor(field.noise["dephasing"] > 0.2)
+    checked, plain = (Decoder(model, sensor={**SHARED, "check": x}).decode_detailed(shots[0]) for x in (True, False))
+    assert not torch.equal(checked.noise["dephasing"], plain.noise["dephasing"])
+    assert float(checked.noise["dephasing"][:, is_struck].mean()) == pytest.approx(0.3, rel=0.4)
+    assert np.mean([each.kind == "dephasing" for each in Decoder(model, sensor=SHARED).bursts(checked)]) > 0.8
+
+
+@pytest.mark.parametrize("is_recorded", [True, False])
+def test_training_runs_on_a_device(is_recorded, tmp_path, monkeypatch):
+    monkeypatch.setattr("qptorch.training.recordings._NETWORKS", 1)
+    monkeypatch.setattr("qptorch.training.simulation._HELD_OUT_SHOTS", (64, 64))
+    monkeypatch.setattr("qptorch.training.simulated_lesson._HELD_OUT_BATCHES", 1)
+    chip = surface_chip(3)
+    shots = qptorch.sample(chip, shots=1500, seed=1) if is_recorded else ()
+    on_host = qptorch.train(chip, *shots, out=tmp_path / "x.pt", steps=2).curve
+    with mock_device():
+        curve = qptorch.train(chip, *shots, out=tmp_path / "x.pt", steps=2, device="cuda", threads=1).curve
+    assert curve[-1].held_out_loss == pytest.approx(on_host[-1].held_out_loss, rel=0.01)
+    assert curve[-1].held_out_loss != curve[0].held_out_loss
 
 
 def test_sweeps_and_rate_take_a_checkpoint_and_name_it_by_its_content(cli, surface_checkpoint):
