@@ -95,7 +95,7 @@ def test_documented_defaults_are_the_real_ones(code, family):
         for column, name in enumerate(header[1:-1], 1):
             sensor = {"checkpoint": "shared"} if name == "learned" else None
             config = None if name in SOLVERS else qptorch.Decoder(model_of(code, 3), name, sensor=sensor).config
-            real = config["sensor"] if config else SOLVERS[name].model_dump()
+            real = config["sensor"] | ({"checkpoint": ""} if sensor else {}) if config else SOLVERS[name].model_dump()
             tuned = ROOT / f"qptorch/sensors/defaults/{name}-{family}.toml"
             marked = tomllib.loads(tuned.read_text())["sensor"] if tuned.exists() else {}
             expected = {

@@ -15,7 +15,7 @@ DENSE_EKF_QUBITS = 1_200
 SENSED_QUBITS = 10_000
 ARRAY_BYTES = 2 << 30
 TEXT_BYTES = 1 << 30
-CHECKPOINT_BYTES = 64 << 20
+CHECKPOINT_BYTES = 1 << 30
 WORKING_BYTES = 2 << 30  # batches and threads are sized to stay under this
 
 

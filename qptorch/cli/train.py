@@ -79,18 +79,21 @@ def train(
     if in_ or records:
         formats: dict[str, Any] = {"in_format": in_format, "sweep_bits_format": sweep_bits_format}
         formats["in_includes_appended_observables"] = in_includes_appended_observables
-        shots = list(
-            zip(*(_read(*each, formats, obs_in_format) for each in zip(models, rows, strict=True)), strict=True)
-        )
+        read = [_read(model, row, formats, obs_in_format) for model, row in zip(models, rows, strict=True)]
+        shots = list(zip(*read, strict=True))
     elif obs_in or sweep_bits:
         raise InputError("--obs_in and --sweep_bits go with recorded shots; give --in or --records too")
     else:
         warn_unused("without --in", in_format=in_format, obs_in_format=obs_in_format)
     budget: dict[str, Any] = {"minutes": minutes, "steps": steps, "seed": seed, "device": device, "threads": threads}
-    with progress_bar("training; percent done", 100) as bar:
-        report = run(
-            models, *shots, out=out, fields=fields or None, progress=lambda x: bar(int(100 * x), 100), **budget
-        )
+    try:
+        with progress_bar("training; percent done", 100) as bar:
+            report = run(
+                models, *shots, out=out, fields=fields or None, progress=lambda x: bar(int(100 * x), 100), **budget
+            )
+    except KeyboardInterrupt:
+        print("qptorch: interrupted; the same command resumes the training", file=sys.stderr)
+        raise
     print(report, file=sys.stderr if str(plot) == "-" else sys.stdout)
     if plot:
         plot_learning(report, plot)

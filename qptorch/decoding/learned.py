@@ -44,7 +44,7 @@ def stored_model(recipe: Recipe, model: FaultModel) -> FaultModel:
     checkpoint = Checkpoint.load(name := recipe.sensor.checkpoint)
     folded = folded_of(model)
     if checkpoint.layout and (misfit := checkpoint.layout.misfit(folded.short)):
-        raise InputError(f"{name} was trained on another chip or code than this circuit's: {misfit}")
+        raise InputError(f"{name} was trained on another chip or code: {misfit}")
     if not checkpoint.experiments:
         return model
     if folded.origin.error_model is not None:

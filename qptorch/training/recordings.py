@@ -68,9 +68,8 @@ def _require_enough(recordings: list[LabelledShots]) -> None:
         raise InputError(f"{too_few} shots are too few to train on; it takes {needs}, and tens of thousands to gain")
     longest = Layout.of([max(runs, key=lambda run: run.num_cycles)], True)
     for number, run in enumerate(runs, 1):
-        if misfit := longest.misfit(run) or "it has other observables" * (
-            run.num_observables != runs[0].num_observables
-        ):
+        has_others = run.num_observables != runs[0].num_observables
+        if misfit := longest.misfit(run) or "it has other observables" * has_others:
             raise InputError(f"circuit {number} is of another chip or code than the longest one: {misfit}")
 
 

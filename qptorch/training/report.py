@@ -51,9 +51,11 @@ class Scores(NamedTuple):
             return cls.of(shots, "learned", sensor={"checkpoint": str(path)}, **hardware)
 
     def lead_over(self, failed: np.ndarray) -> float:
-        """In standard deviations, from the shots that just one of the two fails."""
+        """In standard deviations, from the shots that just one of the two fails. A few such shots prove little, so
+        it has the sign test's correction for continuity.
+        """
         wins, losses = int((failed & ~self.failed).sum()), int((self.failed & ~failed).sum())
-        return (wins - losses) / math.sqrt(max(wins + losses, 1))
+        return (wins - losses - int(np.sign(wins - losses))) / math.sqrt(max(wins + losses, 1))
 
     def confidence_map(self) -> ConfidenceMap:
         """The likeliest one."""
@@ -78,7 +80,7 @@ class TrainingReport:
 
     def __str__(self) -> str:
         shots, last = self.held_out_shots, self.curve[-1]
-        lines = [f"Trained for {last.step:,} steps, in {last.seconds / 60:.1f} minutes."]
+        lines = [f"Trained to step {last.step:,}, in {last.seconds / 60:.1f} minutes."]
         lines[0] += f" It resumed at step {self.resumed_at:,}." * bool(self.resumed_at)
         lines.append(f"Failures in {shots:,} held-out shots, and their rate with its 95% interval:")
         for name, count in ((self.start, self.start_failures), ("learned", self.failures)):
@@ -87,4 +89,6 @@ class TrainingReport:
             lines.append(f"The held-out shots show no gain, so the file has no network, and decodes as `{self.start}`.")
         elif self.failures >= self.start_failures:
             lines.append("The network is level with it within the noise, and is kept for its speed.")
+        else:
+            lines.append("The network is kept.")
         return "\n".join(lines)

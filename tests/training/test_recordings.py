@@ -4,6 +4,7 @@ from pathlib import Path
 
 import numpy as np
 import pytest
+import scipy.stats
 import stim
 import torch
 from problems import failures, needs_native
@@ -11,8 +12,10 @@ from recorded_chips import flickering_chip, surface_chip
 
 import qptorch
 from qptorch import Decoder, FaultModel, InputError
+from qptorch.files.checkpoints import write_checkpoint
 from qptorch.sensors.learned.checkpoint import Checkpoint
 from qptorch.training import loop, recordings
+from qptorch.training.report import Scores
 
 pytestmark = [needs_native, pytest.mark.filterwarnings("ignore:.*too few to tell", "ignore:.*sensing needs")]
 
@@ -123,3 +126,20 @@ def test_bad_input_names_its_cause_and_writes_nothing(cli):
     cli("train --circuit c.stim --out x.pt", fails="sensing needs qubit positions")
     cli("train --circuit c.stim --out x.pt --minutes 0", fails="minutes must be")
     assert not list(Path().glob("x.pt*"))
+
+
+@pytest.mark.parametrize(("wins", "losses"), [(4, 0), (5, 0), (6, 0), (9, 2), (12, 2), (60, 40), (65, 40)])
+def test_a_network_is_kept_where_the_exact_sign_test_finds_a_gain(wins, losses):
+    failed = np.arange(wins + losses) < losses
+    lead, test = (
+        Scores(failed, failed).lead_over(~failed),
+        scipy.stats.binomtest(wins, wins + losses, alternative="greater"),
+    )
+    assert (lead >= recordings._LEAST_LEAD) == (test.pvalue < 0.023)
+
+
+def test_the_state_of_a_large_code_can_be_read_again(tmp_path):
+    """That of [[144,12,12]] takes 68 MB."""
+    state = {"identity": "large", "weights": torch.ones(20_000_000)}
+    write_checkpoint(tmp_path / "x.resume", {"training": state})
+    assert loop.resumable_state(tmp_path / "x.resume", "large")["weights"].all()

@@ -64,14 +64,16 @@ class Layout(NamedTuple):
         return cls(_qubits(runs[0]), np.unique(np.concatenate(slots)), np.unique(np.concatenate(types)))
 
     def misfit(self, faults: Faults) -> str:
-        """How a run is of another chip or code, if it is."""
+        """How a run is of another chip or code than this layout, if it is."""
         slots, qubits = slot_names(faults, bool(len(self.types))), _qubits(faults)
         if len(qubits) != len(self.qubits):
-            return f"it has {len(qubits)} qubits, and not {len(self.qubits)}"
+            return f"the circuit has {len(qubits)} qubits, and not {len(self.qubits)}"
         if len(strangers := np.setdiff1d(qubits, self.qubits)):
-            return f"it uses qubit {strangers[0]}, which that one does not"
+            return f"only the circuit uses qubit {strangers[0]}"
         if len(strangers := np.flatnonzero(places_in(self.slots, slots) < 0)):
-            return f"that one has no detector like D{strangers[0]}; is the basis the same?"
+            return (
+                f"only the circuit has a detector like D{strangers[0]}; is the basis the same, with two rounds or more?"
+            )
         return ""
 
 
