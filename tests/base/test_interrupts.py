@@ -54,4 +54,8 @@ def test_ctrl_c_stops_the_call_and_its_threads(name):
         timer.cancel()
         timer.join()
         signal.signal(signal.SIGINT, earlier)
+    deadline = time.monotonic() + 30
+    # A thread that was just being started is unknown to its pool, which cannot wait for it. Its time counts too.
+    while threading.active_count() > threads and time.process_time() - sent[0] < 4 and time.monotonic() < deadline:
+        time.sleep(0.01)
     assert time.process_time() - sent[0] < 4 and threading.active_count() == threads

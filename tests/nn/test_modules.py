@@ -55,7 +55,7 @@ def test_training_lowers_the_unseen_loss_resumes_and_loads(tmp_path):
 
 @pytest.mark.parametrize(
     ("content", "cause"),
-    [({"prior": range(3)}, "never unpickled"), ({"format_version": 3}, "upgrade"), ({}, "weights")],
+    [({"prior": range(3)}, "never unpickled"), ({"format_version": 4}, "upgrade"), ({}, "weights")],
 )
 def test_bad_checkpoints_are_refused(tmp_path, content, cause):
     torch.save(content, tmp_path / "p.pt")
