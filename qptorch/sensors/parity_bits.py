@@ -22,6 +22,11 @@ class Slopes(NamedTuple):
     down: Tensor
 
 
+def exposures_of(priors: np.ndarray) -> np.ndarray:
+    """A prior above 1/2 has that of its absence."""
+    return -np.log(np.abs(1 - 2 * priors).clip(min=1e-12))
+
+
 class ParityBits:
     """Bits that are set with probability (1 - exp(-exposure)) / 2: detectors, or mechanisms."""
 

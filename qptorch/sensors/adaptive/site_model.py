@@ -34,9 +34,9 @@ _SETTLED_SHARE = 0.03  # of the background; a site whose estimate falls below it
 _USUAL_LEVEL = 0.01  # of the background, as a rate; a site's context is relative to it
 
 
-def is_mixed(fault_counts: Tensor) -> Tensor:
+def is_mixed(fault_counts: Tensor, share: float = _MIXED_SHARE) -> Tensor:
     """Which shots show other noise than quasiparticles. One round is enough for the rest."""
-    return fault_counts[1] > _MIXED_SHARE * fault_counts[0]
+    return fault_counts[1] > share * fault_counts[0]
 
 
 def as_plain(rates: Tensor) -> Tensor:

@@ -17,7 +17,7 @@ from qptorch.sensors.adaptive.leakage import LeakFit, priors_with
 from qptorch.sensors.adaptive.model_selection import CANDIDATE_KINDS, ModelSelection, coarse_and_fine_shapes
 from qptorch.sensors.adaptive.shapes import Shapes
 from qptorch.sensors.adaptive.site_model import Seen, SiteModel, in_blocks, spatial_pools
-from qptorch.sensors.parity_bits import ParityBits
+from qptorch.sensors.parity_bits import ParityBits, exposures_of
 
 _FORETOLD_FAULTS = 0.2  # a detector for which side information expects so many more than usual cannot raise the alarm
 
@@ -41,7 +41,7 @@ class SpanModel:
     ) -> None:
         self.layout, self.earlier, self.t_us, self.exposures = layout, earlier, t_us, exposures
         self.checks = scipy.sparse.csr_array(checks, dtype=float)
-        self.background, self.likely = -np.log(np.abs(1 - 2 * noise).clip(min=1e-12)), noise > 0.5
+        self.background, self.likely = exposures_of(noise), noise > 0.5
         self.inverted = Constant(self.checks @ self.likely % 2 == 1)
         self._exposure, self._likely = Constant(self.background[:, None]), Constant(self.likely[:, None])
         self._leak_fit: LeakFit | None = None

@@ -20,7 +20,7 @@ from qptorch.sensors.adaptive.choice import adaptive_sensor
 from qptorch.sensors.adaptive.model_selection import KindScores
 from qptorch.sensors.adaptive.network_fit import NetworkFit, by_sensed_kind
 from qptorch.sensors.adaptive.sensor import LONGEST_FIT, AdaptiveSensor
-from qptorch.sensors.adaptive.site_model import BLOCK_CYCLES, as_plain
+from qptorch.sensors.adaptive.site_model import BLOCK_CYCLES, as_plain, is_mixed
 from qptorch.sensors.alarms.alarmed_sensor import AdaptiveSettings, Part
 from qptorch.sensors.fixed import FixedSensor
 from qptorch.sensors.interface import Estimates, Sensor, SensorTask, View
@@ -89,7 +89,7 @@ class BurstSensor(AdaptiveSensor):
 
 def _mixed_shots(span: NetworkSpan, prediction: Prediction) -> Tensor:
     counts = span.fault_counts(prediction.rates.flatten(0, 2))[:, : prediction.priors.shape[1]]
-    return (counts[1] > _MIXED_SHARE * counts[0]).nonzero()[:, 0]
+    return is_mixed(counts, _MIXED_SHARE).nonzero()[:, 0]
 
 
 def _as_first_round(span: NetworkSpan, rates: Tensor) -> Tensor:

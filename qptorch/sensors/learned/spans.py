@@ -17,13 +17,10 @@ from qptorch.sensors.adaptive.model_selection import CANDIDATE_KINDS
 from qptorch.sensors.learned.layout import Layout, mechanism_types, places_in, slot_names
 from qptorch.sensors.learned.network import Outputs, Shape, SyndromeNetwork
 from qptorch.sensors.learned.site_inputs import Patches, SiteReader, SteadyChecks
+from qptorch.sensors.parity_bits import exposures_of
 
 _DETECTION_GAIN = 2.5
 _LEAST_EXPOSURE = 1e-12  # so that a factor can act on it, and its logarithm has a gradient
-
-
-def _exposures_of(priors: np.ndarray) -> np.ndarray:
-    return -np.log(np.abs(1 - 2 * priors).clip(min=1e-12))
 
 
 class NetworkSpan:
@@ -39,7 +36,7 @@ class NetworkSpan:
     ) -> None:  # fmt: skip
         self.shape, self._patches, self.cycles, self.inherited = shape, patches, cycles, inherited
         self.checks, self.exposures = scipy.sparse.csr_array(checks, dtype=float), exposures
-        self.background, self.likely = _exposures_of(noise), noise > 0.5
+        self.background, self.likely = exposures_of(noise), noise > 0.5
         self.steps, self.qubits = -(-cycles // shape.step_cycles), exposures[0].shape[1] // cycles
         self._inverted = Constant((self.checks @ self.likely % 2 == 1)[:, None])
         self._usual, self._detector_cells = Constant(usual[:, None]), Constant(detector_cells)
@@ -149,7 +146,7 @@ class Spans:
             self._patches = Patches(windows.model.xy_mm)
         checks = faults.effects[: faults.num_detectors]
         is_inverted = checks @ (self._noise > 0.5).astype(int) % 2 == 1
-        biases = np.exp(-(checks @ _exposures_of(self._noise))) * np.where(is_inverted, -1, 1)
+        biases = np.exp(-(checks @ exposures_of(self._noise))) * np.where(is_inverted, -1, 1)
         self._usual = ((1 - biases) / 2)[windows.detector_order]
         self._slots, self._types = np.zeros(faults.num_detectors, int), np.full(faults.num_mechanisms, -1)
         if shape.chip_width and layout:

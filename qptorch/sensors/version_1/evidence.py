@@ -9,7 +9,7 @@ import torch
 from qptorch.base.tensors import Constant
 from qptorch.circuits.model.priors import PriorMap
 from qptorch.circuits.windowing.windows import Window, Windows
-from qptorch.sensors.parity_bits import ParityBits
+from qptorch.sensors.parity_bits import ParityBits, exposures_of
 
 DENSITY_UNIT = 1e-6  # densities here are in this unit, which keeps float32 products in range
 
@@ -20,7 +20,7 @@ class Evidence:
     def __init__(self, checks: Any, prior_map: PriorMap, skipped: int) -> None:
         checks = scipy.sparse.csr_array(checks, dtype=float)
         noise, by_density = prior_map.background.array[:, 0].astype(float), prior_map.exposure.matrix * DENSITY_UNIT
-        background = prior_map.baseline_exposure.array[:, 0] - np.log(np.abs(1 - 2 * noise).clip(min=1e-12))
+        background = prior_map.baseline_exposure.array[:, 0] + exposures_of(noise)
         self.mechanisms = ParityBits(by_density, background, noise > 0.5, np.ones_like(background))
 
         # A fault fires several detectors. Weighing each by one over their number counts the fault once.
