@@ -17,9 +17,6 @@ from triton.backends.compiler import GPUTarget
 
 import qptorch
 from qptorch.base.triton_launch import Call, Launch, launch_options
-from qptorch.circuits.windowing.windows import Windows
-from qptorch.sensors.adaptive.network import BurstNetwork, Carry
-from qptorch.sensors.adaptive.network_fit import NetworkFit
 from qptorch.solvers.graph import TannerGraph
 from qptorch.solvers.kernels.interface import BpOptions, Summary
 from qptorch.solvers.kernels.selection import bp_kernel
@@ -51,15 +48,12 @@ def launches() -> list[Call]:
     """One of each variant."""
     calls: dict[tuple, Call] = {}
     model = qptorch.FaultModel.from_stim_circuit(qptorch.surface_code(3, cycles=2))
-    detections, span = qptorch.sample(model, shots=3, seed=0).detections, NetworkFit(Windows(model)).span(0, 2).model
+    detections = qptorch.sample(model, shots=3, seed=0).detections
     with mock.patch.object(Launch, "run", lambda _, x, grid: calls.setdefault((x.kernel, *x.constants.items()), x)):
         for variant in itertools.product((False, True), (0.0, 0.7), get_args(Summary)):
             bp_kernel(TannerGraph(model.check_matrix), "triton")(
                 detections, model.priors()[None], BpOptions(1, *variant)
             )
-        network, seen = BurstNetwork.load(), span.seen(detections)
-        for carry in (None, Carry(torch.zeros(*Carry.shape(len(model.xy_mm)), 3), 1)):
-            span.sites.later_rates(network, seen, span.sites.first_rates(network, seen, "triton", carry), "triton")
     return list(calls.values())
 
 

@@ -21,7 +21,6 @@ from torch.utils._pytree import tree_leaves, tree_map_only
 from qptorch.base import sparse
 from qptorch.base.tensors import CPU
 from qptorch.base.triton_launch import Launch
-from qptorch.sensors.adaptive.site_model import SiteModel
 from qptorch.solvers.graph import TannerGraph
 from qptorch.solvers.kernels import selection
 
@@ -131,17 +130,6 @@ def _with_native_results(kernel: Callable) -> Callable:
     return call
 
 
-def _refit(
-    sites: SiteModel, network: Any, seen: Any, rates: Tensor, *others: Any, refit: Callable = SiteModel.refit
-) -> Any:
-    (rounds, _, *carry), dry = others, refit(sites, network, seen, rates, *others)
-    if not isinstance(rates, OnDevice):
-        return dry
-    with _disable_current_modes():
-        weights = types.SimpleNamespace(layers=[layer.held for layer in network.layers])
-    return _natively(refit, sites, weights, seen, rates, rounds, "native", *carry)
-
-
 def _moved_weights(weights: Tensor) -> Tensor:
     return (weights if isinstance(weights, OnDevice) else OnDevice(weights.data)).requires_grad_(weights.requires_grad)
 
@@ -162,7 +150,6 @@ def mock_device() -> Iterator[torch.device]:
         "qptorch.base.tensors._cuda_device": lambda device: DEVICE,
         "qptorch.base.sparse.to_torch": lambda matrix, dtype=torch.float32, device=CPU: to_torch(matrix, dtype),
         "qptorch.solvers.kernels.selection.kernel_fault": lambda *_: None,
-        "qptorch.sensors.adaptive.network_fit.round_fault": lambda _: None,
         "qptorch.training.job.Job.hardware": property(lambda job: {"device": "cuda", "threads": job.threads}),
         "qptorch.training.loop._without_denormals": lambda: _on_stream(_current_stream()),
         "qptorch.training.simulated_batches.Generator": lambda device: torch.Generator(),
@@ -184,6 +171,5 @@ def mock_device() -> Iterator[torch.device]:
         for kernel in (TritonBp, TritonSectorBp):
             stack.enter_context(mock.patch.object(kernel, "__call__", _with_native_results(kernel.__call__)))
         stack.enter_context(mock.patch.object(Launch, "run", lambda *_: None))
-        stack.enter_context(mock.patch.object(SiteModel, "refit", _refit))
         with _Factories():
             yield DEVICE

@@ -16,19 +16,23 @@ from qptorch.training.loop import Budget, Loop
 from qptorch.training.simulated_lesson import simulated_lesson
 
 SHAPE = Shape(step_cycles=4, qubit_width=16, coarse_width=32)
-# A built-in code or a distance of Stim's, cycles, basis, and Stim's circuit noise.
+# A built-in code or a task of Stim's with its distance, then cycles and circuit noise.
 CHIPS = [
-    ("surface7", 72, "Z", 0), ("surface5", 40, "X", 0), ("bb72", 36, "Z", 0), ("surface3", 50, "Z", 0),
-    ("7", 28, "x", 0.0007), ("7", 44, "z", 0.0015), ("5", 52, "x", 0.0012), ("5", 26, "z", 0.0005),
-    ("5", 34, "z", 0.003), ("9", 20, "x", 0.0012), ("5", 14, "x", 0.006),
+    ("surface7 Z", 104, 0), ("surface7 X", 88, 0), ("surface5 X", 104, 0), ("surface3 Z", 50, 0),
+    ("surface11 Z", 36, 0), ("bb72 Z", 60, 0), ("bb72 X", 20, 0.001), ("bb144 Z", 28, 0),
+    ("rotated_memory_x 7", 28, 0.0007), ("rotated_memory_z 7", 44, 0.0015), ("rotated_memory_x 5", 104, 0.0012),
+    ("rotated_memory_z 5", 26, 0.0005), ("rotated_memory_z 5", 34, 0.003), ("rotated_memory_x 9", 20, 0.0012),
+    ("rotated_memory_x 5", 14, 0.006), ("rotated_memory_z 3", 8, 0.004), ("unrotated_memory_z 5", 30, 0.001),
+    ("memory_xyz 5", 30, 0.0005),
 ]  # fmt: skip
 
 
-def model_of(code: str, cycles: int, basis: str, noise: float) -> qptorch.FaultModel:
-    if not noise:
-        return qptorch.FaultModel.from_stim_circuit(named_code(code, cycles, basis))
-    circuit = stim_memory(f"surface_code:rotated_memory_{basis}", int(code), noise, cycles)
-    return qptorch.FaultModel.from_stim_circuit(circuit, pitch_mm=1.77)
+def model_of(name: str, cycles: int, noise: float) -> qptorch.FaultModel:
+    code, variant = name.split()
+    if not variant.isdigit():
+        return qptorch.FaultModel.from_stim_circuit(named_code(code, cycles, variant, noise=noise))
+    task = f"color_code:{code}" if code == "memory_xyz" else f"surface_code:{code}"
+    return qptorch.FaultModel.from_stim_circuit(stim_memory(task, int(variant), noise, cycles), pitch_mm=1.77)
 
 
 def main(

@@ -16,7 +16,7 @@ from qptorch.bench.entrants import FIRST_BATCH, OURS, PEERS, Predict, Problem
 from qptorch.bench.memory_limit import usable_bytes
 from qptorch.bench.stage_times import device_report
 from qptorch.decoding.decoder import Decoder
-from qptorch.decoding.presets import PRESETS
+from qptorch.decoding.presets import READY_PRESETS
 from qptorch.files.versions import FORMAT_VERSIONS
 
 DEFAULT_ENTRANTS = (*OURS, *PEERS)
@@ -34,9 +34,7 @@ def race(
     progress: Callable[[int, int], None] = lambda done, total: None,
 ) -> dict[str, Any]:
     """A peer stops after `seconds`, so each row says how many of the first shots it decoded."""
-    names = [
-        choose("entrant", name.strip(), [*DEFAULT_ENTRANTS, *(x for x in PRESETS if x != "learned")]) for name in names
-    ]
+    names = [choose("entrant", name.strip(), [*DEFAULT_ENTRANTS, *READY_PRESETS]) for name in names]
     rows, failed, skipped = {}, {}, {}
     for done, name in enumerate(names):
         progress(done, len(names))

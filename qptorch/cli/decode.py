@@ -155,9 +155,9 @@ def _decoder(
 ) -> Any:
     from qptorch.decoding.config import read_decoder_config
     from qptorch.decoding.decoder import Decoder
-    from qptorch.decoding.learned import with_checkpoint
     from qptorch.decoding.presets import preset_named
     from qptorch.decoding.recipe import default_decoder
+    from qptorch.decoding.stored import with_checkpoint
     from qptorch.physics.field import Field
 
     options, model = given(**flags), files.load()

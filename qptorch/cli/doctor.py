@@ -16,7 +16,6 @@ def doctor() -> int:
 
     from qptorch.base import native
     from qptorch.base.tensors import CPU, checked_threads
-    from qptorch.sensors.adaptive.triton_self_test import round_fault
     from qptorch.solvers.kernels.selection import describe_backend, kernel_fault, resolve_backend
 
     rows = [
@@ -35,7 +34,6 @@ def doctor() -> int:
     checks = [("native", CPU)] * bool(native.kernels()) + [("triton", gpu) for gpu in gpus]
     checks += [("triton", CPU)] * (os.environ.get("TRITON_INTERPRET") == "1")
     faults = {f"{backend} on {device}": kernel_fault(backend, device) for backend, device in checks}
-    faults |= {f"the sensor on {gpu}": round_fault(gpu) for gpu in gpus}
     rows += [[f"self-check of {name}", f"FAILED: {fault}" if fault else "passed"] for name, fault in faults.items()]
     print_table(rows[0], rows[1:])
     return int(any(faults.values()))

@@ -8,6 +8,7 @@ from typing import Annotated, Any
 from cyclopts import Parameter
 
 from qptorch.base.errors import InputError
+from qptorch.files.versions import SHIPPED_WEIGHTS
 
 STANDARD_STREAM = Path("-")
 _FORMATS = "01, b8, r8, ptb64, hits or dets. By default the extension's, or else 01."
@@ -19,7 +20,7 @@ ShotFormat = Annotated[str | None, Parameter(help=f"That file's format: {_FORMAT
 Appended = Annotated[bool, Parameter(help="In --in, each shot's observables follow its detectors.")]
 Device = Annotated[str, Parameter(help="Where to decode: cpu, cuda or cuda:N.")]
 Checkpoint = Annotated[
-    str | None, Parameter(help="A file from `qptorch train`, or `shared`, for the decoder `learned`, which it implies.")
+    str | None, Parameter(help="A file from `qptorch train`, for the decoder `learned`, which it implies.")
 ]
 Plugins = Annotated[
     list[str] | None,
@@ -59,7 +60,7 @@ def loaded_plugins(flag: list[str] | None) -> tuple:
 
 
 def checkpoint_file(flag: str | None) -> Path | None:
-    return None if flag in (None, "shared", "version-1") else Path(str(flag))
+    return None if flag is None or flag in SHIPPED_WEIGHTS else Path(flag)
 
 
 def window_of(flag: str | None) -> int | str | None:

@@ -68,8 +68,8 @@ def rate(
         {"--plot": plot},
     )
     from qptorch.decoding.config import read_decoder_config
-    from qptorch.decoding.learned import with_checkpoint
     from qptorch.decoding.recipe import default_decoder
+    from qptorch.decoding.stored import with_checkpoint
     from qptorch.physics.field import Field
     from qptorch.plots.canvas import check_picture_path
     from qptorch.plots.ladders import plot_ladder

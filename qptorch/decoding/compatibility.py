@@ -5,9 +5,8 @@ from collections.abc import Mapping
 from typing import Any
 
 from qptorch.decoding.presets import DEFAULT_DECODER, Preset, preset_named
-from qptorch.sensors.adaptive.choice import VERSION_1_WEIGHTS
+from qptorch.files.versions import SHARED_WEIGHTS, VERSION_1_WEIGHTS, VERSION_2_WEIGHTS
 from qptorch.sensors.alarms.alarmed_sensor import AdaptiveSettings
-from qptorch.sensors.learned.sensor import LearnedSettings
 from qptorch.solvers.settings import SolverSettings, TieredSettings
 
 _TIERED_ONLY = TieredSettings.model_fields.keys() - SolverSettings.model_fields.keys()
@@ -15,7 +14,7 @@ _TIERED_ONLY = TieredSettings.model_fields.keys() - SolverSettings.model_fields.
 
 def _means_strong(preset: Preset, solver: Any) -> bool:
     """Tables were written for `strong` before `tiered` replaced it as a default. They keep that meaning."""
-    is_old = preset.solver == "tiered" and preset.settings is not LearnedSettings
+    is_old = preset.solver == "tiered" and not preset.needs_checkpoint
     return is_old and isinstance(solver, Mapping) and not solver.keys() & _TIERED_ONLY
 
 
@@ -30,7 +29,8 @@ def explicit_solver(preset: Preset, solver: Any) -> Any:
 
 def explicit_sensor(preset: Preset, sensor: Mapping[str, Any]) -> Mapping[str, Any]:
     """A user's weights were trained with their own later rounds, and keep them unless `check` is set."""
-    return {"check": not sensor.get("checkpoint"), **sensor} if preset.settings is AdaptiveSettings else sensor
+    is_shipped = (sensor.get("checkpoint") or SHARED_WEIGHTS) in (SHARED_WEIGHTS, VERSION_2_WEIGHTS)
+    return {"check": is_shipped, **sensor} if preset.settings is AdaptiveSettings else sensor
 
 
 def as_version_1(options: dict[str, Any], default_decoder: str = DEFAULT_DECODER) -> dict[str, Any]:
@@ -43,7 +43,15 @@ def as_version_1(options: dict[str, Any], default_decoder: str = DEFAULT_DECODER
     return options
 
 
+def as_version_3(options: dict[str, Any]) -> dict[str, Any]:
+    """What they meant in a sweep or study of version 3, whose default weights were a `BurstNetwork`."""
+    if preset_named(options.get("decoder")).settings is not AdaptiveSettings:
+        return options
+    sensor = options.get("sensor") or {}
+    return {**options, "sensor": {**sensor, "checkpoint": sensor.get("checkpoint") or VERSION_2_WEIGHTS}}
+
+
 def as_version_2(options: dict[str, Any]) -> dict[str, Any]:
-    """What they meant in a sweep or study of version 2, whose sensor had no check."""
-    is_adaptive = preset_named(options.get("decoder")).settings is AdaptiveSettings
-    return {**options, "sensor": {"check": False, **(options.get("sensor") or {})}} if is_adaptive else options
+    """The same, with a sensor that had no check."""
+    is_adaptive, options = preset_named(options.get("decoder")).settings is AdaptiveSettings, as_version_3(options)
+    return {**options, "sensor": {"check": False, **options["sensor"]}} if is_adaptive else options

@@ -7,10 +7,10 @@ from typing import Any, Literal
 from qptorch.base.errors import InputError
 from qptorch.base.settings import Settings
 from qptorch.decoding.compatibility import as_version_1
-from qptorch.decoding.learned import SHIPPED_NAMES
 from qptorch.decoding.presets import DEFAULT_DECODER
 from qptorch.decoding.recipe import make_recipe
 from qptorch.files.configs import read_versioned_config
+from qptorch.files.versions import SHIPPED_WEIGHTS
 
 
 class DecoderConfig(Settings):
@@ -29,7 +29,7 @@ def decoder_options(values: dict[str, Any], path: Path) -> dict[str, Any]:
             make_recipe("surface", **options)
     except InputError as error:
         raise InputError(f"{path}: {error}") from None
-    if (checkpoint := options.get("sensor", {}).get("checkpoint")) and checkpoint not in SHIPPED_NAMES:
+    if (checkpoint := options.get("sensor", {}).get("checkpoint")) and checkpoint not in SHIPPED_WEIGHTS:
         options["sensor"]["checkpoint"] = str(path.absolute().parent / checkpoint)
     return options
 

@@ -18,7 +18,6 @@ from qptorch.circuits.model.fault_model import FaultModel, as_fault_model, fault
 from qptorch.circuits.parsing.records import RecordConverter, has_width_of_records
 from qptorch.decoding.config import read_decoder_config
 from qptorch.decoding.engine import Wanted
-from qptorch.decoding.learned import names_a_learned_checkpoint, stored_model, stored_recipe
 from qptorch.decoding.long_runs import automatic_windows
 from qptorch.decoding.pipeline import Pipeline
 from qptorch.decoding.recipe import (
@@ -31,11 +30,13 @@ from qptorch.decoding.recipe import (
 )
 from qptorch.decoding.result import Result, for_users
 from qptorch.decoding.side_information import SideInformation
+from qptorch.decoding.stored import named_weights, stored_model, stored_recipe
 from qptorch.decoding.stream import Stream
 from qptorch.files.atomic import PathLike
 from qptorch.physics.diagnostics import Burst, describe_burst
 from qptorch.physics.field import Field
 from qptorch.sensors.interface import Sensor
+from qptorch.sensors.learned.checkpoint import Checkpoint
 from qptorch.solvers.interface import Hardware
 from qptorch.solvers.kernels.selection import describe_backend, resolve_backend
 
@@ -79,12 +80,14 @@ class Decoder:
         backend: str = "auto",
     ) -> None:
         device, threads, self.model = checked_device(device), checked_threads(threads), as_fault_model(source)
-        if decoder is None and names_a_learned_checkpoint(sensor):
+        weights = named_weights(sensor) if decoder is None else None
+        if isinstance(weights, Checkpoint):
             decoder = "learned"
         elif decoder is None:
             decoder = default_decoder(self.model, warns=True) if isinstance(sensor, Mapping | None) else "static"
         recipe = make_recipe(code_family(self.model), decoder, window, stride, solver, sensor)
-        recipe, self.model = stored_recipe(recipe, solver), stored_model(recipe, self.model)
+        recipe = stored_recipe(recipe, solver, weights)
+        self.model = stored_model(recipe, self.model)
         if field is not None and not recipe.preset.needs_field:
             raise InputError(f"only `genie` may see the true field, and this decoder is `{decoder}`")
         if window is None and recipe.window is None and (windows := automatic_windows(self.model)):

@@ -55,8 +55,8 @@ class Pipeline:
             self.timeline.windows.largest(min(window, cycles)),
         )
         solver.require_fit(self._largest.rows.stop - self._largest.rows.start)
-        task = SensorTask(self.timeline.windows, recipe.sensor, cycles, window, stride, self.solver.takes_parity, field)
-        self.sensor = recipe.preset.build(task)
+        sizes, given = (cycles, window, stride), (self.solver.takes_parity, field, recipe.weights)
+        self.sensor = recipe.preset.build(SensorTask(self.timeline.windows, recipe.sensor, *sizes, *given))
         self.engine = Engine(self.timeline, self.sensor, solver, hardware, window, stride)
         warn_of_tiny_priors(folded_of(model).short.background, "the model")
         warn_of_long_detectors(self.timeline, window)
@@ -170,7 +170,7 @@ class Pipeline:
         return raised
 
     def _quiet_batch(self, bits: ShotBits, wanted: Wanted, struck_shots: int) -> int:
-        """As many shots as hold about one batch of struck ones, or as many batches as the sensor pools."""
+        """As many shots as hold about one batch of struck ones."""
         if bits.shots <= struck_shots:
             return struck_shots
         windows, faults = self.timeline.windows, float(self.sensor.quiet_sensor.within(self._largest).numpy().sum()) + 1
@@ -178,7 +178,7 @@ class Pipeline:
         held = self._output_bytes(wanted) + (0 if windows.is_in_order else 2 * bits.width)
         shots = max(min(int(_BATCH_FAULTS / faults / cost), _LARGEST_BATCH, CPU_BATCH_BYTES // held), struck_shots)
         share = self._struck(self._in_order(bits.rows(slice(None, None, -(-bits.shots // _SAMPLED_SHOTS))))).mean()
-        return min(shots, int(self.sensor.pooled_batches * struck_shots / share)) if share else shots
+        return min(shots, int(struck_shots / share)) if share else shots
 
     def _decode_packed(self, engine: Engine, bits: ShotBits, wanted: Wanted, result: Result, size: int) -> Tensor:
         """Whole runs, of which only those that raise the alarm are unpacked, so many at a time."""
@@ -195,8 +195,8 @@ class Pipeline:
         quiet, raised = (torch.from_numpy(np.flatnonzero(mask)) for mask in (~struck, struck))
         if len(quiet):
             decode(quiet, self.sensor.quiet_sensor, bits.values.index_select(0, quiet))
-        for shots, sensor in self.sensor.struck_batches(bits := bits.rows(raised), size, engine.hardware):
-            decode(raised[shots], sensor, bits.rows(shots).dense())
+        for shots in raised.split(size):
+            decode(shots, self.sensor, bits.rows(shots).dense())
         return explained
 
     def _decode(self, loop: WindowLoop, bits: ShotBits, side_info: SideInformation, result: Result) -> Tensor:

@@ -7,12 +7,12 @@ from qptorch.base.errors import choose
 from qptorch.base.settings import Settings
 from qptorch.plugins.checked_sensor import users_sensor
 from qptorch.plugins.plugin import Plugin
-from qptorch.sensors.adaptive.choice import adaptive_sensor
 from qptorch.sensors.alarms.alarmed_sensor import AdaptiveSettings
+from qptorch.sensors.choice import adaptive_sensor, learned_sensor
 from qptorch.sensors.fixed import FixedSensor
 from qptorch.sensors.interface import Sensor, SensorTask
 from qptorch.sensors.learned.predictor import LEAD_CYCLES
-from qptorch.sensors.learned.sensor import LearnedSettings, learned_sensor
+from qptorch.sensors.learned.sensor import LearnedSettings
 from qptorch.sensors.paper.ekf import EkfSensor, EkfSettings
 from qptorch.sensors.paper.em import EmSensor, EmSettings
 from qptorch.solvers.settings import SOLVERS
@@ -26,6 +26,7 @@ class Preset(NamedTuple):
     stride: int | None = None
     stays_folded: bool = True  # its sensor treats all cycles alike
     needs_field: bool = False
+    needs_checkpoint: bool = False
     lead_cycles: int = 0  # before a window, that its sensor reads whatever its settings
 
 
@@ -38,9 +39,10 @@ PRESETS = {
     "static": Preset(FixedSensor.background, Settings, "tiered"),
     "adaptive": Preset(adaptive_sensor, AdaptiveSettings, "tiered"),
     "adaptive-stream": Preset(adaptive_sensor, AdaptiveSettings, "tiered", 20, 5),
-    "learned": Preset(learned_sensor, LearnedSettings, "tiered", lead_cycles=LEAD_CYCLES),
+    "learned": Preset(learned_sensor, LearnedSettings, "tiered", needs_checkpoint=True, lead_cycles=LEAD_CYCLES),
 }
 DEFAULT_DECODER = "adaptive"
+READY_PRESETS = [name for name, preset in PRESETS.items() if not preset.needs_checkpoint]
 _registered_sensors: dict[str, Preset] = {}
 registered_solvers: dict[str, Plugin] = {}
 

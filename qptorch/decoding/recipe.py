@@ -41,6 +41,7 @@ class Recipe(NamedTuple):
     stride: int | None
     solver: Any
     sensor: Any
+    weights: Any = None  # that the sensor's `checkpoint` names
     confidence_map: ConfidenceMap | None = None
 
     def as_config(self) -> dict[str, Any]:
@@ -86,7 +87,7 @@ def make_recipe(
         values = {**_tuned_settings(decoder, family), **explicit_sensor(preset, sensor or {})}
         sensor = preset.settings.parse(values, f"{decoder}'s sensor")
     else:
-        preset = preset._replace(build=users_sensor, stays_folded=False, needs_field=False)
+        preset = preset._replace(build=users_sensor, stays_folded=False, needs_field=False, needs_checkpoint=False)
     solver = solver_settings(explicit_solver(preset, solver), preset.solver)
     return Recipe(decoder, preset, cycles, cycles and stride, solver, sensor)
 

@@ -12,13 +12,13 @@ from qptorch.base.errors import InputError
 from qptorch.base.tensors import CPU
 from qptorch.files.atomic import PathLike, atomic_output
 from qptorch.files.text import open_input
-from qptorch.files.versions import check_version
+from qptorch.files.versions import SHIPPED_WEIGHTS, check_version
 
 Weights = TypeVar("Weights", bound=torch.nn.Module)
 
 
 def shipped(name: str) -> str:
-    return str(importlib.resources.files("qptorch.sensors") / "defaults" / name)
+    return str(importlib.resources.files("qptorch.sensors") / "defaults" / SHIPPED_WEIGHTS[name])
 
 
 def write_checkpoint(path: PathLike, content: dict[str, Any]) -> None:
@@ -44,10 +44,10 @@ def read_checkpoint(path: PathLike) -> dict[str, Any]:
     return checkpoint
 
 
-def load_weights(module: Weights, key: str, path: PathLike) -> Weights:
-    checkpoint = read_checkpoint(path)
+def with_weights(module: Weights, state: Any, path: PathLike) -> Weights:
+    """`state` is from the checkpoint at `path`."""
     try:
-        module.load_state_dict(checkpoint[key])
+        module.load_state_dict(state)
     except (AttributeError, KeyError, RuntimeError, TypeError):
         raise InputError(f"{path} does not hold the weights of a {type(module).__name__}") from None
     if not all(weights.isfinite().all() for weights in module.parameters()):

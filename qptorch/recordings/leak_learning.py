@@ -12,8 +12,8 @@ from qptorch.base.tensors import CPU, one_torch_thread
 from qptorch.circuits.model.fault_model import FaultModel
 from qptorch.circuits.parsing.leak_notes import LEAK_KINDS, Leaks
 from qptorch.circuits.windowing.windows import Windows
+from qptorch.sensors.adaptive.fit import BurstFit
 from qptorch.sensors.adaptive.leakage import Chain, evidence_weights, priors_with
-from qptorch.sensors.adaptive.network_fit import NetworkFit
 from qptorch.solvers.kernels.selection import resolve_backend
 
 MOST_SHOTS = 1 << 15
@@ -30,7 +30,7 @@ class _LeakModel(torch.nn.Module):
     def __init__(self, model: FaultModel) -> None:
         super().__init__()
         windows, self.qubits = Windows(model), len(model.xy_mm)
-        self.span = NetworkFit(windows).span(0, min(model.num_cycles, _MOST_CYCLES))
+        self.span = BurstFit(windows).span(0, min(model.num_cycles, _MOST_CYCLES))
         self.detectors, sites = windows.detector_order[self.span.window.rows], self.span.model.sites
         reaches = [scipy.sparse.csr_array(sites.members.matrix @ each) for each in self.span.model.leak_exposures]
         entries = scipy.sparse.coo_array(sum(reaches))

@@ -1,12 +1,11 @@
 """What the window loop asks of a sensor."""
 
-from collections.abc import Callable, Iterable
+from collections.abc import Callable
 from typing import Any, NamedTuple, Self
 
 import torch
 from torch import Tensor
 
-from qptorch.base.bits import ShotBits
 from qptorch.base.tensors import pad_shots
 from qptorch.circuits.windowing.windows import Window, Windows
 from qptorch.physics.coherence import QUIET_DENSITY
@@ -30,6 +29,7 @@ class SensorTask(NamedTuple):
     stride: int
     takes_parity: bool = True  # the solver does
     field: Field | None = None
+    weights: Any = None  # what the setting `checkpoint` names, for a preset that reads it
 
 
 class View(NamedTuple):
@@ -100,7 +100,6 @@ class Sensor:
     kinds: tuple[str, ...] = ()  # of noise that it estimates; the density is the first
     quiet_hold = 0  # cycles that a shot without an alarm leaves uncommitted; zero treats all shots alike
     has_alarm = False
-    pooled_batches = 1  # of struck shots, that it gains from having at once
 
     @property
     def quiet_sensor(self) -> Any:
@@ -130,10 +129,6 @@ class Sensor:
 
     def skip(self) -> None:
         """Some windows have passed without it, as no shot raised the alarm."""
-
-    def struck_batches(self, bits: ShotBits, size: int, hardware: Hardware) -> Iterable[tuple[Tensor, "Sensor"]]:
-        """Whole runs that raised the alarm, in batches: which of them each holds, and its sensor."""
-        return ((shots, self) for shots in torch.arange(bits.shots, device=bits.values.device).split(size))
 
     def conclude(self, view: View, llrs: Callable[[], Tensor]) -> Estimates | None:
         """After the solver. It may ask for BP's log-likelihood ratios."""

@@ -14,7 +14,7 @@ from qptorch.base.errors import InputError
 from qptorch.circuits.model.fault_model import FaultModel
 from qptorch.circuits.shots.sampling import compile_sampler
 from qptorch.decoding.decoder import Decoder
-from qptorch.decoding.presets import PRESETS
+from qptorch.decoding.presets import PRESETS, READY_PRESETS
 from qptorch.physics.chip import chip_around
 from qptorch.physics.field import Field
 from qptorch.physics.muon import muon_strike
@@ -43,7 +43,7 @@ def sinter_samplers(*, device: str = "cpu") -> dict[str, sinter.Sampler]:
     >>> "qptorch-strike-adaptive" in sinter_samplers()
     True
     """
-    return {f"qptorch-strike-{name}": _Sampler(name, device) for name in PRESETS if name != "learned"}
+    return {f"qptorch-strike-{name}": _Sampler(name, device) for name in READY_PRESETS}
 
 
 @dataclasses.dataclass

@@ -81,9 +81,9 @@ def _as_stored(task: Task, known: dict[str, sinter.TaskStats], path: Path) -> Ta
     """A row that an earlier version began goes on under its own name and settings."""
     stored = next((each for each in (task, *task.earlier) if each.strong_id in known), task)
     if stored.options != task.options:
-        version = min(stored.metadata["format_version"], 2)
-        message = f"{path} has rows of {task.label} from the defaults of version {version}, so they go on with those"
-        remedy = "put format_version = 2 in the config" if version == 1 else "give its sensor check = true"
+        is_first = stored.metadata["format_version"] == 1
+        message = f"{path} has rows of {task.label} from an earlier release's defaults, so they go on with those"
+        remedy = "put format_version = 2 in the config" if is_first else 'give its sensor checkpoint = "shared"'
         warnings.warn(f"{message}; for today's, {remedy}", stacklevel=2)
     return stored._replace(earlier=(), plugins=task.plugins)
 

@@ -15,19 +15,19 @@ from qptorch.circuits.codes.named import named_code
 from qptorch.circuits.codes.noise import NOISE_MODELS
 from qptorch.circuits.model.fault_model import FaultModel, faults_of
 from qptorch.circuits.parsing.schedule import GateTimes
-from qptorch.decoding.compatibility import as_version_1, as_version_2
+from qptorch.decoding.compatibility import as_version_1, as_version_2, as_version_3
 from qptorch.decoding.config import decoder_options, read_decoder_config
-from qptorch.decoding.learned import stored_recipe
 from qptorch.decoding.presets import DEFAULT_DECODER, PRESETS
 from qptorch.decoding.recipe import code_family, make_recipe
+from qptorch.decoding.stored import stored_recipe
 from qptorch.files.configs import read_versioned_config
 from qptorch.physics.chip import chip_around
 from qptorch.physics.coherence import Transmon
 from qptorch.rare.oracle import Predict
 from qptorch.rare.predictors import decoder_name, sinter_decoders_by_name, sinter_predictor
-from qptorch.sensors.adaptive.choice import sensor_weights
-from qptorch.sensors.adaptive.network import BurstNetwork
-from qptorch.sensors.learned.checkpoint import checkpoint_digest
+from qptorch.sensors.choice import sensor_weights
+from qptorch.sensors.learned.checkpoint import Checkpoint, checkpoint_digest
+from qptorch.sensors.version_1.burst_prior import BurstPrior
 from qptorch.solvers.settings import SOLVERS
 from qptorch.studies.codes import Code
 from qptorch.studies.ensembles import Ensemble, StrikeSettings, digest_of
@@ -85,7 +85,7 @@ class Task(NamedTuple):
     label: str
     options: dict[str, Any]
     metadata: dict[str, Any]
-    earlier: tuple[Any, ...] = ()  # the tasks that version 1 may have made of the same config
+    earlier: tuple[Any, ...] = ()  # the tasks that earlier versions may have made of the same config
     plugins: tuple[PluginModule, ...] = ()
 
     @property
@@ -144,7 +144,7 @@ def read_sweep(path: Path, plugins: tuple[PluginModule, ...] = ()) -> tuple[Swee
                 )
                 if is_split:
                     task.metadata.update(method="splitting")
-                for each in (task, *earlier[:1]):
+                for each in (task, *earlier[:2]):
                     each.metadata.update(_sizes(code, small), format_version=row_version(task.metadata, small))
                 resumable = [each for each in earlier if not is_split and row_version(each.metadata, small) < 4]
                 tasks[task.strong_id] = task._replace(earlier=tuple(resumable), plugins=plugins)
@@ -155,7 +155,13 @@ def _readings(options: dict[str, Any], small: FaultModel, version: int | None) -
     """Today's settings, and then those that earlier versions made of the same options."""
     if (name := options.get("decoder")) in sinter_decoders_by_name:
         return [{"decoder": name, "window": "all", "solver": {"base": name}, "sensor": {}}]
-    readings = [options, as_version_2(options), options, *[as_version_1(options)] * (version is None)]
+    readings = [
+        options,
+        as_version_3(options),
+        as_version_2(options),
+        options,
+        *[as_version_1(options)] * (version is None),
+    ]
     return [stored_recipe(make_recipe(code_family(small), **x), x.get("solver")).as_config() for x in readings]
 
 
@@ -246,10 +252,11 @@ def _by_content(config: dict[str, Any], code: Code) -> dict[str, Any]:
         return config
     if not is_built_in:
         return {**config, "sensor": {**sensor, "checkpoint": Path(sensor["checkpoint"]).name}}
-    if config["decoder"] == "learned":
+    if PRESETS[config["decoder"]].needs_checkpoint:
         return {**config, "sensor": {**sensor, "checkpoint": checkpoint_digest(sensor["checkpoint"])}}
     weights = sensor_weights(sensor["checkpoint"])
-    if not (sensor["check"] and sensor["refine"] and isinstance(weights, BurstNetwork)):
+    if not (sensor["check"] and sensor["refine"]) or isinstance(weights, BurstPrior):
         del sensor["check"]
-    digest = digest_of([values.tolist() for values in weights.parameters()])
+    network = weights.networks[0] if isinstance(weights, Checkpoint) else weights
+    digest = digest_of([values.tolist() for values in network.parameters()])
     return {**config, "sensor": {**sensor, "checkpoint": digest[:16]}}

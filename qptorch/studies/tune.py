@@ -17,7 +17,7 @@ from qptorch.base.errors import InputError, first_line
 from qptorch.base.tensors import CPU, SHOT_MULTIPLE, checked_device, checked_threads
 from qptorch.circuits.model.fault_model import FaultModel
 from qptorch.circuits.shots.sampling import sample, sampler_of
-from qptorch.decoding.compatibility import as_version_1, as_version_2
+from qptorch.decoding.compatibility import as_version_1, as_version_2, as_version_3
 from qptorch.decoding.decoder import Decoder
 from qptorch.decoding.recipe import make_recipe
 from qptorch.files.configs import write_config
@@ -62,7 +62,8 @@ def run_tuning(
     content |= {f"set of {part} weights": digest for part, digest in weights.items()}
     study = _open_study(storage, study_name, settings, ensemble, content)
     version = study.user_attrs["format_version"]
-    options = as_version_1(options) if version == 1 else options
+    has_own_weights = bool(options.get("sensor", {}).get("checkpoint")) or "checkpoint" in settings.space
+    options = as_version_1(options) if version == 1 else as_version_3(options) if version < 4 else options
     options = as_version_2(options) if version == 2 and "check" not in settings.space else options
     resolved = Decoder(model, **options, **hardware).config
     defaults, shots = resolved["sensor"], settings.shots_per_strike
@@ -90,7 +91,7 @@ def run_tuning(
 
     def options_with(values: dict[str, Any]) -> dict[str, Any]:
         chosen = with_sensor(options, values)
-        if has_old_trials and chosen["sensor"].get("checkpoint") and chosen["sensor"].get("check"):
+        if has_old_trials and has_own_weights and chosen["sensor"].get("check"):
             message = "the stored trials ran their checkpoint without the check, so the study goes on without it"
             warnings.warn(f"{message}; use another --study_name to start afresh", stacklevel=1)
             return with_sensor(chosen, {"check": False})

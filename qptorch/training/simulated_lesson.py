@@ -14,7 +14,7 @@ from qptorch.training.bursts import Bursts
 from qptorch.training.loop import Lesson
 from qptorch.training.simulated_batches import SimulatedBatches
 
-LONGEST_SPAN, _SHORT_SPAN = 64, 32  # cycles; the second is what a stream shows the network
+LONGEST_SPAN, _LATE_SPAN, _SHORT_SPAN = 104, 48, 32  # cycles; the last is what a stream shows the network
 _BATCH_SITES, _SHOT_STEP = 48_000, 8  # a batch is as large on any chip, in whole vectors of shots
 _HELD_OUT_BATCHES, _WORKERS = 24, 2
 
@@ -22,7 +22,7 @@ _HELD_OUT_BATCHES, _WORKERS = 24, 2
 def training_windows(windows: Windows) -> list[Window]:
     """With the run's start, with its end, and open at both."""
     cycles, middle = windows.cycles, max(windows.cycles - _SHORT_SPAN, 0) // 2
-    ranges = [(0, min(cycles, LONGEST_SPAN)), (max(cycles - 3 * LONGEST_SPAN // 4, 0), cycles)]
+    ranges = [(0, min(cycles, LONGEST_SPAN)), (max(cycles - _LATE_SPAN, 0), cycles)]
     return list(itertools.starmap(windows.window, [*ranges, (middle, min(middle + _SHORT_SPAN, max(cycles - 1, 1)))]))
 
 

@@ -10,9 +10,10 @@ import torch
 from qptorch.circuits.model.fault_model import FaultModel, faults_of, folded_of
 from qptorch.circuits.shots.sampling import sampler_of
 from qptorch.circuits.windowing.timeline import Timeline
+from qptorch.files.versions import SHARED_WEIGHTS
 from qptorch.physics.field import Field
 from qptorch.sensors.adaptive.model_selection import CANDIDATE_KINDS
-from qptorch.sensors.learned.checkpoint import SHARED_WEIGHTS, Checkpoint
+from qptorch.sensors.learned.checkpoint import Checkpoint
 from qptorch.sensors.learned.layout import Layout
 from qptorch.training.bursts import Bursts, mixture
 from qptorch.training.job import Job
@@ -23,7 +24,6 @@ from qptorch.training.simulated_lesson import LONGEST_SPAN, simulated_lesson
 _MINUTES, _LEARNING_RATE = 5, 0.002
 _HELD_OUT_FIELD = 5  # every fifth, if there are so many
 _HELD_OUT_MECHANISMS, _HELD_OUT_SHOTS, _SHOTS_OF_A_BURST = 1 << 27, (256, 4096), 4
-_LEAST_LEAD = -1.0  # standard deviations; a network that is level with `adaptive` is the faster
 
 
 def learn_bursts(model: FaultModel, fields: Sequence[Field], job: Job) -> tuple[Checkpoint, TrainingReport]:
@@ -49,7 +49,7 @@ def learn_bursts(model: FaultModel, fields: Sequence[Field], job: Job) -> tuple[
         Scores.of(shots, "adaptive", **job.hardware),
         Scores.of_checkpoint(shots, checkpoint, **job.hardware),
     )
-    kept = after.lead_over(before.failed) >= _LEAST_LEAD
+    kept = after.lead_over(before.failed) > 0
     counts = len(before.failed), int(after.failed.sum()), int(before.failed.sum())
     report = TrainingReport(*counts, "adaptive", kept, loop.curve, loop.first_step)
     return checkpoint if kept else checkpoint._replace(networks=[]), report

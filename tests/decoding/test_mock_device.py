@@ -69,11 +69,15 @@ def test_a_device_decodes_as_the_cpu_does(name, gpu):
         assert torch.allclose(result.density.cpu(), expected.density, rtol=0.02)
 
 
-@pytest.mark.parametrize("sensor", [{}, {"check": False}, {"checkpoint": "version-1"}], ids=str)
-def test_a_batch_of_adaptive_waits_three_times_at_most(sensor, gpu):
+@pytest.mark.parametrize(
+    ("sensor", "waits"),
+    [({}, 2), ({"checkpoint": "version-1"}, 2), ({"checkpoint": "version-2", "check": False}, 3)],
+    ids=str,
+)
+def test_a_batch_of_adaptive_waits_three_times_at_most(sensor, waits, gpu):
     model, _, detections = mixed_shots(12)
     decoder = qptorch.Decoder(model, sensor=sensor, device="cuda")
-    assert warm_work(decoder, detections).waits == (3 if sensor == {"check": False} else 2)
+    assert warm_work(decoder, detections).waits == waits
     assert sensor or warm_work(decoder, to_device(detections, gpu)).waits == 3
 
 
@@ -109,7 +113,7 @@ def test_later_rounds_run_only_for_the_shots_that_use_them(gpu, monkeypatch):
     model, _, detections = mixed_shots(12)
     refit, sizes = SiteModel.refit, []
     monkeypatch.setattr(SiteModel, "refit", lambda *x: sizes.append((len(x[4]), x[3].shape[3])) or refit(*x))
-    qptorch.Decoder(model, sensor={"check": False}, device="cuda").decode_batch(detections)
+    qptorch.Decoder(model, sensor={"checkpoint": "version-2", "check": False}, device="cuda").decode_batch(detections)
     (first, struck_shots), (later, mixed) = sizes
     assert (first, later) == (1, 3) and 4 <= mixed < struck_shots <= 12
 

@@ -37,7 +37,7 @@ def test_the_training_script_lowers_the_held_out_loss(tmp_path):
     model, _, detections, _ = struck()
     trained, shipped = (
         Decoder(model, sensor={"checkpoint": x}).decode_detailed(detections).density
-        for x in (str(tmp_path / "n.pt"), "")
+        for x in (str(tmp_path / "n.pt"), "version-2")
     )
     assert trained.max() > 1e-7 and not torch.allclose(trained, shipped, rtol=0.1, atol=0)
 

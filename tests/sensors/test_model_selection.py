@@ -3,16 +3,12 @@ import pickle
 import numpy as np
 import pytest
 import torch
-from problems import burst, failures, model_of, needs_native
+from problems import failures, model_of, needs_native
 from wild_chip import burst_of, chip
 
 import qptorch
 from qptorch import Decoder
 from qptorch.base import native
-from qptorch.decoding import batching
-from qptorch.decoding.result import tensors_of
-from qptorch.sensors.adaptive import sensor
-from qptorch.sensors.adaptive.model_selection import ModelSelection
 from qptorch.sensors.adaptive.shapes import Shapes
 
 pytestmark = needs_native
@@ -26,7 +22,7 @@ def test_a_burst_near_saturation_gets_its_kind_and_its_strength(kind, strength):
     assert len(named) >= 34 and 0.6 < np.median([burst.strength for burst in named]) / strength < 1.5
 
 
-def test_the_check_beats_the_networks_own_later_rounds_under_a_strong_burst():
+def test_the_check_beats_the_network_alone_under_a_strong_burst():
     shots = qptorch.sample(chip(), burst_of("readout", 0.4, onset_us=6), shots=256, seed=2)
     checked, unchecked = (failures(Decoder(chip(), sensor={"check": check}), *shots) for check in (True, False))
     assert checked < 0.6 * unchecked
@@ -44,27 +40,13 @@ def test_a_checked_shot_does_not_depend_on_its_batch_or_on_pickling():
         assert alone.confidence[0] == together.confidence[shot]
 
 
-def test_the_few_mixed_shots_of_many_batches_are_checked_together_with_the_same_results(monkeypatch):
-    plain, mixed = (
-        qptorch.sample(chip(), x, shots=200, seed=5).detections for x in (burst(chip()), burst_of("readout", 0.3))
-    )
-    detections = torch.where(torch.arange(200)[:, None] % 20 == 0, mixed, plain)
-    check, sizes = ModelSelection.__call__, []
-    monkeypatch.setattr(ModelSelection, "__call__", lambda *x: sizes.append(len(x[1].detections)) or check(*x))
-    monkeypatch.setattr(batching, "CPU_BATCH_BYTES", 1 << 22)
-    together = Decoder(chip(), threads=1).decode_detailed(detections)
-    assert len(sizes) == 1 and sizes[0] >= 10
-    monkeypatch.setattr(sensor, "_POOLED_BATCHES", 1)
-    apart = Decoder(chip(), threads=1).decode_detailed(detections)
-    assert len(sizes[1:]) >= 3 and sum(sizes[1:]) == sizes[0]
-    assert all(torch.equal(a, b) for (_, a), (_, b) in zip(tensors_of(together), tensors_of(apart), strict=True))
-
-
 def test_a_checkpoint_keeps_its_own_later_rounds_unless_the_check_is_asked_for(tmp_path):
     qptorch.nn.BurstNetwork.load().save(tmp_path / "same.pt")
     detections = qptorch.sample(chip(), burst_of("readout", 0.3), shots=4, seed=4).detections
-    same = {"checkpoint": str(tmp_path / "same.pt")}
-    decoders = [Decoder(chip(), sensor=sensor) for sensor in (same, {"check": False}, {**same, "check": True}, {})]
+    same, shipped = {"checkpoint": str(tmp_path / "same.pt")}, {"checkpoint": "version-2"}
+    decoders = [
+        Decoder(chip(), sensor=x) for x in (same, {**shipped, "check": False}, {**same, "check": True}, shipped)
+    ]
     saved, unchecked, asked, checked = (each.decode_detailed(detections).noise["readout"] for each in decoders)
     assert torch.equal(saved, unchecked) and torch.equal(asked, checked) and not torch.equal(saved, checked)
     assert [each.config["sensor"]["check"] for each in decoders] == [False, False, True, True]

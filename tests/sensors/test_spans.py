@@ -9,8 +9,8 @@ from problems import burst, model_of, needs_native, struck
 
 import qptorch
 from qptorch.sensors.adaptive import sensor, sliding
+from qptorch.sensors.adaptive.fit import BurstFit
 from qptorch.sensors.adaptive.model_selection import KindScores
-from qptorch.sensors.adaptive.network_fit import NetworkFit
 from qptorch.sensors.adaptive.site_model import SiteModel
 from qptorch.sensors.adaptive.sliding import Recall
 from qptorch.solvers.cache import CachedSolver
@@ -21,13 +21,13 @@ pytestmark = needs_native
 @pytest.fixture
 def fits(monkeypatch):
     """The first cycle, the end and the shots of each."""
-    fit, spans = NetworkFit.first_round, []
+    fit, spans = BurstFit.fitted, []
 
     def watched(self, network, span, seen, *others, **options):
         spans.append((span.window.start, span.window.end, len(seen.detections)))
         return fit(self, network, span, seen, *others, **options)
 
-    monkeypatch.setattr(NetworkFit, "first_round", watched)
+    monkeypatch.setattr(BurstFit, "fitted", watched)
     return spans
 
 
@@ -60,7 +60,7 @@ def test_a_stream_fits_every_other_window_of_a_burst_and_follows_it(fits, monkey
 
 
 def test_a_held_fit_moves_with_the_window_and_a_quiet_window_clears_all():
-    recall, both = Recall(2, qubits=1), torch.arange(2)
+    recall, both = Recall(2, carry_shape=(1, 3, 2)), torch.arange(2)
     carry = recall.carry(both, 1)
     carry.values.fill_(1)
     recall.keep(both, carry, KindScores(torch.ones(2, 2), -torch.ones(5, 2)))
@@ -82,7 +82,7 @@ def test_each_window_takes_up_the_filters_that_the_last_one_left(monkeypatch):
     monkeypatch.setattr(SiteModel, "first_rates", watched)
     model = model_of("surface3", 70)
     detections = qptorch.sample(model, burst(model, peak=4e-5, decay_us=1e3), shots=1, seed=1).detections
-    qptorch.Decoder(model, "adaptive-stream").decode_batch(detections)
+    qptorch.Decoder(model, "adaptive-stream", sensor={"checkpoint": "version-2"}).decode_batch(detections)
     assert len(carries) > 4 and carries[-1][0].abs().max() > 1
     assert all(torch.equal(left, taken) for (_, left), (taken, _) in itertools.pairwise(carries))
 

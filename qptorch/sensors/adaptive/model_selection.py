@@ -58,7 +58,8 @@ def coarse_and_fine_shapes(xy_mm: np.ndarray) -> tuple[Shapes, Shapes]:
 
 def with_unsensed_kinds(rates: Tensor) -> Tensor:
     """From [..., sensed kinds, shots] to [..., candidate kinds, shots]."""
-    return torch.nn.functional.pad(rates, (0, 0, 0, len(CANDIDATE_KINDS) - len(SENSED_KINDS)))
+    missing = len(CANDIDATE_KINDS) - rates.shape[-2]
+    return torch.nn.functional.pad(rates, (0, 0, 0, missing)) if missing else rates
 
 
 def _network_evidence(fault_counts: Tensor) -> Tensor:

@@ -13,7 +13,8 @@ from torch import Tensor
 from qptorch.base.sparse import SparseOperator
 from qptorch.base.tensors import CPU
 from qptorch.files.atomic import PathLike
-from qptorch.files.checkpoints import load_weights, shipped, write_checkpoint
+from qptorch.files.checkpoints import read_checkpoint, shipped, with_weights, write_checkpoint
+from qptorch.files.versions import VERSION_2_WEIGHTS
 from qptorch.physics.kinds import SENSED_KINDS
 
 ROUNDS, HIDDEN = 4, 48
@@ -59,7 +60,8 @@ class BurstNetwork(torch.nn.Module):
     @classmethod
     def load(cls, path: PathLike | None = None) -> Self:
         """The weights in a checkpoint, or those that ship with the package."""
-        return load_weights(cls(), "network", path or shipped("network.pt"))
+        path = path or shipped(VERSION_2_WEIGHTS)
+        return with_weights(cls(), read_checkpoint(path).get("network"), path)
 
 
 class Carry(NamedTuple):

@@ -1,38 +1,25 @@
 """The adaptive sensor, where each fit covers all the cycles that the alarm looks at."""
 
-from collections.abc import Callable, Iterable
 from typing import Any
 
 import torch
 from torch import Tensor
 
-from qptorch.base import native
-from qptorch.base.bits import ShotBits
 from qptorch.base.stages import stage
 from qptorch.circuits.windowing.windows import Window
+from qptorch.sensors.adaptive.fit import Fitted
 from qptorch.sensors.adaptive.model_selection import CANDIDATE_KINDS
-from qptorch.sensors.adaptive.network_fit import Fitted, NetworkFit
-from qptorch.sensors.adaptive.site_model import BLOCK_CYCLES, Seen, is_mixed
+from qptorch.sensors.adaptive.site_model import BLOCK_CYCLES, Seen
 from qptorch.sensors.adaptive.span_model import Span
 from qptorch.sensors.alarms.alarmed_sensor import AlarmedSensor, Part
-from qptorch.sensors.interface import AddSideInformation, Estimates, Sensor, View
-from qptorch.solvers.interface import Hardware
+from qptorch.sensors.interface import AddSideInformation, View
 
 # A long span is fitted in stretches of so many cycles, which overlap by a margin, and only in those that look struck.
 _STRETCH, _MARGIN, _LAX_ALARM_RATE = 96, 12, 1.0
-LONGEST_FIT = 2 * _STRETCH  # cycles that are still fitted as one
-_POOLED_BATCHES = 8  # about a twentieth of struck shots need model selection, and a vector of them costs as one does
+_LONGEST_FIT = 2 * _STRETCH  # cycles that are still fitted as one
 
 
 class AdaptiveSensor(AlarmedSensor):
-    def _make_fit(self) -> NetworkFit:
-        selects = self.settings.refine and self.settings.check and bool(native.kernels())
-        self.pooled_batches = _POOLED_BATCHES if selects and self.windows.cycles <= LONGEST_FIT else 1
-        return NetworkFit(self.windows, "model selection" if selects else "network" if self.settings.refine else None)
-
-    def settings_in_force(self) -> dict[str, Any]:
-        return {"check": self.fit.refiner == "model selection"}
-
     def bytes_per_shot(self, window: Window, backend: str) -> int:
         leaks = 32 * (window.columns.stop - window.columns.start) if self.fit.leaks else 0
         return super().bytes_per_shot(window, backend) + leaks
@@ -52,21 +39,6 @@ class AdaptiveSensor(AlarmedSensor):
                 struck[raised] = self.alarm_of(self.span)(unexplained)
         return struck
 
-    def struck_batches(self, bits: ShotBits, size: int, hardware: Hardware) -> Iterable[tuple[Tensor, Sensor]]:
-        """Each batch is wholly refined, or not at all."""
-        if self.pooled_batches == 1:
-            yield from super().struck_batches(bits, size, hardware)
-            return
-        span, network = self.fit.span(0, self.windows.cycles), self.weights(hardware.device)
-        for pool, _ in super().struck_batches(bits, self.pooled_batches * size, hardware):
-            seen = span.model.seen(bits.rows(pool).dense())
-            first = self.fit.first_round(network, span, seen, hardware)
-            mixed = is_mixed(first.scores.fault_counts)
-            for shots in (each for chosen in (~mixed, mixed) for each in chosen.nonzero()[:, 0].split(size)):
-                if len(shots):
-                    fitted = self.fit.refined(network, span, seen.of(shots), hardware, first.of(shots))
-                    yield pool[shots], _FittedShots(self.fit, span, fitted.rates)
-
     def _estimate(self, view: View, shots: Tensor, struck: Tensor) -> list[Part]:
         parts = self._fit_struck(view, shots, struck.nonzero()[:, 0]) if struck.any() else []
         if self.fit.leaks and len(quiet := (~struck).nonzero()[:, 0]):
@@ -76,14 +48,14 @@ class AdaptiveSensor(AlarmedSensor):
 
     def _fit_struck(self, view: View, members: Tensor, places: Tensor) -> list[Part]:
         span, shots = self.span, members[places]
-        if span.window.end - span.window.start > LONGEST_FIT:
+        if span.window.end - span.window.start > _LONGEST_FIT:
             return [self._part(view, places, span, self._rates_by_stretch(view, shots))]
         fitted = self._fitted(view, span, shots, window=view.window)
         return [self._part(view, places, span, fitted.rates, fitted.priors)]
 
     def _fitted(self, view: View, span: Span, shots: Tensor, **options: Any) -> Fitted:
-        inputs = self.weights(view.hardware.device), span, self._seen(view, span, shots), view.hardware
-        return self.fit.refined(*inputs, self.fit.first_round(*inputs, **options))
+        network, seen = self.weights(view.hardware.device), self._seen(view, span, shots)
+        return self.fit.fitted(network, span, seen, view.hardware, **options)
 
     def _part(self, view: View, places: Tensor, span: Span, rates: Tensor, priors: Tensor | None = None) -> Part:
         with stage("sensor"):
@@ -119,17 +91,3 @@ class AdaptiveSensor(AlarmedSensor):
                 own = own[:, (core - span.window.site_start) // BLOCK_CYCLES :][:, : _STRETCH // BLOCK_CYCLES]
                 rates.narrow(1, (core - first) // BLOCK_CYCLES, own.shape[1])[:, :, : own.shape[2], chosen] = own
         return rates
-
-
-class _FittedShots(Sensor):
-    """The sensor of one batch whose rates are already known."""
-
-    def __init__(self, fit: NetworkFit, span: Span, rates: Tensor) -> None:
-        self._fit, self._span, self._rates, self.kinds = fit, span, rates, fit.kinds
-
-    def priors(self, view: View) -> Tensor:
-        with stage("sensor"):
-            return self._fit.priors(self._span, self._rates, view.window).T
-
-    def conclude(self, view: View, llrs: Callable[[], Tensor]) -> Estimates:
-        return lambda: self._fit.strengths(self._span, self._rates)

@@ -23,7 +23,7 @@ from qptorch.solvers.sectors import SplitModel
 
 BLOCK_CYCLES = 2  # that share one estimate
 _BP_ITERATIONS = 3  # the shipped weights were trained with so many
-_MIXED_SHARE = 1.0  # of the faults of relaxation, past which the other kinds count
+MIXED_SHARE = 1.0  # of the faults of relaxation, past which the other kinds count
 # The rates below which an estimate is mostly haze. A gate's reaches more mechanisms, so less of it adds as many faults.
 _HAZE = Constant(np.array([[0.004 if reaches_partners(name) else 0.02] for name in SENSED_KINDS]))
 # Where relaxation leads over the whole shot, most of what a site ascribes to other kinds is relaxation too.
@@ -34,7 +34,7 @@ _SETTLED_SHARE = 0.03  # of the background; a site whose estimate falls below it
 _USUAL_LEVEL = 0.01  # of the background, as a rate; a site's context is relative to it
 
 
-def is_mixed(fault_counts: Tensor, share: float = _MIXED_SHARE) -> Tensor:
+def is_mixed(fault_counts: Tensor, share: float = MIXED_SHARE) -> Tensor:
     """Which shots show other noise than quasiparticles. One round is enough for the rest."""
     return fault_counts[1] > share * fault_counts[0]
 
@@ -102,7 +102,7 @@ class Seen(NamedTuple):
     detections: Tensor  # bool [shots, detectors]
     background: Tensor | None = None  # [columns, shots]: exposures in place of the model's
 
-    def of(self, shots: Tensor) -> "Seen":
+    def of(self, shots: Tensor | slice) -> "Seen":
         return Seen(self.detections[shots], None if self.background is None else self.background[:, shots])
 
     def on(self, device: torch.device) -> "Seen":
@@ -173,18 +173,11 @@ class SiteModel:
     def refit(
         self, network: BurstNetwork, seen: Seen, rates: Tensor, rounds: range, backend: str, carry: Carry | None = None
     ) -> Tensor:
-        """With the back end's fused round, which may write over `rates`."""
+        """The fused rounds in C++ may write over `rates`."""
         if backend == "native":
             layers, rates = [layer.detach().numpy() for layer in network.layers], rates.contiguous()
             carried = (carry.values.flatten(0, 2).numpy(), carry.blocks) if carry else (None, 0)
             self.compiled.fit(layers, rounds.start, rounds.stop, *seen.arrays(), rates.flatten(0, 2).numpy(), *carried)
-            return rates
-        if backend == "triton":
-            rates = rates.contiguous()
-            for step in rounds:
-                priors = self._priors(seen, rates if step else None)
-                found, is_open = self._found(seen, priors, backend), self.is_open(rates) if step else None
-                self._triton(network, step, priors, found, rates, is_open, None if step else carry)
             return rates
         shots, padded = rates.shape[3], carry and carry._replace(values=pad_shots(carry.values))
         rates = self.torch_rounds(network, seen.padded(), pad_shots(rates), rounds, backend, padded)
@@ -226,12 +219,6 @@ class SiteModel:
         return pooled_features(
             self.pools, self.context.like(rates), slopes.view_as(rates), information.view_as(rates), rates, carry
         )
-
-    @functools.cached_property
-    def _triton(self) -> Any:
-        from qptorch.sensors.adaptive.triton_round import TritonRound  # an optional extra
-
-        return TritonRound(self.sensitivity.T.matrix, self.pools.matrix, self.context.array)
 
     @functools.cached_property
     def compiled(self) -> Any:

@@ -7,9 +7,9 @@ from torch import Tensor
 
 from qptorch.base.tensors import CPU
 from qptorch.circuits.windowing.windows import Window
+from qptorch.sensors.adaptive.fit import BurstFit, Fitted
 from qptorch.sensors.adaptive.model_selection import CANDIDATE_KINDS, KindScores
-from qptorch.sensors.adaptive.network import BurstNetwork, Carry
-from qptorch.sensors.adaptive.network_fit import Fitted
+from qptorch.sensors.adaptive.network import Carry
 from qptorch.sensors.adaptive.sensor import AdaptiveSensor
 from qptorch.sensors.adaptive.site_model import BLOCK_CYCLES
 from qptorch.sensors.adaptive.span_model import Span
@@ -25,15 +25,15 @@ _KEPT_FAULTS, _KEPT_LEAD, _LARGEST_LEAD = 0.9, 0.5, 100.0
 
 
 class SlidingSensor(AdaptiveSensor):
-    def __init__(self, task: SensorTask, weights: BurstNetwork) -> None:
-        super().__init__(task, weights)
+    def __init__(self, task: SensorTask, weights: torch.nn.Module, fit: BurstFit) -> None:
+        super().__init__(task, weights, fit)
         self.fitted_cycles, self.stride = task.window + LEAD_CYCLES, task.stride
         self.holds_fits = task.window - 2 * task.stride >= _LEAST_FORESIGHT
         self.recall: Recall | None = None
 
     def bytes_per_shot(self, window: Window, backend: str) -> int:
         unfitted = self.fit.bytes_per_shot(min(self.history, self.windows.cycles) - self.fitted_cycles, backend)
-        return super().bytes_per_shot(window, backend) - unfitted + 8 * math.prod(Carry.shape(self.qubits))
+        return super().bytes_per_shot(window, backend) - unfitted + 8 * math.prod(self.fit.carry_shape)
 
     def alarm(self, detections: Tensor, end: int, add_side_information: AddSideInformation | None) -> Tensor:
         struck = super().alarm(detections, end, add_side_information)
@@ -46,7 +46,7 @@ class SlidingSensor(AdaptiveSensor):
 
     def _fit_struck(self, view: View, members: Tensor, places: Tensor) -> list[Part]:
         """Where the window is long enough, a shot's fit also serves its next window."""
-        recall = self.recall = self.recall or Recall(len(self.struck), self.qubits)
+        recall = self.recall = self.recall or Recall(len(self.struck), self.fit.carry_shape)
         start = max((end := view.window.end) - self.fitted_cycles, 0)
         span = self.fit.span(start, end, start - self.span.window.start)
         is_held, parts = recall.is_held[members[places]] & (view.commit_end < end), []
@@ -60,7 +60,7 @@ class SlidingSensor(AdaptiveSensor):
     def _refit(self, view: View, recall: "Recall", span: Span, shots: Tensor) -> Fitted:
         window = span.window
         next_start = max(window.end + self.stride * (1 + self.holds_fits) - self.fitted_cycles, 0)
-        carry = recall.carry(shots, min(-(-(next_start - window.start) // BLOCK_CYCLES), span.model.sites.shape[1]))
+        carry = recall.carry(shots, -(-min(next_start - window.start, len(span.model.t_us)) // BLOCK_CYCLES))
         fitted = self._fitted(view, span, shots, window=view.window, carry=carry, earlier=recall.scores(shots))
         recall.keep(shots, carry, fitted.scores)
         if self.holds_fits:
@@ -73,8 +73,8 @@ class SlidingSensor(AdaptiveSensor):
 class Recall:
     """What is kept of each shot from window to window, on the host. A quiet window clears a shot's part."""
 
-    def __init__(self, shots: int, qubits: int) -> None:
-        self._filters = torch.zeros(*Carry.shape(qubits), shots, dtype=torch.float32, device=CPU)
+    def __init__(self, shots: int, carry_shape: tuple[int, int, int]) -> None:
+        self._filters = torch.zeros(*carry_shape, shots, dtype=torch.float32, device=CPU)
         self._scores = KindScores.blank(shots)
         self.is_held, self._is_ahead = torch.zeros(2, shots, dtype=torch.bool, device=CPU)
         self._held: Tensor | None = None  # the rates that the last window's fits leave for this one

@@ -8,7 +8,6 @@ import torch
 from pydantic import Field
 from torch import Tensor
 
-from qptorch.base import limits
 from qptorch.base.settings import Settings
 from qptorch.base.stages import stage
 from qptorch.base.tensors import CPU
@@ -39,17 +38,16 @@ class AlarmedSensor(Sensor):
 
     has_alarm = True
 
-    def __init__(self, task: SensorTask, weights: torch.nn.Module) -> None:
+    def __init__(self, task: SensorTask, weights: torch.nn.Module, fit: Any) -> None:
         self.windows, self.settings, self.qubits = task.windows, task.settings, len(task.windows.model.xy_mm)
-        limits.require_within("the number of qubits to sense", self.qubits, limits.SENSED_QUBITS, "use `static`")
         self.history, self.quiet_hold = max(task.settings.history, task.window), task.settings.quiet_hold
         self.false_alarm_rate = task.settings.false_alarm_rate / -(-task.cycles // task.stride)  # for each window
         self.background = FixedSensor.background(task)
-        self._weights, self.fit = {CPU: weights.requires_grad_(False)}, self._make_fit()
+        self._weights, self.fit = {CPU: weights.requires_grad_(False)}, fit
         self.kinds = self.fit.kinds
 
-    def _make_fit(self) -> Any:
-        raise NotImplementedError
+    def settings_in_force(self) -> dict[str, Any]:
+        return {"check": self.settings.check}
 
     def _estimate(self, view: View, shots: Tensor, struck: Tensor) -> list[Part]:
         """For the view's `shots`, of which the mask `struck` raised the alarm."""

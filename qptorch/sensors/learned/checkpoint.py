@@ -13,12 +13,10 @@ from qptorch.base.errors import InputError
 from qptorch.files.atomic import PathLike
 from qptorch.files.checkpoints import read_checkpoint, shipped, write_checkpoint
 from qptorch.files.text import open_input
-from qptorch.files.versions import FORMAT_VERSIONS
+from qptorch.files.versions import FORMAT_VERSIONS, SHARED_WEIGHTS
 from qptorch.sensors.learned.background import Experiment
 from qptorch.sensors.learned.layout import Layout
 from qptorch.sensors.learned.network import Shape, SyndromeNetwork
-
-SHARED_WEIGHTS = "shared"  # as a checkpoint, names the one that ships, which serves any layout
 
 
 class ConfidenceMap(NamedTuple):
@@ -51,15 +49,12 @@ class Checkpoint(NamedTuple):
 
     @classmethod
     def load(cls, path: PathLike) -> Self:
-        if not str(path):
-            raise InputError(
-                '`learned` needs a file from `qptorch train`: --checkpoint FILE, or sensor={"checkpoint": FILE}'
-            )
-        stored = read_checkpoint(_file_of(path))
+        return cls.from_stored(read_checkpoint(_file_of(path)), path)
+
+    @classmethod
+    def from_stored(cls, stored: dict[str, Any], path: PathLike) -> Self:
         if "training" in stored:
             raise InputError(f"{path} is the state of an unfinished training; run that again to finish it")
-        if "learned" not in stored:
-            raise InputError(f"{path} is not from `qptorch train`; weights of the adaptive sensor go with `adaptive`")
         try:
             return cls._from_content(stored["learned"])
         except (AttributeError, IndexError, KeyError, RuntimeError, TypeError, ValueError) as error:
@@ -77,14 +72,12 @@ class Checkpoint(NamedTuple):
             if (shape.slots, shape.mechanism_types) != (len(layout.slots), len(layout.types)):
                 raise InputError("its network is not for its layout")
         experiments = [Experiment(**_as_arrays(each)) for each in content["experiments"]]
+        if networks and not experiments and (networks[0].chip or not networks[0].sites):
+            raise InputError("its network is for a recorded chip, but it has no error model")
         for each in experiments:
             if not stim.DetectorErrorModel(each.error_model).num_detectors == len(each.slots) == len(each.cycles):
                 raise InputError("its error model is not for its detectors")
         return cls(networks, layout, dict(content["solver"]), experiments, confidence)
-
-
-def is_learned(path: PathLike) -> bool:
-    return path == SHARED_WEIGHTS or "learned" in read_checkpoint(path)
 
 
 def checkpoint_digest(path: PathLike) -> str:
@@ -94,7 +87,7 @@ def checkpoint_digest(path: PathLike) -> str:
 
 
 def _file_of(path: PathLike) -> PathLike:
-    return shipped("shared.pt") if path == SHARED_WEIGHTS else path
+    return shipped(SHARED_WEIGHTS) if path == SHARED_WEIGHTS else path
 
 
 def _network(shape: Shape, weights: dict[str, Tensor]) -> SyndromeNetwork:

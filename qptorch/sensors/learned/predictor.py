@@ -11,7 +11,7 @@ from qptorch.base.tensors import CPU, SHOT_MULTIPLE, pad_shots
 from qptorch.base.transfers import to_device, to_host
 from qptorch.circuits.model.fault_model import faults_of
 from qptorch.circuits.windowing.windows import Window, Windows
-from qptorch.sensors.adaptive.network_fit import strengths_of
+from qptorch.sensors.adaptive.fit import strengths_of
 from qptorch.sensors.interface import View
 from qptorch.sensors.learned.checkpoint import Checkpoint
 from qptorch.sensors.learned.network import KIND_COUNT, Outputs, SyndromeNetwork

@@ -1,5 +1,6 @@
 """What the network's shared levels read: for each kind of noise at each site, how its detectors have fired."""
 
+from collections.abc import Sequence
 from typing import Any
 
 import numpy as np
@@ -11,6 +12,7 @@ from torch import Tensor
 from qptorch.base.sparse import SparseOperator
 from qptorch.base.tensors import Constant
 from qptorch.physics.diffusion import qubit_spacing_mm
+from qptorch.sensors.adaptive.model_selection import CANDIDATE_KINDS
 from qptorch.sensors.adaptive.site_model import sectors_apart
 from qptorch.sensors.learned.network import KIND_COUNT, SITE_INPUTS, STEADY_STEPS, SiteInputs
 
@@ -95,41 +97,63 @@ class SteadyChecks:
         return means.abs_().neg_().add_(1).view(-1, detections.shape[1])
 
 
+def in_steps(exposures: Sequence[Any], qubits: int, step_cycles: int) -> scipy.sparse.csr_array:
+    """From each kind's [mechanisms, cycles x qubits] to [mechanisms, kinds x steps x qubits]."""
+    cycles = exposures[0].shape[1] // max(qubits, 1)
+    cycle, qubit = np.indices((cycles, qubits)).reshape(2, -1)
+    places = np.arange(len(cycle)), cycle // step_cycles * qubits + qubit
+    merge = scipy.sparse.csr_array((np.ones(len(cycle)), places), (len(cycle), -(-cycles // step_cycles) * qubits))
+    return scipy.sparse.hstack([exposure @ merge for exposure in exposures], "csr")
+
+
 class SiteReader:
     """A fault fires all the detectors of its column in a sector. So a site's inputs are three means for each kind: of
     the detectors that it reaches, of those in its columns of several detectors, and of whether such a column fired
     whole. Each is less its value under the background.
 
-    `sensitivity` is [mechanisms, kinds x steps x qubits], and `background` is the mechanisms' exposure.
+    `background` is the mechanisms' exposure, and `exposures` are as `in_steps` takes them.
     """
 
     def __init__(
-        self, checks: Any, background: np.ndarray, sensitivity: Any, checks_in_time: SteadyChecks, patches: Patches
+        self, checks: Any, background: np.ndarray, exposures: Sequence[Any], step_cycles: int, patches: Patches
     ) -> None:
-        (apart, members), self._checks_in_time = sectors_apart(checks), checks_in_time
-        columns, self._patches = scipy.sparse.csr_array(apart.graph.matrix.T, dtype=float), patches
-        sizes, self._qubits = columns.sum(1), patches.pools[0].rows
+        (apart, members), self._patches, qubits = sectors_apart(checks), patches, patches.pools[0].rows
+        sensitivity = in_steps(exposures, qubits, step_cycles)
+        steps, totals = sensitivity.shape[1] // (KIND_COUNT * qubits), sensitivity.sum(0)
+        is_other = np.arange(len(totals)) >= steps * qubits
+        self.fault_counts = SparseOperator(np.stack([totals * ~is_other, totals * is_other]))  # as `is_mixed` takes
+        readings = exposures[CANDIDATE_KINDS.index("readout")]
+        self._checks_in_time = SteadyChecks(checks, readings, qubits, steps, step_cycles)
+
+        columns = scipy.sparse.csr_array(apart.graph.matrix.T, dtype=float)
+        sizes, self._checks = columns.sum(1), SparseOperator(columns.T)
         joint, reach = np.flatnonzero(sizes > 1), scipy.sparse.csr_array((checks @ sensitivity).T)
         by_column, columns = _strongest((members[joint] @ sensitivity).T), columns[joint]
         singles = _SINGLE_GAIN * scipy.sparse.vstack([_strongest(reach), by_column @ _unit_rows(columns)])
         self._columns, self._all_but_one = SparseOperator(columns), Constant(sizes[joint, None] - 1)
         self._singles, self._joints = SparseOperator(singles), SparseOperator(_JOINT_GAIN * by_column)
+        self._joint = Constant(joint)
 
-        steps = np.arange(sensitivity.shape[1] // (KIND_COUNT * self._qubits), dtype=float)[:, None]
-        count = -(-len(steps) // 4)
-        middles = (np.arange(count)[:, None] + 0.5) * len(steps) / count - 0.5
-        self._stretches = _means(middles, steps, 2.0), _means(steps, middles, 2.0)
-        fired, whole = (-np.expm1(-(each @ background)) / 2 for each in (checks, members[joint]))
-        whole += np.exp(columns @ np.log(fired.clip(min=1e-30)))
-        usual = np.concatenate([singles @ fired, self._joints.matrix @ whole])
-        self._usual, level = Constant(usual[:, None]), usual[: reach.shape[0]]
-        context = np.stack([np.log1p(reach.sum(1)) / 2, np.sqrt(level)]).reshape(2 * KIND_COUNT, -1, self._qubits, 1)
+        count, places = -(-steps // 4), np.arange(steps, dtype=float)[:, None]
+        middles = (np.arange(count)[:, None] + 0.5) * steps / count - 0.5
+        self._stretches = _means(middles, places, 2.0), _means(places, middles, 2.0)
+        self._usual = Constant(self._expected(torch.from_numpy(members @ background)[:, None].float()).numpy())
+        level = self._usual.array[: reach.shape[0], 0]
+        context = np.stack([np.log1p(reach.sum(1)) / 2, np.sqrt(level)]).reshape(2 * KIND_COUNT, steps, qubits, 1)
         self._context = Constant(np.moveaxis(context, 0, -1))
 
-    def __call__(self, detections: Tensor) -> SiteInputs:
-        """From float [detectors, shots]."""
+    def _expected(self, exposures: Tensor) -> Tensor:
+        """The three means, from the columns' exposures [columns, shots]."""
+        own = exposures.index_select(0, self._joint.on(exposures.device))
+        fired, whole = (torch.expm1(-each) / -2 for each in (self._checks(exposures), own))
+        whole = (whole + self._columns(fired.clamp(min=1e-30).log()).exp()).clamp(max=0.5)
+        return torch.cat([self._singles(fired), self._joints(whole)])
+
+    def __call__(self, detections: Tensor, background: Tensor | None = None) -> SiteInputs:
+        """From float [detectors, shots]. Side information gives each shot a `background` of its own, by column."""
         whole = self._columns(detections).sub_(self._all_but_one.like(detections)).relu_()
         values = torch.cat([self._singles(detections), self._joints(whole), self._checks_in_time(detections)])
-        values[: len(self._usual.array)] -= self._usual.like(values)
-        values = values.view(SITE_INPUTS, -1, self._qubits, detections.shape[1])
+        usual = self._usual.like(values) if background is None else self._expected(background)
+        values[: len(usual)] -= usual
+        values = values.view(SITE_INPUTS, *self._context.array.shape[:2], detections.shape[1])
         return SiteInputs(values, self._context.like(values), *self._patches.pools, *self._stretches)

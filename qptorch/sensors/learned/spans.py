@@ -16,7 +16,7 @@ from qptorch.circuits.windowing.windows import Window, Windows
 from qptorch.sensors.adaptive.model_selection import CANDIDATE_KINDS
 from qptorch.sensors.learned.layout import Layout, mechanism_types, places_in, slot_names
 from qptorch.sensors.learned.network import Outputs, Shape, SyndromeNetwork
-from qptorch.sensors.learned.site_inputs import Patches, SiteReader, SteadyChecks
+from qptorch.sensors.learned.site_inputs import Patches, SiteReader, in_steps
 from qptorch.sensors.parity_bits import exposures_of
 
 _DETECTION_GAIN = 2.5
@@ -45,24 +45,12 @@ class NetworkSpan:
     @functools.cached_property
     def sensitivity(self) -> scipy.sparse.csr_array:
         """[mechanisms, kinds x steps x qubits]: the exposure that a unit of rate adds."""
-        cycle, qubit = np.indices((self.cycles, self.qubits)).reshape(2, -1)
-        places = np.arange(len(cycle)), cycle // self.shape.step_cycles * self.qubits + qubit
-        merge = scipy.sparse.csr_array((np.ones(len(cycle)), places), (len(cycle), self.steps * self.qubits))
-        return scipy.sparse.hstack([exposure @ merge for exposure in self.exposures], "csr")
-
-    @functools.cached_property
-    def fault_counts(self) -> SparseOperator:
-        """From rates to [2, shots]: the exposure that relaxation adds in all, and that the other kinds do."""
-        totals = self.sensitivity.sum(0)
-        is_other = np.arange(len(totals)) >= self.steps * self.qubits
-        return SparseOperator(np.stack([totals * ~is_other, totals * is_other]))
+        return in_steps(self.exposures, self.qubits, self.shape.step_cycles)
 
     @functools.cached_property
     def site_reader(self) -> SiteReader:
         assert self._patches
-        readings = self.exposures[CANDIDATE_KINDS.index("readout")]
-        steady = SteadyChecks(self.checks, readings, self.qubits, self.steps, self.shape.step_cycles)
-        return SiteReader(self.checks, self.background, self.sensitivity, steady, self._patches)
+        return SiteReader(self.checks, self.background, self.exposures, self.shape.step_cycles, self._patches)
 
     def outputs(
         self, networks: Sequence[SyndromeNetwork], detections: Tensor, carried: Tensor | None = None

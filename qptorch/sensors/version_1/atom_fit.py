@@ -3,7 +3,7 @@
 import functools
 import math
 from collections.abc import Callable
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import torch
 from torch import Tensor
@@ -83,12 +83,6 @@ class AtomFit:
 
 
 class AtomSensor(AlarmedSensor):
-    def _make_fit(self) -> AtomFit:
-        return AtomFit(self.windows)
-
-    def settings_in_force(self) -> dict[str, Any]:
-        return {"check": False}
-
     def _estimate(self, view: View, shots: Tensor, struck: Tensor) -> list[Part]:
         if not len(places := struck.nonzero()[:, 0]):
             return []

@@ -8,7 +8,8 @@ from torch import Tensor
 
 from qptorch.base.tensors import CPU
 from qptorch.files.atomic import PathLike
-from qptorch.files.checkpoints import load_weights, shipped, write_checkpoint
+from qptorch.files.checkpoints import read_checkpoint, shipped, with_weights, write_checkpoint
+from qptorch.files.versions import VERSION_1_WEIGHTS
 from qptorch.sensors.alarms.atoms import DECAYS_US, WIDTHS, Atoms
 from qptorch.sensors.parity_bits import Slopes
 from qptorch.sensors.version_1.evidence import Evidence
@@ -73,7 +74,8 @@ class BurstPrior(torch.nn.Module):
     @classmethod
     def load(cls, path: PathLike | None = None) -> Self:
         """The weights in a version 1 checkpoint, or those that ship with the package."""
-        return load_weights(cls(), "prior", path or shipped("adaptive.pt"))
+        path = path or shipped(VERSION_1_WEIGHTS)
+        return with_weights(cls(), read_checkpoint(path).get("prior"), path)
 
 
 def _by_blob(values: Tensor, atoms: Atoms) -> Tensor:
