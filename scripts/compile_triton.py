@@ -8,17 +8,19 @@ import json
 import re
 import subprocess
 import tempfile
-from typing import Any, NamedTuple, get_args
+from typing import Any, NamedTuple
 from unittest import mock
 
 import torch
 import triton
 from triton.backends.compiler import GPUTarget
 
-import qptorch
-from qptorch.base.triton_launch import Call, Launch, launch_options
+from qptorch.base.tensors import CPU
+from qptorch.base.triton_launch import Call, Launch
+from qptorch.sensors.paper import triton_kernels
+from qptorch.sensors.paper.selection import outputs_of
 from qptorch.solvers.graph import TannerGraph
-from qptorch.solvers.kernels.interface import BpOptions, Summary
+from qptorch.solvers.kernels.interface import BpOptions
 from qptorch.solvers.kernels.selection import bp_kernel
 
 TARGETS = {
@@ -43,17 +45,12 @@ class Driver(NamedTuple):
         return TARGETS[self.name]
 
 
-@torch.no_grad()
 def launches() -> list[Call]:
-    """One of each variant."""
+    """One of each variant: those of the self-checks, which a test shows to be all that decoding uses."""
     calls: dict[tuple, Call] = {}
-    model = qptorch.FaultModel.from_stim_circuit(qptorch.surface_code(3, cycles=2))
-    detections = qptorch.sample(model, shots=3, seed=0).detections
-    with mock.patch.object(Launch, "run", lambda _, x, grid: calls.setdefault((x.kernel, *x.constants.items()), x)):
-        for variant in itertools.product((False, True), (0.0, 0.7), get_args(Summary)):
-            bp_kernel(TannerGraph(model.check_matrix), "triton")(
-                detections, model.priors()[None], BpOptions(1, *variant)
-            )
+    with mock.patch.object(Launch, "run", lambda _, x: calls.setdefault((x.kernel, *x.constants.items()), x)):
+        bp_kernel(TannerGraph([[1, 1]]), "triton")(torch.ones(1, 1, dtype=torch.bool), torch.ones(1, 2), BpOptions(1))
+        outputs_of(triton_kernels, CPU)
     return list(calls.values())
 
 
@@ -72,10 +69,9 @@ def usage(compiled: Any) -> tuple[int, int]:
 def main() -> None:
     for name, call in itertools.product(TARGETS, launches()):
         triton.runtime.driver.set_active(Driver(name))
-        options = launch_options(TARGETS[name].warp_size)
-        compiled = call.kernel.warmup(*call.arguments, grid=(1, 1), **call.constants, **options)
+        compiled = call.kernel.warmup(*call.arguments, grid=(1, 1), **call.options(TARGETS[name].warp_size))
         figures = dict(zip(("registers", "spills"), usage(compiled), strict=True), shared=compiled.metadata.shared)
-        print(json.dumps({"target": name, "kernel": call.kernel.__name__, **call.constants, **figures}))
+        print(json.dumps({"target": name, "kernel": call.kernel.__name__, **call.constants, "threads": call.threads, **figures}))
 
 
 if __name__ == "__main__":

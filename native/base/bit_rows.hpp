@@ -22,6 +22,18 @@ struct alignas(64) Block {
   void operator^=(const Block& other) { words ^= other.words; }
   Block operator&(const Block& other) const { return {words & other.words}; }
   Block operator~() const { return {~words}; }
+
+  int count() const {
+    int bits = 0;
+    for (int word = 0; word < kBlockWords; ++word) bits += __builtin_popcountll(words[word]);
+    return bits;
+  }
+
+  Block rotated(int by_words) const {
+    Block result;
+    for (int word = 0; word < kBlockWords; ++word) result.words[word] = words[(word + by_words) % kBlockWords];
+    return result;
+  }
 };
 
 // Bit i is set where word i is not zero.

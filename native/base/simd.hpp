@@ -164,6 +164,8 @@ inline Floats expm1(Floats x) {
   return (e.power - 1.0f) + e.power * e.excess;
 }
 
+inline Floats sigmoid(Floats x) { return 1.0f / (1.0f + exp(-x)); }
+
 // Denormal numbers are a hundred times slower on x86, and too small to matter here.
 class FlushDenormals {
 #if defined(__SSE2__)

@@ -13,6 +13,14 @@ struct SparseMatrix {
   int columns;
 
   int rows() const { return columns_of.size(); }
+
+  template <class Value>
+  Value row_times(int row, const Value* dense) const {
+    Value sum{};
+    for (int entry = columns_of.starts[row]; entry < columns_of.starts[row + 1]; ++entry)
+      sum += values[entry] * dense[columns_of.items[entry]];
+    return sum;
+  }
 };
 
 // product[rows, shots] = matrix x dense[columns, shots]. Each shot's sums run in the same order,

@@ -70,6 +70,7 @@ using Values = Vector<const float>;
 
 void add_tiers(nb::module_& module);
 void add_sensor(nb::module_& module);
+void add_paper(nb::module_& module);
 void add_runs(nb::module_& module);
 
 }  // namespace qptorch

@@ -5,7 +5,6 @@
 #include "base/workers.hpp"
 #include "bp/whole_bp.hpp"
 #include "osd/osd.hpp"
-#include "sensor/likelihood.hpp"
 
 #ifdef __GLIBC__
 #include <malloc.h>
@@ -92,22 +91,6 @@ void bind_multiply(const SparseMatrix& matrix, Stack<const float> dense, Stack<f
              product.data() + layer * matrix.rows() * shots);
 }
 
-void bind_priors(const NoiseModel& model, Matrix<const float> log_density, Matrix<float> priors) {
-  const size_t shots = log_density.shape(1);
-  require(has_shape(log_density, model.sites, shots) && has_shape(priors, model.phi.rows(), shots),
-          "arrays do not fit the model");
-  mechanism_priors(model, log_density.data(), shots, priors.data());
-}
-
-void bind_cross_entropy(const NoiseModel& model, Matrix<const float> log_density, Matrix<const float> targets,
-                        std::optional<Vector<float>> losses, Matrix<float> gradient) {
-  const size_t shots = log_density.shape(1);
-  require(has_shape(log_density, model.sites, shots) && has_shape(gradient, model.sites, shots) &&
-              has_shape(targets, model.phi.rows(), shots) && (!losses || losses->size() == shots),
-          "arrays do not fit the model");
-  cross_entropy(model, log_density.data(), targets.data(), shots, losses ? losses->data() : nullptr, gradient.data());
-}
-
 }  // namespace
 
 #define QPTORCH_MODULE(name, variable) NB_MODULE(name, variable)  // expands the name first
@@ -140,6 +123,7 @@ QPTORCH_MODULE(QPTORCH_ISA, m) {
 
   add_tiers(m);
   add_sensor(m);
+  add_paper(m);
   add_runs(m);
 
   nb::class_<SparseMatrix>(m, "SparseMatrix")
@@ -147,12 +131,4 @@ QPTORCH_MODULE(QPTORCH_ISA, m) {
         new (self) SparseMatrix({copy_of(starts), copy_of(columns)}, copy_of(values), column_count);
       }, Unlocked())
       .def("multiply", bind_multiply, input(), output(), Unlocked());
-
-  nb::class_<NoiseModel>(m, "NoiseModel")
-      .def("__init__", [](NoiseModel* self, const SparseMatrix& phi, Values background, std::vector<float> durations_us,
-                          float baseline_rate, float relaxation_slope, float dephasing_slope) {
-        new (self) NoiseModel(phi, copy_of(background), durations_us, baseline_rate, relaxation_slope, dephasing_slope);
-      }, Unlocked())
-      .def("priors", bind_priors, input(), output(), Unlocked())
-      .def("cross_entropy", bind_cross_entropy, input(), input(), output().none(), output(), Unlocked());
 }

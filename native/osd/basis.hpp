@@ -37,8 +37,12 @@ class Basis {
   // Most columns are dependent. The XOR of the keys of an image's free bits shows that in a few loads,
   // and hides an independent column with probability 2^-64.
   uint64_t free_signature(int column) const {
-    uint64_t signature = 0;
-    for (int32_t check : graph_->checks_of[column]) signature ^= signatures_[check];
+    const IndexSpan checks = graph_->checks_of[column];
+    if (!checks.size()) return 0;
+    // A loop over so few checks would end at a branch that the processor cannot foresee.
+    uint64_t signature = signatures_[checks[0]];
+    for (int i = 1; i < 4; ++i) signature ^= signatures_[checks[std::min(i, checks.size() - 1)]] & -uint64_t{i < checks.size()};
+    for (int i = 4; i < checks.size(); ++i) signature ^= signatures_[checks[i]];
     return signature;
   }
 

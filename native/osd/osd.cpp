@@ -4,6 +4,7 @@
 
 #include "base/workers.hpp"
 #include "osd/basis.hpp"
+#include "osd/flip_bounds.hpp"
 #include "osd/greedy.hpp"
 #include "osd/ranking.hpp"
 
@@ -12,8 +13,7 @@ namespace {
 
 // Gains below this are rounding, and count as ties.
 constexpr double kTie = 1e-9;
-// After BP most columns have an LLR above this, and a solution seldom needs them.
-constexpr float kFirstBand = 8;
+constexpr int kBandShare = 2;  // a band has so many columns for each check
 
 // A candidate sets some columns outside the basis; the basis columns then follow from the syndrome.
 class ShotDecoder {
@@ -38,24 +38,29 @@ class ShotDecoder {
   }
 
  private:
-  // Columns are ranked in bands of their LLR, so that a method that stops early sorts few of them.
+  // Columns are ranked a band at a time. Those that the basis spans by then need no rank, which spares most of the sort.
   void eliminate(const OsdOptions& options, const bool* syndrome, const float* llrs) {
     basis_.reset(*graph_, syndrome);
     spare_columns_.clear();
-    const bool stops_early = options.method == OsdMethod::kZero;
-    float low = -INFINITY;
-    for (float high : {stops_early ? kFirstBand : INFINITY, stops_early ? 2 * kFirstBand : INFINITY, INFINITY}) {
-      if (low == high) continue;
-      ranking_.sort(llrs, graph_->variables, low, high);
-      for (int rank = 0; rank < ranking_.size(); ++rank) {
-        if (stops_early && basis_.spans_syndrome()) return;
+    candidates_.resize(graph_->variables);
+    std::iota(candidates_.begin(), candidates_.end(), 0);
+    const size_t order = options.method == OsdMethod::kZero ? 0 : options.order;
+    const auto is_done = [&] { return options.method == OsdMethod::kZero && basis_.spans_syndrome(); };
+    while (!candidates_.empty() && !is_done()) {
+      ranking_.sort_likeliest(llrs, candidates_, kBandShare * graph_->checks + order + 1);
+      for (int rank = 0; rank < ranking_.size() && !is_done(); ++rank) {
         check_interrupt_at(rank);
         prefetch_column(rank);
-        if (!basis_.add(ranking_[rank])) spare_columns_.push_back(ranking_[rank]);
+        if (!basis_.add(ranking_[rank]) && spare_columns_.size() < order) spare_columns_.push_back(ranking_[rank]);
       }
-      if (stops_early && basis_.spans_syndrome()) return;
-      low = high;
+      if (spare_columns_.size() == order && !is_done()) drop_spanned_candidates();
     }
+  }
+
+  void drop_spanned_candidates() {
+    size_t kept = 0;
+    for (int32_t column : candidates_) candidates_[kept] = column, kept += !basis_.spans(column);
+    candidates_.resize(kept);
   }
 
   void prefetch_column(int rank) const {
@@ -120,10 +125,13 @@ class ShotDecoder {
     double best_change = 0;
     int best = -1, partner = -1;
     // Index order walks the images in step with time; ties still go to the likelier column.
-    mark_savings();
+    bounds_.build(*graph_, basis_, row_changes_, savers_);
+    is_pivot_.assign(graph_->variables, false);
+    for (int row = 0; row < graph_->checks; ++row)
+      if (basis_.column_at(row) >= 0) is_pivot_[basis_.column_at(row)] = true;
     for (int column = 0; column < graph_->variables; ++column) {
       check_interrupt_at(column);
-      if (!is_spare_[column] || !may_beat(column, best_change + kTie)) continue;
+      if (!bounds_.may_add_less(column, best_change + 2 * kTie - weights_[column]) || is_pivot_[column]) continue;
       const double change = change_below(column, best_change + kTie);
       if (change < best_change - kTie || (best >= 0 && change < best_change + kTie && llrs[column] < llrs[best]))
         best_change = change, best = column;
@@ -141,46 +149,18 @@ class ShotDecoder {
     if (partner >= 0) flip(partner);
   }
 
-  // For each check's image: the most that it can save, and a signature of the rows that save it.
-  void mark_savings() {
-    is_spare_.assign(graph_->variables, false);
-    for (int column : spare_columns_) is_spare_[column] = true;
-    savings_.assign(graph_->checks, {});
-    for (int check = 0; check < graph_->checks; ++check) {
-      basis_.image_of(check, reduced_);
-      reduced_.for_each_shared_with(savers_, [&](int row) {
-        savings_[check].signature ^= key_of(row);
-        savings_[check].most -= row_changes_[row];
-      });
-    }
-  }
-
-  bool may_beat(int column, double bound) const {
-    uint64_t signature = 0;
-    double most = 0;
-    for (int32_t check : graph_->checks_of[column]) {
-      signature ^= savings_[check].signature;
-      most += savings_[check].most;
-    }
-    return weights_[column] - (signature ? most : 0) < bound;
-  }
-
-  struct Saving {
-    uint64_t signature = 0;
-    double most = 0;
-  };
-
   const Graph* graph_ = nullptr;
   const float* weights_ = nullptr;
   bool* correction_ = nullptr;
   Ranking ranking_;
   Basis basis_;
-  std::vector<int32_t> spare_columns_;  // outside the basis but in its span, likeliest first
-  std::vector<uint8_t> is_spare_;
+  std::vector<int32_t> spare_columns_;  // the likeliest of those outside the basis, in order
+  std::vector<int32_t> candidates_;     // in order of index
+  std::vector<uint8_t> is_pivot_;
   BitVector solution_, reduced_;
   BitVector savers_;  // rows whose flip lowers the weight
   std::vector<float> row_changes_;
-  std::vector<Saving> savings_;
+  FlipBounds bounds_;
 };
 
 void solve_greedily(const Graph& graph, float llr_limit, const OsdBatch& batch, int threads) {

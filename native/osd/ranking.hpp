@@ -2,6 +2,7 @@
 #pragma once
 
 #include <algorithm>
+#include <array>
 #include <cmath>
 #include <cstdint>
 #include <cstring>
@@ -20,12 +21,24 @@ class Ranking {
     entries_.resize(columns + 1);
     size_t kept = 0;
     for (int column = 0; column < columns; ++column) {
-      entries_[kept] = uint64_t{ordered_bits(llrs[column])} << 32 | column;
-      kept += llrs[column] >= low && llrs[column] < high;
+      entries_[kept] = entry_of(llrs, column);
+      kept += (llrs[column] >= low) & (llrs[column] < high);
     }
-    entries_.resize(kept);
-    if (kept < kRadixThreshold) std::sort(entries_.begin(), entries_.end());
-    else radix_sort();
+    sort_first(kept);
+  }
+
+  // Ranks about so many of the likeliest candidates, and takes them out of the list.
+  void sort_likeliest(const float* llrs, std::vector<int32_t>& candidates, size_t count) {
+    const float bound = candidates.size() < 2 * count ? INFINITY : sampled_bound(llrs, candidates, count);
+    entries_.resize(candidates.size() + 1);
+    size_t taken = 0, left = 0;
+    for (int32_t column : candidates) {
+      const bool is_left = llrs[column] > bound;
+      entries_[taken] = entry_of(llrs, column), candidates[left] = column;
+      taken += !is_left, left += is_left;
+    }
+    candidates.resize(left);
+    sort_first(taken);
   }
 
   // The same, but LLRs within a small step of each other count as ties. One counting pass then sorts them.
@@ -68,6 +81,23 @@ class Ranking {
     value += 0.0f;  // minus zero becomes zero
     std::memcpy(&bits, &value, sizeof bits);
     return bits >> 31 ? ~bits : bits | 0x80000000u;
+  }
+
+  static uint64_t entry_of(const float* llrs, int column) { return uint64_t{ordered_bits(llrs[column])} << 32 | column; }
+
+  static float sampled_bound(const float* llrs, const std::vector<int32_t>& candidates, size_t count) {
+    std::array<uint64_t, 127> sample;
+    for (size_t i = 0; i < sample.size(); ++i)
+      sample[i] = entry_of(llrs, candidates[i * candidates.size() / sample.size()]);
+    const auto place = sample.begin() + sample.size() * count / candidates.size();
+    std::nth_element(sample.begin(), place, sample.end());
+    return llrs[static_cast<uint32_t>(*place)];
+  }
+
+  void sort_first(size_t count) {
+    entries_.resize(count);
+    if (count < kRadixThreshold) std::sort(entries_.begin(), entries_.end());
+    else radix_sort();
   }
 
   static int digit(uint64_t entry, int place) { return entry >> (32 + place * kDigitBits) & (kBuckets - 1); }

@@ -1,6 +1,5 @@
 """A constant sparse matrix as a differentiable linear map on tensors with shots last."""
 
-import functools
 import warnings
 from typing import Any
 
@@ -10,7 +9,8 @@ import torch
 from torch import Tensor
 
 from qptorch.base import native
-from qptorch.base.tensors import CPU
+from qptorch.base.caching import cached_property, kept_in
+from qptorch.base.tensors import CPU, Constant
 
 _WIDEST_PRODUCT = 1 << 19  # cuSPARSE's launches bound the columns of one product, near a million
 
@@ -52,21 +52,30 @@ class SparseOperator:
     def __call__(self, dense: Tensor) -> Tensor:
         return _Product.apply(dense, self) if dense.requires_grad else self.multiply(dense)
 
-    @functools.cached_property
+    @cached_property
     def T(self) -> "SparseOperator":
         return SparseOperator(self.matrix.T)
 
-    @functools.cached_property
+    @cached_property
     def compiled(self) -> Any:
         kernels, matrix = native.kernels(), self.matrix
         arrays = matrix.indptr.astype(np.int32), matrix.indices.astype(np.int32), matrix.data.astype(np.float32)
         return kernels and kernels.SparseMatrix(*arrays, self.columns)
 
+    @cached_property
+    def packed(self) -> Constant:
+        """For Triton, in one int32 array: where each row starts, then each entry's column and its value's bits."""
+        matrix = self.matrix
+        entries = np.stack([matrix.indices, matrix.data.astype(np.float32).view(np.int32)], axis=1)
+        return Constant(np.append(self.rows + 1 + 2 * matrix.indptr, entries).astype(np.int32))
+
+    @cached_property
+    def widest_row(self) -> int:
+        return int(np.diff(self.matrix.indptr).max(initial=0))
+
     def tensor(self, dtype: torch.dtype = torch.float32, device: torch.device = CPU) -> Tensor:
-        if (dtype, device) not in self._tensors:
-            with torch.inference_mode(False):  # or the copy could never be trained with
-                self._tensors[dtype, device] = to_torch(self.matrix, dtype, device)
-        return self._tensors[dtype, device]
+        with torch.inference_mode(False):  # or the copy could never be trained with
+            return kept_in(self._tensors, (dtype, device), lambda: to_torch(self.matrix, dtype, device))
 
     def multiply(self, dense: Tensor) -> Tensor:
         leading, shots = dense.shape[:-2], dense.shape[-1]

@@ -145,7 +145,8 @@ class Constant:
     def on(self, device: torch.device, dtype: torch.dtype | None = None) -> Tensor:
         if (device, dtype) not in self._copies:
             with torch.inference_mode(False):  # or the copy could never be trained with
-                self._copies[device, dtype] = torch.from_numpy(self.array).to(dtype=dtype).to(device)
+                # Another thread may have stored one, and be using it.
+                self._copies.setdefault((device, dtype), torch.from_numpy(self.array).to(dtype=dtype).to(device))
         return self._copies[device, dtype]
 
     def like(self, other: Tensor) -> Tensor:

@@ -1,44 +1,70 @@
 """The one way in which a Triton kernel is launched, so that what is compiled ahead of time and counted is what runs."""
 
 import contextlib
+import inspect
+import threading
 from collections.abc import Callable
 from typing import Any, ClassVar, NamedTuple
 
 import torch
 
-_THREADS = 128  # of a program, on 32-wide and on 64-wide hardware
+_COMPILING = threading.Lock()
 
 
-def launch_options(warp_size: int) -> dict[str, Any]:
-    """Without fused multiply-adds, the variants that Triton compiles for different alignments round alike."""
-    return {"num_warps": _THREADS // warp_size, "enable_fp_fusion": False}
+class Cost(NamedTuple):
+    """What a launch asks of a device, for the model of docs/gpu.md."""
+
+    memory_bytes: float  # to and from its memory; what is used again at once comes from a cache
+    cache_bytes: float  # of every load and store, those of indices included
+    operations: float  # of one thread's arithmetic, summed over the threads
+    round_trips: float  # a program's loads that must wait for each other
 
 
 class Call(NamedTuple):
     kernel: Any
+    grid: tuple[int, ...]
+    threads: int  # of a program, on 32-wide and on 64-wide hardware
+    cost: Cost
     arguments: tuple
     constants: dict[str, Any]
-    bytes_moved: int
+
+    def options(self, warp_size: int) -> dict[str, Any]:
+        return {**self.constants, "num_warps": self.threads // warp_size, "enable_fp_fusion": True}
 
 
 class Launch:
-    """A kernel whose programs each take one item and a `block` of shots. Its first argument is on the device."""
+    """Only a kernel's constants, in capitals, make variants of it. So a self-check can run all that users run."""
 
     listeners: ClassVar[list[Callable[[Call], None]]] = []
+    _compiled: ClassVar[set[tuple]] = set()
 
-    def __init__(self, kernel: Any, block: int) -> None:
-        self.kernel, self.block = kernel, block
+    def __init__(self, function: Callable[..., None], threads: int) -> None:
+        import triton  # an optional extra
 
-    def __call__(self, items: int, shots: int, *arguments: Any, traffic: int, **constants: Any) -> None:
-        """`traffic` is the bytes that a shot reads and writes, if nothing stays in a cache."""
-        call = Call(self.kernel, arguments, {**constants, "BLOCK": self.block}, traffic * shots)
-        for listener in self.listeners:
-            listener(call)
-        self.run(call, (items, -(-shots // self.block)))
+        self.threads = threads
+        values = [name for name in inspect.signature(function).parameters if not name.isupper()]
+        self.kernel = triton.jit(function, do_not_specialize=values, do_not_specialize_on_alignment=values)
 
-    @staticmethod
-    def run(call: Call, grid: tuple[int, int]) -> None:
+    def __call__(self, grid: tuple[int, ...], cost: Cost, *arguments: Any, **constants: Any) -> None:
+        """The first argument is on the device."""
+        if all(grid):
+            call = Call(self.kernel, grid, self.threads, cost, arguments, constants)
+            for listener in self.listeners:
+                listener(call)
+            self.run(call)
+
+    @classmethod
+    def run(cls, call: Call) -> None:
         device = call.arguments[0].device
+        variant, is_gpu = (call.kernel.__name__, device, *call.constants.values()), device.type == "cuda"
+        # Neither Triton's first launch of a variant nor its interpreter is safe in two threads at once.
+        alone = contextlib.nullcontext() if is_gpu and variant in cls._compiled else _COMPILING
         # Triton launches on the current device, whatever device the tensors are on.
-        with torch.cuda.device(device) if device.type == "cuda" else contextlib.nullcontext():
-            call.kernel[grid](*call.arguments, **call.constants, **launch_options(64 if torch.version.hip else 32))
+        with alone, torch.cuda.device(device) if is_gpu else contextlib.nullcontext():
+            call.kernel[call.grid](*call.arguments, **call.options(64 if torch.version.hip else 32))
+        cls._compiled.add(variant)
+
+
+def kernel(threads: int = 256) -> Callable[[Callable[..., None]], Launch]:
+    """In place of `triton.jit`, for what the host launches."""
+    return lambda function: Launch(function, threads)

@@ -11,6 +11,7 @@ import scipy.sparse
 import stim
 import torch
 
+from qptorch.base.caching import cached_property
 from qptorch.base.errors import InputError
 from qptorch.base.tensors import checked_device, one_torch_thread
 from qptorch.circuits.model.fault_model import FaultModel, faults_of
@@ -41,7 +42,7 @@ class Problem:
     device: str
     threads: int
 
-    @functools.cached_property
+    @cached_property
     def graph(self) -> TannerGraph:
         return TannerGraph(faults_of(self.model).effects[: self.model.num_detectors])
 

@@ -1,7 +1,6 @@
 """The shots that a command reads: detection events, or raw records that are turned into them."""
 
 import contextlib
-import functools
 import itertools
 import warnings
 from collections.abc import Iterator
@@ -12,6 +11,7 @@ import stim
 import torch
 
 from qptorch.base.bits import ShotBits
+from qptorch.base.caching import cached_property
 from qptorch.base.errors import InputError
 from qptorch.circuits.parsing.records import RecordConverter, is_dense
 from qptorch.cli.flags import ShotFiles, warn_unused
@@ -44,7 +44,7 @@ class ShotInput:
             self.bits = self.converter.circuit.num_measurements
         self.format = shot_format_of(self.path, files.in_format, self.bits)
 
-    @functools.cached_property
+    @cached_property
     def total(self) -> int | None:
         """For progress. It takes a pass over a text file."""
         return count_shots(self.path, self.format, self.bits)

@@ -1,6 +1,5 @@
 """The decoder that users hold: a preset on a fault model, run in batches."""
 
-import functools
 from collections.abc import Callable, Iterator, Mapping
 from pathlib import Path
 from typing import Any, Self, TypeAlias
@@ -11,6 +10,7 @@ from torch import Tensor
 
 from qptorch.base import native
 from qptorch.base.bits import ShotBits, packed_bits
+from qptorch.base.caching import cached_property
 from qptorch.base.errors import InputError, require_count
 from qptorch.base.predictions import as_predictions
 from qptorch.base.tensors import as_tensor, checked_device, checked_threads
@@ -235,7 +235,7 @@ class Decoder:
         wanted = Wanted(corrections, density, True)
         return map(for_users, self._pipeline.chunks(self._bits(detections), wanted, side_info=side_info))
 
-    @functools.cached_property
+    @cached_property
     def _converter(self) -> RecordConverter:
         return RecordConverter(self._pipeline.side_map.circuit("decode_measurements"))
 

@@ -83,10 +83,11 @@ class Solver:
         def work(part: slice) -> None:
             inputs = to_host(syndromes[part], compact_probabilities(priors if len(priors) == 1 else priors[part]))
             solution = self._cached.solve(problem, *inputs)
-            if "llrs" in wanted and solution.llrs is None:
-                solution = solution._replace(
-                    llrs=to_host(problem.hardware.run_bp(graph, inputs[0], inputs[1], solver.bp).llrs)[0]
+            if "llrs" in wanted:
+                llrs = (
+                    problem.hardware.run_bp(graph, *inputs, solver.bp).llrs if solution.llrs is None else solution.llrs
                 )
+                solution = solution._replace(llrs=to_host(llrs)[0])
             if solver.explains_every_shot:
                 require_explained(solution.explained, part.start)
             for output, name in zip(outputs, wanted, strict=True):

@@ -10,6 +10,7 @@ import torch
 from torch import Tensor
 
 from qptorch.base import native
+from qptorch.base.caching import cached_property
 from qptorch.base.errors import ShotError
 from qptorch.base.interrupts import check_interrupt
 from qptorch.base.transfers import to_host
@@ -70,11 +71,11 @@ class WindowLoop:
         self._decoded = 0  # the end of the last window
         self._quiet_run = _FIRST_QUIET_RUN  # the windows to fast-forward; none after an alarm
 
-    @functools.cached_property
+    @cached_property
     def _residual(self) -> RollingRows:
         return RollingRows(self.shots)
 
-    @functools.cached_property
+    @cached_property
     def _history(self) -> RollingRows:
         return RollingRows(self.shots)
 
@@ -204,7 +205,8 @@ class WindowLoop:
         )
         needed = committed if self.wanted.corrections or not is_last else None
         problem = Problem(matrices, view.hardware, needed, self.wanted.confidence)
-        outcome = self.engine.solver.solve(problem, syndromes, informed)
+        is_below_half = self.sensor.keeps_priors_below_half and not self._side_priors
+        outcome = self.engine.solver.solve(problem, syndromes, informed, is_below_half)
         strengths = self.sensor.conclude(
             view, lambda: view.run_bp(syndromes, priors) if outcome.llrs is None or self._side_priors else outcome.llrs
         )
@@ -241,9 +243,12 @@ class WindowLoop:
         if not self.wanted.density:
             return commit
         estimates = strengths().permute(1, 3, 0, 2)
-        if self.latest_density is None:
-            self.latest_density = estimates.new_full((self.shots, estimates.shape[3]), torch.nan)
-        self.latest_density[chosen] = estimates[0, :, -1]
+        if self.sensor.has_alarm:  # shots may commit apart
+            if self.latest_density is None:
+                self.latest_density = estimates.new_full((self.shots, estimates.shape[3]), torch.nan)
+            self.latest_density[chosen] = estimates[0, :, -1]
+        else:
+            self.latest_density = estimates[0, :, -1]
         density, *others = estimates[:, :, : commit.cycles.stop - commit.cycles.start]
         commit = Commit(*commit[:-1], density)
         commit.noise = dict(zip(self.sensor.kinds[1:], others, strict=True))

@@ -1,6 +1,5 @@
 """A loss on the decoder's own answer, through which any network that gives priors can be trained."""
 
-import functools
 import math
 from typing import Any
 
@@ -10,6 +9,7 @@ import torch
 from torch import Tensor
 
 from qptorch.base import native
+from qptorch.base.caching import cached_property
 from qptorch.base.errors import InputError
 from qptorch.base.tensors import CPU, as_bits, as_tensor, checked_threads, first_invalid_shot, no_autocast
 from qptorch.base.transfers import to_device, to_host
@@ -62,7 +62,7 @@ class LogicalLoss(torch.nn.Module):
     def __getstate__(self) -> dict[str, Any]:
         return {name: value for name, value in vars(self).items() if name != "_classes"}
 
-    @functools.cached_property
+    @cached_property
     def _classes(self) -> "_ClassSearch":
         return _ClassSearch(faults_of(self._model).effects, self._model.num_detectors, self._settings, self._threads)
 
@@ -140,7 +140,7 @@ class _ClassSearch:
     def _flips(self, corrections: Tensor) -> Tensor:
         return parities(self._problem.matrices.observables, corrections)
 
-    @functools.cached_property
+    @cached_property
     def _with_observables(self) -> Problem:
         return self._problem._replace(matrices=Matrices(scipy.sparse.csc_array(self._effects)))
 

@@ -1,9 +1,8 @@
 """The noise on the way from the target up to where failures are common, and moves that keep each level's law."""
 
-import functools
-
 import numpy as np
 
+from qptorch.base.caching import cached_property
 from qptorch.rare.fault_sets import FaultSets
 from qptorch.rare.oracle import FailureOracle
 
@@ -36,7 +35,7 @@ class Levels:
         """As a multiple of the target's."""
         return float(self.means(height).sum() / self.oracle.means.sum())
 
-    @functools.cached_property
+    @cached_property
     def _graph(self) -> tuple[np.ndarray, ...]:
         checks = self.oracle.effects[: self.oracle.detectors]
         rows = checks.tocsr()

@@ -100,6 +100,7 @@ class Sensor:
     kinds: tuple[str, ...] = ()  # of noise that it estimates; the density is the first
     quiet_hold = 0  # cycles that a shot without an alarm leaves uncommitted; zero treats all shots alike
     has_alarm = False
+    keeps_priors_below_half = False  # so the host need not look at them before BP
 
     @property
     def quiet_sensor(self) -> Any:

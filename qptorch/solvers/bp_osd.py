@@ -8,6 +8,7 @@ import numpy as np
 import torch
 from torch import Tensor
 
+from qptorch.base.caching import kept_in
 from qptorch.base.stages import stage
 from qptorch.base.transfers import to_host
 from qptorch.solvers.ensemble import joined, member_noise
@@ -24,7 +25,7 @@ _LEAST_WEIGHT = 0.1  # noise never makes an error free
 
 
 class BpOsdSolver(WindowSolver):
-    gives_confidence = False
+    gives_confidence, takes_device_priors = False, True
 
     def __init__(self, settings: SolverSettings) -> None:
         self.settings, self.bp, self.takes_parity = settings, settings.bp, settings.post == "greedy"
@@ -36,7 +37,7 @@ class BpOsdSolver(WindowSolver):
 
     def _solve(self, problem: Problem, syndromes: Tensor, priors: Tensor) -> Outcome:
         beliefs = problem.hardware.run_bp(problem.matrices.graph, syndromes, priors, self.bp)
-        llrs, corrections, converged = to_host(*beliefs)
+        llrs, corrections, converged, priors = to_host(*beliefs, priors)
         explained = converged.clone()
         if self.explains_every_shot and len(left := (~converged).nonzero()[:, 0]):
             inputs = (x if len(x) in (1, len(left)) else x[left] for x in (syndromes, priors, llrs))
@@ -44,7 +45,7 @@ class BpOsdSolver(WindowSolver):
                 found = self._post_process(problem, *(each.contiguous().numpy() for each in inputs))
             for whole, part in zip((corrections, explained), found, strict=True):
                 whole.index_copy_(0, left, torch.from_numpy(part))
-        return Outcome(converged, explained, corrections, llrs=llrs)
+        return Outcome(converged, explained, corrections, llrs=beliefs.llrs)
 
     def _post_process(
         self, problem: Problem, syndromes: np.ndarray, priors: np.ndarray, llrs: np.ndarray
@@ -54,12 +55,10 @@ class BpOsdSolver(WindowSolver):
         weights = -np.log(np.maximum(priors, SMALLEST_PRIOR))  # as ldpc ranks candidates
         if settings.post == "greedy":
             weights += np.log(np.maximum(1 - priors, SMALLEST_PRIOR))
-        if settings.post == "matching" and "matcher" not in graph.compiled:
-            graph.compiled["matcher"] = Matcher(graph)
 
         def attempt(order: np.ndarray, own_weights: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
             if settings.post == "matching":
-                return graph.compiled["matcher"](syndromes, order)
+                return kept_in(graph.compiled, Matcher, lambda: Matcher(graph))(syndromes, order)
             if module is None:
                 return ldpc_osd(graph, settings, syndromes, priors, order)
             kernels = NativeKernels(graph, module, threads)

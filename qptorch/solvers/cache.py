@@ -27,8 +27,10 @@ class CachedSolver:
             what = "the number of detectors in a window"
             limits.require_within(what, checks, limits.WINDOW_DETECTORS, "use --window")
 
-    def solve(self, problem: Problem, syndromes: Tensor, priors: Tensor) -> Outcome:
+    def solve(self, problem: Problem, syndromes: Tensor, priors: Tensor, is_below_half: bool = False) -> Outcome:
         """An error that is likelier than not is taken as present, and its absence as the error."""
+        if is_below_half and self.solver.takes_device_priors:
+            return self.compiled(problem)(syndromes, priors)
         (syndromes, priors), solve, matrices = to_host(syndromes, priors), self.compiled(problem), problem.matrices
         if priors.numpy().max(initial=0) <= 0.5:
             return solve(syndromes, priors.float())
@@ -38,5 +40,5 @@ class CachedSolver:
             corrections=None if found.corrections is None else found.corrections ^ likely,
             complements=None if found.complements is None else found.complements ^ likely,
             flips=None if found.flips is None else found.flips ^ parities(matrices.observables, likely),
-            llrs=None if found.llrs is None else torch.where(likely, -found.llrs, found.llrs),
+            llrs=None if found.llrs is None else to_host(found.llrs)[0] * (1 - 2 * likely),
         )

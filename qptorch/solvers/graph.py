@@ -9,6 +9,7 @@ import scipy.sparse
 import torch
 from torch import Tensor
 
+from qptorch.base.caching import cached_property
 from qptorch.base.errors import InputError
 from qptorch.base.sparse import SparseOperator
 from qptorch.base.tensors import CPU
@@ -29,24 +30,24 @@ class TannerGraph:
     def explains(self, corrections: np.ndarray, syndromes: np.ndarray) -> np.ndarray:
         return (syndromes == (self.matrix @ corrections.T).T % 2).all(1)
 
-    @functools.cached_property
+    @cached_property
     def by_column(self) -> scipy.sparse.csc_array:
         return self.matrix.tocsc()
 
-    @functools.cached_property
+    @cached_property
     def is_graphlike(self) -> bool:
         """Whether every variable is an edge: it flips two checks at most."""
         return bool(np.diff(self.by_column.indptr).max(initial=0) <= 2)
 
-    @functools.cached_property
+    @cached_property
     def operator(self) -> SparseOperator:
         return SparseOperator(self.matrix)
 
-    @functools.cached_property
+    @cached_property
     def _neighbours(self) -> scipy.sparse.csr_array:
         return self.matrix @ self.by_column.T
 
-    @functools.cached_property
+    @cached_property
     def colours(self) -> np.ndarray:
         """The layered schedule: checks of one colour share no variable, and colours go in rising order."""
         starts, neighbours = self._neighbours.indptr.tolist(), self._neighbours.indices.tolist()
@@ -58,7 +59,7 @@ class TannerGraph:
             bits[check] = ~taken & taken + 1
         return np.array([bit.bit_length() - 1 for bit in bits], int)
 
-    @functools.cached_property
+    @cached_property
     def serial_order(self) -> np.ndarray:
         """An order that gives the layered schedule's result, but moves through the graph once and so stays in cache.
 

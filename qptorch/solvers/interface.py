@@ -60,7 +60,7 @@ class Outcome(NamedTuple):
     explained: Tensor  # bool [shots]
     corrections: Tensor | None = None  # bool [shots, mechanisms]
     flips: Tensor | None = None  # bool [shots, observables]
-    llrs: Tensor | None = None  # float32 [shots, mechanisms], where BP ran on the whole graph
+    llrs: Tensor | None = None  # float32 [shots, mechanisms], where BP ran on the whole graph; on its device
     confidence: Tensor | None = None  # float32 [shots]: the log-odds that the observables are right
     evidence: Evidence | None = None  # from which the tiered solver's confidence follows
     complements: Tensor | None = None  # like the corrections, in the nearest other class; or those, if there is none
@@ -98,6 +98,7 @@ class WindowSolver:
     takes_parity = True  # the probability of an odd number of faults as a prior, where the paper takes their sum
     explains_every_shot = False  # that some error explains
     limits_windows = False
+    takes_device_priors = False
 
     def bytes_per_shot(self, mechanisms: int, edges: int, backend: str) -> int:
         return 24 * mechanisms + {"native": 0, "triton": 8, "torch": 40}[backend] * (edges + mechanisms)

@@ -1,11 +1,11 @@
 """A check matrix and its observables, with the forms of them that solvers share."""
 
-import functools
 from typing import Any
 
 import numpy as np
 import scipy.sparse
 
+from qptorch.base.caching import cached_property
 from qptorch.solvers.graph import TannerGraph
 from qptorch.solvers.sectors import SplitModel
 from qptorch.solvers.trellis import Trellis
@@ -26,16 +26,16 @@ class Matrices:
         self.is_window = cut_off is not None
         self.cut_off = cut_off if cut_off is not None and cut_off.any() else None
 
-    @functools.cached_property
+    @cached_property
     def split(self) -> SplitModel:
         hint = self._place[0].split.sides[self._place[1]] if self._place else None
         return SplitModel(self.graph, self.observables, self.cut_off, hint=hint)
 
-    @functools.cached_property
+    @cached_property
     def whole(self) -> SplitModel:
         return SplitModel(self.graph, self.observables, self.cut_off, whole=True)
 
-    @functools.cached_property
+    @cached_property
     def trellis(self) -> Trellis | None:
         """For a small whole run with observables."""
         is_apt = self.observables.edges and not self.is_window

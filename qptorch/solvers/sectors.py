@@ -4,7 +4,6 @@ In a CSS circuit most mechanisms are the sum of one that flips X detectors and o
 the short cycles that mislead BP. A sector's column is the parity of all mechanisms that look alike in that sector.
 """
 
-import functools
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -12,6 +11,7 @@ import scipy.sparse
 import torch
 from torch import Tensor
 
+from qptorch.base.caching import cached_property
 from qptorch.solvers.graph import TannerGraph
 from qptorch.solvers.splitting import find_split
 
@@ -95,20 +95,20 @@ class SplitModel:
             return np.ones(len(priors), bool)
         return (priors @ self._balance).numpy() >= 0
 
-    @functools.cached_property
+    @cached_property
     def _balance(self) -> Tensor:
         return torch.from_numpy(np.float32(_MOST_PAIRED_WEIGHT) - (self.columns >= 0).all(1))
 
-    @functools.cached_property
+    @cached_property
     def has_keys(self) -> bool:
         return bool(self.sectors[0].keys.any())
 
-    @functools.cached_property
+    @cached_property
     def deciding(self) -> list[Sector]:
         """The sectors that hold observables, or all if there are none."""
         return [sector for sector in self.sectors if sector.keys.any()] or self.sectors
 
-    @functools.cached_property
+    @cached_property
     def is_graphlike(self) -> bool:
         """Whether the deciding sectors' columns are edges, as in a surface code."""
         return all(sector.graph.is_graphlike for sector in self.deciding)

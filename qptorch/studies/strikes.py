@@ -1,12 +1,12 @@
 """What drawing and scoring need of a strike, worked out once and kept."""
 
-import functools
 from collections.abc import Callable
 
 import torch
 from torch import Tensor
 
 from qptorch.base import limits
+from qptorch.base.caching import cached_property
 from qptorch.circuits.model.fault_model import FaultModel, faults_of
 from qptorch.circuits.shots.sampling import sampler_of
 from qptorch.physics.field import Field
@@ -19,7 +19,7 @@ class Strike:
         self.model, self.field, self._priors = model, field, dict[bool, Tensor]()
         self.rates = sampler_of(model).rates_over_background(faults_of(model).added_exposure(field))
 
-    @functools.cached_property
+    @cached_property
     def density(self) -> Tensor:
         """[cycles, qubits]."""
         assert self.field is not None

@@ -147,12 +147,12 @@ def test_files_of_version_4_keep_their_meaning(cli):
 def test_rows_of_the_sensor_without_its_check_go_on_without_it(cli, capfd):
     config = 'format_version = 2\ncodes = ["surface3"]\ncycles = [4]\nmax_shots = 32\n[[strikes]]\nkind = "none"\n'
     config += '[[decoders]]\ndecoder = "adaptive"\nsolver = "strong"\n'
-    Path("s.toml").write_text(config + "sensor = { check = false }")
+    Path("s.toml").write_text(config + 'sensor = { check = false, checkpoint = "version-2" }')
     cli("sweep s.toml --out s.csv")
     before = Path("s.csv").read_text()
     assert '""check""' not in before  # as version 2 wrote them
     Path("s.toml").write_text(config)
-    assert run(["sweep", "s.toml", "--out", "s.csv"]) == 0 and "defaults of version 2" in capfd.readouterr().err
+    assert run(["sweep", "s.toml", "--out", "s.csv"]) == 0 and "earlier release's defaults" in capfd.readouterr().err
     assert Path("s.csv").read_text() == before
     Path("s.toml").write_text(config + "sensor = { check = true }")
     cli("sweep s.toml --out s.csv")

@@ -2,10 +2,12 @@
 #include "bp/whole_bp.hpp"
 #include "models.hpp"
 #include "osd/osd.hpp"
+#include "paper/adam.hpp"
+#include "paper/kalman.hpp"
+#include "paper/pseudo_measurements.hpp"
 #include "runs/quiet_windows.hpp"
 #include "sensor/burst_fit.hpp"
 #include "sensor/fit.hpp"
-#include "sensor/likelihood.hpp"
 
 namespace qptorch::test {
 namespace {
@@ -220,16 +222,40 @@ void fuzz_sensor(int qubits, int blocks, int kinds, int shots) {
   fuzz_burst_fit(model, {detections.get()}, shots);
 }
 
-void fuzz_likelihood(int mechanisms, int sites, int shots) {
-  const IndexLists rows = random_rows(mechanisms, 4 * sites);
-  const SparseMatrix phi(rows, std::vector<float>(rows.items.size(), 1), 4 * sites);
-  const NoiseModel model(phi, std::vector<float>(mechanisms, 0.01f), {0.03f, 0.7f}, 0.01f, 43000, 450);
-  std::vector<float> logs(sites * shots, -1.0f * below(60)), gradient(logs), losses(shots);
-  std::vector<float> priors(mechanisms * shots), dense(4 * sites * shots, 1);
-  multiply(phi, dense.data(), shots, priors.data());
+SparseMatrix random_matrix(int rows, int columns, float value) {
+  const IndexLists pattern = random_rows(rows, columns);
+  return {pattern, std::vector<float>(pattern.items.size(), value), columns};
+}
+
+SparseMatrix diagonal_matrix(int size, float value) {
+  IndexLists pattern;
+  for (int i = 0; i < size; ++i) pattern.items.push_back(i), pattern.end_list();
+  return {pattern, std::vector<float>(size, value), size};
+}
+
+void fuzz_paper_sensors(int mechanisms, int qubits, int shots) {
+  const int sites = 2 * qubits;
+  const NoiseModel model(random_matrix(mechanisms, 4 * sites, 1), std::vector<float>(mechanisms, 0.01f), {0.03f, 0.7f},
+                         0.01f, 43000, 450);
+  std::vector<float> logs(3 * qubits * shots, -4.0f - below(26)), moments(2 * sites * shots), measured(sites * shots);
+  std::vector<float> priors(mechanisms * shots), dense(4 * sites * shots, 1), kappa(shots, 0.5f), by_kappa(shots);
+  multiply(model.phi, dense.data(), shots, priors.data());
   mechanism_priors(model, logs.data(), shots, priors.data());
-  cross_entropy(model, logs.data(), priors.data(), shots, losses.data(), gradient.data());
-  for (float slope : gradient) require(std::isfinite(slope), "a gradient is not finite");
+
+  const ShotArray<const float> by_shot{priors.data(), 1, shots};
+  const SparseMatrix diagonal = diagonal_matrix(qubits, 0.9f), shares = random_matrix(4 * sites, mechanisms, 0.1f);
+  const float halves[] = {0.5f, 0.5f}, table[] = {1e-9f, 1e-5f, 1e-9f, 1e-5f};
+  take_adam_steps(model, {diagonal, diagonal, halves, halves, 2, 1 + below(3), 1}, by_shot, {{0.1f, 30}, {0.1f, 20}},
+                  {shots, shots, logs.data(), moments.data(), kappa.data(), by_kappa.data()});
+  measure_density({model, shares, table, 2, -30, 28, 1e-7f, 1e-4f}, by_shot, by_shot, shots, shots, logs.data(),
+                  measured.data());
+  std::vector<float> covariances(shots * qubits * qubits);
+  const auto is_measured = std::make_unique<bool[]>(qubits);
+  is_measured[0] = true;
+  filter_cycle({diagonal, is_measured.get(), 2, 8},
+               {shots, shots, logs.data(), measured.data(), logs.data() + qubits * shots, covariances.data()}, true);
+  for (const auto* values : {&logs, &moments, &by_kappa, &measured, &covariances})
+    for (float value : *values) require(std::isfinite(value), "a result of the paper's sensors is not finite");
 }
 
 }  // namespace
@@ -244,7 +270,7 @@ TEST(random_inputs_pass_through_every_kernel) {
     if (round % 8 == 0) fuzz_sensor(1 + below(15), 1 + below(4), 1 + below(5), 1 + below(18));
     if (round % 8 == 1) fuzz_long_run(round % 3 ? 20 + below(400) : 4, 2 + below(4));
     fuzz_alarm(1 + below(9), 1 + below(12), 1 + below(40));
-    fuzz_likelihood(below(30), 1 + below(9), shots);
+    fuzz_paper_sensors(below(30), 1 + below(round % 10 ? 9 : 40), shots);
   }
 }
 

@@ -217,7 +217,7 @@ def test_training_on_own_fields_gains_and_belongs_to_its_chip(cli):
 
 
 def test_a_simulation_that_does_harm_leaves_adaptive(tmp_path, monkeypatch):
-    monkeypatch.setattr("qptorch.training.simulation._LEAST_LEAD", np.inf)
+    monkeypatch.setattr("qptorch.training.report.Scores.lead_over", lambda *_: 0.0)
     (model, _, detections, _), path = struck(), tmp_path / "x.pt"
     assert "no gain" in str(qptorch.train(model, out=path, steps=2))
     ours, theirs = (Decoder(model, sensor=x).decode_detailed(detections) for x in ({"checkpoint": path}, None))

@@ -10,6 +10,7 @@ import stim
 import torch
 from torch import Tensor
 
+from qptorch.base.caching import cached_property
 from qptorch.base.errors import InputError
 from qptorch.base.sparse import to_torch
 from qptorch.circuits.model.faults import Faults, Origin
@@ -111,17 +112,17 @@ class FaultModel:
         cached = ("check_matrix", "observable_matrix", "phi")
         return {name: value for name, value in vars(self).items() if name not in cached}
 
-    @functools.cached_property
+    @cached_property
     def check_matrix(self) -> Tensor:
         """H: sparse float32 [detectors, mechanisms]."""
         return to_torch(self._faults.effects[: self.num_detectors])
 
-    @functools.cached_property
+    @cached_property
     def observable_matrix(self) -> Tensor:
         """Sparse float32 [observables, mechanisms]."""
         return to_torch(self._faults.effects[self.num_detectors :])
 
-    @functools.cached_property
+    @cached_property
     def phi(self) -> Tensor:
         """Sparse float32 [mechanisms, cycles x qubits x layer durations x (X or Y, Z)]: counts of faults."""
         return to_torch(self._faults.phi)

@@ -1,6 +1,5 @@
 """The arrays behind a `FaultModel`: what each mechanism flips, and which faults make it up."""
 
-import functools
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -9,6 +8,7 @@ import stim
 import torch
 from torch import Tensor
 
+from qptorch.base.caching import cached_property
 from qptorch.base.errors import InputError
 from qptorch.circuits.model.exposures import kind_exposure
 from qptorch.circuits.model.priors import PriorMap
@@ -43,7 +43,7 @@ class Faults:
     def __getstate__(self) -> dict[str, Any]:
         return {name: value for name, value in vars(self).items() if name != "prior_map"}
 
-    @functools.cached_property
+    @cached_property
     def phi(self) -> scipy.sparse.csr_array:
         schedule, durations, mechanisms = self.schedule, self.durations_us, self.traced.faults
         if schedule is None or not durations:
@@ -55,7 +55,7 @@ class Faults:
         shape = (self.num_mechanisms, self.num_cycles * qubits * len(durations) * 2)
         return scipy.sparse.csr_array((np.ones(seen.sum(), np.float32), (mechanisms[seen], columns[seen])), shape)
 
-    @functools.cached_property
+    @cached_property
     def detector_spans(self) -> np.ndarray:
         """int [detectors]: the cycles from the first mechanism that flips each to its own, both included."""
         earliest = np.append(self.detector_cycles, np.zeros(self.num_observables, int))
@@ -67,7 +67,7 @@ class Faults:
         """The mechanisms that flip observables alone."""
         return np.flatnonzero(self.effects.indices[self.effects.indptr[:-1]] >= self.num_detectors)
 
-    @functools.cached_property
+    @cached_property
     def prior_map(self) -> PriorMap:
         return PriorMap(self.phi, self.background, self.durations_us, self.transmon)
 

@@ -2,13 +2,13 @@
 
 import contextlib
 import copy
-import functools
 from collections.abc import Callable, Sequence
 
 import numpy as np
 import stim
 
 from qptorch.base import limits
+from qptorch.base.caching import cached_property
 from qptorch.base.errors import InputError
 from qptorch.circuits.model.faults import Faults, Origin
 from qptorch.circuits.model.periods import Period, find_period, with_more_periods
@@ -112,11 +112,11 @@ class Folded:
         cut.short, cut.periods = self.unrolled(more), []
         return cut
 
-    @functools.cached_property
+    @cached_property
     def whole(self) -> Faults:
         return self.unrolled([period.spare for period in self.periods])
 
-    @functools.cached_property
+    @cached_property
     def t_us(self) -> np.ndarray:
         lengths = self.short.timed_schedule().cycle_us
         limits.require_within(

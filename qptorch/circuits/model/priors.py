@@ -1,9 +1,8 @@
 """From log density to mechanism priors (the paper's Psi, then Phi), and the cross-entropy of those priors.
 
-native/sensor/likelihood.cpp fuses the same chain for the CPU.
+native/paper/likelihood.cpp fuses the same chain for the CPU.
 """
 
-import functools
 from typing import Any
 
 import numpy as np
@@ -12,6 +11,7 @@ import torch
 from torch import Tensor
 
 from qptorch.base import native
+from qptorch.base.caching import cached_property
 from qptorch.base.sparse import SparseOperator
 from qptorch.base.tensors import CPU, Constant
 from qptorch.physics.coherence import Transmon
@@ -36,7 +36,7 @@ class PriorMap:
         if log_density.requires_grad or not self._fuses(log_density):
             return self.summed(log_density)
         priors = log_density.new_empty(self.phi.rows, log_density.shape[1])
-        self._compiled.priors(log_density.contiguous().numpy(), priors.numpy())
+        self.compiled.priors(log_density.contiguous().numpy(), priors.numpy())
         return priors
 
     def channels(self, log_density: Tensor) -> Tensor:
@@ -57,7 +57,7 @@ class PriorMap:
         """[mechanisms]: what `parity` adds up, for one field [sites] on the host."""
         return self._by_rate @ torch.cat(self.transmon.rates(log_density)).numpy()
 
-    @functools.cached_property
+    @cached_property
     def _by_rate(self) -> scipy.sparse.csc_array:
         return scipy.sparse.hstack([self._by_site(1, 0), self._by_site(0, 1)], "csc")
 
@@ -70,14 +70,14 @@ class PriorMap:
         background = self.background.like(probability)
         return background + (1 - 2 * background) * probability
 
-    @functools.cached_property
+    @cached_property
     def exposure(self) -> SparseOperator:
         """[mechanisms, sites]: the exposure, -log(1 - 2p), that a unit of density adds."""
         log_density = torch.tensor(_TYPICAL_LOG_DENSITY, device=CPU)
         dephasing_slope = float(self.transmon.rates(log_density)[1] / log_density.exp())
         return SparseOperator(self._by_site(self.transmon.relaxation_slope, dephasing_slope))
 
-    @functools.cached_property
+    @cached_property
     def baseline_exposure(self) -> Constant:
         """[mechanisms, 1]: what the baseline T1 gives."""
         return Constant(np.asarray(self._by_site(self.transmon.baseline_rate, 0).sum(1)).reshape(-1, 1))
@@ -88,40 +88,24 @@ class PriorMap:
 
     def cross_entropy(self, log_density: Tensor, targets: Tensor) -> Tensor:
         """[shots]: the paper's -L_err, against BP's posteriors [mechanisms, shots]."""
-        if self._fuses(log_density):
-            return _FusedCrossEntropy.apply(log_density, targets, self._compiled)
-        return self.plain_cross_entropy(log_density, targets)
-
-    def plain_cross_entropy(self, log_density: Tensor, targets: Tensor) -> Tensor:
         priors = self.summed(log_density).clamp(MIN_PRIOR, MAX_PRIOR)
         return -(targets * priors.log() + (1 - targets) * torch.log1p(-priors)).sum(0)
 
     def _fuses(self, log_density: Tensor) -> bool:
-        return log_density.device == CPU and log_density.dtype == torch.float32 and bool(self._compiled)
+        return log_density.device == CPU and log_density.dtype == torch.float32 and bool(self.compiled)
 
-    @functools.cached_property
-    def _compiled(self) -> Any:
-        kernels, transmon = native.kernels(), self.transmon
-        if not kernels or not self.sites:
+    @cached_property
+    def constants(self) -> Constant:
+        """The baseline rate, the slopes of relaxation and of dephasing, and then the durations."""
+        slopes = self.transmon.baseline_rate, self.transmon.relaxation_slope, self.transmon.dephasing_slope
+        return Constant(np.append(slopes, self.durations_us.array).astype(np.float32))
+
+    @cached_property
+    def compiled(self) -> Any:
+        if not (kernels := native.kernels()) or not self.sites:
             return None
-        background, durations = self.background.array[:, 0].astype(np.float32), self.durations_us.array[:, 0].tolist()
-        slopes = transmon.baseline_rate, transmon.relaxation_slope, transmon.dephasing_slope
-        return kernels.NoiseModel(self.phi.compiled, background, durations, *slopes)
+        background, constants = self.background.array[:, 0].astype(np.float32), self.constants.array.tolist()
+        return kernels.NoiseModel(self.phi.compiled, background, constants[3:], *constants[:3])
 
     def __getstate__(self) -> dict[str, Any]:
-        return {name: value for name, value in vars(self).items() if name != "_compiled"}
-
-
-class _FusedCrossEntropy(torch.autograd.Function):
-    @staticmethod
-    def forward(ctx: Any, log_density: Tensor, targets: Tensor, compiled: Any) -> Tensor:
-        log_density = log_density.detach().contiguous()
-        losses, gradient = log_density.new_empty(log_density.shape[1]), torch.empty_like(log_density)
-        compiled.cross_entropy(log_density.numpy(), targets.contiguous().numpy(), losses.numpy(), gradient.numpy())
-        ctx.save_for_backward(gradient)
-        return losses
-
-    @staticmethod
-    @torch.autograd.function.once_differentiable
-    def backward(ctx: Any, by_losses: Tensor) -> tuple[Tensor, None, None]:
-        return ctx.saved_tensors[0] * by_losses, None, None
+        return {name: value for name, value in vars(self).items() if name != "compiled"}

@@ -1,6 +1,5 @@
 """Raw measurement records, as a chip stores them. Stim turns them into detections."""
 
-import functools
 import warnings
 from typing import Any
 
@@ -10,6 +9,7 @@ import torch
 from torch import Tensor
 
 from qptorch.base.bits import ShotBits, packed_bits
+from qptorch.base.caching import cached_property
 from qptorch.base.errors import InputError, first_line
 
 _SNIFFED_SHOTS, _SNIFFED_BITS = 256, 1 << 14
@@ -31,7 +31,7 @@ class RecordConverter:
     def __reduce__(self) -> tuple[type, tuple[stim.Circuit]]:
         return RecordConverter, (self.circuit,)
 
-    @functools.cached_property
+    @cached_property
     def _compiled(self) -> stim.CompiledMeasurementsToDetectionEventsConverter:
         return self.circuit.compile_m2d_converter()
 

@@ -1,6 +1,5 @@
 """When and where things happen in a circuit: its layers, its cycles and its qubits' positions."""
 
-import functools
 from collections.abc import Callable, Mapping, Sequence
 from typing import ClassVar
 
@@ -9,6 +8,7 @@ import stim
 from pydantic import NonNegativeFloat
 
 from qptorch.base import limits
+from qptorch.base.caching import cached_property
 from qptorch.base.errors import InputError
 from qptorch.base.settings import Settings
 from qptorch.circuits.codes.memory import require_pitch
@@ -86,7 +86,7 @@ class Schedule:
             )
         return self._xy_mm
 
-    @functools.cached_property
+    @cached_property
     def record_flips(self) -> np.ndarray:
         return np.array([step.flip for step in self.steps for _ in step.measured], float)
 

@@ -1,6 +1,5 @@
 """Shots drawn straight from the fault model, on any device. A new strike needs no new circuit."""
 
-import functools
 from collections.abc import Iterator
 from typing import Any, NamedTuple
 
@@ -10,6 +9,7 @@ from torch import Tensor
 
 from qptorch.base import native
 from qptorch.base.bits import ShotBits
+from qptorch.base.caching import cached_property
 from qptorch.base.tensors import CPU, Constant
 from qptorch.circuits.model.faults import Faults
 from qptorch.physics.kinds import LARGEST_RATE
@@ -104,7 +104,7 @@ class MechanismSampler:
             packed ^= np.packbits(rates.inverted, bitorder="little")
         return torch.from_numpy(packed)
 
-    @functools.cached_property
+    @cached_property
     def _compiled(self) -> Any:
         kernels, rows = native.kernels(), self.effects.tocsr()
         return kernels and kernels.Graph(rows.indptr.astype(np.int32), rows.indices.astype(np.int32), rows.shape[1])

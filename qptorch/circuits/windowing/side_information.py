@@ -1,12 +1,12 @@
 """Which mechanisms side information speaks of: the errors of the user's model, measurements, and erased qubits."""
 
-import functools
 from typing import NamedTuple
 
 import numpy as np
 import scipy.sparse
 import stim
 
+from qptorch.base.caching import cached_property
 from qptorch.base.errors import InputError
 from qptorch.circuits.model.fault_model import FaultModel, faults_of, folded_of
 from qptorch.circuits.model.tracing import UNMODELLED, mechanisms_like
@@ -55,16 +55,16 @@ class SideInformationMap:
             raise InputError(f"{name} needs the circuit, as an error model has no measurements or qubits")
         return self.origin.circuit
 
-    @functools.cached_property
+    @cached_property
     def background(self) -> np.ndarray:
         """The priors of the template's mechanisms, to which a sensor adds."""
         return self.timeline.windows.model.priors(parity=True).numpy()
 
-    @functools.cached_property
+    @cached_property
     def whole_background(self) -> np.ndarray:
         return self.timeline.model.priors(parity=True).numpy()
 
-    @functools.cached_property
+    @cached_property
     def _errors(self) -> tuple[np.ndarray, np.ndarray]:
         model: FaultModel = self.timeline.model
         effects, (circuit, given, _) = faults_of(model).effects, self.origin
@@ -81,7 +81,7 @@ class SideInformationMap:
     def error_probabilities(self) -> np.ndarray:
         return self._errors[1]
 
-    @functools.cached_property
+    @cached_property
     def _error_order(self) -> tuple[np.ndarray, np.ndarray]:
         order = np.argsort(self.error_mechanisms, kind="stable")
         return order, self.error_mechanisms[order].clip(min=0)
@@ -122,7 +122,7 @@ class SideInformationMap:
     def qubits(self) -> list[int]:
         return self._faults.timed_schedule().qubits
 
-    @functools.cached_property
+    @cached_property
     def _erasure_effects(self) -> tuple[scipy.sparse.csr_array, scipy.sparse.csr_array]:
         return erasure_effects(self._faults.timed_schedule(), self._faults.traced)
 

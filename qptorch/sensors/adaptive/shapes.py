@@ -4,7 +4,6 @@ Its rate at a place is one of a few levels. Its height is a level, and both fact
 switch the burst off. native/sensor/burst_model.hpp holds the same for C++.
 """
 
-import functools
 import math
 from typing import Any
 
@@ -13,6 +12,7 @@ import scipy.sparse
 import scipy.spatial
 
 from qptorch.base import native
+from qptorch.base.caching import cached_property
 from qptorch.base.sparse import SparseOperator
 from qptorch.physics.diffusion import qubit_spacing_mm
 
@@ -47,7 +47,7 @@ class Shapes:
     def __getstate__(self) -> dict[str, Any]:
         return {name: value for name, value in vars(self).items() if name != "compiled"}
 
-    @functools.cached_property
+    @cached_property
     def compiled(self) -> Any:
         module: Any = native.kernels()
         priors = self.scattered_log_prior, SCATTERED, SPARED, STRAY, UNEVEN

@@ -1,6 +1,5 @@
 """A span of cycles as the sensor sees it: how each kind of noise at each site reaches the columns of the sectors."""
 
-import functools
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -10,6 +9,7 @@ import torch
 from torch import Tensor
 
 from qptorch.base import native
+from qptorch.base.caching import cached_property
 from qptorch.base.sparse import SparseOperator
 from qptorch.base.tensors import Constant, pad_shots
 from qptorch.base.transfers import to_device
@@ -220,7 +220,7 @@ class SiteModel:
             self.pools, self.context.like(rates), slopes.view_as(rates), information.view_as(rates), rates, carry
         )
 
-    @functools.cached_property
+    @cached_property
     def compiled(self) -> Any:
         module: Any = native.kernels()
         settled = _SETTLED_SHARE * self.level.array

@@ -1,6 +1,5 @@
 """A span of cycles, with all that the adaptive sensor builds for it."""
 
-import functools
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -8,6 +7,7 @@ import scipy.sparse
 import torch
 from torch import Tensor
 
+from qptorch.base.caching import cached_property
 from qptorch.base.sparse import SparseOperator
 from qptorch.base.tensors import Constant, pad_shots
 from qptorch.circuits.parsing.leak_notes import LEAK_KINDS, Leaks
@@ -28,7 +28,7 @@ class Layout:
     def __init__(self, xy_mm: np.ndarray) -> None:
         self.xy_mm, self.pools = xy_mm, spatial_pools(xy_mm)
 
-    @functools.cached_property
+    @cached_property
     def shapes(self) -> tuple[Shapes, Shapes]:
         return coarse_and_fine_shapes(self.xy_mm)
 
@@ -54,13 +54,13 @@ class SpanModel:
         """For the first so many of the candidate kinds. It is large, so only what is built from it is kept."""
         return in_blocks(list(self.exposures[:kinds]), len(self.layout.xy_mm))
 
-    @functools.cached_property
+    @cached_property
     def sites(self) -> SiteModel:
         return SiteModel(
             self.checks, self.background, self.sensitivity(len(SENSED_KINDS)), self.layout.pools, self.earlier
         )
 
-    @functools.cached_property
+    @cached_property
     def model_selection(self) -> ModelSelection:
         return ModelSelection(self.sites, self.layout.shapes, self.sensitivity(len(CANDIDATE_KINDS)))
 
@@ -76,11 +76,11 @@ class SpanModel:
         priors = priors[:, : len(seen.detections)]
         return torch.where(self._likely.on(change.device), 1 - priors, priors) if self.likely.any() else priors
 
-    @functools.cached_property
+    @cached_property
     def _flips(self) -> SparseOperator:
         return SparseOperator(self.checks)
 
-    @functools.cached_property
+    @cached_property
     def _most_usual(self) -> Constant:
         return Constant(self.checks @ (-np.expm1(-self.background) / 2) + _FORETOLD_FAULTS)
 
@@ -110,7 +110,7 @@ class SpanModel:
         key = first, rates.shape[2]
         if key not in self._mechanisms:
             parts = self.sensitivity(rates.shape[2])[first:], self.background[first:], self.likely[first:]
-            self._mechanisms[key] = ParityBits(*parts, np.ones(0))
+            self._mechanisms.setdefault(key, ParityBits(*parts, np.ones(0)))
         return self._mechanisms[key].probabilities(pad_shots(rates.flatten(0, 2)))[:, : rates.shape[3]]
 
 

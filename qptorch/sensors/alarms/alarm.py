@@ -12,6 +12,7 @@ from torch import Tensor
 
 from qptorch.base import native
 from qptorch.base.bits import ShotBits
+from qptorch.base.caching import cached_property
 from qptorch.base.sparse import SparseOperator
 from qptorch.base.statistics import count_with_surprise
 from qptorch.base.tensors import Constant, pad_shots
@@ -108,7 +109,7 @@ class DetectorAlarm(Alarm):
         self.compiled.test(ShotBits(detections, len(self._homes)).on_host(), raised)
         return torch.from_numpy(raised)
 
-    @functools.cached_property
+    @cached_property
     def compiled(self) -> Any:
         kernels, atoms, t_us = native.kernels(), self.atoms, self._t_us
         fades = np.exp(-np.diff(t_us, append=t_us[-1]) / np.array(_DECAYS_US)[:, None]).astype(np.float32)

@@ -1,10 +1,9 @@
 """The fit of a network for bursts, which reads the detections themselves and runs no BP."""
 
-import functools
-
 import torch
 from torch import Tensor
 
+from qptorch.base.caching import cached_property
 from qptorch.base.tensors import CPU, SHOT_MULTIPLE
 from qptorch.sensors.adaptive.fit import BurstFit
 from qptorch.sensors.adaptive.network import Carry
@@ -22,7 +21,7 @@ class LearnedFit(BurstFit):
         """On the CPU, the states of the network's layers are those of a few shots only."""
         return cycles * len(self.xy_mm) * (40 if backend == "native" else 200)
 
-    @functools.cached_property
+    @cached_property
     def _patches(self) -> Patches:
         return Patches(self.xy_mm)
 

@@ -1,6 +1,5 @@
 """The network on a span of cycles: from its detections to the inputs, and from the outputs to its priors."""
 
-import functools
 from collections.abc import Sequence
 from typing import Any
 
@@ -9,6 +8,7 @@ import scipy.sparse
 import torch
 from torch import Tensor
 
+from qptorch.base.caching import cached_property
 from qptorch.base.sparse import SparseOperator
 from qptorch.base.tensors import Constant
 from qptorch.circuits.model.fault_model import faults_of
@@ -42,12 +42,12 @@ class NetworkSpan:
         self._usual, self._detector_cells = Constant(usual[:, None]), Constant(detector_cells)
         self._mechanism_cells, self._from = mechanism_cells, dict[int, _Priors]()
 
-    @functools.cached_property
+    @cached_property
     def sensitivity(self) -> scipy.sparse.csr_array:
         """[mechanisms, kinds x steps x qubits]: the exposure that a unit of rate adds."""
         return in_steps(self.exposures, self.qubits, self.shape.step_cycles)
 
-    @functools.cached_property
+    @cached_property
     def site_reader(self) -> SiteReader:
         assert self._patches
         return SiteReader(self.checks, self.background, self.exposures, self.shape.step_cycles, self._patches)
@@ -92,7 +92,7 @@ class NetworkSpan:
         """[mechanisms from `first` on, shots]."""
         if first not in self._from:
             parts = self.sensitivity, self.background, self.likely, self._mechanism_cells
-            self._from[first] = _Priors(*(part[first:] for part in parts))
+            self._from.setdefault(first, _Priors(*(part[first:] for part in parts)))
         return self._from[first](outputs)
 
 
@@ -117,7 +117,7 @@ class _Priors:
         if (size := len(by_cell)) not in self._picks:
             known = np.flatnonzero(self._cells >= 0)
             entries = np.ones(len(known)), (known, self._cells[known])
-            self._picks[size] = SparseOperator(scipy.sparse.csr_array(entries, (len(self._cells), size)))
+            self._picks.setdefault(size, SparseOperator(scipy.sparse.csr_array(entries, (len(self._cells), size))))
         return self._picks[size](by_cell)
 
 

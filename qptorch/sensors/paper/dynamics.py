@@ -8,15 +8,14 @@ from pydantic import Field
 from torch import Tensor
 
 from qptorch.base.settings import Settings
-from qptorch.base.tensors import SHOT_MULTIPLE, Constant
+from qptorch.base.tensors import SHOT_MULTIPLE
 from qptorch.circuits.model.fault_model import faults_of
 from qptorch.circuits.windowing.windows import Window
 from qptorch.physics.coherence import QUIET_DENSITY
 from qptorch.physics.diffusion import Diffusion
 from qptorch.physics.kinds import RELAXATION
-from qptorch.sensors.interface import Estimates, Sensor, SensorTask
-
-LOG_DENSITY_RANGE = -30.0, -4.0  # far past what syndromes can tell apart; keeps exp finite
+from qptorch.sensors.interface import Estimates, Sensor, SensorTask, View
+from qptorch.sensors.paper.selection import paper_kernels
 
 
 class DynamicsSettings(Settings):
@@ -40,30 +39,33 @@ class DiffusingSensor(Sensor):
             schedule.xy_mm, trapping=settings.trapping, sigma=settings.sigma, radius=settings.radius
         )
         self.steps_us = np.append(schedule.cycle_us[0], schedule.cycle_us[:-1])  # into each cycle, from the last
-        self.step_tensor = Constant(self.steps_us[:, None, None])
+        self.keeps_priors_below_half = bool(faults_of(task.windows.model).background.max(initial=0) <= 0.5)
 
     def start(self, shots: int, device: torch.device) -> None:
         self.shots, shape = shots, (1, self.qubits, shots + -shots % SHOT_MULTIPLE)
         self.log_density = torch.full(shape, math.log(QUIET_DENSITY), dtype=torch.float32, device=device)
 
-    def extend(self, window: Window, kappa: Tensor | float, largest_kappa: float) -> None:
-        """The paper's Propagate, as log(A exp Z). The first window starts from Z_0 throughout."""
-        cycles, diffusion = list(self.log_density), self.diffusion
-        for dt_us in self.steps_us[window.start + len(cycles) - 1 : window.end].tolist():
-            if window.start == 0:
-                cycles.append(cycles[-1])
-                continue
-            moved = diffusion(cycles[-1].exp(), kappa, dt_us, diffusion.substeps(largest_kappa, dt_us))
-            cycles.append(moved.log().clamp(*LOG_DENSITY_RANGE))
+    def propagated(self, view: View, cycle: int, log_density: Tensor) -> Tensor:
+        """The paper's Propagate into that cycle, as log(A exp Z)."""
+        raise NotImplementedError
+
+    def extend(self, view: View) -> None:
+        """To the window's end. The first window starts from Z_0 throughout."""
+        cycles, window = list(self.log_density), view.window
+        for cycle in range(window.start + len(cycles) - 1, window.end):
+            cycles.append(self.propagated(view, cycle, cycles[-1]) if window.start else cycles[-1])
         self.log_density = torch.stack(cycles)
 
-    def slide(self, window: Window, commit_end: int) -> Estimates:
+    def window_sites(self, window: Window) -> Tensor:
+        """[sites, shots] as the window's PriorMap takes them. No fault comes before the first cycle."""
+        return self.log_density[int(window.start == 0) :].flatten(0, 1)
+
+    def present_priors(self, view: View) -> Tensor:
+        prior_map, sites = self.windows.prior_map(view.window), self.window_sites(view.window)
+        return paper_kernels(view.hardware).priors(prior_map, sites)[: self.shots]
+
+    def slide(self, view: View) -> Estimates:
         """Drops what is committed, and returns the window's density."""
-        density = self.log_density[1:, None].exp()[..., : self.shots]
-        self.log_density = self.log_density[commit_end - window.start :]
-        return lambda: density
-
-
-def window_sites(log_density: Tensor, window: Window) -> Tensor:
-    """[sites, shots] as the window's PriorMap takes them. No fault comes before the first cycle."""
-    return log_density[int(window.start == 0) :].flatten(0, 1)
+        own = self.log_density[1:, None]
+        self.log_density = self.log_density[view.commit_end - view.window.start :]
+        return lambda: own.exp()[..., : self.shots]

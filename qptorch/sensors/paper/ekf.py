@@ -1,9 +1,7 @@
 """The paper's Algorithm 2: an extended Kalman filter on log density, fed by pseudo-measurements."""
 
-import functools
-import threading
 from collections.abc import Callable
-from typing import Any, Literal, NamedTuple, Self
+from typing import Literal, Self
 
 import pydantic
 import torch
@@ -13,22 +11,15 @@ from torch import Tensor
 from qptorch.base import limits
 from qptorch.base.errors import InputError
 from qptorch.base.interrupts import check_interrupt
-from qptorch.base.sparse import SparseOperator
 from qptorch.base.stages import stage
-from qptorch.base.tensors import Constant
 from qptorch.base.transfers import to_device
 from qptorch.circuits.windowing.windows import Window
-from qptorch.sensors.interface import Estimates, SensorTask, View, posteriors_of
-from qptorch.sensors.paper.dynamics import LOG_DENSITY_RANGE, DiffusingSensor, DynamicsSettings, window_sites
+from qptorch.sensors.interface import Estimates, SensorTask, View
+from qptorch.sensors.paper import torch_kernels
+from qptorch.sensors.paper.dynamics import DiffusingSensor, DynamicsSettings
+from qptorch.sensors.paper.operands import FilterCycle, Transition
 from qptorch.sensors.paper.pseudo_measurements import PseudoMeasurement
-
-_LOADING = threading.Lock()
-
-
-@functools.cache
-def _load_linear_algebra(device: torch.device) -> None:
-    """On CUDA torch loads it at the first call, which fails if two threads race."""
-    torch.linalg.cholesky_ex(torch.ones(1, 1, dtype=torch.float32, device=device))
+from qptorch.sensors.paper.selection import paper_kernels
 
 
 class EkfSettings(DynamicsSettings):
@@ -45,25 +36,6 @@ class EkfSettings(DynamicsSettings):
         return self
 
 
-class Transition:
-    """A(kappa) for one cycle's duration, in the forms that the filter uses."""
-
-    def __init__(self, matrix: Any, dense: bool) -> None:
-        self.sparse, self.squared = SparseOperator(matrix), SparseOperator(matrix.power(2))
-        self.dense = Constant(matrix.toarray() if dense else matrix[:0, :0].toarray())
-
-    def jacobian(self, density: Tensor, moved: Tensor) -> Tensor:
-        """F[shots, i, j] = A_ij x_j / (A x)_i, the derivative of log(A exp Z)."""
-        return (self.dense.like(density) * density.T.contiguous()[:, None]).div_(moved.T.contiguous()[..., None])
-
-
-class _Step(NamedTuple):
-    """All of a cycle's step that does not depend on its measurement."""
-
-    predicted: Tensor  # [qubits, shots]
-    covariance: Tensor  # after the update: [shots, qubits, qubits], or its diagonal [qubits, shots]
-
-
 class EkfSensor(DiffusingSensor):
     def __init__(self, task: SensorTask) -> None:
         super().__init__(task)
@@ -72,72 +44,49 @@ class EkfSensor(DiffusingSensor):
         if self.dense:
             cure = 'set covariance = "diagonal" for the sensor'
             limits.require_within("the dense EKF's qubit count", self.qubits, limits.DENSE_EKF_QUBITS, cure)
-        by_duration = {dt: Transition(self.diffusion.matrix(settings.kappa, dt), self.dense) for dt in set(steps_us)}
+        variances = settings.process_variance, settings.measurement_variance
+        by_duration = {dt: Transition(self.diffusion.matrix(settings.kappa, dt), *variances) for dt in set(steps_us)}
         self.transitions = [by_duration[dt] for dt in steps_us]
 
     def bytes_per_shot(self, window: Window, backend: str) -> int:
-        return 28 * self.qubits**2 * self.dense + 150 * (window.columns.stop - window.columns.start)
+        by_entry, by_mechanism = {"native": (8, 8), "triton": (16, 8), "torch": (28, 150)}[backend]
+        return by_entry * self.qubits**2 * self.dense + by_mechanism * (window.columns.stop - window.columns.start)
 
     def start(self, shots: int, device: torch.device) -> None:
         super().start(shots, device)
-        if self.dense:
-            with _LOADING:
-                _load_linear_algebra(device)
         variances = torch.full_like(self.log_density[0], self.settings.initial_variance)
-        self.covariance = torch.diag_embed(variances.T) if self.dense else variances
-        self.next_step: _Step | None = None  # the last window worked it out, from what is now committed
+        self.covariance = torch.diag_embed(variances.T[:shots]).contiguous() if self.dense else variances
+        # It does not depend on its own cycle's measurement, so the last window may have left the first open cycle's.
+        self.is_covariance_ahead = False
 
-    def predict(self, cycle: int, log_density: Tensor, covariance: Tensor) -> _Step:
-        """With identity observations and R = r I, the updated covariance is r I - r^2 (P + r I)^-1."""
-        transition, noise = self.transitions[cycle], self.settings.measurement_variance
-        density, added = log_density.exp(), self.settings.process_variance + noise
-        moved = transition.sparse(density)
-        if not self.dense:
-            spread = transition.squared(density.square() * covariance) / moved.square()
-            return _Step(moved.log(), noise - noise**2 / (spread + added))
-        jacobian = transition.jacobian(density, moved)
-        innovation = jacobian @ covariance @ jacobian.mT
-        innovation.diagonal(dim1=1, dim2=2).add_(added)
-        # Far corners would sink into denormal numbers, which are a hundred times slower.
-        factor = torch.linalg.cholesky_ex(innovation.add_(1e-12 * added)).L
-        identity = torch.eye(len(density), dtype=density.dtype, device=density.device)
-        root = torch.linalg.solve_triangular(factor, identity, upper=False)
-        return _Step(moved.log(), torch.baddbmm(identity, root.mT, root, beta=noise, alpha=-(noise**2)))
-
-    def update(self, step: _Step, innovation: Tensor) -> Tensor:
-        """The gain is the updated covariance over r."""
-        if self.dense:
-            change = (step.covariance * innovation.T.contiguous()[:, None]).sum(2).T.contiguous()
-        else:
-            change = step.covariance * innovation
-        return (step.predicted + change / self.settings.measurement_variance).clamp(*LOG_DENSITY_RANGE)
+    def propagated(self, view: View, cycle: int, log_density: Tensor) -> Tensor:
+        return paper_kernels(view.hardware).propagated(self.transitions[cycle], log_density)
 
     def priors(self, view: View) -> Tensor:
         with stage("sensor"):
-            self.extend(view.window, self.settings.kappa, self.settings.kappa)
-            self.window_priors = self.windows.prior_map(view.window)(window_sites(self.log_density, view.window))
-        return self.window_priors.T[: self.shots]
+            self.extend(view)
+            self.window_priors = self.present_priors(view)
+        return self.window_priors
 
     def conclude(self, view: View, llrs: Callable[[], Tensor]) -> Estimates:
         with stage("sensor"):
-            return self._filter(view, to_device(llrs(), view.hardware.device))
+            self._filter(view, to_device(llrs(), view.hardware.device))
+        return self.slide(view)
 
-    def _filter(self, view: View, llrs: Tensor) -> Estimates:
-        window, windows, qubits = view.window, self.windows, self.qubits
+    def _filter(self, view: View, llrs: Tensor) -> None:
+        window, windows, kernels = view.window, self.windows, paper_kernels(view.hardware)
         pseudo = windows.shared("pseudo", window, lambda: (windows.prior_map(window),), PseudoMeasurement)
-        suggested = pseudo(window_sites(self.log_density, window), self.window_priors, posteriors_of(llrs))
-        measurements = suggested.clamp(self.settings.floor, self.settings.ceiling).log().unflatten(0, (-1, qubits))
-        measured = pseudo.measured.on(llrs.device).unflatten(0, (-1, qubits))
+        bounds = self.settings.floor, self.settings.ceiling
+        measurements = kernels.measurements(pseudo, self.window_sites(window), self.window_priors, llrs, *bounds)
+        by_cycle = [each.unflatten(0, (-1, self.qubits)) for each in (measurements, pseudo.measured.on(llrs.device))]
 
-        cycles, covariance, known, self.next_step = [self.log_density[0]], self.covariance, self.next_step, None
-        for cycle in range(window.start, window.end):
+        covariance, filter_cycle = self.covariance, (kernels if self.dense else torch_kernels).filter_cycle
+        for index, cycle in enumerate(range(window.start, window.end)):
             check_interrupt()
-            step, known = known or self.predict(cycle, cycles[-1], covariance), None
-            place, covariance = cycle - window.site_start, step.covariance
-            cycles.append(self.update(step, (measurements[place] - step.predicted) * measured[place]))
-            if cycle == view.commit_end - 1:
-                self.covariance = covariance
-            elif cycle == view.commit_end:
-                self.next_step = step
-        self.log_density = torch.stack(cycles)
-        return self.slide(window, view.commit_end)
+            if cycle == view.commit_end + 1:  # later cycles are filtered again in the next window
+                covariance = covariance.clone()
+            seen, is_measured = (each[cycle - window.site_start] for each in by_cycle)
+            advances = index > 0 or not self.is_covariance_ahead
+            own = FilterCycle(self.log_density[index : index + 2], seen, is_measured, covariance, advances)
+            filter_cycle(self.transitions[cycle], own)
+        self.is_covariance_ahead = view.commit_end < window.end

@@ -1,21 +1,20 @@
 """The paper's Algorithm 1: BP passes that alternate with Adam steps on the log density."""
 
-import functools
 import math
 from collections.abc import Callable
 
-import numpy as np
 import torch
 from pydantic import Field
 from torch import Tensor
 
-from qptorch.base.interrupts import check_interrupt
-from qptorch.base.sparse import SparseOperator
+from qptorch.base.caching import kept_in
 from qptorch.base.stages import stage
 from qptorch.base.transfers import to_device
 from qptorch.circuits.windowing.windows import Window
-from qptorch.sensors.interface import Estimates, SensorTask, View, posteriors_of
-from qptorch.sensors.paper.dynamics import LOG_DENSITY_RANGE, DiffusingSensor, DynamicsSettings, window_sites
+from qptorch.sensors.interface import Estimates, SensorTask, View
+from qptorch.sensors.paper.dynamics import DiffusingSensor, DynamicsSettings
+from qptorch.sensors.paper.operands import LOG_DENSITY_RANGE, AdamStep, DensityFit, Dynamics
+from qptorch.sensors.paper.selection import paper_kernels
 
 
 class EmSettings(DynamicsSettings):
@@ -46,73 +45,65 @@ class EmSensor(DiffusingSensor):
 
     def __init__(self, task: SensorTask, after_step: Callable | None = None) -> None:
         super().__init__(task)
-        self._after_step = after_step
+        self._after_step, self._dynamics = after_step, dict[bytes, Dynamics]()
+        self._largest_kappa = 1.0 if self.settings.learn_kappa else self.settings.kappa
 
     def bytes_per_shot(self, window: Window, backend: str) -> int:
         return 80 * (window.end - window.site_start) * self.qubits + 16 * (window.columns.stop - window.columns.start)
 
-    def dynamics_loss(self, log_density: Tensor, kappa: Tensor | float, window: Window) -> Tensor:
-        """The paper's -L_qp, term by term, for log density that starts one cycle before the window."""
-        settings, cycles = self.settings, slice(window.start, window.end)
-        largest = 1.0 if settings.learn_kappa else settings.kappa
-        substeps = self.diffusion.substeps(largest, self.steps_us[cycles].max())
-        steps_us = self.step_tensor.like(log_density)[cycles]
-        expected = self.diffusion(log_density[:-1].exp(), kappa, steps_us, substeps).log()
-        return (log_density[1:] - expected).square() / (2 * settings.process_variance)
+    def dynamics(self, window: Window) -> Dynamics:
+        steps_us = self.steps_us[window.start : window.end]
+        parts = self.diffusion, steps_us, self._largest_kappa, self.settings.process_variance
+        return kept_in(self._dynamics, steps_us.tobytes(), lambda: Dynamics(*parts))
 
     def start(self, shots: int, device: torch.device) -> None:
         super().start(shots, device)
-        kappa = min(max(self.settings.kappa, 1e-3), 1 - 1e-3)
-        self.kappa_logit = torch.full_like(self.log_density[0, :1], math.log(kappa / (1 - kappa)))
+        kappa = min(max(self.settings.kappa, 1e-3), 1 - 1e-3) if self.settings.learn_kappa else self.settings.kappa
+        self.kappa = torch.full_like(self.log_density[0, 0], kappa)
+        self.kappa_logit = self.kappa.logit() if self.settings.learn_kappa else None
+
+    def propagated(self, view: View, cycle: int, log_density: Tensor) -> Tensor:
+        dt_us = float(self.steps_us[cycle])
+        moved = self.diffusion(
+            log_density.exp(), self.kappa, dt_us, self.diffusion.substeps(self._largest_kappa, dt_us)
+        )
+        return moved.log().clamp(*LOG_DENSITY_RANGE)
 
     def priors(self, view: View) -> Tensor:
-        settings, window, known = self.settings, view.window, len(self.log_density)
-        with stage("sensor"), torch.inference_mode(False):
-            with torch.no_grad():
-                learned = settings.learn_kappa
-                self.extend(window, *((self.kappa_logit.sigmoid(), 1.0) if learned else (settings.kappa,) * 2))
-                # Far below the baseline T1 the likelihood is flat, and Adam would spend its steps on the climb.
-                self.log_density[known:].clamp_(min=math.log(settings.start_density))
-            with torch.enable_grad():
-                self._fit(view._replace(syndromes=to_device(view.syndromes, view.hardware.device)))
-            with torch.no_grad():
-                return self._priors(self.log_density, window)
-
-    def _priors(self, log_density: Tensor, window: Window) -> Tensor:
-        return self.windows.prior_map(window)(window_sites(log_density, window)).T[: self.shots]
+        with stage("sensor"):
+            known = len(self.log_density)
+            self.extend(view)
+            # Far below the baseline T1 the likelihood is flat, and Adam would spend its steps on the climb.
+            self.log_density[known:].clamp_(min=math.log(self.settings.start_density))
+            self._fit(view)
+            return self.present_priors(view)
 
     def _fit(self, view: View) -> None:
-        settings, window = self.settings, view.window
-        prior_map = self.windows.prior_map(window)
-        committed, free = self.log_density[:1].clone(), self.log_density[1:].clone().requires_grad_()
-        logit = self.kappa_logit.clone().requires_grad_(settings.learn_kappa)
-        adam = torch.optim.Adam([{"params": [free]}, {"params": [logit]}], fused=True)
-        for step in range(settings.passes * settings.steps):
-            check_interrupt()
-            log_density = torch.cat([committed, free])
-            if step % settings.steps == 0:
-                posteriors = posteriors_of(view.run_bp(view.syndromes, self._priors(log_density.detach(), window)))
-            loss = prior_map.cross_entropy(window_sites(log_density, window), posteriors).sum()
-            kappa: Tensor | float = settings.kappa
-            if settings.learn_kappa:
-                kappa = _broadcast(free[..., 0].numel())(logit.sigmoid()).view_as(free)
-                log_sigmoid = torch.nn.functional.logsigmoid
-                loss -= ((settings.beta_a - 1) * log_sigmoid(logit) + (settings.beta_b - 1) * log_sigmoid(-logit)).sum()
-            adam.zero_grad()
-            (loss + self.dynamics_loss(log_density, kappa, window).sum()).backward()
-            for group, share in zip(adam.param_groups, (1, settings.kappa_rate), strict=True):
-                group["lr"] = share * learning_rate(settings, step)
-            adam.step()
-            free.data.clamp_(*LOG_DENSITY_RANGE)
+        settings, free, logit = self.settings, self.log_density[1:], self.kappa_logit
+        syndromes, take_steps = to_device(view.syndromes, free.device), paper_kernels(view.hardware).take_adam_steps
+        parts = self.windows.prior_map(view.window), self.dynamics(view.window)
+        by_kappa = None if logit is None else torch.zeros_like(logit)
+        fit = DensityFit(self.log_density, free.new_zeros(2, *free.shape), self.kappa, by_kappa)
+        adam = None if logit is None else torch.optim.Adam([logit], fused=True)
+        together = 1 if adam or self._after_step else settings.steps
+        for first in range(0, settings.passes * settings.steps, together):
+            if first % settings.steps == 0:
+                llrs = view.run_bp(syndromes, self.present_priors(view))
+            steps = [AdamStep(step, learning_rate(settings, step)) for step in range(first, first + together)]
+            take_steps(*parts, fit, llrs, steps)
+            if adam and by_kappa is not None:
+                self._step_kappa(adam, by_kappa, steps[0].rate)
             if self._after_step:
-                self._after_step(free.data)
-        self.log_density, self.kappa_logit = torch.cat([committed, free.detach()]), logit.detach()
+                self._after_step(free[..., : self.shots])
+
+    def _step_kappa(self, adam: torch.optim.Adam, by_kappa: Tensor, rate: float) -> None:
+        """On its logit, under the Beta prior."""
+        settings, kappa, group = self.settings, self.kappa, adam.param_groups[0]
+        by_prior = (settings.beta_b - 1) * kappa - (settings.beta_a - 1) * (1 - kappa)
+        (logit,), group["lr"] = group["params"], settings.kappa_rate * rate
+        logit.grad = by_kappa * kappa * (1 - kappa) + by_prior
+        adam.step()
+        kappa.copy_(logit.sigmoid())
 
     def conclude(self, view: View, llrs: Callable[[], Tensor]) -> Estimates:
-        return self.slide(view.window, view.commit_end)
-
-
-@functools.lru_cache(16)
-def _broadcast(sites: int) -> SparseOperator:
-    """Unlike torch's broadcast, its gradient sums in one order for every shot."""
-    return SparseOperator(np.ones((sites, 1)))
+        return self.slide(view)

@@ -45,7 +45,7 @@ class AtomFit:
         window = self.windows.window(start, end)
         t_us = (self.t_us[window.site_start : end] - self.t_us[window.site_start]).round(6)
         if t_us.tobytes() not in self._atoms:
-            self._atoms[t_us.tobytes()] = Atoms(self.blobs, t_us)
+            self._atoms.setdefault(t_us.tobytes(), Atoms(self.blobs, t_us))
         return Span(window, self._atoms[t_us.tobytes()], window_evidence(self.windows, window))
 
     def bytes_per_shot(self, cycles: int, backend: str) -> int:

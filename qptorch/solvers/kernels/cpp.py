@@ -20,7 +20,7 @@ class NativeKernels:
         if key not in graph.compiled:
             rows = graph.matrix[graph.serial_order] if layered else graph.matrix
             starts, columns = rows.indptr.astype(np.int32), rows.indices.astype(np.int32)
-            graph.compiled[key] = self.module.Graph(starts, columns, graph.variables)
+            graph.compiled.setdefault(key, self.module.Graph(starts, columns, graph.variables))
         return graph.compiled[key]
 
     def __call__(self, syndromes: Tensor, priors: Tensor, options: BpOptions) -> Beliefs:

@@ -4,7 +4,6 @@ Its variables are the columns, then the mechanisms. A link check ties each colum
 touch columns alone. An iteration takes each sector in turn: its links, its detectors, and its links again.
 """
 
-import functools
 import math
 from typing import Self
 
@@ -13,6 +12,7 @@ import scipy.sparse
 import torch
 from torch import Tensor
 
+from qptorch.base.caching import cached_property, kept_in
 from qptorch.base.interrupts import check_interrupt
 from qptorch.base.tensors import Constant, pad_shots
 from qptorch.solvers.graph import TannerGraph
@@ -48,20 +48,17 @@ class FactoredGraph:
             self.layers += [first_check + np.flatnonzero(colours == colour) for colour in np.unique(colours)]
             self.schedule[:0] = [*range(start, len(self.layers)), start]
             first_check += len(colours)
-        degrees = np.diff(self.graph.matrix.indptr)
-        self.layer_edges = [int(degrees[layer].sum()) for layer in self.layers]
+        self.link_edges = Constant(self.graph.matrix.indptr[: self.columns].astype(np.int64))  # to their columns
 
     @classmethod
     def of(cls, model: SplitModel) -> Self:
-        if cls not in model.compiled:
-            model.compiled[cls] = cls(model)
-        return model.compiled[cls]
+        return kept_in(model.compiled, cls, lambda: cls(model))
 
     def limit(self, layer: int) -> float:
         """The bound on a layer's messages."""
         return SECTOR_LIMIT if self.layers[layer].max(initial=0) < self.columns else SECTOR_MESSAGE_LIMIT
 
-    @functools.cached_property
+    @cached_property
     def groups(self) -> list[list[CheckGroup]]:
         return [check_groups(self.graph, layer) if self.graph.variables else [] for layer in self.layers]
 

@@ -88,7 +88,7 @@ class TorchBp:
         if key not in graph.compiled:
             layers = graph.colours if layered else np.zeros(graph.checks, int)
             members = [np.flatnonzero(layers == layer) for layer in np.unique(layers) if graph.edges]
-            graph.compiled[key] = [group for checks in members for group in check_groups(graph, checks)]
+            graph.compiled.setdefault(key, [group for checks in members for group in check_groups(graph, checks)])
         return graph.compiled[key]
 
     def __call__(self, syndromes: Tensor, priors: Tensor, options: BpOptions, *, stop: bool = True) -> Beliefs:

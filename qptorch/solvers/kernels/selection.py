@@ -1,7 +1,5 @@
 """The one place where kernels are chosen."""
 
-import functools
-import itertools
 import os
 from types import ModuleType
 from typing import Literal, get_args
@@ -11,14 +9,16 @@ import torch
 from torch import Tensor
 
 from qptorch.base import native
+from qptorch.base.caching import once_for_all_threads
 from qptorch.base.errors import InputError, choose, self_check
 from qptorch.base.tensors import CPU, one_torch_thread
 from qptorch.solvers.graph import TannerGraph
 from qptorch.solvers.kernels.cpp import NativeKernels
 from qptorch.solvers.kernels.cpp_sectors import NativeTiers
-from qptorch.solvers.kernels.factored import TorchSectorBp
-from qptorch.solvers.kernels.interface import BpKernel, BpOptions, SectorKernel, Summary
+from qptorch.solvers.kernels.factored import FactoredGraph, TorchSectorBp
+from qptorch.solvers.kernels.interface import BpKernel, BpOptions, SectorKernel
 from qptorch.solvers.kernels.portable import TorchBp
+from qptorch.solvers.kernels.tiles import fits_tiles
 from qptorch.solvers.sectors import SplitModel
 
 Backend = Literal["auto", "native", "triton", "torch"]
@@ -43,7 +43,7 @@ def describe_backend(backend: str, device: torch.device) -> str:
 def bp_kernel(graph: TannerGraph, backend: str, threads: int = 1) -> BpKernel:
     if backend == "native" and (module := native.kernels()):
         return NativeKernels(graph, module, threads)
-    if backend == "triton" and graph.edges:
+    if backend == "triton" and fits_tiles(graph):
         from qptorch.solvers.kernels.triton_bp import TritonBp  # an optional extra
 
         return TritonBp(graph)
@@ -53,7 +53,7 @@ def bp_kernel(graph: TannerGraph, backend: str, threads: int = 1) -> BpKernel:
 def sector_kernel(model: SplitModel, backend: str, threads: int = 1) -> SectorKernel:
     if backend == "native" and (module := native.kernels()):
         return NativeTiers(model, module, threads)
-    if backend == "triton" and model.graph.edges:
+    if backend == "triton" and model.graph.edges and fits_tiles(FactoredGraph.of(model).graph):
         from qptorch.solvers.kernels.triton_bp import TritonSectorBp  # an optional extra
 
         return TritonSectorBp(model)
@@ -72,7 +72,7 @@ def parities(graph: TannerGraph, bits: Tensor) -> Tensor:
     return (graph.operator(bits.T.float()) % 2 == 1).T
 
 
-@functools.cache
+@once_for_all_threads
 def kernel_fault(backend: str, device: torch.device) -> str | None:
     """Runs a backend beside torch on a small problem, once for each device. Returns what went wrong, if anything."""
     with one_torch_thread():
@@ -80,18 +80,17 @@ def kernel_fault(backend: str, device: torch.device) -> str | None:
 
 
 def _compare_with_torch(backend: str, device: torch.device) -> None:
-    rng = np.random.default_rng(0)
-    graph = TannerGraph(rng.random((5, 9)) < 0.35)
-    priors = torch.from_numpy(rng.uniform(0.01, 0.3, (37, 9)).astype(np.float32)).to(device)
-    syndromes = parities(graph, torch.from_numpy(rng.random((37, 9)) < 0.2).to(device))
-    variants = list(itertools.product((False, True), (0.0, 0.7), get_args(Summary)))
-    # Triton compiles each variant here. The C++ was compiled all at once, so two speak for it.
-    for layered, scale, summary in variants if backend == "triton" else (variants[0], variants[-1]):
-        options = BpOptions(2, layered, scale, summary)
+    """The checks all share a variable, so that in layers each gets a tile of its own width."""
+    rng, degrees = np.random.default_rng(0), 5 << np.arange(8)
+    graph = TannerGraph(np.arange(degrees[-1]) < degrees[:, None])
+    priors = torch.from_numpy(rng.uniform(0.01, 0.4, (2, graph.variables)) / np.arange(1, graph.variables + 1) ** 0.7)
+    priors, syndromes = priors.float().to(device), torch.from_numpy(rng.random((2, graph.checks)) < 0.4).to(device)
+    for options in (BpOptions(2), BpOptions(1, True, 0.7, "highest"), BpOptions(2, True, 0.0, "mean")):
         ours, reference = (bp_kernel(graph, name)(syndromes, priors, options) for name in (backend, "torch"))
         close = torch.allclose(ours.llrs.sigmoid(), reference.llrs.sigmoid(), atol=1e-3)
         if not (close and torch.equal(ours.converged, reference.converged)):
             raise ArithmeticError(f"results differ from torch's for {options}")
-    fast, plain = (sector_kernel(SplitModel(graph), name)(syndromes, priors, 2)[0] for name in (backend, "torch"))
+    small, inputs = SplitModel(TannerGraph(graph.matrix[:2, :10])), (syndromes[:, :2], priors[:, :10], 2)
+    fast, plain = (sector_kernel(small, name)(*inputs)[0] for name in (backend, "torch"))
     if not torch.allclose(fast.llrs.sigmoid(), plain.llrs.sigmoid(), atol=1e-2):
         raise ArithmeticError("results differ from torch's for BP in sectors")

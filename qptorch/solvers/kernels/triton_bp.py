@@ -1,127 +1,95 @@
-"""Launches the Triton kernels behind the common interface."""
+"""Launches the Triton kernel of BP behind the common interface."""
 
-import functools
 import math
-from typing import NamedTuple
+from typing import get_args
 
-import numpy as np
 import torch
 from torch import Tensor
 
+from qptorch.base.caching import kept_in
 from qptorch.base.interrupts import check_interrupt
-from qptorch.base.triton_launch import Launch
+from qptorch.base.triton_launch import Cost
 from qptorch.solvers.graph import TannerGraph
-from qptorch.solvers.kernels import triton_kernels as kernels
 from qptorch.solvers.kernels.factored import FactoredGraph
-from qptorch.solvers.kernels.interface import MESSAGE_LIMIT, SYNC_INTERVAL, Beliefs, BpOptions, SectorBeliefs
-from qptorch.solvers.kernels.portable import llrs_of, reported_llrs
+from qptorch.solvers.kernels.interface import (
+    POSTERIOR_LIMIT,
+    SECTOR_LIMIT,
+    SYNC_INTERVAL,
+    Beliefs,
+    BpOptions,
+    SectorBeliefs,
+    Summary,
+)
+from qptorch.solvers.kernels.tiles import TILE_EDGES, Layer, Tiles
+from qptorch.solvers.kernels.triton_kernels import propagate_beliefs
 from qptorch.solvers.sectors import SplitModel
 
-# One shot to a thread.
-_UPDATE_CHECKS = Launch(kernels.update_checks, block=128)
-_UPDATE_VARIABLES = Launch(kernels.update_variables, block=128)
-_MARK_UNSATISFIED = Launch(kernels.mark_unsatisfied, block=128)
-# A check reads an edge's posterior and message in each direction, keeps a float between them, and writes the message.
-_EDGE_BYTES, _LAYERED_EDGE_BYTES = 28, 32
-
-
-class _Indices(NamedTuple):
-    """int64 throughout, as edges x shots passes 2^31."""
-
-    check_starts: Tensor
-    variables: Tensor
-    variable_starts: Tensor
-    edges: Tensor
-    layers: list[Tensor]
-
-
-def _on_device(values: np.ndarray, device: torch.device) -> Tensor:
-    return torch.from_numpy(values.astype(np.int64)).to(device)
+_CACHED_TILES = 12  # whose messages and posteriors fit a program's share of the caches, which is about 80 kB
+_EDGE_OPERATIONS, _VARIABLE_OPERATIONS = 90, 45
 
 
 class TritonBp:
     def __init__(self, graph: TannerGraph) -> None:
         self.graph = graph
 
-    def _indices(self, device: torch.device, layered: bool) -> _Indices:
-        graph, key = self.graph, ("triton", device, layered)
-        if key not in graph.compiled:
-            on_device = functools.partial(_on_device, device=device)
-            rows, colours = graph.matrix, graph.colours if layered else np.zeros(graph.checks)
-            graph.compiled[key] = _Indices(
-                on_device(rows.indptr),
-                on_device(rows.indices),
-                on_device(graph.by_column.indptr),
-                on_device(np.argsort(rows.indices, kind="stable")),
-                [on_device(np.flatnonzero(colours == colour)) for colour in np.unique(colours)],
-            )
-        return graph.compiled[key]
-
     def __call__(self, syndromes: Tensor, priors: Tensor, options: BpOptions) -> Beliefs:
-        graph, shots, layered = self.graph, len(syndromes), options.layered
-        index = self._indices(syndromes.device, layered)
-        fired = syndromes.T.to(torch.int8).contiguous()
-        odds = (-llrs_of(priors.float())).exp().expand(shots, -1).T.contiguous()
-        posteriors = odds if layered else odds.clone()
-        summaries = posteriors if options.summary == "last" else torch.zeros_like(odds)
-        messages, before = odds.new_ones(graph.edges, shots), odds.new_empty(graph.edges, shots)
-        running, iterations = fired.new_ones(shots), odds.new_zeros(shots)
-        for iteration in range(1, options.iterations + 1):
-            check_interrupt()
-            for layer in index.layers:
-                _UPDATE_CHECKS(
-                    len(layer), shots, layer, index.check_starts, index.variables, fired, running, posteriors, messages,
-                    before, shots, float(options.min_sum_scale), math.exp(MESSAGE_LIMIT), LAYERED=layered,
-                    MIN_SUM=options.min_sum_scale > 0,
-                    traffic=(_LAYERED_EDGE_BYTES if layered else _EDGE_BYTES) * graph.edges // len(index.layers),
-                )  # fmt: skip
-            if not layered or options.summary != "last":
-                _UPDATE_VARIABLES(
-                    graph.variables, shots, index.variable_starts, index.edges, running, odds, messages, posteriors,
-                    summaries, shots, LAYERED=layered, SUMMARY=options.summary,
-                    traffic=12 * graph.variables + (0 if layered else 4 * graph.edges),
-                )  # fmt: skip
-            unsatisfied = torch.zeros_like(running)
-            _MARK_UNSATISFIED(
-                graph.checks, shots, index.check_starts, index.variables, fired, running, posteriors, unsatisfied,
-                shots, traffic=4 * graph.edges,
-            )  # fmt: skip
-            iterations, running = iterations + running, unsatisfied
-            if iteration % SYNC_INTERVAL == 0 and iteration < options.iterations and not running.any():
-                break
-        del messages, before
-        summary = -summaries.log() if options.summary == "highest" else summaries
-        llrs = reported_llrs(options, -posteriors.log(), summary, iterations)
-        return Beliefs(llrs.T, (posteriors > 1).T, running == 0)
+        graph, layered = self.graph, options.layered
+        tiles = kept_in(graph.compiled, (Tiles, layered), lambda: Tiles.of(graph, layered))
+        return _propagate(graph, tiles, syndromes, priors, options)[0]
 
 
 class TritonSectorBp:
-    """Nothing here waits for the device."""
-
     def __init__(self, model: SplitModel) -> None:
         self.model, self.factored = model, FactoredGraph.of(model)
 
     def __call__(self, syndromes: Tensor, priors: Tensor, iterations: int) -> list[SectorBeliefs]:
-        factored, graph, shots, device = self.factored, self.factored.graph, len(syndromes), syndromes.device
-        if device not in graph.compiled:
-            arrays = graph.matrix.indptr, graph.matrix.indices, *factored.layers
-            graph.compiled[device] = [_on_device(array, device) for array in arrays]
-        starts, variables, *layers = graph.compiled[device]
-        fired, llrs = factored.inputs(syndromes, priors)
-        fired, odds = fired.to(torch.int8), llrs.neg_().exp_()
-        messages, before = odds.new_ones(graph.edges, shots), odds.new_empty(graph.edges, shots)
-        running, columns, total = (
-            fired.new_ones(shots),
-            odds[: factored.columns],
-            odds.new_zeros(factored.columns, shots),
-        )
-        for _ in range(iterations):
-            check_interrupt()
-            for layer in factored.schedule:
-                _UPDATE_CHECKS(
-                    len(layers[layer]), shots, layers[layer], starts, variables, fired, running, odds, messages, before,
-                    shots, 0.0, math.exp(factored.limit(layer)), LAYERED=True, MIN_SUM=False,
-                    traffic=_LAYERED_EDGE_BYTES * factored.layer_edges[layer],
-                )  # fmt: skip
-            total += columns / (1 + columns)
-        return factored.beliefs(total / iterations, -messages[starts[: factored.columns]].log())
+        factored, pad, columns = self.factored, torch.nn.functional.pad, self.factored.columns
+        graph, layers = factored.graph, (Layer(factored.layers[x], factored.limit(x)) for x in factored.schedule)
+        tiles = kept_in(graph.compiled, Tiles, lambda: Tiles(graph, list(layers)))
+        fired = pad(syndromes.index_select(1, factored.rows.on(syndromes.device)), (columns, 0))
+        options = BpOptions(iterations, layered=True, summary="mean")
+        beliefs, messages = _propagate(graph, tiles, fired, pad(priors, (columns, 0), value=0.5), options, columns)
+        links = messages.index_select(1, factored.link_edges.on(messages.device))
+        return factored.beliefs(torch.sigmoid(-beliefs.llrs).T, -links.log().T)
+
+
+def _propagate(
+    graph: TannerGraph, tiles: Tiles, syndromes: Tensor, priors: Tensor, options: BpOptions, columns: int | None = None
+) -> tuple[Beliefs, Tensor]:
+    """With the last messages. BP in sectors reports its `columns` alone, and runs all its iterations."""
+    shots, priors, stops = len(syndromes), priors.float().contiguous(), columns is None
+    reported = graph.variables if columns is None else columns
+    messages, posteriors, llrs = (priors.new_empty(shots, size) for size in (graph.edges, graph.variables, reported))
+    decisions, converged = syndromes.new_empty(shots, reported), syndromes.new_empty(shots)
+    arguments = (
+        syndromes.contiguous().view(torch.int8), priors, messages, posteriors, llrs if options.summary == "last" else
+        torch.empty_like(llrs), llrs, decisions.view(torch.int8), converged.view(torch.int8),
+        *(each.on(syndromes.device) for each in (tiles.limits, *tiles.indices)), tiles.count, graph.checks,
+        graph.variables, graph.edges, reported, graph.variables * (len(priors) > 1),
+        math.exp(POSTERIOR_LIMIT if stops else SECTOR_LIMIT), int(options.layered), float(options.min_sum_scale),
+        get_args(Summary).index(options.summary), int(stops),
+    )  # fmt: skip
+    for first in range(0, options.iterations, SYNC_INTERVAL):
+        check_interrupt()
+        if first and stops and converged.all():
+            break
+        last = min(first + SYNC_INTERVAL, options.iterations)
+        cost = _cost(graph, tiles, options._replace(iterations=last - first), reported, shots)
+        propagate_beliefs((shots,), cost, *arguments, first, last)
+    return Beliefs(llrs, decisions, converged), messages
+
+
+def _cost(graph: TannerGraph, tiles: Tiles, options: BpOptions, reported: int, shots: int) -> Cost:
+    """If no shot converges."""
+    edges, variables, floods = tiles.edges, graph.variables, not options.layered
+    summaries = 12 * reported * (options.summary != "last")
+    # Each edge's message is read and written, and its posterior is read. Then one of the two is used again.
+    own = 16 * edges + 8 * variables * floods + summaries
+    least = 8 * edges + (12 if floods else 8) * variables + summaries
+    indices = 4 * edges + 13 * graph.checks + (4 * edges + 12 * variables) * floods
+    outside = 4 * graph.edges + 8 * variables + 9 * reported  # the iterations
+    memory = options.iterations * (least if tiles.span <= _CACHED_TILES else own) + outside + 4 * variables
+    cache = options.iterations * (own + indices) + outside + 8 * graph.edges
+    operations = options.iterations * (_EDGE_OPERATIONS * TILE_EDGES * tiles.count + _VARIABLE_OPERATIONS * variables)
+    round_trips = options.iterations * tiles.count * (5 + 4 * floods)
+    return Cost(shots * memory, shots * cache, shots * operations, round_trips)

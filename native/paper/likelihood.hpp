@@ -2,9 +2,15 @@
 // qptorch/circuits/model/priors.py has the same chain in plain torch.
 #pragma once
 
+#include "base/simd.hpp"
 #include "base/sparse.hpp"
 
 namespace qptorch {
+
+constexpr float kMinPrior = 1e-20f, kMaxPrior = 1 - 1e-6f;  // as in qptorch/circuits/model/priors.py
+
+// To LOG_DENSITY_RANGE of qptorch/sensors/paper/operands.py.
+inline Floats limit_log_density(Floats log_density) { return clamp(log_density, -30, -4); }
 
 struct NoiseModel {
   // Phi's column for a site is 2 * (site * durations + duration) for X or Y, and the next one for Z.
@@ -20,12 +26,20 @@ struct NoiseModel {
   std::vector<int32_t> site_of, ring_place;  // for each entry of Phi
 };
 
+// A probability and its derivative by the site's log density.
+struct Channel {
+  Floats value, slope;
+};
+
+// Fills in the channels of one site.
+void pauli_channels(const NoiseModel& model, Floats log_density, Channel* channels);
+
 // Arrays have shots last: log_density[sites, shots], priors[mechanisms, shots].
 void mechanism_priors(const NoiseModel& model, const float* log_density, int64_t shots, float* priors);
 
-// losses[shots], unless null, is the cross-entropy of the priors against targets[mechanisms, shots];
-// gradient[sites, shots] is its derivative by the log density.
-void cross_entropy(const NoiseModel& model, const float* log_density, const float* targets, int64_t shots,
-                   float* losses, float* gradient);
+// For one vector of shots: adds to each site's gradient the derivative, by its log density, of the cross-entropy of the
+// priors against each mechanism's target.
+void add_cross_entropy_gradient(const NoiseModel& model, const Floats* log_density, const Floats* targets,
+                                Floats* gradient);
 
 }  // namespace qptorch

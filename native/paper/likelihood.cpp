@@ -1,40 +1,17 @@
-#include "sensor/likelihood.hpp"
+#include "paper/likelihood.hpp"
 
 #include <algorithm>
 #include <stdexcept>
 
-#include "base/simd.hpp"
-
 namespace qptorch {
 namespace {
 
-constexpr float kMinPrior = 1e-20f, kMaxPrior = 1 - 1e-6f;  // as in qptorch/circuits/model/priors.py
 constexpr float kLogFourPi = 2.53102424697f;
-
-// A probability and its derivative by the site's log density.
-struct Channel {
-  Floats value, slope;
-};
 
 // Lambert's W of exp(y), for y > 2: an asymptotic guess and one Newton step on w + log w = y.
 Floats lambert_w_of_exp(Floats y) {
   const Floats log_y = log(y), guess = y - log_y + log_y / y;
   return guess * (1.0f + y - log(guess)) / (1.0f + guess);
-}
-
-void pauli_channels(const NoiseModel& model, Floats log_density, Channel* channels) {
-  const Floats density = exp(log_density), w = lambert_w_of_exp(kLogFourPi - 2.0f * log_density);
-  const Floats excess = model.relaxation_slope * density, relaxation = excess + model.baseline_rate;
-  const Floats dephasing = model.dephasing_slope * density / sqrt(w);
-  const Floats dephasing_slope = dephasing * (2.0f + w) / (1.0f + w);
-  for (float dt : model.durations_us) {
-    const Floats lost = -expm1(-0.5f * dt * relaxation), kept = 1.0f - lost;
-    const Floats dephased = -expm1(-dt * dephasing);
-    const Floats lost_slope = 0.5f * dt * excess * kept, dephased_slope = dt * dephasing_slope * (1.0f - dephased);
-    *channels++ = {0.25f * lost * (2.0f - lost), 0.5f * kept * lost_slope};
-    *channels++ = {0.25f * lost * lost + 0.5f * kept * dephased,
-                   0.5f * ((lost - dephased) * lost_slope + kept * dephased_slope)};
-  }
 }
 
 // Walks the mechanisms in time order for one vector of shots, with the channels of recent sites in a ring.
@@ -101,6 +78,21 @@ NoiseModel::NoiseModel(SparseMatrix phi_matrix, std::vector<float> background_pr
   for (int32_t column : phi.columns_of.items) ring_place.push_back(column % (live_sites * channels_per_site));
 }
 
+void pauli_channels(const NoiseModel& model, Floats log_density, Channel* channels) {
+  const Floats density = exp(log_density), w = lambert_w_of_exp(kLogFourPi - 2.0f * log_density);
+  const Floats excess = model.relaxation_slope * density, relaxation = excess + model.baseline_rate;
+  const Floats dephasing = model.dephasing_slope * density / sqrt(w);
+  const Floats dephasing_slope = dephasing * (2.0f + w) / (1.0f + w);
+  for (float dt : model.durations_us) {
+    const Floats lost = -expm1(-0.5f * dt * relaxation), kept = 1.0f - lost;
+    const Floats dephased = -expm1(-dt * dephasing);
+    const Floats lost_slope = 0.5f * dt * excess * kept, dephased_slope = dt * dephasing_slope * (1.0f - dephased);
+    *channels++ = {0.25f * lost * (2.0f - lost), 0.5f * kept * lost_slope};
+    *channels++ = {0.25f * lost * lost + 0.5f * kept * dephased,
+                   0.5f * ((lost - dephased) * lost_slope + kept * dephased_slope)};
+  }
+}
+
 void mechanism_priors(const NoiseModel& model, const float* log_density, int64_t shots, float* priors) {
   [[maybe_unused]] FlushDenormals flush;
   Walk walk(model);
@@ -113,27 +105,16 @@ void mechanism_priors(const NoiseModel& model, const float* log_density, int64_t
   }
 }
 
-void cross_entropy(const NoiseModel& model, const float* log_density, const float* targets, int64_t shots,
-                   float* losses, float* gradient) {
-  [[maybe_unused]] FlushDenormals flush;
+void add_cross_entropy_gradient(const NoiseModel& model, const Floats* log_density, const Floats* targets,
+                                Floats* gradient) {
   Walk walk(model);
-  std::vector<Floats> site_gradient;
-  for (int64_t first = 0; first < shots; first += kLanes) {
-    const int lanes = std::min<int64_t>(kLanes, shots - first);
-    walk.start(log_density + first, shots, lanes);
-    site_gradient.assign(model.sites, Floats{});
-    Floats loss{};
-    for (int mechanism = 0; mechanism < model.phi.rows(); ++mechanism) {
-      const float background = model.background[mechanism];
-      const Floats sum = walk.fault_sum(mechanism), target = load(targets + mechanism * shots + first, lanes);
-      const Floats prior = clamp(with_background(sum, background), kMinPrior, kMaxPrior);
-      if (losses) loss -= target * log(prior) + (1.0f - target) * log(1.0f - prior);
-      const Floats by_prior = (prior - target) / (prior * (1.0f - prior));
-      const Ints responds = (sum <= 0.5f) & (prior > kMinPrior) & (prior < kMaxPrior);
-      walk.add_gradient(mechanism, responds ? (1 - 2 * background) * by_prior : Floats{}, site_gradient.data());
-    }
-    if (losses) store(losses + first, loss, lanes);
-    for (int site = 0; site < model.sites; ++site) store(gradient + site * shots + first, site_gradient[site], lanes);
+  walk.start(reinterpret_cast<const float*>(log_density), kLanes, kLanes);
+  for (int mechanism = 0; mechanism < model.phi.rows(); ++mechanism) {
+    const float background = model.background[mechanism];
+    const Floats sum = walk.fault_sum(mechanism), prior = with_background(sum, background);
+    const Floats by_prior = (prior - targets[mechanism]) / (prior * (1.0f - prior));
+    const Ints responds = (sum <= 0.5f) & (prior > kMinPrior) & (prior < kMaxPrior);
+    walk.add_gradient(mechanism, responds ? (1 - 2 * background) * by_prior : Floats{}, gradient);
   }
 }
 
