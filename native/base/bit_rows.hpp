@@ -13,15 +13,30 @@ namespace qptorch {
 
 constexpr int kBlockWords = 8, kBlockBits = 64 * kBlockWords;
 
-struct alignas(64) Block {
-  using Words = uint64_t __attribute__((vector_size(8 * kBlockWords)));
-  Words words;
+// In parts of the target's own width, as GCC would take a wider vector through memory in small pieces.
+union alignas(64) Block {
+  static constexpr int kParts = 2 * kBlockWords / kLanes;
+  Ints parts[kParts];
+  uint64_t words[kBlockWords];
 
   void flip(int bit) { words[bit / 64] ^= uint64_t{1} << bit % 64; }
   bool test(int bit) const { return words[bit / 64] >> bit % 64 & 1; }
-  void operator^=(const Block& other) { words ^= other.words; }
-  Block operator&(const Block& other) const { return {words & other.words}; }
-  Block operator~() const { return {~words}; }
+
+  void operator^=(const Block& other) {
+    for (int part = 0; part < kParts; ++part) parts[part] ^= other.parts[part];
+  }
+
+  Block operator&(const Block& other) const {
+    Block result;
+    for (int part = 0; part < kParts; ++part) result.parts[part] = parts[part] & other.parts[part];
+    return result;
+  }
+
+  Block operator~() const {
+    Block result;
+    for (int part = 0; part < kParts; ++part) result.parts[part] = ~parts[part];
+    return result;
+  }
 
   int count() const {
     int bits = 0;
@@ -39,11 +54,10 @@ struct alignas(64) Block {
 // Bit i is set where word i is not zero.
 inline unsigned nonzero_words(const Block& block) {
 #if defined(__AVX512F__)
-  return _mm512_test_epi64_mask((__m512i)block.words, (__m512i)block.words);
+  return _mm512_test_epi64_mask((__m512i)block.parts[0], (__m512i)block.parts[0]);
 #elif defined(__AVX2__)
   const auto zeros = [&](int half) {
-    const __m256i words = _mm256_load_si256(reinterpret_cast<const __m256i*>(&block) + half);
-    return _mm256_movemask_pd((__m256d)_mm256_cmpeq_epi64(words, _mm256_setzero_si256()));
+    return _mm256_movemask_pd((__m256d)_mm256_cmpeq_epi64((__m256i)block.parts[half], _mm256_setzero_si256()));
   };
   return (zeros(0) | zeros(1) << 4) ^ 0xff;
 #else

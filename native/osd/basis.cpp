@@ -11,7 +11,7 @@ void Basis::reset(const Graph& graph, const bool* syndrome) {
   for (BitVector* vector : {&free_rows_, &reduced_, &changed_}) vector->assign_zeros(size);
   holder_counts_.assign(checks, 1);
   pivot_columns_.assign(checks, -1);
-  signatures_.assign(size, 0);
+  signatures_.assign(size + 1, 0);
   for (int check = 0; check < checks; ++check) {
     images_.flip(check, check);
     holders_.flip(check, check);

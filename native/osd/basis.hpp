@@ -17,13 +17,15 @@ class Basis {
   void reset(const Graph& graph, const bool* syndrome);
 
   // Adds the column if it is independent of those before it, and says whether it was.
-  bool add(int column) {
-    const uint64_t signature = free_signature(column);
+  bool add(int column) { return add(column, free_signature(column)); }
+
+  // The same, from the XOR of its checks' signatures, which is zero for a column that the basis spans.
+  bool add(int column, uint64_t signature) {
     if (signature) pivot(column, signature);
     return signature;
   }
 
-  bool spans(int column) const { return !free_signature(column); }
+  const std::vector<uint64_t>& signatures() const { return signatures_; }  // then the syndrome's, and a zero
   bool spans_syndrome() const { return !signatures_[graph_->checks]; }
   uint64_t signature(int check) const { return signatures_[check]; }
   int rank() const { return rank_; }
@@ -37,12 +39,8 @@ class Basis {
   // Most columns are dependent. The XOR of the keys of an image's free bits shows that in a few loads,
   // and hides an independent column with probability 2^-64.
   uint64_t free_signature(int column) const {
-    const IndexSpan checks = graph_->checks_of[column];
-    if (!checks.size()) return 0;
-    // A loop over so few checks would end at a branch that the processor cannot foresee.
-    uint64_t signature = signatures_[checks[0]];
-    for (int i = 1; i < 4; ++i) signature ^= signatures_[checks[std::min(i, checks.size() - 1)]] & -uint64_t{i < checks.size()};
-    for (int i = 4; i < checks.size(); ++i) signature ^= signatures_[checks[i]];
+    uint64_t signature = 0;
+    for (int32_t check : graph_->checks_of[column]) signature ^= signatures_[check];
     return signature;
   }
 

@@ -4,6 +4,7 @@
 #include <cmath>
 
 #include "osd/basis.hpp"
+#include "osd/padded_columns.hpp"
 
 namespace qptorch {
 
@@ -16,37 +17,44 @@ class FlipBounds {
   void build(const Graph& graph, const Basis& basis, const std::vector<float>& row_changes, const BitVector& savers) {
     graph_ = &graph;
     write_rows(row_changes, savers);
-    savings_.resize(graph.checks), costs_.resize(graph.checks), places_.resize(graph.checks);
+    const int size = PaddedColumns::padding(graph) + 1;
+    images_.assign(size, {}), places_.assign(size, {}), signatures_.assign(size, 0);
     image_.assign_zeros(graph.checks + 1);
     for (int check = 0; check < graph.checks; ++check) {
       basis.image_of(check, image_);
-      savings_[check] = Block{}, places_[check] = {};
       image_.for_each_shared_with(savers, [&](int row) {
         const Saver& saver = savers_[saver_of_[row]];
-        savings_[check] ^= saver.bits, places_[check].include(saver.places);
+        images_[check].saved ^= saver.bits, places_[check].include(saver.places), signatures_[check] ^= key_of(row);
       });
       Block folded[kUnits] = {};
       for (int b = image_.range.first; b < image_.range.last; ++b)
         for (int unit = 0; unit < kUnits; ++unit) folded[unit] ^= image_.blocks[b] & heavier_[unit].blocks[b];
-      costs_[check] = Block{};
-      for (int unit = 0; unit < kUnits; ++unit) costs_[check] ^= folded[unit].rotated(unit * kBlockWords / kUnits);
+      for (int unit = 0; unit < kUnits; ++unit) images_[check].cost ^= folded[unit].rotated(unit * kWordsOfAUnit);
     }
   }
 
+  // Whether any row that saves weight changes with this column.
+  bool saves(const PaddedColumns& columns, int column) const { return columns.sum(column, signatures_); }
+
   // False only if the basis columns that change with this one add `bound` or more.
-  bool may_add_less(int column, double bound) const {
+  bool may_add_less(const PaddedColumns& columns, int column, double bound) const {
     BlockRange places;
-    for (int32_t check : graph_->checks_of[column]) places.include(places_[check]);
-    if (!places.last) return bound > 0;
-    if (places.last - places.first > kBlockBits) return true;  // two savers may share a bit
-    Block saved{}, cost{};
-    for (int32_t check : graph_->checks_of[column]) saved ^= savings_[check], cost ^= costs_[check];
-    return unit_ * (cost.count() - saved.count()) < bound;
+    Image sum{};
+    columns.for_each_check(column, [&](int check) {
+      places.include(places_[check]), sum.saved ^= images_[check].saved, sum.cost ^= images_[check].cost;
+    });
+    const bool may_share_bits = places.last - places.first > kBlockBits;  // two savers
+    return may_share_bits | (unit_ * (sum.cost.count() - sum.saved.count()) < bound);
   }
 
  private:
   static constexpr int kUnits = 4;  // that a row may cost
+  static constexpr int kWordsOfAUnit = kBlockWords / kUnits;
   static constexpr double kUnitsOfASaver = 3;
+
+  struct Image {
+    Block saved, cost;
+  };
 
   struct Saver {
     Block bits;
@@ -74,10 +82,11 @@ class FlipBounds {
   const Graph* graph_ = nullptr;
   double unit_ = 1;
   std::vector<Saver> savers_;
-  std::vector<int32_t> saver_of_;       // each row
-  BitVector heavier_[kUnits], image_;   // the rows that cost more than so many units
-  std::vector<Block> savings_, costs_;  // of each check's image
+  std::vector<int32_t> saver_of_;      // each row
+  BitVector heavier_[kUnits], image_;  // the rows that cost more than so many units
+  std::vector<Image> images_;          // of each check, as are the next two
   std::vector<BlockRange> places_;
+  std::vector<uint64_t> signatures_;
 };
 
 }  // namespace qptorch

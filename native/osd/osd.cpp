@@ -18,9 +18,9 @@ constexpr int kBandShare = 2;  // a band has so many columns for each check
 // A candidate sets some columns outside the basis; the basis columns then follow from the syndrome.
 class ShotDecoder {
  public:
-  bool decode(const Graph& graph, const OsdOptions& options, const bool* syndrome, const float* llrs,
-              const float* weights, bool* correction) {
-    graph_ = &graph, weights_ = weights, correction_ = correction;
+  bool decode(const Graph& graph, const PaddedColumns& columns, const OsdOptions& options, const bool* syndrome,
+              const float* llrs, const float* weights, bool* correction) {
+    graph_ = &graph, columns_ = &columns, weights_ = weights, correction_ = correction;
     std::fill_n(correction, graph.variables, false);
     eliminate(options, syndrome, llrs);
     if (!basis_.spans_syndrome()) return false;
@@ -38,35 +38,32 @@ class ShotDecoder {
   }
 
  private:
-  // Columns are ranked a band at a time. Those that the basis spans by then need no rank, which spares most of the sort.
+  // Columns are ranked a band at a time. Those that the basis spans by then need no rank.
   void eliminate(const OsdOptions& options, const bool* syndrome, const float* llrs) {
     basis_.reset(*graph_, syndrome);
     spare_columns_.clear();
-    candidates_.resize(graph_->variables);
-    std::iota(candidates_.begin(), candidates_.end(), 0);
+    consider_all_columns();
     const size_t order = options.method == OsdMethod::kZero ? 0 : options.order;
     const auto is_done = [&] { return options.method == OsdMethod::kZero && basis_.spans_syndrome(); };
     while (!candidates_.empty() && !is_done()) {
       ranking_.sort_likeliest(llrs, candidates_, kBandShare * graph_->checks + order + 1);
       for (int rank = 0; rank < ranking_.size() && !is_done(); ++rank) {
         check_interrupt_at(rank);
-        prefetch_column(rank);
-        if (!basis_.add(ranking_[rank]) && spare_columns_.size() < order) spare_columns_.push_back(ranking_[rank]);
+        columns_->prefetch(ranking_[std::min(rank + 8, ranking_.size() - 1)]);
+        const int column = ranking_[rank];
+        if (!basis_.add(column, free_signature(column)) && spare_columns_.size() < order)
+          spare_columns_.push_back(column);
       }
-      if (spare_columns_.size() == order && !is_done()) drop_spanned_candidates();
+      if (spare_columns_.size() == order && !is_done())
+        keep_columns(candidates_, [&](int column) { return free_signature(column) != 0; });
     }
   }
 
-  void drop_spanned_candidates() {
-    size_t kept = 0;
-    for (int32_t column : candidates_) candidates_[kept] = column, kept += !basis_.spans(column);
-    candidates_.resize(kept);
-  }
+  uint64_t free_signature(int column) const { return columns_->sum(column, basis_.signatures()); }
 
-  void prefetch_column(int rank) const {
-    if (rank + 16 >= ranking_.size()) return;
-    __builtin_prefetch(&graph_->checks_of.starts[ranking_[rank + 16]]);
-    __builtin_prefetch(graph_->checks_of[ranking_[rank + 8]].begin());
+  void consider_all_columns() {
+    candidates_.resize(graph_->variables);
+    std::iota(candidates_.begin(), candidates_.end(), 0);
   }
 
   // What flipping each basis column adds to the weight of the present solution.
@@ -129,9 +126,13 @@ class ShotDecoder {
     is_pivot_.assign(graph_->variables, false);
     for (int row = 0; row < graph_->checks; ++row)
       if (basis_.column_at(row) >= 0) is_pivot_[basis_.column_at(row)] = true;
-    for (int column = 0; column < graph_->variables; ++column) {
+    consider_all_columns();
+    keep_columns(candidates_, [&](int column) -> bool {
+      return (bounds_.saves(*columns_, column) | (weights_[column] <= 0)) & !is_pivot_[column];
+    });
+    for (int column : candidates_) {
       check_interrupt_at(column);
-      if (!bounds_.may_add_less(column, best_change + 2 * kTie - weights_[column]) || is_pivot_[column]) continue;
+      if (!bounds_.may_add_less(*columns_, column, best_change + 2 * kTie - weights_[column])) continue;
       const double change = change_below(column, best_change + kTie);
       if (change < best_change - kTie || (best >= 0 && change < best_change + kTie && llrs[column] < llrs[best]))
         best_change = change, best = column;
@@ -150,6 +151,7 @@ class ShotDecoder {
   }
 
   const Graph* graph_ = nullptr;
+  const PaddedColumns* columns_ = nullptr;
   const float* weights_ = nullptr;
   bool* correction_ = nullptr;
   Ranking ranking_;
@@ -179,10 +181,11 @@ void solve_greedily(const Graph& graph, float llr_limit, const OsdBatch& batch, 
 
 void ordered_statistics(const Graph& graph, const OsdOptions& options, const OsdBatch& batch, int threads) {
   if (options.method == OsdMethod::kGreedy) return solve_greedily(graph, options.llr_limit, batch, threads);
+  const PaddedColumns columns(graph);
   for_each_shot<ShotDecoder>(batch.shots, threads, [&](ShotDecoder& decoder, int64_t shot) {
-    batch.solved[shot] =
-        decoder.decode(graph, options, batch.syndromes + shot * graph.checks, batch.llrs + shot * graph.variables,
-                       batch.weights + shot * batch.weight_stride, batch.corrections + shot * graph.variables);
+    batch.solved[shot] = decoder.decode(
+        graph, columns, options, batch.syndromes + shot * graph.checks, batch.llrs + shot * graph.variables,
+        batch.weights + shot * batch.weight_stride, batch.corrections + shot * graph.variables);
   });
 }
 

@@ -14,6 +14,27 @@
 
 namespace qptorch {
 
+// Keeps the columns that pass the test, and hands the others to `drop`. A batch is tested before any is stored, so
+// that no test waits for the one before it, or ends in a branch.
+template <class Test, class Drop>
+void keep_columns(std::vector<int32_t>& columns, Test test, Drop drop) {
+  int32_t *kept = columns.data(), *const end = kept + columns.size();
+  for (int32_t* batch = kept; batch < end; batch += std::min<ptrdiff_t>(64, end - batch)) {
+    const int count = std::min<ptrdiff_t>(64, end - batch);
+    uint64_t passed = 0;
+    for (int i = 0; i < count; ++i) passed |= uint64_t{test(batch[i])} << i;
+    for (uint64_t bits = ~passed & ~uint64_t{0} >> (64 - count); bits; bits &= bits - 1)
+      drop(batch[__builtin_ctzll(bits)]);
+    for (; passed; passed &= passed - 1) *kept++ = batch[__builtin_ctzll(passed)];
+  }
+  columns.resize(kept - columns.data());
+}
+
+template <class Test>
+void keep_columns(std::vector<int32_t>& columns, Test test) {
+  keep_columns(columns, test, [](int) {});
+}
+
 class Ranking {
  public:
   // Ranks the columns whose LLR is in [low, high).
@@ -30,15 +51,11 @@ class Ranking {
   // Ranks about so many of the likeliest candidates, and takes them out of the list.
   void sort_likeliest(const float* llrs, std::vector<int32_t>& candidates, size_t count) {
     const float bound = candidates.size() < 2 * count ? INFINITY : sampled_bound(llrs, candidates, count);
-    entries_.resize(candidates.size() + 1);
-    size_t taken = 0, left = 0;
-    for (int32_t column : candidates) {
-      const bool is_left = llrs[column] > bound;
-      entries_[taken] = entry_of(llrs, column), candidates[left] = column;
-      taken += !is_left, left += is_left;
-    }
-    candidates.resize(left);
-    sort_first(taken);
+    entries_.clear();
+    keep_columns(
+        candidates, [&](int column) { return llrs[column] > bound; },
+        [&](int column) { entries_.push_back(entry_of(llrs, column)); });
+    sort_first(entries_.size());
   }
 
   // The same, but LLRs within a small step of each other count as ties. One counting pass then sorts them.
@@ -83,7 +100,9 @@ class Ranking {
     return bits >> 31 ? ~bits : bits | 0x80000000u;
   }
 
-  static uint64_t entry_of(const float* llrs, int column) { return uint64_t{ordered_bits(llrs[column])} << 32 | column; }
+  static uint64_t entry_of(const float* llrs, int column) {
+    return uint64_t{ordered_bits(llrs[column])} << 32 | column;
+  }
 
   static float sampled_bound(const float* llrs, const std::vector<int32_t>& candidates, size_t count) {
     std::array<uint64_t, 127> sample;
