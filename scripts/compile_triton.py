@@ -56,7 +56,7 @@ def launches() -> list[Call]:
 
 def usage(compiled: Any) -> tuple[int, int]:
     if "amdgcn" in compiled.asm:
-        text, registers, spills = compiled.asm["amdgcn"], r"\.vgpr_count:\s+(\d+)", r"_spill_count:\s+(\d+)"
+        text, registers, spills = compiled.asm["amdgcn"], r"\.vgpr_count:\s+(\d+)", r"\.vgpr_spill_count:\s+(\d+)"
     else:
         with tempfile.NamedTemporaryFile(suffix=".cubin") as file:
             file.write(compiled.asm["cubin"])
@@ -71,7 +71,8 @@ def main() -> None:
         triton.runtime.driver.set_active(Driver(name))
         compiled = call.kernel.warmup(*call.arguments, grid=(1, 1), **call.options(TARGETS[name].warp_size))
         figures = dict(zip(("registers", "spills"), usage(compiled), strict=True), shared=compiled.metadata.shared)
-        print(json.dumps({"target": name, "kernel": call.kernel.__name__, **call.constants, "threads": call.threads, **figures}))
+        stated = {"threads": call.threads, "stated_registers": call.registers}
+        print(json.dumps({"target": name, "kernel": call.kernel.__name__, **call.constants, **stated, **figures}))
 
 
 if __name__ == "__main__":

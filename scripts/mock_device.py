@@ -21,6 +21,7 @@ from torch.utils._pytree import tree_leaves, tree_map_only
 from qptorch.base import sparse
 from qptorch.base.tensors import CPU
 from qptorch.base.triton_launch import Launch
+from qptorch.sensors.paper import native_kernels
 from qptorch.solvers.graph import TannerGraph
 from qptorch.solvers.kernels import selection
 
@@ -28,17 +29,20 @@ DEVICE, MEMORY_BYTES = torch.device("meta"), 80 << 30
 _MAY_MIX = ("_to_copy", "copy_", "index", "index_put", "index_put_", "_index_put_impl_")
 _thread = threading.local()
 _pinned: weakref.WeakSet = weakref.WeakSet()
+# Tensors of one worker's stream that another's has used. Once they are freed, the first may write over them.
+borrowed: list[weakref.ref] = []
 
 
 class OnDevice(Tensor):
     held: Tensor
+    worker_stream: "_Stream | None"
     __torch_function__ = torch._C._disabled_torch_function_impl  # type: ignore[assignment]
 
     @staticmethod
     def __new__(cls: Any, held: Tensor) -> "OnDevice":
         layout: dict = {"strides": held.stride(), "storage_offset": held.storage_offset(), "dtype": held.dtype}
         tensor = Tensor._make_wrapper_subclass(cls, held.shape, device=DEVICE, **layout)
-        tensor.held = held
+        tensor.held, tensor.worker_stream = held, _current_stream() if _current_stream().follows else None
         return tensor
 
     def as_subclass(self, cls: type) -> Any:
@@ -65,6 +69,7 @@ def _run(function: Any, args: tuple, kwargs: dict) -> Any:
     if name == "mm" and tensors[0].layout != torch.strided:
         tensors = tensors[1:]
     inputs = [each for each in tensors if isinstance(each, OnDevice)]
+    _note_uses(inputs)
     if inputs and name not in _MAY_MIX and any(each.ndim for each in tensors if not isinstance(each, OnDevice)):
         raise RuntimeError(f"{name} got tensors of two devices")
     if inputs and name.startswith("index") and not isinstance(args[0], OnDevice):
@@ -105,14 +110,31 @@ def _current_stream(*_: Any) -> _Stream:
 
 
 @contextlib.contextmanager
-def _on_stream(stream: _Stream) -> Iterator[None]:
-    """A worker's thread has not seen the stand-in's mode yet."""
-    before, _thread.stream = _current_stream(), stream
+def _selected(*_: Any) -> Iterator[None]:
+    """A new thread has not seen the stand-in's mode yet."""
+    before, _thread.is_selected = getattr(_thread, "is_selected", False), True
     with contextlib.nullcontext() if torch._C._len_torch_dispatch_stack() else _Factories():
         try:
             yield
         finally:
-            _thread.stream = before
+            _thread.is_selected = before
+
+
+@contextlib.contextmanager
+def _on_stream(stream: _Stream) -> Iterator[None]:
+    if not getattr(_thread, "is_selected", False):
+        raise RuntimeError("leaving this stream would select GPU 0")
+    before, _thread.stream = _current_stream(), stream
+    try:
+        yield
+    finally:
+        _thread.stream = before
+
+
+def _note_uses(values: Any) -> None:
+    for each in tree_leaves(values):
+        if isinstance(each, OnDevice) and each.worker_stream not in (None, _current_stream()):
+            borrowed.append(weakref.ref(each))
 
 
 def _natively(function: Callable, *arguments: Any) -> Any:
@@ -130,6 +152,16 @@ def _with_native_results(kernel: Callable) -> Callable:
     return call
 
 
+def _beside_native(launches: Callable) -> Callable:
+    """For the functions of the paper's sensors, some of which write to their arguments."""
+
+    def call(*arguments: Any) -> Any:
+        launches(*arguments)
+        return _natively(getattr(native_kernels, launches.__name__), *arguments)
+
+    return call
+
+
 def _moved_weights(weights: Tensor) -> Tensor:
     return (weights if isinstance(weights, OnDevice) else OnDevice(weights.data)).requires_grad_(weights.requires_grad)
 
@@ -143,18 +175,22 @@ def _moved(module: Any, device: torch.device) -> Any:
 @contextlib.contextmanager
 def mock_device() -> Iterator[torch.device]:
     """Within it, the device "cuda" is the stand-in."""
-    from qptorch.solvers.kernels.triton_bp import TritonBp, TritonSectorBp  # after the tests choose the interpreter
+    from qptorch.sensors.paper import triton_kernels  # after the tests choose the interpreter
+    from qptorch.solvers.kernels.triton_bp import TritonBp, TritonSectorBp
 
+    borrowed.clear()
     to_torch, event = sparse.to_torch, types.SimpleNamespace(record=lambda stream: None, synchronize=_wait)
     replaced = {
         "qptorch.base.tensors._cuda_device": lambda device: DEVICE,
         "qptorch.base.sparse.to_torch": lambda matrix, dtype=torch.float32, device=CPU: to_torch(matrix, dtype),
         "qptorch.solvers.kernels.selection.kernel_fault": lambda *_: None,
+        "qptorch.sensors.paper.selection.paper_kernel_fault": lambda _: None,
         "qptorch.training.job.Job.hardware": property(lambda job: {"device": "cuda", "threads": job.threads}),
-        "qptorch.training.loop._without_denormals": lambda: _on_stream(_current_stream()),
+        "qptorch.training.loop._without_denormals": _selected,
         "qptorch.training.simulated_batches.Generator": lambda device: torch.Generator(),
         "torch.nn.Module.to": _moved,
         "torch.optim.adam._device_dtype_check_for_fused": lambda *_: None,
+        "torch.cuda.device": _selected,
         "torch.cuda.Event": lambda blocking: event,
         "torch.cuda.Stream": _Stream,
         "torch.cuda.stream": _on_stream,
@@ -170,6 +206,8 @@ def mock_device() -> Iterator[torch.device]:
             stack.enter_context(mock.patch(name, value))
         for kernel in (TritonBp, TritonSectorBp):
             stack.enter_context(mock.patch.object(kernel, "__call__", _with_native_results(kernel.__call__)))
-        stack.enter_context(mock.patch.object(Launch, "run", lambda *_: None))
+        for name in ("priors", "take_adam_steps", "propagated", "measurements", "filter_cycle"):
+            stack.enter_context(mock.patch.object(triton_kernels, name, _beside_native(getattr(triton_kernels, name))))
+        stack.enter_context(mock.patch.object(Launch, "run", lambda _, call: _note_uses(call.arguments)))
         with _Factories():
             yield DEVICE

@@ -50,7 +50,7 @@ class FlipBounds {
  private:
   static constexpr int kUnits = 4;  // that a row may cost
   static constexpr int kWordsOfAUnit = kBlockWords / kUnits;
-  static constexpr double kUnitsOfASaver = 3;
+  static constexpr double kUnitsOfASaver = 4;
 
   struct Image {
     Block saved, cost;

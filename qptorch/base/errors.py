@@ -59,12 +59,16 @@ def first_line(error: BaseException) -> str:
     return next((line.strip() for line in str(error).splitlines() if line.strip()), type(error).__name__)
 
 
+FALLBACKS: list[str] = []  # this process's, which a cluster's worker reports with each job
+
+
 def self_check(kernels: str, device: object, compare: Callable[[], None]) -> str | None:
     """What went wrong, if anything, in comparing some kernels with torch. The caller then uses torch."""
     try:
         compare()
     except Exception as error:  # Triton's compilers and drivers raise many kinds
         fault = f"{type(error).__name__}: {first_line(error)}"
-        warnings.warn(f"{kernels} failed their check on {device} ({fault}); falling back to torch", stacklevel=3)
+        FALLBACKS.append(f"{kernels} failed their check on {device} ({fault}); falling back to torch")
+        warnings.warn(FALLBACKS[-1], stacklevel=3)
         return fault
     return None

@@ -4,7 +4,7 @@ import contextlib
 from collections.abc import Callable, Iterator
 from typing import Literal
 
-Stage = Literal["alarm", "sensor", "check", "bp", "search", "copies", "waits"]
+Stage = Literal["alarm", "sensor", "check", "bp", "search", "scoring", "copies", "waits"]
 Listener = Callable[[Stage], contextlib.AbstractContextManager]
 _listeners: list[Listener] = []
 

@@ -37,6 +37,11 @@ def _cuda_device(device: torch.device) -> torch.device:
     return torch.device("cuda", torch.cuda.current_device() if device.index is None else device.index)
 
 
+def selected(device: torch.device) -> contextlib.AbstractContextManager:
+    """A new thread starts on GPU 0, where even leaving a stream's context would take memory."""
+    return contextlib.nullcontext() if device == CPU else torch.cuda.device(device)
+
+
 def checked_threads(threads: int | None) -> int:
     if threads is not None:
         return require_count("threads", threads)

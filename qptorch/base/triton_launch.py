@@ -24,6 +24,7 @@ class Call(NamedTuple):
     kernel: Any
     grid: tuple[int, ...]
     threads: int  # of a program, on 32-wide and on 64-wide hardware
+    registers: int  # of a thread, at most, on NVIDIA's cards; a test compiles the kernel to see
     cost: Cost
     arguments: tuple
     constants: dict[str, Any]
@@ -38,17 +39,17 @@ class Launch:
     listeners: ClassVar[list[Callable[[Call], None]]] = []
     _compiled: ClassVar[set[tuple]] = set()
 
-    def __init__(self, function: Callable[..., None], threads: int) -> None:
+    def __init__(self, function: Callable[..., None], threads: int, registers: int) -> None:
         import triton  # an optional extra
 
-        self.threads = threads
+        self.threads, self.registers = threads, registers
         values = [name for name in inspect.signature(function).parameters if not name.isupper()]
         self.kernel = triton.jit(function, do_not_specialize=values, do_not_specialize_on_alignment=values)
 
     def __call__(self, grid: tuple[int, ...], cost: Cost, *arguments: Any, **constants: Any) -> None:
         """The first argument is on the device."""
         if all(grid):
-            call = Call(self.kernel, grid, self.threads, cost, arguments, constants)
+            call = Call(self.kernel, grid, self.threads, self.registers, cost, arguments, constants)
             for listener in self.listeners:
                 listener(call)
             self.run(call)
@@ -65,6 +66,6 @@ class Launch:
         cls._compiled.add(variant)
 
 
-def kernel(threads: int = 256) -> Callable[[Callable[..., None]], Launch]:
+def kernel(threads: int = 256, registers: int = 64) -> Callable[[Callable[..., None]], Launch]:
     """In place of `triton.jit`, for what the host launches."""
-    return lambda function: Launch(function, threads)
+    return lambda function: Launch(function, threads, registers)

@@ -1,7 +1,9 @@
-"""Counts what decoding asks of a GPU, and turns the counts into a model of its speed."""
+"""Counts what decoding asks of a GPU."""
 
+import collections
 import contextlib
 import dataclasses
+import math
 from collections.abc import Iterator
 from typing import Any, NamedTuple
 
@@ -12,43 +14,37 @@ from torch.utils._pytree import tree_leaves
 
 from qptorch.base.stages import Stage, listening
 from qptorch.base.tensors import CPU
-from qptorch.base.triton_launch import Call, Launch
+from qptorch.base.triton_launch import Call, Cost, Launch
 
-# Nominal bytes a second. The model takes a share of that, and the first for a device that is not named here.
-MEMORY_BANDWIDTHS = {"A100": 2039e9, "H100": 3350e9}
-_REACHED_SHARE, _BUS_BANDWIDTH = 0.7, 20e9
-# A launch keeps Python busy, and the device idle, for about so long. After a wait the device's queue is empty.
-_PYTHON_SECONDS, _IDLE_SECONDS, _WAIT_SECONDS = 15e-6, 3e-6, 50e-6
+# What one of torch's own kernels is taken to be like.
+_THREADS, _REGISTERS, _PROGRAM_VALUES, _VALUE_OPERATIONS, _ROUND_TRIPS = 128, 64, 512, 10, 2
+_PRODUCTS = ("mm", "addmm", "addmm_", "bmm", "baddbmm")
 _COPIES = ("_to_copy", "copy_")
 _LOOKS = ("_local_scalar_dense", "nonzero", "equal", "masked_select", "_linalg_check_errors", "lift_fresh")
 
 
+class Launched(NamedTuple):
+    name: str
+    programs: int
+    threads: int
+    registers: int
+    cost: Cost
+
+
 @dataclasses.dataclass
 class Work:
-    launches: float = 0
-    waits: float = 0
-    memory_bytes: float = 0  # read and written on the device, if nothing stays in a cache
-    bus_bytes: float = 0
+    kernels: collections.Counter[Launched] = dataclasses.field(default_factory=collections.Counter)
+    waits: int = 0
+    bus_bytes: int = 0
 
-    def for_a_shot(self, batches: float, shots: int) -> "Work":
-        return Work(self.launches * batches, self.waits * batches, self.memory_bytes / shots, self.bus_bytes / shots)
+    @property
+    def launches(self) -> int:
+        return self.kernels.total()
 
-
-class Limits(NamedTuple):
-    """The seconds for which one shot holds each part. With several batches in flight, the longest sets the pace."""
-
-    host: float
-    device: float
-    bus: float
-    python: float
-
-    @classmethod
-    def modelled(cls, work: Work, host_seconds: float, device_name: str) -> "Limits":
-        """From one shot's work, and its measured time on the host."""
-        name = next((each for each in MEMORY_BANDWIDTHS if each in device_name), "A100")
-        device = work.memory_bytes / (_REACHED_SHARE * MEMORY_BANDWIDTHS[name])
-        device += work.launches * _IDLE_SECONDS + work.waits * _WAIT_SECONDS
-        return cls(host_seconds, device, work.bus_bytes / _BUS_BANDWIDTH, work.launches * _PYTHON_SECONDS)
+    @property
+    def cost(self) -> Cost:
+        costs = [[times * value for value in each.cost] for each, times in self.kernels.items()]
+        return Cost(*map(sum, zip(Cost(0, 0, 0, 0), *costs, strict=True)))
 
 
 @contextlib.contextmanager
@@ -57,8 +53,7 @@ def counting() -> Iterator[Work]:
     work = Work()
 
     def on_launch(call: Call) -> None:
-        work.launches += 1
-        work.memory_bytes += call.bytes_moved
+        work.kernels[Launched(call.kernel.__name__, math.prod(call.grid), call.threads, call.registers, call.cost)] += 1
 
     def on_stage(name: Stage) -> contextlib.AbstractContextManager:
         work.waits += name == "waits"
@@ -90,9 +85,21 @@ class _Operations(TorchDispatchMode):
             self.work.bus_bytes += _bytes(on_host[0])
         is_masked = name.startswith("index") and isinstance(args[1], list) and _has_mask(args[1])
         self.work.waits += name in _LOOKS or is_masked
-        self.work.launches += 1
-        self.work.memory_bytes += sum(_bytes(x) for x in tensors if x.device != CPU or x.layout != torch.strided)
+        self.work.kernels[_launched(name, [x for x in tensors if x.device != CPU or x.layout != torch.strided])] += 1
         return outputs
+
+
+def _launched(name: str, tensors: list[Tensor]) -> Launched:
+    """Every operand goes through memory once. The last is the result."""
+    result, moved, trips = tensors[-1], sum(map(_bytes, tensors)), _ROUND_TRIPS
+    cached, operations = moved, _VALUE_OPERATIONS * result.numel()
+    if name in _PRODUCTS and (left := tensors[-3]).layout != torch.strided:
+        entries = left._nnz() * result.shape[-1]
+        cached, operations, trips = moved + 4 * entries, operations + 4 * entries, 2 * trips
+    elif name in _PRODUCTS:
+        operations += result.numel() * left.shape[-1]
+    programs = -(-max(each.numel() for each in tensors if each.layout == torch.strided) // _PROGRAM_VALUES)
+    return Launched(name, programs, _THREADS, _REGISTERS, Cost(moved, cached, operations, trips))
 
 
 def _has_mask(indices: list[Tensor | None]) -> bool:

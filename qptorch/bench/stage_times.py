@@ -2,9 +2,8 @@
 
 import collections
 import contextlib
-import dataclasses
 import time
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 from typing import Any
 
 import torch
@@ -12,11 +11,12 @@ import torch
 from qptorch.base.bits import ShotBits
 from qptorch.base.stages import listening
 from qptorch.base.tensors import CPU
-from qptorch.bench.device_work import Limits, counting
+from qptorch.bench.device_model import Card, DecoderModel, HostTime
+from qptorch.bench.device_work import counting
 from qptorch.decoding.decoder import Decoder, pipeline_of
 from qptorch.decoding.engine import Wanted
 
-DEVICE_STAGES = ("sensor", "bp", "copies", "waits")
+_DEVICE_STAGES, _THREADED_STAGES = ("sensor", "bp", "scoring", "copies", "waits"), ("search", "check")
 
 
 class _Clock:
@@ -47,31 +47,36 @@ class _Clock:
 def decode_in_turn(decoder: Decoder, detections: Any) -> None:
     """One batch at a time, on the calling thread."""
     bits = ShotBits.checked(detections, decoder.model.num_detectors, "detections")
-    collections.deque(pipeline_of(decoder).chunks(bits, Wanted(), overlaps=False), 0)
+    collections.deque(pipeline_of(decoder).map_results(lambda *_: None, bits, Wanted(), overlaps=False), 0)
 
 
-def stage_seconds(decoder: Decoder, detections: Any) -> dict[str, float]:
-    """For a shot. On a CPU, "search" holds the tiered solver's BP too."""
-    with listening(clock := _Clock(pipeline_of(decoder).hardware.device)):
-        decode_in_turn(decoder, detections)
+def stage_seconds(run: Callable[[], Any], device: torch.device = CPU) -> dict[str, float]:
+    """On a CPU, "search" holds the tiered solver's BP too."""
+    with listening(clock := _Clock(device)):
+        run()
         clock.lap()
-    return {name: seconds / len(detections) for name, seconds in clock.seconds.items()}
+    return dict(clock.seconds)
 
 
-def host_seconds(stages: dict[str, float]) -> float:
-    return sum(seconds for name, seconds in stages.items() if name not in DEVICE_STAGES)
+def host_time(stages: dict[str, float], shots: int, threads: int = 1) -> HostTime:
+    """From the stages of so many shots, whose kernels had so many threads."""
+    threaded = sum(seconds for name, seconds in stages.items() if name in _THREADED_STAGES)
+    others = sum(seconds for name, seconds in stages.items() if name not in _THREADED_STAGES + _DEVICE_STAGES)
+    return HostTime(threads * threaded / shots, others / shots)
 
 
 def device_report(decoder: Decoder, detections: Any) -> dict[str, Any]:
     """Milliseconds a shot: of each stage, and of each of the model's limits. The decoder must be warm."""
-    stages = stage_seconds(decoder, detections)
-    with counting() as counted:
-        decode_in_turn(decoder, detections)
-    name = torch.cuda.get_device_name(pipeline_of(decoder).hardware.device)
-    work = counted.for_a_shot(1 / len(detections), len(detections))
-    limits = Limits.modelled(work, host_seconds(stages), name)
+    (_, device, threads), plan, shots = pipeline_of(decoder).hardware, pipeline_of(decoder).plan(), len(detections)
+    stages, batch = stage_seconds(lambda: decode_in_turn(decoder, detections), device), min(shots, plan.batch_shots)
+    with counting() as work:
+        decode_in_turn(decoder, detections[:batch])
+    card = Card.named(torch.cuda.get_device_name(device))
+    model = DecoderModel(work, batch, host_time(stages, shots, threads), plan, card)
+    counts = {"launches": work.launches, "waits": work.waits, "bus_bytes": work.bus_bytes, **work.cost._asdict()}
     return {
-        "stages_ms": {stage: 1e3 * seconds for stage, seconds in stages.items()},
-        "work_for_a_shot": dataclasses.asdict(work),
-        "model_ms": {part: 1e3 * seconds for part, seconds in limits._asdict().items()},
+        "stages_ms": {stage: 1e3 * seconds / shots for stage, seconds in stages.items()},
+        "work_for_a_shot": {name: count / batch for name, count in counts.items()},
+        "model_ms": {part: 1e3 * seconds / shots for part, seconds in model.limits(shots)._asdict().items()},
+        "model_ms_per_shot": 1e3 * model.seconds(shots) / shots,
     }

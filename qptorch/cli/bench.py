@@ -90,7 +90,7 @@ def bench(
 
 def _print_stages(results: dict[str, dict]) -> None:
     rows = [
-        [name, row["ms_per_shot"], max(row["model_ms"].values()), max(row["model_ms"], key=row["model_ms"].get)]
+        [name, row["ms_per_shot"], row["model_ms_per_shot"], max(row["model_ms"], key=row["model_ms"].get)]
         for name, row in results.items()
     ]
     print_table(["decoder", "measured ms", "the model's ms", "the model's limit"], rows)

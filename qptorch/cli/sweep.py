@@ -5,7 +5,6 @@ from pathlib import Path
 
 from qptorch.cli.console import print_table, progress_bar
 from qptorch.cli.flags import (
-    Device,
     Plugins,
     Threads,
     given,
@@ -22,7 +21,7 @@ def sweep(
     scheduler: str | None = None,
     wait_minutes: float | None = None,
     plugin: Plugins = None,
-    device: Device = "cpu",
+    device: str = "cpu",
     threads: Threads = None,
 ) -> None:
     """Run or resume a Monte Carlo sweep.
@@ -32,6 +31,7 @@ def sweep(
         out: Statistics in sinter's CSV. Rows that it already holds are not run again.
         scheduler: The address of a Dask scheduler. Without it the sweep runs here.
         wait_minutes: How long to wait while the scheduler has no workers. A day, by default.
+        device: Where to decode: cpu, cuda or cuda:N. Or cuda:all, for a worker on each GPU of this machine.
     """
     from qptorch.studies.floor import failure_rate
     from qptorch.studies.labels import labels_of

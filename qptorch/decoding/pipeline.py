@@ -2,7 +2,7 @@
 
 import dataclasses
 import functools
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 
 import numpy as np
 import torch
@@ -16,10 +16,11 @@ from qptorch.base.transfers import to_device, to_host
 from qptorch.circuits.model.fault_model import FaultModel, folded_of
 from qptorch.circuits.windowing.side_information import SideInformationMap
 from qptorch.circuits.windowing.timeline import Timeline
-from qptorch.decoding.batching import CPU_BATCH_BYTES, Plan, map_batches
+from qptorch.decoding.batching import CPU_BATCH_BYTES, Output, Plan, map_batches
 from qptorch.decoding.engine import Engine, Wanted, matrices_of
 from qptorch.decoding.fast_forward import FastForward
 from qptorch.decoding.model_warnings import warn_of_long_detectors, warn_of_short_buffer, warn_of_tiny_priors
+from qptorch.decoding.presets import PRESETS
 from qptorch.decoding.recipe import Recipe, make_solver
 from qptorch.decoding.result import Result, mapped, tensors_of
 from qptorch.decoding.side_information import NO_SIDE_INFORMATION, SideInformation
@@ -69,6 +70,15 @@ class Pipeline:
         can_skip = is_fused and not self.engine.has_one_window and model.num_detectors > MOST_CHECKS
         self._fast_forward = FastForward(self.engine) if can_skip else None
 
+    def reuse(self, earlier: "Pipeline") -> None:
+        """Takes over its graphs and their copies on the device, if only settings differ that they do not depend on."""
+
+        def basis(each: Pipeline) -> tuple:
+            return each.model, each.timeline.lookback, each.recipe.name, getattr(each.recipe.sensor, "checkpoint", "")
+
+        if self.recipe.name in PRESETS and basis(self) == basis(earlier):
+            self.timeline.windows.share_with(earlier.timeline.windows)
+
     def stream(self, shots: int) -> Stream:
         return Stream(WindowLoop(self.engine, shots, Wanted(True, True), self._fast_forward), self.side_map)
 
@@ -89,15 +99,24 @@ class Pipeline:
         return whole or self._blank(0, bits.values.device, wanted)
 
     def chunks(
+        self, bits: ShotBits, wanted: Wanted, first_shot: int = 0, side_info: SideInformation = NO_SIDE_INFORMATION
+    ) -> Iterator[Result]:
+        # The caller's thread sends the results back, so that they are on the caller's stream.
+        results = self.map_results(lambda shots, result: result, bits, wanted, first_shot, side_info)
+        place = functools.partial(to_device, device=bits.values.device)
+        return results if bits.values.device == CPU else (mapped(result, place) for result in results)
+
+    def map_results(
         self,
+        use: Callable[[slice, Result], Output],
         bits: ShotBits,
         wanted: Wanted,
         first_shot: int = 0,
         side_info: SideInformation = NO_SIDE_INFORMATION,
         overlaps: bool = True,
         sensor: Sensor | None = None,
-    ) -> Iterator[Result]:
-        """`sensor` stands in for its own, with the graphs that are already built."""
+    ) -> Iterator[Output]:
+        """Each batch's worker calls `use`. `sensor` stands in for its own, with the graphs that are already built."""
         side_info = side_info.checked(self.side_map, bits.shots) if side_info else side_info
         plan = self.plan(wanted, side_info)
         plan.workers = plan.workers if overlaps else 1
@@ -106,7 +125,7 @@ class Pipeline:
         if is_packed := self._keeps_shots_packed and not (side_info or sensor):
             plan.batch_shots = self._quiet_batch(bits, wanted, struck_shots)
 
-        def work(part: slice) -> Result:
+        def work(part: slice) -> Output:
             first = first_shot + part.start
             own, own_info = bits.rows(part), side_info.rows(part).loaded(first) if side_info else side_info
             own, result = own._replace(values=to_host(own.values)[0]), self._blank(own.shots, CPU, wanted)
@@ -121,11 +140,9 @@ class Pipeline:
                 require_explained(explained, first)
             if self.recipe.confidence_map and result.confidence is not None:
                 result.confidence.copy_(self.recipe.confidence_map(result.confidence))
-            return result
+            return use(part, result)
 
-        # The caller's thread sends the results back, so that they are on the caller's stream.
-        results, place = map_batches(work, bits.shots, plan), functools.partial(to_device, device=bits.values.device)
-        return results if bits.values.device == CPU else (mapped(result, place) for result in results)
+        return map_batches(work, bits.shots, plan)
 
     def plan(self, wanted: Wanted = _PREDICTIONS, side_info: SideInformation = NO_SIDE_INFORMATION) -> Plan:
         window, backend, detectors = self._largest, self.hardware.backend, self.model.num_detectors

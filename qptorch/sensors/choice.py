@@ -8,6 +8,7 @@ from qptorch.base.errors import InputError
 from qptorch.circuits.model.fault_model import faults_of
 from qptorch.files.checkpoints import read_checkpoint, shipped, with_weights
 from qptorch.files.versions import SHARED_WEIGHTS, SHIPPED_WEIGHTS
+from qptorch.sensors.adaptive.fit import BurstFit
 from qptorch.sensors.adaptive.network import BurstNetwork
 from qptorch.sensors.adaptive.network_fit import NetworkFit
 from qptorch.sensors.adaptive.sensor import AdaptiveSensor
@@ -57,6 +58,7 @@ def adaptive_sensor(task: SensorTask) -> AlarmedSensor:
     task = task._replace(settings=settings.model_copy(update={"check": selects}))
     if is_version_1:
         return AtomSensor(task, weights, AtomFit(windows))
+    fit: BurstFit
     if isinstance(weights, Checkpoint):
         network, fit = weights.networks[0], LearnedFit(windows, selects)
     else:

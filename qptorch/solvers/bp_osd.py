@@ -41,8 +41,7 @@ class BpOsdSolver(WindowSolver):
         explained = converged.clone()
         if self.explains_every_shot and len(left := (~converged).nonzero()[:, 0]):
             inputs = (x if len(x) in (1, len(left)) else x[left] for x in (syndromes, priors, llrs))
-            with stage("search"):
-                found = self._post_process(problem, *(each.contiguous().numpy() for each in inputs))
+            found = self._post_process(problem, *(each.contiguous().numpy() for each in inputs))
             for whole, part in zip((corrections, explained), found, strict=True):
                 whole.index_copy_(0, left, torch.from_numpy(part))
         return Outcome(converged, explained, corrections, llrs=beliefs.llrs)
@@ -56,13 +55,17 @@ class BpOsdSolver(WindowSolver):
         if settings.post == "greedy":
             weights += np.log(np.maximum(1 - priors, SMALLEST_PRIOR))
 
-        def attempt(order: np.ndarray, own_weights: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+        def search(order: np.ndarray, own_weights: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
             if settings.post == "matching":
                 return kept_in(graph.compiled, Matcher, lambda: Matcher(graph))(syndromes, order)
             if module is None:
                 return ldpc_osd(graph, settings, syndromes, priors, order)
             kernels = NativeKernels(graph, module, threads)
             return kernels.osd(syndromes, order, own_weights, settings.post, settings.osd_order, settings.reach)
+
+        def attempt(order: np.ndarray, own_weights: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+            with stage("search"):
+                return search(order, own_weights)
 
         best, explained = attempt(llrs, weights)
         if settings.trials == 1 or not graph.edges:

@@ -9,11 +9,13 @@ from typing import Any, NamedTuple
 
 import numpy as np
 import sinter
+import torch
 from torch import Tensor
 
 from qptorch.base.interrupts import check_interrupt, interruptible_threads
-from qptorch.base.tensors import CPU, one_torch_thread
+from qptorch.base.tensors import CPU, checked_device, one_torch_thread, selected
 from qptorch.circuits.shots.sampling import sampler_of
+from qptorch.rare.predictors import sinter_decoders_by_name
 from qptorch.studies.ensembles import digest_of
 from qptorch.studies.scoring import StruckShots, decoder_for, score, score_baseline
 from qptorch.studies.stats_file import CONFIDENCE_BINS, FEMTO, MICRO
@@ -22,6 +24,7 @@ from qptorch.studies.sweep_config import Task
 
 _KEPT_DECODERS = 16
 _PARTS = 4  # of a job; each is drawn while the one before it is decoded
+_LEAST_GPU_PART = 4096  # shots; with fewer, the device would idle at the end of each
 Scorer = Callable[[list[StruckShots]], dict[str, Tensor]]
 _scorers: dict[str, Scorer] = {}
 _strikes = KeptStrikes()
@@ -35,12 +38,17 @@ class Job(NamedTuple):
         needed = {index for shots in self.chunks for index in _strike_counts(self.task, shots)}
         return self._replace(task=self.task._replace(ensemble=self.task.ensemble.only(needed)))
 
+    def parts(self, device: torch.device) -> list[tuple[range, ...]]:
+        least = 1 if device == CPU else -(-_LEAST_GPU_PART // self.task.sampling["chunk_shots"])
+        size = -(-len(self.chunks) // min(max(len(self.chunks) // least, 1), _PARTS))
+        return [self.chunks[first : first + size] for first in range(0, len(self.chunks), size)]
+
 
 def run_job(job: Job, **hardware: Any) -> list[sinter.AnonTaskStats]:
     """Each chunk's counts, which are the same on any worker and in any job."""
-    task, size, rows = job.task, -(-len(job.chunks) // _PARTS), []
-    parts = [job.chunks[first : first + size] for first in range(0, len(job.chunks), size)]
-    draw = functools.partial(_draw, task)
+    task, rows = job.task, []
+    device = CPU if task.options["decoder"] in sinter_decoders_by_name else checked_device(hardware.get("device", CPU))
+    parts, draw = job.parts(device), functools.partial(draw_chunks, task, device)
     with one_torch_thread(), interruptible_threads(1) as sampler:
         coming = sampler.submit(draw, parts[0])
         for part, following in itertools.zip_longest(parts, parts[1:]):
@@ -81,8 +89,8 @@ def _strike_counts(task: Task, shots: range) -> collections.Counter[int]:
     return counts
 
 
-def _draw(task: Task, chunks: tuple[range, ...]) -> list[StruckShots]:
-    """Seeds belong to a chunk and a strike, and no decoder is in them. The host draws, as decoding starts there."""
+def draw_chunks(task: Task, device: torch.device, chunks: tuple[range, ...]) -> list[StruckShots]:
+    """Seeds belong to a chunk and a strike. Neither the decoder nor the device is in them."""
     model, identity, groups = task.code.model(), digest_of(task.shots_identity()), []
     for shots in chunks:
         chunk, skipped = divmod(shots.start, task.sampling["chunk_shots"])
@@ -93,7 +101,8 @@ def _draw(task: Task, chunks: tuple[range, ...]) -> list[StruckShots]:
             check_interrupt()
             strike = _strikes.get(identity, index, functools.partial(_strike, task, index))
             rng = np.random.default_rng([int(identity, 16), chunk, index])
-            groups.append(StruckShots(strike, sampler_of(model).draw(strike.rates, count, rng, CPU)[part]))
+            with selected(device):
+                groups.append(StruckShots(strike, sampler_of(model).draw(strike.rates, count, rng, device)[part]))
     return groups
 
 

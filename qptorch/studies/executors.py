@@ -8,7 +8,7 @@ from collections.abc import Callable, Collection, Iterator
 from concurrent.futures import Future
 from typing import Any, NamedTuple
 
-from qptorch.base.errors import InputError, first_line
+from qptorch.base.errors import FALLBACKS, InputError, first_line
 
 _CONNECT_SECONDS, _POLL_SECONDS = 10, 5
 _PAUSE_SECONDS = 120  # a worker that is short of memory for so long will stay so
@@ -35,22 +35,29 @@ class Workers:
         """Why a job has no result, if another try may give one."""
         return ""
 
+    def result_of(self, future: Future) -> Any:
+        return future.result()
 
-class _Fault(NamedTuple):
+
+class _Reply(NamedTuple):
+    result: Any
+    fault: str
     worker: str
-    cause: str
+    fallbacks: tuple[str, ...]
 
 
-def _guarded(function: Callable[..., Any], /, *arguments: Any, **options: Any) -> Any:
+def _guarded(function: Callable[..., Any], /, *arguments: Any, **options: Any) -> _Reply:
     """Runs on a worker. Bad input is bad on every one, and is raised."""
     import distributed
 
+    result, fault = None, ""
     try:
-        return function(*arguments, **options)
+        result = function(*arguments, **options)
     except InputError:
         raise
     except Exception as error:
-        return _Fault(distributed.get_worker().address, f"{type(error).__name__}: {first_line(error)}")
+        fault = f"{type(error).__name__}: {first_line(error)}"
+    return _Reply(result, fault, distributed.get_worker().address, tuple(FALLBACKS))
 
 
 class _DaskWorkers(Workers):
@@ -59,6 +66,7 @@ class _DaskWorkers(Workers):
         self.threads, self.wait_minutes, self.last_staffed = 1, wait_minutes, time.monotonic()
         self.running: set[str] = set()
         self.paused_since: dict[str, float] = {}
+        self.fallbacks: set[str] = set()
 
     def submit(self, function: Callable[..., Any], /, *arguments: Any, **options: Any) -> Future:
         return self.executor.submit(_guarded, function, *arguments, **options)
@@ -104,12 +112,18 @@ class _DaskWorkers(Workers):
     def loss_of(self, future: Future) -> str:
         if future.cancelled() or isinstance(future.exception(), self.losses):
             return "its workers died or it was cancelled"
-        if not isinstance(fault := future.result(), _Fault):
-            return ""
+        reply = future.result()
         # After a CUDA error a process fails every later job, and would take them faster than any other.
-        if fault.worker in self.running and len(self.running) > 1:
-            self._dismiss(fault.worker, f"raised {fault.cause}")
-        return fault.cause
+        if reply.fault and reply.worker in self.running and len(self.running) > 1:
+            self._dismiss(reply.worker, f"raised {reply.fault}")
+        return reply.fault
+
+    def result_of(self, future: Future) -> Any:
+        reply = future.result()
+        for fallback in sorted({*reply.fallbacks} - self.fallbacks):
+            warnings.warn(f"on the worker at {reply.worker}, {fallback}", stacklevel=2)
+        self.fallbacks.update(reply.fallbacks)
+        return reply.result
 
 
 @contextlib.contextmanager

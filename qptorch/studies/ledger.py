@@ -10,7 +10,9 @@ from qptorch.studies.chunks import Job, run_job
 from qptorch.studies.stats_file import marked_ranges
 from qptorch.studies.sweep_config import SweepSettings, Task
 
-_JOB_SECONDS = 8.0  # long enough to fill a device and to hide the scheduler, and short enough to lose
+_JOB_SECONDS = 8.0  # long enough to hide the scheduler, and short enough to lose
+# A device takes a while over a job of any size. So jobs grow on, up to so long, while that gains so much in pace.
+_LONGEST_JOB_SECONDS, _WORTHWHILE_GAIN = 60.0, 1.15
 _LARGEST_JOB_BITS = 1 << 30
 _GROWTH = 8
 
@@ -28,7 +30,8 @@ class Ledger:
         self._missing = self._missing_chunks(marked, self.shots - sum(last - first for first, last in marked.items()))
         self._sent: collections.deque[range] = collections.deque()
         self._early: dict[int, sinter.AnonTaskStats] = {}
-        self._job_chunks = 1
+        self._job_chunks, self._least_chunks = 1, 1
+        self._largest_job = 0, 0.0  # its chunks, and its shots a second
 
     @property
     def has_enough_errors(self) -> bool:
@@ -67,9 +70,20 @@ class Ledger:
         while self._sent and self._sent[0].start in self._early and not self.has_enough_errors:
             total += (row := self._early.pop(self._sent.popleft().start))
             self.shots, self.errors = self.shots + row.shots, self.errors + row.errors
-        shots = [_JOB_SECONDS * sum(row.shots for row in rows) / max(sum(row.seconds for row in rows), 1e-6)]
-        shots.append(_LARGEST_JOB_BITS / max(self.task.metadata.get("detectors", 1 << 13), 1))
+        shots = [self._shots_for_pace(rows), _LARGEST_JOB_BITS / max(self.task.metadata.get("detectors", 1 << 13), 1)]
         if self.settings.max_errors and self.errors:
             shots.append((self.settings.max_errors - self.errors) * self.shots / self.errors)
         self._job_chunks = max(1, min(_GROWTH * len(rows), int(min(shots)) // self.settings.chunk_shots))
         return self.task.row(total) if total.shots else None
+
+    def _shots_for_pace(self, rows: list[sinter.AnonTaskStats]) -> float:
+        pace = sum(row.shots for row in rows) / max(sum(row.seconds for row in rows), 1e-6)
+        chunks, earlier_pace = self._largest_job
+        if len(rows) > chunks:
+            self._largest_job = len(rows), pace
+            if pace > _WORTHWHILE_GAIN * earlier_pace:
+                self._least_chunks = 2 * len(rows)
+            elif self._least_chunks > chunks:
+                self._least_chunks = chunks
+        least = self._least_chunks * self.settings.chunk_shots
+        return min(max(_JOB_SECONDS * pace, least), _LONGEST_JOB_SECONDS * pace)

@@ -8,11 +8,14 @@ import torch
 from torch import Tensor
 
 from qptorch.base.bits import ShotBits
+from qptorch.base.stages import stage
+from qptorch.base.transfers import to_device, to_host
 from qptorch.circuits.model.fault_model import FaultModel
 from qptorch.decoding.decoder import Decoder, pipeline_of
 from qptorch.decoding.engine import Wanted
 from qptorch.decoding.presets import preset_named
 from qptorch.decoding.recipe import make_recipe
+from qptorch.decoding.result import Result
 from qptorch.physics.field import Field
 from qptorch.rare.oracle import Predict
 from qptorch.sensors.fixed import StrikePriors
@@ -44,29 +47,43 @@ def score_baseline(predict: Predict, model: FaultModel, groups: list[StruckShots
     return {"failed": (predictions.dense() != drawn.dense(slice(model.num_detectors, None))).any(1)}
 
 
-def score(decoder: Decoder, groups: list[StruckShots]) -> dict[str, Tensor]:
+def score(decoder: Decoder, groups: list[StruckShots], overlaps: bool = True) -> dict[str, Tensor]:
     """For each shot, on the host: `failed`, and the confidence and the density's errors if the decoder has them."""
     pipeline, detectors = pipeline_of(decoder), decoder.model.num_detectors
     drawn = ShotBits(torch.cat([group.bits for group in groups]), detectors + decoder.model.num_observables)
-    observables, wanted = drawn.dense(slice(detectors, None)), Wanted(density=True, confidence=True)
+    (observables,), wanted = to_host(drawn.dense(slice(detectors, None))), Wanted(density=True, confidence=True)
     truth = _true_priors(groups, pipeline.solver.takes_parity) if pipeline.recipe.preset.needs_field else None
-    results = pipeline.chunks(drawn.leading(detectors), wanted, sensor=truth)
     strikes = [group.strike for group in groups for _ in range(len(group.bits))] if pipeline.sensor.kinds else []
-    parts: dict[str, list[Tensor]] = collections.defaultdict(list)
-    first = 0
-    for result in results:
-        shots = slice(first, first := first + len(result.predictions))
-        parts["failed"].append((result.predictions != observables[shots]).any(1))
+
+    def scores_of(shots: slice, result: Result) -> dict[str, Tensor]:
+        scores = {"failed": (result.predictions != observables[shots]).any(1)}
         if result.confidence is not None:
-            parts["confidence"].append(result.confidence)
+            scores["confidence"] = result.confidence
         if result.density is not None:
-            density = torch.stack([each.density for each in strikes[shots]]).to(result.density.device, torch.float64)
-            for name, values in density_errors(result.density.double(), density).items():
-                parts[name].append(values)
-    return {name: torch.cat(values).cpu() for name, values in parts.items()}
+            with stage("scoring"):
+                scores |= _density_errors(result.density, strikes[shots], pipeline.hardware.device)
+        return scores
+
+    parts: dict[str, list[Tensor]] = collections.defaultdict(list)
+    for scores in pipeline.map_results(scores_of, drawn.leading(detectors), wanted, overlaps=overlaps, sensor=truth):
+        for name, values in scores.items():
+            parts[name].append(values)
+    return {name: torch.cat(values) for name, values in parts.items()}
+
+
+def _density_errors(density: Tensor, strikes: list[Strike], device: torch.device) -> dict[str, Tensor]:
+    own, rows = _numbered(strikes)
+    truth = to_device(torch.stack([each.density for each in own]), device).index_select(0, to_device(rows, device))
+    errors = density_errors(to_device(density, device).double(), truth.double())
+    return dict(zip(errors, to_host(*errors.values()), strict=True))
+
+
+def _numbered(strikes: list[Strike]) -> tuple[list[Strike], Tensor]:
+    """The different ones, and each one's place among them."""
+    places = {strike: place for place, strike in enumerate(dict.fromkeys(strikes))}
+    return list(places), torch.from_numpy(np.array([places[strike] for strike in strikes]))
 
 
 def _true_priors(groups: list[StruckShots], parity: bool) -> StrikePriors:
-    rows = {strike: row for row, strike in enumerate(dict.fromkeys(group.strike for group in groups))}
-    owners = np.repeat([rows[group.strike] for group in groups], [len(group.bits) for group in groups])
-    return StrikePriors(torch.stack([strike.priors(parity) for strike in rows]), torch.from_numpy(owners))
+    strikes, owners = _numbered([group.strike for group in groups for _ in range(len(group.bits))])
+    return StrikePriors(torch.stack([strike.priors(parity) for strike in strikes]), owners)

@@ -9,9 +9,9 @@ from typing import Any
 import sinter
 
 from qptorch.base.errors import InputError
-from qptorch.base.tensors import checked_device
 from qptorch.studies.executors import WAIT_MINUTES, Workers, job_workers
 from qptorch.studies.ledger import Ledger
+from qptorch.studies.local_cluster import on_every_gpu
 from qptorch.studies.plugins import PluginModule
 from qptorch.studies.row_versions import is_read_differently_since_version_3, is_retired
 from qptorch.studies.split_rows import is_split
@@ -35,9 +35,11 @@ def run_sweep(
 ) -> list[sinter.TaskStats]:
     """Returns the totals of the config's tasks. `hardware` is the Decoder's device and threads."""
     settings, tasks = read_sweep(config, plugins)
-    if scheduler is None:
-        checked_device(hardware.get("device", "cpu"))
-    with job_workers(scheduler, wait_minutes) as workers, appending_stats(out) as (existing, append):
+    with (
+        on_every_gpu(scheduler, hardware) as (scheduler, hardware),
+        job_workers(scheduler, wait_minutes) as workers,
+        appending_stats(out) as (existing, append),
+    ):
         known = {stats.strong_id: stats for stats in existing}
         tasks = list({(task := _as_stored(each, known, out)).strong_id: task for each in tasks}.values())
         _warn_of_retired(existing, tasks, out)
@@ -51,7 +53,7 @@ def run_sweep(
             for future in workers.wait(pending):
                 ledger, job, attempt = pending.pop(future)
                 if not (loss := workers.loss_of(future)):
-                    if row := ledger.accept(job, future.result()):
+                    if row := ledger.accept(job, workers.result_of(future)):
                         append(row)
                 elif attempt < _ATTEMPTS:
                     submit(ledger, job, attempt + 1)

@@ -17,8 +17,9 @@ from qptorch.base.errors import InputError, first_line
 from qptorch.base.tensors import CPU, SHOT_MULTIPLE, checked_device, checked_threads
 from qptorch.circuits.model.fault_model import FaultModel
 from qptorch.circuits.shots.sampling import sample, sampler_of
+from qptorch.decoding.batching import LEAST_GPU_SHOTS
 from qptorch.decoding.compatibility import as_version_1, as_version_2, as_version_3
-from qptorch.decoding.decoder import Decoder
+from qptorch.decoding.decoder import Decoder, pipeline_of
 from qptorch.decoding.recipe import make_recipe
 from qptorch.files.configs import write_config
 from qptorch.files.versions import FORMAT_VERSIONS, check_version
@@ -30,7 +31,6 @@ from qptorch.studies.strikes import Strike
 from qptorch.studies.tune_config import TuneSettings, read_tuning, with_sensor
 from qptorch.studies.weights import plugin_weights
 
-_DEVICE_BATCHES = 128
 _SCORED = (TrialState.COMPLETE, TrialState.PRUNED)
 
 
@@ -65,7 +65,8 @@ def run_tuning(
     has_own_weights = bool(options.get("sensor", {}).get("checkpoint")) or "checkpoint" in settings.space
     options = as_version_1(options) if version == 1 else as_version_3(options) if version < 4 else options
     options = as_version_2(options) if version == 2 and "check" not in settings.space else options
-    resolved = Decoder(model, **options, **hardware).config
+    decoder = Decoder(model, **options, **hardware)
+    resolved = decoder.config
     defaults, shots = resolved["sensor"], settings.shots_per_strike
     if cause := _changed_since(version, model, resolved, settings.objective):
         message = f"the stored trials were scored with {cause}, so new ones do not compare with them"
@@ -84,7 +85,10 @@ def run_tuning(
 
     groups = list(map(draw, range(ensemble.size)))
     step = max(SHOT_MULTIPLE // shots, 1)  # strikes between two chances to prune, on any hardware
-    together = step * (_DEVICE_BATCHES if device != CPU else checked_threads(hardware.get("threads")))
+    together = len(groups) if device != CPU else step * checked_threads(hardware.get("threads"))
+    if device != CPU and (count := len(groups) * shots) < LEAST_GPU_SHOTS:
+        message = f"a trial has {count} shots, which leave most of a GPU idle: 1,000 would take hardly longer"
+        warnings.warn(f"{message}. Raise shots_per_strike or the count of strikes, in a new study", stacklevel=2)
 
     # Trials that do not record the check date from when any checkpoint switched it off.
     has_old_trials = any("check" not in trial.user_attrs for trial in study.get_trials(False, _SCORED))
@@ -98,13 +102,15 @@ def run_tuning(
         return chosen
 
     def objective(trial: optuna.Trial) -> float:
+        nonlocal decoder
         # Seeded by the trial's number, so that neither a resumed run nor a second process repeats a draw.
         seed = int(digest_of([settings.seed, trial.number])[:8], 16)
         study.sampler = optuna.samplers.TPESampler(
             n_startup_trials=settings.random_trials, seed=seed, multivariate=False, constant_liar=False
         )
         values = {name: span.suggest(trial, name, type(defaults[name]) is int) for name, span in settings.space.items()}
-        decoder, scores = Decoder(model, **options_with(values), **hardware), []
+        earlier, decoder, scores = decoder, Decoder(model, **options_with(values), **hardware), []
+        pipeline_of(decoder).reuse(pipeline_of(earlier))
         trial.set_user_attr("check", decoder.config["sensor"].get("check", False))
         trial.set_user_attr("process", [host_name(), os.getpid()])
         for first in range(0, len(groups), together):

@@ -106,7 +106,7 @@ def test_sinters_decoders_see_our_shots_and_not_their_observables(cli):
     Path("s.toml").write_text('codes = "c.stim"\nmax_shots = 256\nstrikes.kind = "none"\n' + names)
     cli("sweep s.toml --out s.csv --plugin mine:sinter_decoders")
     errors = {row.decoder: row.errors for row in read_stats(Path("s.csv"))}
-    (group,) = chunks._draw(read_sweep(Path("s.toml"))[1][0], (range(256),))
+    (group,) = chunks.draw_chunks(read_sweep(Path("s.toml"))[1][0], torch.device("cpu"), (range(256),))
     bits = np.unpackbits(group.bits.numpy(), axis=1, bitorder="little")[:, : circuit.num_detectors + 1]
     matching = pymatching.Matching.from_stim_circuit(circuit)
     assert errors["pymatching"] == (matching.decode_batch(bits[:, :-1]) != bits[:, -1:]).sum()

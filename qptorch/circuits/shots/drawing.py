@@ -11,6 +11,7 @@ from qptorch.base import native
 from qptorch.base.bits import ShotBits
 from qptorch.base.caching import cached_property
 from qptorch.base.tensors import CPU, Constant
+from qptorch.base.transfers import to_device
 from qptorch.circuits.model.faults import Faults
 from qptorch.physics.kinds import LARGEST_RATE
 
@@ -96,7 +97,7 @@ class MechanismSampler:
         pieces = rates.pieces(shots, rng, by_mechanism)
         if device != CPU or not (kernels := native.kernels()):
             flips = torch.cat([self._dealt(*piece, device) for piece in pieces])
-            return flips if rates.inverted is None else flips ^ torch.from_numpy(rates.inverted).to(device)
+            return flips if rates.inverted is None else flips ^ to_device(torch.from_numpy(rates.inverted), device)
         packed = np.zeros((shots, -(-self.effects.shape[0] // 8)), np.uint8)
         for part, events, seed in pieces:
             kernels.deal_events(self._compiled, events, seed, packed[part])
@@ -110,7 +111,8 @@ class MechanismSampler:
         return kernels and kernels.Graph(rows.indptr.astype(np.int32), rows.indices.astype(np.int32), rows.shape[1])
 
     def _dealt(self, part: slice, events: np.ndarray, seed: int, device: torch.device) -> Tensor:
-        shots, width, mechanisms = part.stop - part.start, self.effects.shape[0], torch.from_numpy(events).to(device)
+        shots, width = part.stop - part.start, self.effects.shape[0]
+        mechanisms = to_device(torch.from_numpy(events), device)
         flips = int(self.weights[events].sum())  # known here, so the host never waits
         owners = _uniform_bits(torch.arange(len(events), device=device) + seed) % max(shots, 1)
         firsts, ends = (self.starts.on(device).index_select(0, mechanisms + step) for step in (0, 1))

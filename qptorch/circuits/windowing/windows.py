@@ -70,6 +70,10 @@ class Windows:
             self._by_place[place] = self._by_content[content]
         return self._by_place[place]
 
+    def share_with(self, other: "Windows") -> None:
+        """From now on, what is `shared` is the other's. Both must be of equal models."""
+        self._by_place, self._by_content = other._by_place, other._by_content
+
     def checks(self, window: Window) -> scipy.sparse.csc_array:
         return self._detectors[window.rows, window.columns]
 

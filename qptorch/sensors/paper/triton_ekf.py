@@ -136,7 +136,7 @@ def _sweep_block(square: tl.tensor, panel: tl.tensor, solved: tl.tensor, first: 
     tl.debug_barrier()
 
 
-@kernel()
+@kernel(registers=128)
 def filter_cycle(
     before: tl.tensor, after: tl.tensor, measurements: tl.tensor, is_measured: tl.tensor, covariances: tl.tensor,
     scratch: tl.tensor, transition: tl.tensor, qubits: tl.tensor, stride: tl.tensor, process_variance: tl.tensor,

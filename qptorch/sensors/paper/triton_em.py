@@ -76,7 +76,7 @@ def dynamics_residuals(
         tl.store(by_kappa + own, residual / moved * flow, real)
 
 
-@kernel()
+@kernel(registers=80)
 def adam_step(
     free: tl.tensor, means: tl.tensor, squares: tl.tensor, slopes: tl.tensor, residuals: tl.tensor, pulls: tl.tensor,
     phi_transposed: tl.tensor, constants: tl.tensor, durations: tl.tensor, held_sites: tl.tensor,

@@ -143,7 +143,7 @@ def _report(
         tl.store(llrs + variable, -tl.log(odds), real)
 
 
-@kernel()
+@kernel(registers=80)
 def propagate_beliefs(
     fired: tl.tensor, priors: tl.tensor, messages: tl.tensor, posteriors: tl.tensor, summaries: tl.tensor,
     llrs: tl.tensor, decisions: tl.tensor, converged: tl.tensor, limits: tl.tensor, table: tl.tensor, order: tl.tensor,
