@@ -157,7 +157,8 @@ def _beside_native(launches: Callable) -> Callable:
 
     def call(*arguments: Any) -> Any:
         launches(*arguments)
-        return _natively(getattr(native_kernels, launches.__name__), *arguments)
+        own = getattr(native_kernels, launches.__name__)
+        return _natively(lambda *held: tree_map_only(Tensor, Tensor.contiguous, own(*held)), *arguments)
 
     return call
 
@@ -185,6 +186,7 @@ def mock_device() -> Iterator[torch.device]:
         "qptorch.base.sparse.to_torch": lambda matrix, dtype=torch.float32, device=CPU: to_torch(matrix, dtype),
         "qptorch.solvers.kernels.selection.kernel_fault": lambda *_: None,
         "qptorch.sensors.paper.selection.paper_kernel_fault": lambda _: None,
+        "qptorch.bench.device_checks.paper_kernel_fault": lambda _: None,
         "qptorch.training.job.Job.hardware": property(lambda job: {"device": "cuda", "threads": job.threads}),
         "qptorch.training.loop._without_denormals": _selected,
         "qptorch.training.simulated_batches.Generator": lambda device: torch.Generator(),

@@ -24,14 +24,13 @@ from qptorch.bench.stage_times import host_time, stage_seconds
 from qptorch.circuits.codes.named import named_code
 from qptorch.decoding import batching
 from qptorch.decoding.decoder import pipeline_of
-from qptorch.decoding.engine import Wanted
 from qptorch.solvers.interface import Problem
 from qptorch.solvers.settings import TieredSettings
 from qptorch.solvers.tiered import TieredSolver
 from qptorch.studies.chunks import draw_chunks
 from qptorch.studies.ensembles import showcase_strike
 from qptorch.studies.ledger import Ledger
-from qptorch.studies.scoring import StruckShots, score
+from qptorch.studies.scoring import SCORED, StruckShots, score
 from qptorch.studies.sweep_config import SweepSettings, Task, read_sweep
 
 _FEW_SHOTS, _COUNTED_SHOTS = 32, 128
@@ -140,9 +139,11 @@ def main(
                     score(decoder, groups, overlaps=False)
             with counting() as drawing:
                 drawn(task, _COUNTED_SHOTS, DEVICE)
-            plan = pipeline_of(decoder).plan(Wanted(density=True, confidence=True))
+            plan = pipeline_of(decoder).plan(SCORED)
         memory, cache, operations, _ = (each / _COUNTED_SHOTS / 1e6 for each in work.cost)
-        print(f"{name}: a batch, of up to {plan.batch_shots} shots, has {work.launches} launches and {work.waits} waits")
+        print(
+            f"{name}: a batch, of up to {plan.batch_shots} shots, has {work.launches} launches and {work.waits} waits"
+        )
         print(f"  a shot: {memory:.3g} MB of memory, {cache:.3g} MB of cache, {operations:.3g} million operations,")
         print(f"  {work.bus_bytes / _COUNTED_SHOTS / 1e6:.2g} MB over the bus, {1e3 * alone:.3g} ms on a core alone")
         print("  the host's ms beside a device:", _in_ms(host._asdict() | {"draw": draw}))

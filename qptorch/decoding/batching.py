@@ -46,7 +46,9 @@ class Plan:
             free = (torch.cuda.mem_get_info(device)[0] + cached) * _GPU_SHARE
             workers = min(max(2, threads // _THREADS_FOR_A_WORKER), _MOST_GPU_WORKERS)
             shots = min(int(free / workers), 4 * limits.WORKING_BYTES) // shot_bytes
-            return cls(_whole_vectors(min(shots, _GPU_BATCH_SHOTS)), workers, threads, device, least_shots=LEAST_GPU_SHOTS)
+            return cls(
+                _whole_vectors(min(shots, _GPU_BATCH_SHOTS)), workers, threads, device, least_shots=LEAST_GPU_SHOTS
+            )
         shots = _whole_vectors(min(CPU_BATCH_BYTES // shot_bytes, _CPU_BATCH_SHOTS))
         budget = limits.WORKING_BYTES * max(1, threads // 4)
         shots = max(1, min(shots, (budget - thread_bytes) // shot_bytes))

@@ -16,6 +16,7 @@ class Wanted(NamedTuple):
     corrections: bool = False
     density: bool = False
     confidence: bool = False
+    noise: bool = True  # the other kinds, beside the density
 
 
 class Engine(NamedTuple):

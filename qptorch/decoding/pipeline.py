@@ -2,7 +2,7 @@
 
 import dataclasses
 import functools
-from collections.abc import Callable, Iterator
+from collections.abc import Callable, Iterator, Sequence
 
 import numpy as np
 import torch
@@ -165,6 +165,7 @@ class Pipeline:
     def _blank(self, shots: int, device: torch.device, wanted: Wanted) -> Result:
         model, flags = self.model, torch.zeros(shots, dtype=torch.bool, device=device)
         sites = (shots, model.num_cycles, len(model.xy_mm)) if wanted.density and self.sensor.kinds else None
+        other_kinds = self.sensor.kinds[1:] if wanted.noise else ()
         gives_confidence = wanted.confidence and self.solver.gives_confidence
         return Result(
             predictions=flags.new_zeros(shots, model.num_observables),
@@ -172,7 +173,7 @@ class Pipeline:
             corrections=flags.new_zeros(shots, model.num_mechanisms) if wanted.corrections else None,
             density=flags.new_full(sites, QUIET_DENSITY, dtype=torch.float32) if sites else None,
             confidence=flags.new_zeros(shots, dtype=torch.float32) if gives_confidence else None,
-            noise={kind: flags.new_zeros(sites, dtype=torch.float32) for kind in self.sensor.kinds[1:] if sites},
+            noise={kind: flags.new_zeros(sites, dtype=torch.float32) for kind in other_kinds if sites},
         )
 
     def _in_order(self, bits: ShotBits) -> ShotBits:
@@ -248,15 +249,22 @@ class Pipeline:
 
 def _record(result: Result, commits: list[Commit], batch: slice | Tensor = slice(None)) -> None:
     """Only a loop over all of the result's shots may commit some of them apart."""
-    densities = iter(to_host(*(each.density for each in commits if each.density is not None)))
+    densities = iter(_on_host([each.density for each in commits if each.density is not None]))
     for commit in commits:
         shots = commit.shots if isinstance(batch, slice) and len(commit.shots) < len(result.converged) else batch
         if result.corrections is not None:
             result.corrections[shots, commit.mechanisms] = commit.corrections
         if result.density is not None and commit.density is not None:
             result.density[shots, commit.cycles] = next(densities)
-        for kind, values in commit.noise.items():
-            result.noise[kind][shots, commit.cycles] = values
+        for kind in commit.noise.keys() & result.noise.keys():
+            result.noise[kind][shots, commit.cycles] = commit.noise[kind]
+
+
+def _on_host(densities: list[Tensor]) -> Sequence[Tensor]:
+    """A device's come in one copy, if they are of as many shots."""
+    if len({(len(each), each.device) for each in densities}) != 1 or densities[0].device == CPU:
+        return to_host(*densities)
+    return to_host(torch.cat(densities, 1))[0].split([each.shape[1] for each in densities], 1)
 
 
 def _finish(result: Result, loop: WindowLoop, shots: slice | Tensor = slice(None)) -> Tensor:

@@ -24,7 +24,7 @@ from qptorch.studies.sweep_config import Task
 
 _KEPT_DECODERS = 16
 _PARTS = 4  # of a job; each is drawn while the one before it is decoded
-_LEAST_GPU_PART = 4096  # shots; with fewer, the device would idle at the end of each
+_LEAST_GPU_PART = 8192  # shots; with fewer, the device would idle at the end of each
 Scorer = Callable[[list[StruckShots]], dict[str, Tensor]]
 _scorers: dict[str, Scorer] = {}
 _strikes = KeptStrikes()

@@ -85,5 +85,5 @@ class Ledger:
                 self._least_chunks = 2 * len(rows)
             elif self._least_chunks > chunks:
                 self._least_chunks = chunks
-        least = self._least_chunks * self.settings.chunk_shots
-        return min(max(_JOB_SECONDS * pace, least), _LONGEST_JOB_SECONDS * pace)
+        size = self.settings.chunk_shots
+        return max(_JOB_SECONDS * pace, size * min(self._least_chunks, round(_LONGEST_JOB_SECONDS * pace / size)))

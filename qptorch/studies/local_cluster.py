@@ -53,7 +53,7 @@ def cluster_for(gpus: list[str]) -> Any:
     except ImportError:
         raise InputError(f"{ALL_GPUS} needs Dask; install it with: pip install distributed") from None
     private = {"host": "127.0.0.1", "dashboard_address": "127.0.0.1:0", "dashboard": False}
-    worker = {**private, "nthreads": 1, "memory_limit": 0}
+    worker = {**private, "nthreads": 1, "memory_limit": 0, "silence_logs": logging.ERROR}
     return distributed.SpecCluster(
         {gpu: {"cls": distributed.Nanny, "options": {**worker, "env": {_variable(): gpu}}} for gpu in gpus},
         {"cls": distributed.Scheduler, "options": {**private, "port": 0}},

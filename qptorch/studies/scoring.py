@@ -22,6 +22,8 @@ from qptorch.sensors.fixed import StrikePriors
 from qptorch.studies.metrics import density_errors
 from qptorch.studies.strikes import Strike
 
+SCORED = Wanted(density=True, confidence=True, noise=False)
+
 
 class StruckShots(NamedTuple):
     strike: Strike
@@ -51,7 +53,7 @@ def score(decoder: Decoder, groups: list[StruckShots], overlaps: bool = True) ->
     """For each shot, on the host: `failed`, and the confidence and the density's errors if the decoder has them."""
     pipeline, detectors = pipeline_of(decoder), decoder.model.num_detectors
     drawn = ShotBits(torch.cat([group.bits for group in groups]), detectors + decoder.model.num_observables)
-    (observables,), wanted = to_host(drawn.dense(slice(detectors, None))), Wanted(density=True, confidence=True)
+    (observables,) = to_host(drawn.dense(slice(detectors, None)))
     truth = _true_priors(groups, pipeline.solver.takes_parity) if pipeline.recipe.preset.needs_field else None
     strikes = [group.strike for group in groups for _ in range(len(group.bits))] if pipeline.sensor.kinds else []
 
@@ -65,7 +67,7 @@ def score(decoder: Decoder, groups: list[StruckShots], overlaps: bool = True) ->
         return scores
 
     parts: dict[str, list[Tensor]] = collections.defaultdict(list)
-    for scores in pipeline.map_results(scores_of, drawn.leading(detectors), wanted, overlaps=overlaps, sensor=truth):
+    for scores in pipeline.map_results(scores_of, drawn.leading(detectors), SCORED, overlaps=overlaps, sensor=truth):
         for name, values in scores.items():
             parts[name].append(values)
     return {name: torch.cat(values) for name, values in parts.items()}

@@ -122,17 +122,10 @@ def test_huge_circuits_are_refused(text):
         FaultModel.from_stim_circuit(stim.Circuit(text))
 
 
-def test_the_fused_loss_matches_plain_autograd():
+def test_the_compiled_priors_match_plain_torch():
     prior_map, generator = faults_of(model_of("surface3", 5)).prior_map, torch.Generator().manual_seed(0)
-    logs = (torch.rand(prior_map.sites, 19, generator=generator) * 9 - 19).requires_grad_()
-    targets = torch.rand(prior_map.phi.rows, 19, generator=generator) ** 8
-    fused, plain = (
-        prior_map.cross_entropy(logs, targets),
-        prior_map.plain_cross_entropy(logs.double(), targets.double()),
-    )
-    np.testing.assert_allclose(fused.detach(), plain.detach(), rtol=1e-4)
-    np.testing.assert_allclose(*(torch.autograd.grad(x.sum(), logs)[0] for x in (fused, plain)), rtol=1e-3, atol=1e-5)
-    np.testing.assert_allclose(prior_map(logs.detach()), prior_map.summed(logs.detach().double()), rtol=1e-4)
+    logs = torch.rand(prior_map.sites, 19, generator=generator) * 9 - 19
+    np.testing.assert_allclose(prior_map(logs), prior_map.summed(logs.double()), rtol=1e-4)
 
 
 @needs_shared

@@ -92,14 +92,19 @@ def test_one_batchs_host_tiers_overlap_the_next_batchs_bp(monkeypatch, device):
     assert overlapped.is_set()
 
 
-def test_running_out_of_memory_halves_the_batch(monkeypatch, device):
+def _fill_the_device():
+    raise torch.OutOfMemoryError
+
+
+@pytest.mark.parametrize("run_out", [_fill_the_device, lambda: torch.empty(1 << 60, dtype=torch.uint8)])
+def test_running_out_of_memory_halves_the_batch(run_out, monkeypatch, device):
     model, _, detections, _ = struck()
     expected, solve, sizes = Decoder(model, device=device).decode_batch(detections), CachedSolver.solve, []
 
     def cramped(engine, problem, syndromes, *others):
         sizes.append(len(syndromes))
         if len(syndromes) > 12:
-            raise torch.OutOfMemoryError
+            run_out()
         return solve(engine, problem, syndromes, *others)
 
     monkeypatch.setattr(CachedSolver, "solve", cramped)

@@ -1,12 +1,14 @@
 """The device's route, on a GPU if there is one, and else on a stand-in that is as strict about devices and copies."""
 
 import contextlib
+import gc
 import json
+import sys
 import threading
 
 import pytest
 import torch
-from mock_device import mock_device
+from mock_device import borrowed, mock_device
 from problems import decoder_of, needs_native, struck
 
 import qptorch
@@ -14,9 +16,11 @@ from qptorch.base.tensors import checked_device
 from qptorch.base.transfers import to_device, to_host
 from qptorch.bench.device_work import counting
 from qptorch.bench.stage_times import decode_in_turn
-from qptorch.decoding import batching
+from qptorch.decoding import batching, engine
+from qptorch.decoding.decoder import pipeline_of
 from qptorch.decoding.presets import PRESETS
 from qptorch.sensors.adaptive.site_model import SiteModel
+from qptorch.studies import tune
 from qptorch.studies.stats_file import read_stats
 
 pytestmark = needs_native
@@ -131,6 +135,49 @@ def test_each_worker_has_a_stream_of_its_own(gpu):
     )
     assert len({callers, *streams}) == 3
     assert torch.cuda.is_available() or all(callers in each.follows for each in streams)
+
+
+@pytest.mark.parametrize(
+    ("name", "sensor"),
+    [("adaptive", {}), ("adaptive", {"checkpoint": "version-2"}), ("em", SMALL_FIT), ("ekf", {}), ("genie", {})],
+    ids=str,
+)
+def test_a_cold_start_on_many_threads_frees_nothing_that_another_stream_uses(name, sensor, gpu, monkeypatch):
+    _, field, detections = mixed_shots(4)
+    model = qptorch.FaultModel.from_stim_circuit(qptorch.surface_code(3, cycles=4))  # with nothing built yet
+    monkeypatch.setattr(batching.Plan, "fit", lambda *_: batching.Plan(32, 8, 1, gpu))
+    decoder, interval = decoder_of(model, name, field, device="cuda", sensor=sensor), sys.getswitchinterval()
+    sys.setswitchinterval(1e-5)
+    try:
+        predictions = decoder.decode_batch(detections.repeat(16, 1)).view(16, -1)
+    finally:
+        sys.setswitchinterval(interval)
+    gc.collect()
+    assert (predictions == predictions[0]).all()
+    assert torch.cuda.is_available() or (borrowed and all(each() is not None for each in borrowed))
+
+
+def test_more_threads_and_few_shots_add_no_launches(gpu):
+    plan = pipeline_of(qptorch.Decoder(mixed_shots(8)[0], "ekf", device="cuda", threads=64)).plan()
+    assert [len(list(plan.batches(shots))) for shots in (30, 1000, 1024, 16384)] == [1, 1, 2, 4]
+
+
+@pytest.mark.parametrize(("name", "most"), [("em", 1000), ("ekf", 1500)])
+def test_the_papers_algorithms_take_few_launches_for_a_hundred_cycles(name, most, gpu):
+    model, _, detections, _ = struck("surface3", 100, 2)
+    assert 300 < warm_work(qptorch.Decoder(model, name, device="cuda"), detections).launches <= most
+
+
+def test_tuning_decodes_a_trial_at_once_and_builds_the_graphs_once(gpu, cli, tmp_path, monkeypatch):
+    scored, built, score, matrices = [], [], tune.score, engine.Matrices
+    monkeypatch.setattr(tune, "score", lambda decoder, groups: scored.append(groups) or score(decoder, groups))
+    monkeypatch.setattr(engine, "Matrices", lambda *parts: built.append(len(scored)) or matrices(*parts))
+    config = 'code = "surface3"\ncycles = 4\ndecoder = "ekf"\ntrials = 3\nstrikes = { count = 5, xy_mm = [0, 0] }'
+    (tmp_path / "t.toml").write_text(config)
+    with pytest.warns(UserWarning, match="a trial has 80 shots"):
+        study = tune.run_tuning(tmp_path / "t.toml", tmp_path / "best.toml", storage="journal", device="cuda")
+    assert [len(groups) for groups in scored] == [5] * 3 and scored[0] == scored[2] and set(built) == {1}
+    assert len({trial.value for trial in study.trials}) == 3
 
 
 def test_bench_gives_the_stages_and_the_model(gpu, cli, tmp_path):

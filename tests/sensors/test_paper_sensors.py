@@ -5,8 +5,11 @@ from problems import decoder_of, failures, needs_native, struck
 from qptorch import Decoder
 from qptorch.circuits.model.fault_model import faults_of
 from qptorch.decoding.presets import PRESETS
+from qptorch.sensors.paper import native_kernels, torch_kernels
 from qptorch.sensors.paper.em import EmSettings, learning_rate
+from qptorch.sensors.paper.operands import FilterCycle
 from qptorch.sensors.paper.pseudo_measurements import PseudoMeasurement
+from qptorch.sensors.paper.selection import outputs_of
 
 
 def test_the_schedule_warms_up_and_then_falls():
@@ -22,9 +25,8 @@ def test_the_gradients_of_algorithm_1_check():
     targets = torch.rand(model.num_mechanisms, 1, dtype=torch.float64, generator=generator)
 
     def loss(logs, kappa):
-        dynamics = decoder._pipeline.sensor.dynamics_loss(
-            logs, kappa, decoder._pipeline.timeline.windows.window(0, 2)
-        ).sum()
+        own = decoder._pipeline.sensor.dynamics(decoder._pipeline.timeline.windows.window(0, 2))
+        dynamics = torch_kernels.dynamics_loss(own, logs, kappa).sum()
         return dynamics + faults_of(model).prior_map.cross_entropy(logs[1:].flatten(0, 1), targets)
 
     assert torch.autograd.gradcheck(loss, (logs, torch.tensor(0.4, dtype=torch.float64, requires_grad=True)))
@@ -43,10 +45,40 @@ def test_the_filter_is_the_textbook_one_with_autograds_jacobian(covariance):
     predicted = 0.7 * jacobian @ jacobian.T + settings.process_variance * eye
     predicted = predicted if sensor.dense else predicted * eye
     gain = predicted @ torch.linalg.inv(predicted + settings.measurement_variance * eye)
-    step = sensor.predict(1, logs, 0.7 * eye[None] if sensor.dense else torch.full_like(logs, 0.7))
-    assert torch.allclose(step.covariance[0] if sensor.dense else step.covariance * eye, (eye - gain) @ predicted)
-    innovation = measured - step.predicted
-    assert torch.allclose(sensor.update(step, innovation), move(logs[:, 0])[:, None] + gain @ innovation)
+    state = 0.7 * eye[None] if sensor.dense else torch.full_like(logs, 0.7)
+    cycle = FilterCycle(torch.stack([logs, logs]), measured, torch.ones(17, dtype=torch.bool), state, True)
+    torch_kernels.filter_cycle(sensor.transitions[1], cycle)
+    assert torch.allclose(state[0] if sensor.dense else state * eye, (eye - gain) @ predicted)
+    moved = move(logs[:, 0])[:, None]
+    assert torch.allclose(cycle.log_density[1], moved + gain @ (measured - moved))
+
+
+@needs_native
+@pytest.mark.parametrize("qubits", [2, 19, 40, 131])
+def test_the_fused_kernels_match_autograd_and_the_plain_filter(qubits):
+    ours, reference = (outputs_of(each, torch.device("cpu"), qubits, 35) for each in (native_kernels, torch_kernels))
+    torch.testing.assert_close(ours, reference, rtol=2e-3, atol=1e-4)
+
+
+@needs_native
+@pytest.mark.parametrize(
+    ("name", "sensor"),
+    [
+        ("em", {"passes": 2, "steps": 4}),
+        ("em", {"passes": 2, "steps": 4, "learn_kappa": True}),
+        ("em", {"passes": 2, "steps": 4, "kappa": 5}),
+        ("em-window", {"passes": 2, "steps": 2}),
+        ("ekf", {}),
+    ],
+    ids=str,
+)
+def test_whole_runs_estimate_what_plain_torch_does(name, sensor):
+    model, _, detections, _ = struck("surface3", 24, 6, peak=3e-5)
+    ours, reference = (
+        Decoder(model, name, sensor=sensor, backend=backend).decode_detailed(detections).density.log()
+        for backend in ("native", "torch")
+    )
+    assert reference.max() - reference.min() > 1 and (ours - reference).abs().flatten(1).amax(1).median() < 0.01
 
 
 def test_posteriors_equal_to_the_priors_measure_the_density_itself():

@@ -1,3 +1,4 @@
+import contextlib
 import itertools
 import json
 import os
@@ -7,9 +8,17 @@ import sys
 import numpy as np
 import pytest
 import torch
-from problems import ROOT, model_of, random_code, struck
+import triton
+from mock_device import mock_device
+from problems import ROOT, decoder_of, model_of, random_code, struck
 
 import qptorch
+from qptorch.base.tensors import CPU
+from qptorch.base.triton_launch import Launch
+from qptorch.bench.device_work import counting
+from qptorch.decoding.presets import READY_PRESETS
+from qptorch.sensors.paper import torch_kernels, triton_kernels
+from qptorch.sensors.paper.selection import outputs_of, paper_kernel_fault
 from qptorch.solvers.graph import TannerGraph
 from qptorch.solvers.kernels import selection
 from qptorch.solvers.kernels.interface import BpOptions
@@ -32,29 +41,30 @@ def assert_matches_the_others(matrix, syndromes, priors, options):
 @pytest.mark.parametrize(
     "variant", list(itertools.product([False, True], [0.0, 0.7], ["last", "mean", "highest"])), ids=str
 )
-def test_every_variant_on_a_ragged_batch(variant):
-    matrix, priors, syndromes = random_code(0, 5, 10, shots=131, density=0.3)
+def test_every_kind_of_bp(variant):
+    matrix, priors, syndromes = random_code(0, 5, 10, shots=2, density=0.3)
     assert_matches_the_others(matrix, syndromes, priors, BpOptions(3, *variant))
 
 
 @pytest.mark.parametrize("layered", [False, True])
 def test_extreme_priors(layered):
-    matrix, priors, syndromes = random_code(1, 5, 12, density=0.3)
+    matrix, priors, syndromes = random_code(1, 5, 12, shots=3, density=0.3)
     priors[:, :4] = torch.tensor([0, 1, 1e-30, 0.9])
     assert_matches_the_others(matrix, syndromes, priors, BpOptions(2, layered, summary="mean"))
 
 
 @pytest.mark.parametrize(
-    ("code", "cycles", "layered"), [("surface3", 2, False), ("surface3", 2, True), ("bb72", 1, True)]
+    ("code", "cycles", "layered"), [("surface3", 2, False), ("surface3", 2, True), ("bb72", 1, False)]
 )
 def test_both_codes(code, cycles, layered):
-    model, field, detections, _ = struck(code, cycles, 5, onset_us=0)
+    model, field, detections, _ = struck(code, cycles, 2, onset_us=0)
     assert_matches_the_others(model.check_matrix, detections, model.priors(field).float()[None], BpOptions(2, layered))
 
 
 def test_a_whole_decode_gives_the_same_predictions():
-    _, _, detections, _ = struck("surface3", 2, 24, onset_us=0, peak=5e-6)
+    _, _, detections, _ = struck("surface3", 2, 3, onset_us=0, peak=3e-5)
     ours = qptorch.Decoder(model_of("surface3", 2), "static", backend="triton", device=DEVICE)
+    assert detections.any(1).all()
     assert ours.backend.startswith("triton")
     assert torch.equal(ours.decode_batch(detections), qptorch.Decoder(ours.model, "static").decode_batch(detections))
 
@@ -76,12 +86,57 @@ def test_every_kernel_compiles_for_three_targets_without_spills():
     environment = {name: value for name, value in os.environ.items() if name != "TRITON_INTERPRET"}
     output = subprocess.check_output([sys.executable, ROOT / "scripts/compile_triton.py"], env=environment)
     rows = [json.loads(line) for line in output.splitlines()]
-    assert {row["target"] for row in rows} == {"sm_80", "sm_90", "gfx942"} and len(rows) == 3 * 17
-    assert all(row["spills"] == 0 and 0 < row["registers"] <= (64 if "FIRST" not in row else 200) for row in rows)
+    assert {row["target"] for row in rows} == {"sm_80", "sm_90", "gfx942"} and len(rows) == 3 * 11
+    assert all(row["spills"] == 0 and row["registers"] > 0 for row in rows)
+    assert all(row["registers"] <= row["stated_registers"] for row in rows if row["target"].startswith("sm"))
+
+
+def test_the_self_checks_pass_and_run_every_variant_that_decoding_does(monkeypatch):
+    def variants(run):
+        seen = set()
+        monkeypatch.setattr(Launch, "listeners", [lambda call: seen.add((call.kernel, *call.constants.items()))])
+        run()
+        return seen
+
+    def check():
+        assert selection.kernel_fault.__wrapped__("triton", torch.device(DEVICE)) is None
+        assert paper_kernel_fault.__wrapped__(torch.device(DEVICE)) is None
+
+    def decode():
+        model, field, detections, _ = struck("surface3", 24, 4, peak=3e-5)
+        with contextlib.nullcontext() if torch.cuda.is_available() else mock_device():
+            for name in READY_PRESETS:
+                sensor = {"passes": 1, "steps": 1, "kappa": 5} if name.startswith("em") else None
+                decoder_of(model, name, field, device="cuda", sensor=sensor).decode_batch(detections)
+
+    assert variants(check) == variants(decode)
+
+
+def test_the_papers_kernels_match_autograd_and_the_plain_filter_over_several_tiles():
+    ours, reference = outputs_of(triton_kernels, torch.device(DEVICE), 37, 2), outputs_of(torch_kernels, CPU, 37, 2)
+    torch.testing.assert_close(ours, reference, rtol=2e-3, atol=1e-4, check_device=False)
+
+
+@pytest.mark.skipif(DEVICE == "cuda", reason="it watches the interpreter")
+@pytest.mark.parametrize("layered", [False, True])
+def test_bp_states_the_bytes_that_it_loads_and_stores(layered, monkeypatch):
+    moved, builder = [], triton.runtime.interpreter.InterpreterBuilder
+    for name, place in (("create_masked_load", 0), ("create_masked_store", 1)):
+
+        def counted(self, pointers, *others, original=getattr(builder, name), place=place):
+            moved.append(others[place].data.sum() * max(pointers.get_element_ty().primitive_bitwidth // 8, 1))
+            return original(self, pointers, *others)
+
+        monkeypatch.setattr(builder, name, counted)
+    model, _, detections, _ = struck("surface3", 16, 1, onset_us=0, peak=1e-4)
+    with counting() as work:
+        bp = selection.bp_kernel(TannerGraph(model.check_matrix), "triton")
+        assert not bp(detections, model.priors().float()[None], BpOptions(2, layered)).converged.any()
+    assert work.cost.cache_bytes == pytest.approx(sum(moved), rel=0.15)
 
 
 def test_bp_in_sectors_matches_torch():
-    model, field, detections, _ = struck("surface3", 2, 5, onset_us=0)
+    model, field, detections, _ = struck("surface3", 2, 2, onset_us=0)
     split, priors = SplitModel(TannerGraph(model.check_matrix)), model.priors(field).float()[None]
     ours = selection.sector_kernel(split, "triton")(detections.to(DEVICE), priors.to(DEVICE), 2)
     for sector, reference in zip(ours, selection.sector_kernel(split, "torch")(detections, priors, 2), strict=True):

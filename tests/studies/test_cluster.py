@@ -14,8 +14,9 @@ import sinter
 from problems import ROOT
 
 from qptorch import InputError, muon_strike
-from qptorch.studies import chunks, executors
+from qptorch.studies import chunks, executors, local_cluster
 from qptorch.studies.chunks import Job
+from qptorch.studies.ledger import Ledger
 from qptorch.studies.sweep import run_sweep
 from qptorch.studies.sweep_config import read_sweep
 
@@ -169,3 +170,40 @@ def test_a_job_carries_only_its_own_fields(cli):
     trimmed = Job(task, (range(128, 256),)).trimmed().task
     assert [field is not None for field in trimmed.ensemble.stored] == [False, False, True, True, False]
     assert trimmed.shots_identity() == task.shots_identity()
+
+
+def test_one_command_gives_each_gpu_a_worker(cli, monkeypatch):
+    """The workers see their own GPU's name, and decode on the CPU in its place."""
+    pytest.importorskip("distributed")
+    monkeypatch.setenv("CUDA_VISIBLE_DEVICES", "3,5")
+    monkeypatch.setattr("torch.cuda.device_count", lambda: 2)
+    monkeypatch.setattr(local_cluster, "checked_device", lambda device: None)
+    submit, seen = executors._DaskWorkers.submit, {}
+
+    def on_the_cpu(workers, function, job, **hardware):
+        assert hardware == {"device": "cuda", "threads": 2}
+        if not seen:
+            seen.update(workers.client.run(os.getenv, "CUDA_VISIBLE_DEVICES"))
+            workers.client.run(lambda: __import__("qptorch.base.errors").base.errors.FALLBACKS.append("no compiler"))
+        return submit(workers, function, job, threads=1)
+
+    monkeypatch.setattr(executors._DaskWorkers, "submit", on_the_cpu)
+    Path("c.toml").write_text(CONFIG.replace("20000", "2000"))
+    with pytest.warns(UserWarning, match="on the worker at tcp://127.0.0.1.*no compiler") as warned:
+        run_sweep(Path("c.toml"), Path("gpus.csv"), device="cuda:all", threads=4)
+    run_sweep(Path("c.toml"), Path("here.csv"))
+    assert sorted(seen.values()) == ["3", "5"] and totals("gpus.csv") == totals("here.csv")
+    assert sum("no compiler" in str(each.message) for each in warned) == 1
+    cli("sweep c.toml --out x.csv --device cuda:all --scheduler tcp://127.0.0.1:1", fails="workers of its own")
+
+
+@pytest.mark.parametrize(("fixed_seconds", "least", "most"), [(0, 7, 17), (7.5, 25, 60), (30, 45, 60)])
+def test_jobs_grow_while_that_raises_their_pace(fixed_seconds, least, most, tmp_path):
+    (tmp_path / "c.toml").write_text(CONFIG.replace("20000", "100000000"))
+    settings, (task, _) = read_sweep(tmp_path / "c.toml")
+    ledger = Ledger(task, None, settings)
+    for _ in range(12):
+        job = ledger.next_job(1)
+        seconds = fixed_seconds + 0.5 * len(job.chunks)
+        ledger.accept(job, [sinter.AnonTaskStats(shots=256, seconds=seconds / len(job.chunks))] * len(job.chunks))
+    assert least <= seconds <= most

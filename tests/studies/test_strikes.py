@@ -57,7 +57,9 @@ def test_a_sweeps_shots_have_stims_distribution_and_no_two_chunks_are_alike(tmp_
     (tmp_path / "c.toml").write_text(config + strikes)
     (task,) = read_sweep(tmp_path / "c.toml")[1]
     model, halves = task.code.model(), (range(4096), range(4096 * 512, 4096 * 513))  # the same strikes, in turn
-    first, second = (torch.cat([each.bits for each in chunks.draw_chunks(task, torch.device("cpu"), (half,))]) for half in halves)
+    first, second = (
+        torch.cat([each.bits for each in chunks.draw_chunks(task, torch.device("cpu"), (half,))]) for half in halves
+    )
     ours = ShotBits(torch.cat([first, second]), model.num_detectors + 1).dense()[:, :-1].sum(1).float()
     stims = qptorch.sample(model, task.ensemble.field(0, model), shots=100_000, seed=0).detections.sum(1).float()
     assert abs(ours.mean() - stims.mean()) < 4 * stims.std() / 8192**0.5 and not torch.equal(first, second)

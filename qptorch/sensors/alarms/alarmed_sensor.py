@@ -94,6 +94,8 @@ class AlarmedSensor(Sensor):
     def conclude(self, view: View, llrs: Callable[[], Tensor]) -> Estimates:
         def strengths() -> Tensor:
             cycles = view.window.end - view.window.start
+            if self.parts and (own := self.parts[0].strengths) and len(self.parts[0].places) == len(view.syndromes):
+                return own()[-cycles:]
             values = quiet_strengths(view.syndromes, cycles, len(self.kinds), self.qubits)
             for part in self.parts:
                 if part.strengths:

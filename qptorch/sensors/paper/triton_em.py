@@ -21,7 +21,7 @@ MEAN_DECAY, SQUARE_DECAY = map(tl.constexpr, operands.ADAM_DECAYS)
 EPSILON = tl.constexpr(operands.ADAM_EPSILON)
 
 
-@kernel()
+@kernel(threads=128)
 def fault_sum_slopes(
     channels: tl.tensor, targets: tl.tensor, slopes: tl.tensor, phi: tl.tensor, background: tl.tensor,
     mechanisms: tl.tensor, shots: tl.tensor,

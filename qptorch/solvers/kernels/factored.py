@@ -48,7 +48,6 @@ class FactoredGraph:
             self.layers += [first_check + np.flatnonzero(colours == colour) for colour in np.unique(colours)]
             self.schedule[:0] = [*range(start, len(self.layers)), start]
             first_check += len(colours)
-        self.link_edges = Constant(self.graph.matrix.indptr[: self.columns].astype(np.int64))  # to their columns
 
     @classmethod
     def of(cls, model: SplitModel) -> Self:

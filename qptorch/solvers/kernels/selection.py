@@ -15,10 +15,9 @@ from qptorch.base.tensors import CPU, one_torch_thread
 from qptorch.solvers.graph import TannerGraph
 from qptorch.solvers.kernels.cpp import NativeKernels
 from qptorch.solvers.kernels.cpp_sectors import NativeTiers
-from qptorch.solvers.kernels.factored import FactoredGraph, TorchSectorBp
+from qptorch.solvers.kernels.factored import TorchSectorBp
 from qptorch.solvers.kernels.interface import BpKernel, BpOptions, SectorKernel
 from qptorch.solvers.kernels.portable import TorchBp
-from qptorch.solvers.kernels.tiles import fits_tiles
 from qptorch.solvers.sectors import SplitModel
 
 Backend = Literal["auto", "native", "triton", "torch"]
@@ -43,7 +42,7 @@ def describe_backend(backend: str, device: torch.device) -> str:
 def bp_kernel(graph: TannerGraph, backend: str, threads: int = 1) -> BpKernel:
     if backend == "native" and (module := native.kernels()):
         return NativeKernels(graph, module, threads)
-    if backend == "triton" and fits_tiles(graph):
+    if backend == "triton" and graph.edges:
         from qptorch.solvers.kernels.triton_bp import TritonBp  # an optional extra
 
         return TritonBp(graph)
@@ -53,7 +52,7 @@ def bp_kernel(graph: TannerGraph, backend: str, threads: int = 1) -> BpKernel:
 def sector_kernel(model: SplitModel, backend: str, threads: int = 1) -> SectorKernel:
     if backend == "native" and (module := native.kernels()):
         return NativeTiers(model, module, threads)
-    if backend == "triton" and model.graph.edges and fits_tiles(FactoredGraph.of(model).graph):
+    if backend == "triton" and model.graph.edges:
         from qptorch.solvers.kernels.triton_bp import TritonSectorBp  # an optional extra
 
         return TritonSectorBp(model)
@@ -80,17 +79,16 @@ def kernel_fault(backend: str, device: torch.device) -> str | None:
 
 
 def _compare_with_torch(backend: str, device: torch.device) -> None:
-    """The checks all share a variable, so that in layers each gets a tile of its own width."""
-    rng, degrees = np.random.default_rng(0), 5 << np.arange(8)
-    graph = TannerGraph(np.arange(degrees[-1]) < degrees[:, None])
-    priors = torch.from_numpy(rng.uniform(0.01, 0.4, (2, graph.variables)) / np.arange(1, graph.variables + 1) ** 0.7)
-    priors, syndromes = priors.float().to(device), torch.from_numpy(rng.random((2, graph.checks)) < 0.4).to(device)
-    for options in (BpOptions(2), BpOptions(1, True, 0.7, "highest"), BpOptions(2, True, 0.0, "mean")):
+    rng = np.random.default_rng(0)
+    graph = TannerGraph(rng.random((70, 90)) < np.geomspace(0.01, 0.15, 70)[:, None])  # two tiles, of uneven checks
+    priors = torch.from_numpy(rng.uniform(0.01, 0.3, (2, graph.variables))).float().to(device)
+    syndromes = torch.from_numpy(rng.random((2, graph.checks)) < 0.2).to(device)
+    for options in (BpOptions(2), BpOptions(1, False, 0.7, "highest"), BpOptions(1, True, 0.0, "mean")):
         ours, reference = (bp_kernel(graph, name)(syndromes, priors, options) for name in (backend, "torch"))
         close = torch.allclose(ours.llrs.sigmoid(), reference.llrs.sigmoid(), atol=1e-3)
         if not (close and torch.equal(ours.converged, reference.converged)):
             raise ArithmeticError(f"results differ from torch's for {options}")
-    small, inputs = SplitModel(TannerGraph(graph.matrix[:2, :10])), (syndromes[:, :2], priors[:, :10], 2)
+    small, inputs = SplitModel(TannerGraph(graph.matrix[-2:])), (syndromes[:, :2], priors, 2)
     fast, plain = (sector_kernel(small, name)(*inputs)[0] for name in (backend, "torch"))
     if not torch.allclose(fast.llrs.sigmoid(), plain.llrs.sigmoid(), atol=1e-2):
         raise ArithmeticError("results differ from torch's for BP in sectors")

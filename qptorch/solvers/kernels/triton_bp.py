@@ -3,11 +3,13 @@
 import math
 from typing import get_args
 
+import numpy as np
 import torch
 from torch import Tensor
 
 from qptorch.base.caching import kept_in
 from qptorch.base.interrupts import check_interrupt
+from qptorch.base.tensors import Constant
 from qptorch.base.triton_launch import Cost
 from qptorch.solvers.graph import TannerGraph
 from qptorch.solvers.kernels.factored import FactoredGraph
@@ -20,12 +22,12 @@ from qptorch.solvers.kernels.interface import (
     SectorBeliefs,
     Summary,
 )
-from qptorch.solvers.kernels.tiles import TILE_EDGES, Layer, Tiles
-from qptorch.solvers.kernels.triton_kernels import propagate_beliefs
+from qptorch.solvers.kernels.tiles import CLOSED, EDGES_AT_ONCE, MESSAGES_AT_ONCE, ROWS, Layer, Tiles
+from qptorch.solvers.kernels.triton_kernels import LINE, propagate_beliefs
 from qptorch.solvers.sectors import SplitModel
 
-_CACHED_TILES = 12  # whose messages and posteriors fit a program's share of the caches, which is about 80 kB
-_EDGE_OPERATIONS, _VARIABLE_OPERATIONS = 90, 45
+_CACHED_SLOTS = 9000  # whose messages and posteriors fit a program's share of the second cache, about 48 kB
+_SLOT_OPERATIONS, _VARIABLE_OPERATIONS = 70, 78  # counted in the code for sm_90
 
 
 class TritonBp:
@@ -44,13 +46,21 @@ class TritonSectorBp:
 
     def __call__(self, syndromes: Tensor, priors: Tensor, iterations: int) -> list[SectorBeliefs]:
         factored, pad, columns = self.factored, torch.nn.functional.pad, self.factored.columns
-        graph, layers = factored.graph, (Layer(factored.layers[x], factored.limit(x)) for x in factored.schedule)
-        tiles = kept_in(graph.compiled, Tiles, lambda: Tiles(graph, list(layers)))
+        graph, (tiles, link_slots) = factored.graph, kept_in(factored.graph.compiled, Tiles, self._tiles)
         fired = pad(syndromes.index_select(1, factored.rows.on(syndromes.device)), (columns, 0))
         options = BpOptions(iterations, layered=True, summary="mean")
         beliefs, messages = _propagate(graph, tiles, fired, pad(priors, (columns, 0), value=0.5), options, columns)
-        links = messages.index_select(1, factored.link_edges.on(messages.device))
+        links = messages.index_select(1, link_slots.on(messages.device))
         return factored.beliefs(torch.sigmoid(-beliefs.llrs).T, -links.log().T)
+
+    def _tiles(self) -> tuple[Tiles, Constant]:
+        """With the slots of the links' messages to their columns."""
+        factored = self.factored
+        degrees = np.diff(factored.graph.matrix.indptr)
+        ordered = (checks[np.argsort(degrees[checks], kind="stable")] for checks in factored.layers)
+        layers = [Layer(checks, factored.limit(index)) for index, checks in enumerate(ordered)]
+        tiles = Tiles(factored.graph, layers, factored.schedule)
+        return tiles, Constant(tiles.slot_of_edge[factored.graph.matrix.indptr[: factored.columns]])
 
 
 def _propagate(
@@ -59,13 +69,13 @@ def _propagate(
     """With the last messages. BP in sectors reports its `columns` alone, and runs all its iterations."""
     shots, priors, stops = len(syndromes), priors.float().contiguous(), columns is None
     reported = graph.variables if columns is None else columns
-    messages, posteriors, llrs = (priors.new_empty(shots, size) for size in (graph.edges, graph.variables, reported))
+    messages, posteriors, llrs = (priors.new_empty(shots, size) for size in (tiles.slots, graph.variables, reported))
     decisions, converged = syndromes.new_empty(shots, reported), syndromes.new_empty(shots)
     arguments = (
         syndromes.contiguous().view(torch.int8), priors, messages, posteriors, llrs if options.summary == "last" else
         torch.empty_like(llrs), llrs, decisions.view(torch.int8), converged.view(torch.int8),
-        *(each.on(syndromes.device) for each in (tiles.limits, *tiles.indices)), tiles.count, graph.checks,
-        graph.variables, graph.edges, reported, graph.variables * (len(priors) > 1),
+        *(each.on(syndromes.device) for each in (tiles.limits, *tiles.indices)), tiles.count, tiles.widest_variable,
+        graph.checks, graph.variables, tiles.slots, reported, graph.variables * (len(priors) > 1),
         math.exp(POSTERIOR_LIMIT if stops else SECTOR_LIMIT), int(options.layered), float(options.min_sum_scale),
         get_args(Summary).index(options.summary), int(stops),
     )  # fmt: skip
@@ -81,15 +91,23 @@ def _propagate(
 
 def _cost(graph: TannerGraph, tiles: Tiles, options: BpOptions, reported: int, shots: int) -> Cost:
     """If no shot converges."""
-    edges, variables, floods = tiles.edges, graph.variables, not options.layered
-    summaries = 12 * reported * (options.summary != "last")
-    # Each edge's message is read and written, and its posterior is read. Then one of the two is used again.
-    own = 16 * edges + 8 * variables * floods + summaries
-    least = 8 * edges + (12 if floods else 8) * variables + summaries
-    indices = 4 * edges + 13 * graph.checks + (4 * edges + 12 * variables) * floods
-    outside = 4 * graph.edges + 8 * variables + 9 * reported  # the iterations
-    memory = options.iterations * (least if tiles.span <= _CACHED_TILES else own) + outside + 4 * variables
-    cache = options.iterations * (own + indices) + outside + 8 * graph.edges
-    operations = options.iterations * (_EDGE_OPERATIONS * TILE_EDGES * tiles.count + _VARIABLE_OPERATIONS * variables)
-    round_trips = options.iterations * tiles.count * (5 + 4 * floods)
-    return Cost(shots * memory, shots * cache, shots * operations, round_trips)
+    slots, variables, floods = tiles.visited_slots, graph.variables, not options.layered
+    summarised, groups = reported * (options.summary != "last"), -(-tiles.widest_variable // MESSAGES_AT_ONCE)
+    # A message leaves memory and returns once, and so does a posterior, if the cache holds them while they are in use.
+    memory = 8 * slots + 12 * summarised
+    if floods:
+        memory += 12 * variables + 8 * tiles.edges * (tiles.slots_in_use > _CACHED_SLOTS)
+    else:
+        memory += 8 * (variables if tiles.slots <= _CACHED_SLOTS else tiles.edges)
+    cache = 16 * slots + 12 * tiles.edges + 5 * graph.checks + 12 * summarised
+    cache += (12 + 4 * MESSAGES_AT_ONCE * groups) * variables if floods else 4 * slots
+    operations = _SLOT_OPERATIONS * ROWS * EDGES_AT_ONCE * tiles.steps + 20 * summarised
+    operations += _VARIABLE_OPERATIONS * groups * CLOSED * tiles.blocks * floods
+    trips = tiles.count + 3 * tiles.steps + (3 * groups - 1) * tiles.blocks * floods + summarised // LINE.value + 12
+    once = 4 * tiles.slots + 8 * variables + 9 * reported
+    return Cost(
+        shots * (options.iterations * memory + once),
+        shots * (options.iterations * cache + once),
+        shots * (options.iterations * operations + 30 * variables),
+        options.iterations * trips + (variables + reported) // LINE.value,
+    )
