@@ -4,7 +4,6 @@ import collections
 import ctypes
 import tempfile
 import time
-from collections.abc import Callable
 from pathlib import Path
 from typing import Any
 from unittest import mock
@@ -34,14 +33,19 @@ from qptorch.studies.scoring import SCORED, StruckShots, score
 from qptorch.studies.sweep_config import SweepSettings, Task, read_sweep
 
 _FEW_SHOTS, _COUNTED_SHOTS = 32, 128
-_OPTIONS: dict[str, dict] = {"learned": {"sensor": {"checkpoint": "shared"}}, "genie": {"solver": "tiered"}}
+_LEARNED = {"decoder": "learned", "sensor": {"checkpoint": "shared"}}
+_OPTIONS: dict[str, dict] = {
+    "genie": {"decoder": "genie", "solver": "tiered"},
+    "learned": _LEARNED,
+    "matching-alone": _LEARNED | {"solver": {"base": "tiered", "doubt": 0}},
+}
 
 
 class AsBesideDevice(TieredSolver):
     """On the CPU, but BP is a stage of its own, and priors come with shots first."""
 
-    def __init__(self) -> None:
-        super().__init__(TieredSettings(), fuses=False)
+    def __init__(self, settings: dict[str, Any]) -> None:
+        super().__init__(TieredSettings(**{x: settings[x] for x in TieredSettings.model_fields}), fuses=False)
 
     def compile(self, problem: Problem) -> Any:
         tiers = super().compile(problem)
@@ -75,17 +79,17 @@ def drawn(task: Task, shots: int, device: Any = CPU) -> list[StruckShots]:
     return draw_chunks(task, device, tuple(range(first, min(first + size, shots)) for first in range(0, shots, size)))
 
 
-def least_seconds(run: Callable[[], Any], repeats: int) -> dict[str, float]:
-    """Of each stage."""
-    runs = [stage_seconds(run) for _ in range(repeats)]
+def least_seconds(decoder: qptorch.Decoder, groups: list[StruckShots], repeats: int) -> dict[str, float]:
+    """Of each stage, once warm."""
+    score(decoder, [groups[0]._replace(bits=groups[0].bits[:_FEW_SHOTS])])
+    runs = [stage_seconds(lambda: score(decoder, groups)) for _ in range(repeats)]
     return {name: min(each[name] for each in runs) for name in runs[0]}
 
 
 def measured_host(decoder: qptorch.Decoder, task: Task, shots: int, repeats: int) -> HostTime:
     """What two sizes of batch have in common is Python's time."""
     with mock.patch.object(batching, "CPU_BATCH_BYTES", limits.WORKING_BYTES):
-        groups = drawn(task, _FEW_SHOTS), drawn(task, shots)
-        few, many = (host_time(least_seconds(lambda x=x: score(decoder, x), repeats), 1) for x in groups)  # type: ignore[misc]
+        few, many = (host_time(least_seconds(decoder, drawn(task, x), repeats), 1) for x in (_FEW_SHOTS, shots))
     python = max((few.unthreaded * shots - many.unthreaded * _FEW_SHOTS) / (shots - _FEW_SHOTS), 0)
     return HostTime(many.threaded / shots, (many.unthreaded - python) / shots, python)
 
@@ -100,7 +104,7 @@ def measured_draw(task: Task) -> float:
 
 def modelled_sweep(settings: SweepSettings, task: Task, model: DecoderModel, draw: float) -> tuple[float, list[int]]:
     """Its seconds, and the shots of each call of the decoder. The sweep's own ledger sizes the jobs."""
-    ledger, total, calls = Ledger(task, None, settings), 0.0, []
+    ledger, total, calls = Ledger(task, None, settings), 0.0, list[int]()
     while job := ledger.next_job(1):
         sizes = [sum(map(len, part)) for part in job.parts(DEVICE)]
         decoding = list(map(model.seconds, sizes))
@@ -111,7 +115,7 @@ def modelled_sweep(settings: SweepSettings, task: Task, model: DecoderModel, dra
 
 
 def main(
-    *, code: str = "surface7", only: str = "genie,learned,em,ekf", shots: int = 512, repeats: int = 2,
+    *, code: str = "surface7", only: str = "learned,matching-alone,em,ekf", shots: int = 512, repeats: int = 2,
     sweep_shots: int = 16384, cores: int = 16,
 ) -> None:  # fmt: skip
     """100 cycles under a surrogate strike. `learned` has the network that ships, and `genie` the tiered solver."""
@@ -120,19 +124,15 @@ def main(
     settings, task = sweep_of(code, field, sweep_shots)
     draw = measured_draw(task)
     for name in only.split(","):
-        options = _OPTIONS.get(name, {}) | ({"field": field} if name == "genie" else {})
-
-        def warm(name: str = name, options: dict = options, **changes: Any) -> qptorch.Decoder:
-            decoder = qptorch.Decoder(task.code.model(), name, **options | changes)
-            score(decoder, drawn(task, _FEW_SHOTS))
-            return decoder
-
-        decoder, groups = warm(threads=1), drawn(task, _COUNTED_SHOTS)
-        alone = sum(least_seconds(lambda: score(decoder, groups), repeats).values()) / _COUNTED_SHOTS  # noqa: B023
-        solver = {"solver": AsBesideDevice()} if decoder.config["solver"].get("base") else {}
-        host = measured_host(warm(threads=1, **solver), task, shots, repeats)
+        options: dict[str, Any] = _OPTIONS.get(name, {"decoder": name}) | ({"field": field} if name == "genie" else {})
+        decoder = qptorch.Decoder(task.code.model(), **options, threads=1)
+        alone = sum(least_seconds(decoder, drawn(task, _COUNTED_SHOTS), repeats).values()) / _COUNTED_SHOTS
+        if decoder.config["solver"].get("base"):
+            beside: dict[str, Any] = options | {"solver": AsBesideDevice(decoder.config["solver"])}
+            decoder = qptorch.Decoder(task.code.model(), **beside, threads=1)
+        host = measured_host(decoder, task, shots, repeats)
         with mock_device():
-            decoder = qptorch.Decoder(task.code.model(), name, **options, device="cuda", threads=cores)
+            decoder = qptorch.Decoder(task.code.model(), **options, device="cuda", threads=cores)
             for _ in range(2):
                 groups = drawn(task, _COUNTED_SHOTS, DEVICE)
                 with counting() as work:

@@ -8,7 +8,8 @@ void MinWeightSearch::decide(const SplitModel& model, const TierOptions& options
   if (!(shots.solved[shot] = model.read_syndrome(shots.syndromes, shot, fired_))) return;
   const int mechanisms = model.mechanisms();
   probabilities_.resize(mechanisms);
-  for (int mechanism = 0; mechanism < mechanisms; ++mechanism) probabilities_[mechanism] = shots.priors(shot, mechanism);
+  for (int mechanism = 0; mechanism < mechanisms; ++mechanism)
+    probabilities_[mechanism] = shots.priors(shot, mechanism);
   weigh_all(probabilities_, weights_);
 
   // BP adds nothing to one graph, whose columns are its mechanisms, and it would bound their weights.

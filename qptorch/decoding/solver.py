@@ -84,9 +84,8 @@ class Solver:
             inputs = to_host(syndromes[part], compact_probabilities(priors if len(priors) == 1 else priors[part]))
             solution = self._cached.solve(problem, *inputs)
             if "llrs" in wanted:
-                llrs = (
-                    problem.hardware.run_bp(graph, *inputs, solver.bp).llrs if solution.llrs is None else solution.llrs
-                )
+                if (llrs := solution.llrs) is None:
+                    llrs = problem.hardware.run_bp(graph, inputs[0], inputs[1], solver.bp).llrs
                 solution = solution._replace(llrs=to_host(llrs)[0])
             if solver.explains_every_shot:
                 require_explained(solution.explained, part.start)

@@ -121,13 +121,17 @@ def test_the_papers_kernels_match_autograd_and_the_plain_filter_over_several_til
 @pytest.mark.parametrize("layered", [False, True])
 def test_bp_states_the_bytes_that_it_loads_and_stores(layered, monkeypatch):
     moved, builder = [], triton.runtime.interpreter.InterpreterBuilder
-    for name, place in (("create_masked_load", 0), ("create_masked_store", 1)):
 
-        def counted(self, pointers, *others, original=getattr(builder, name), place=place):
-            moved.append(others[place].data.sum() * max(pointers.get_element_ty().primitive_bitwidth // 8, 1))
+    def counted(original, place_of_mask):
+        def call(self, pointers, *others):
+            size = max(pointers.get_element_ty().primitive_bitwidth // 8, 1)
+            moved.append(size * others[place_of_mask].data.sum())
             return original(self, pointers, *others)
 
-        monkeypatch.setattr(builder, name, counted)
+        return call
+
+    monkeypatch.setattr(builder, "create_masked_load", counted(builder.create_masked_load, 0))
+    monkeypatch.setattr(builder, "create_masked_store", counted(builder.create_masked_store, 1))
     model, _, detections, _ = struck("surface3", 16, 1, onset_us=0, peak=1e-4)
     with counting() as work:
         bp = selection.bp_kernel(TannerGraph(model.check_matrix), "triton")

@@ -51,7 +51,7 @@ class FactoredGraph:
 
     @classmethod
     def of(cls, model: SplitModel) -> Self:
-        return kept_in(model.compiled, cls, lambda: cls(model))
+        return kept_in(model.compiled, cls.__name__, lambda: cls(model))
 
     def limit(self, layer: int) -> float:
         """The bound on a layer's messages."""
