@@ -112,12 +112,14 @@ def named_rightly(decoder: qptorch.Decoder, trial: Trial) -> float:
 
 
 def decoder_for(name: str, trial: Trial, checkpoints: Path) -> qptorch.Decoder:
-    if name not in ("shared", "learned"):
+    if name == "version-2":
+        return qptorch.Decoder(trial.model, sensor={"checkpoint": name})
+    if name != "learned":
         return qptorch.Decoder(trial.model, name)
-    if name == "learned" and not (path := checkpoints / f"{trial.code}.pt").exists():
+    if not (path := checkpoints / f"{trial.code}.pt").exists():
         checkpoints.mkdir(exist_ok=True)
         print(qptorch.train(trial.model, out=path), flush=True)
-    return qptorch.Decoder(trial.model, "learned", sensor={"checkpoint": path if name == "learned" else name})
+    return qptorch.Decoder(trial.model, name, sensor={"checkpoint": path})
 
 
 def main(
@@ -130,7 +132,7 @@ def main(
 ) -> None:
     """Failures by family, and the share of the gap from `static` to the tiered genie that sensing closes.
 
-    `only` may name `shared`, the network that ships, and `learned`, which is trained for each code into `checkpoints`.
+    `only` may name `version-2`, the earlier weights, and `learned`, which is trained for each code into `checkpoints`.
     """
     totals: dict[str, collections.Counter] = collections.defaultdict(collections.Counter)
     for trial in trials(seed, each, shots):

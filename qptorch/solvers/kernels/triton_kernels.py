@@ -62,7 +62,7 @@ def _gather(
     zeros = tl.zeros([ROWS], tl.float32)
     parity, largest, second, odd = zeros > 0, zeros, zeros, zeros
     for first in range(0, width, EDGES_AT_ONCE):
-        incoming: tuple = ()
+        incoming = ()  # type: tuple
         even = zeros + 1.0
         for offset in tl.static_range(EDGES_AT_ONCE):  # all loads come before any store, so that they overlap
             slot, inside = _slots(first + offset, size, width)
@@ -95,8 +95,8 @@ def _update_checks(
         to_largest = tl.exp(scale * tl.log(tl.maximum(second, 1.0 / MAX_POSTERIOR)))
         kept_apart, rest = tl.exp(scale * tl.log(tl.maximum(largest, 1.0 / MAX_POSTERIOR))), 0.0 * rest
     for first in range(0, width, EDGES_AT_ONCE):
-        incoming: tuple = ()
-        owners: tuple = ()
+        incoming = ()  # type: tuple
+        owners = ()  # type: tuple
         for offset in tl.static_range(EDGES_AT_ONCE):
             slot, inside = _slots(first + offset, size, width)
             incoming += (tl.load(messages + slot, inside, 0.0),)
