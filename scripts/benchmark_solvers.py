@@ -78,18 +78,14 @@ def cases(
 
 
 @app.command
-def wild(*folders: Path, pitch_mm: float = 1.77, only: str = "adaptive,adaptive-stream,learned") -> None:
-    """The share of the gap that sensing closes, from `static` to `static` on the struck circuit.
-
-    `learned` has the shipped weights.
-    """
+def wild(*folders: Path, pitch_mm: float = 1.77, only: str = "adaptive,adaptive-stream") -> None:
+    """The share of the gap that sensing closes, from `static` to `static` on the struck circuit."""
     for folder in folders:
         model, shots = load(folder, pitch_mm=pitch_mm)
         blind = timed(f"{folder.name}, static", ours(model, "static"), shots)[0]
         told = timed(f"{folder.name}, told", ours(load(folder, "struck.stim")[0], "static"), shots)[0]
         for name in only.split(","):
-            sensor = {"checkpoint": "shared"} if name == "learned" else None
-            failures = timed(f"{folder.name}, {name}", ours(model, name, sensor=sensor), shots)[0]
+            failures = timed(f"{folder.name}, {name}", ours(model, name), shots)[0]
             print(f"  gap closed: {(blind - failures) / max(blind - told, 1):.0%}")
 
 

@@ -10,9 +10,10 @@ from problems import burst, model_of, needs_native, struck
 import qptorch
 from qptorch.sensors.adaptive import sensor, sliding
 from qptorch.sensors.adaptive.fit import BurstFit
-from qptorch.sensors.adaptive.model_selection import KindScores
+from qptorch.sensors.adaptive.model_selection import CANDIDATE_KINDS, KindScores
 from qptorch.sensors.adaptive.site_model import SiteModel
 from qptorch.sensors.adaptive.sliding import Recall
+from qptorch.sensors.learned.network import SyndromeNetwork
 from qptorch.solvers.cache import CachedSolver
 
 pytestmark = needs_native
@@ -87,11 +88,19 @@ def test_each_window_takes_up_the_filters_that_the_last_one_left(monkeypatch):
     assert all(torch.equal(left, taken) for (_, left), (taken, _) in itertools.pairwise(carries))
 
 
-def test_the_solver_gets_the_priors_of_the_reported_estimate(monkeypatch):
+@pytest.mark.parametrize("weights", ["shared", "version-2"])
+def test_the_solver_gets_the_priors_of_the_reported_estimate(weights, monkeypatch):
     model, _, detections, _ = struck("surface3", 12, 1, peak=2e-5)
-    solve, used = CachedSolver.solve, []
+    solve, forward, used = CachedSolver.solve, SyndromeNetwork.forward, []
+
+    def without_leakage(*inputs):
+        """It is reported as gate error, which also hits the leaked qubit."""
+        (outputs := forward(*inputs)).rates[CANDIDATE_KINDS.index("leakage")] = 0
+        return outputs
+
+    monkeypatch.setattr(SyndromeNetwork, "forward", without_leakage)
     monkeypatch.setattr(CachedSolver, "solve", lambda *x: used.append(x[3]) or solve(*x))
-    result = qptorch.Decoder(model).decode_detailed(detections)
+    result = qptorch.Decoder(model, sensor={"checkpoint": weights}).decode_detailed(detections)
     noise = {kind: values[0] for kind, values in result.noise.items()}
     implied = model.priors(
         qptorch.Field(result.density[0], t_us=model.t_us, xy_mm=model.xy_mm, noise=noise), parity=True
