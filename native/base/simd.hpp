@@ -138,6 +138,12 @@ inline Floats log(Floats x) {
   return __builtin_convertvector(exponent, Floats) * kLn2 + s * series;
 }
 
+// For |r| up to ln(2) / 2.
+inline Floats expm1_series(Floats r) {
+  const Floats tail = 1.0f / 24 + r * (1.0f / 120 + r * (1.0f / 720 + r * (1.0f / 5040)));
+  return r + r * r * (0.5f + r * (1.0f / 6 + r * tail));
+}
+
 // exp(x) = power * (1 + excess), with a power of two and a small excess.
 struct SplitExp {
   Floats power, excess;
@@ -149,8 +155,7 @@ struct SplitExp {
     const Floats n = __builtin_convertvector(biased - 127, Floats);
     const Floats r = x - n * kLn2High - n * kLn2Low;
     power = (Floats)(biased << 23);
-    const Floats tail = 1.0f / 24 + r * (1.0f / 120 + r * (1.0f / 720 + r * (1.0f / 5040)));
-    excess = r + r * r * (0.5f + r * (1.0f / 6 + r * tail));
+    excess = expm1_series(r);
   }
 };
 
@@ -163,6 +168,9 @@ inline Floats expm1(Floats x) {
   const SplitExp e(x);
   return (e.power - 1.0f) + e.power * e.excess;
 }
+
+// The same bits, for an x that is not positive and mostly near zero.
+inline Floats expm1_of_small(Floats x) { return lanes_above(-x, 0.3f) ? expm1(x) : expm1_series(x); }
 
 inline Floats sigmoid(Floats x) { return 1.0f / (1.0f + exp(-x)); }
 

@@ -9,10 +9,12 @@ namespace {
 constexpr float kLogFourPi = 2.53102424697f;
 
 // Lambert's W of exp(y), for y > 2: an asymptotic guess and one Newton step on w + log w = y.
-Floats lambert_w_of_exp(Floats y) {
-  const Floats log_y = log(y), guess = y - log_y + log_y / y;
-  return guess * (1.0f + y - log(guess)) / (1.0f + guess);
+Floats lambert_guess(Floats y) {
+  const Floats log_y = log(y);
+  return y - log_y + log_y / y;
 }
+
+Floats lambert_step(Floats y, Floats guess) { return guess * (1.0f + y - log(guess)) / (1.0f + guess); }
 
 // Walks the mechanisms in time order for one vector of shots, with the channels of recent sites in a ring.
 class Walk {
@@ -25,10 +27,7 @@ class Walk {
   }
 
   Floats fault_sum(int mechanism) {
-    for (; next_site_ < model_.sites_needed[mechanism]; ++next_site_) {
-      const Floats log_density = min(load(log_density_ + next_site_ * shots_, lanes_), splat(0));
-      pauli_channels(model_, log_density, &ring_[next_site_ % model_.live_sites * model_.channels_per_site]);
-    }
+    while (next_site_ < model_.sites_needed[mechanism]) add_sites();
     Floats sum{};
     for (int entry = starts()[mechanism]; entry < starts()[mechanism + 1]; ++entry)
       sum += model_.phi.values[entry] * ring_[model_.ring_place[entry]].value;
@@ -41,6 +40,15 @@ class Walk {
   }
 
  private:
+  void add_sites() {
+    Floats log_densities[kSitesTogether];
+    const int count = std::min(kSitesTogether, model_.sites - next_site_);
+    for (int i = 0; i < count; ++i)
+      log_densities[i] = min(load(log_density_ + (next_site_ + i) * shots_, lanes_), splat(0));
+    pauli_channels(model_, log_densities, count, &ring_[next_site_ % model_.live_sites * model_.channels_per_site]);
+    next_site_ += count;
+  }
+
   const int32_t* starts() const { return model_.phi.columns_of.starts.data(); }
 
   const NoiseModel& model_;
@@ -75,21 +83,33 @@ NoiseModel::NoiseModel(SparseMatrix phi_matrix, std::vector<float> background_pr
     sites_needed.push_back(needed);
     live_sites = std::max(live_sites, needed - oldest);
   }
+  live_sites = (live_sites / kSitesTogether + 2) * kSitesTogether;
   for (int32_t column : phi.columns_of.items) ring_place.push_back(column % (live_sites * channels_per_site));
 }
 
-void pauli_channels(const NoiseModel& model, Floats log_density, Channel* channels) {
-  const Floats density = exp(log_density), w = lambert_w_of_exp(kLogFourPi - 2.0f * log_density);
-  const Floats excess = model.relaxation_slope * density, relaxation = excess + model.baseline_rate;
-  const Floats dephasing = model.dephasing_slope * density / sqrt(w);
-  const Floats dephasing_slope = dephasing * (2.0f + w) / (1.0f + w);
+void pauli_channels(const NoiseModel& model, const Floats* log_densities, int sites, Channel* channels) {
+  Floats density[kSitesTogether], w[kSitesTogether], dephasing[kSitesTogether], dephasing_slope[kSitesTogether];
+  Floats lost[kSitesTogether], dephased[kSitesTogether];
+  for (int i = 0; i < sites; ++i) density[i] = exp(log_densities[i]);
+  for (int i = 0; i < sites; ++i) w[i] = lambert_guess(kLogFourPi - 2.0f * log_densities[i]);
+  for (int i = 0; i < sites; ++i) w[i] = lambert_step(kLogFourPi - 2.0f * log_densities[i], w[i]);
+  for (int i = 0; i < sites; ++i) {
+    dephasing[i] = model.dephasing_slope * density[i] / sqrt(w[i]);
+    dephasing_slope[i] = dephasing[i] * (2.0f + w[i]) / (1.0f + w[i]);
+  }
   for (float dt : model.durations_us) {
-    const Floats lost = -expm1(-0.5f * dt * relaxation), kept = 1.0f - lost;
-    const Floats dephased = -expm1(-dt * dephasing);
-    const Floats lost_slope = 0.5f * dt * excess * kept, dephased_slope = dt * dephasing_slope * (1.0f - dephased);
-    *channels++ = {0.25f * lost * (2.0f - lost), 0.5f * kept * lost_slope};
-    *channels++ = {0.25f * lost * lost + 0.5f * kept * dephased,
-                   0.5f * ((lost - dephased) * lost_slope + kept * dephased_slope)};
+    for (int i = 0; i < sites; ++i)
+      lost[i] = -expm1_of_small(-0.5f * dt * (model.relaxation_slope * density[i] + model.baseline_rate));
+    for (int i = 0; i < sites; ++i) dephased[i] = -expm1_of_small(-dt * dephasing[i]);
+    for (int i = 0; i < sites; ++i) {
+      const Floats kept = 1.0f - lost[i], lost_slope = 0.5f * dt * (model.relaxation_slope * density[i]) * kept;
+      const Floats dephased_slope = dt * dephasing_slope[i] * (1.0f - dephased[i]);
+      Channel* const own = channels + i * model.channels_per_site;
+      own[0] = {0.25f * lost[i] * (2.0f - lost[i]), 0.5f * kept * lost_slope};
+      own[1] = {0.25f * lost[i] * lost[i] + 0.5f * kept * dephased[i],
+                0.5f * ((lost[i] - dephased[i]) * lost_slope + kept * dephased_slope)};
+    }
+    channels += 2;
   }
 }
 

@@ -31,8 +31,9 @@ struct Channel {
   Floats value, slope;
 };
 
-// Fills in the channels of one site.
-void pauli_channels(const NoiseModel& model, Floats log_density, Channel* channels);
+// Fills in the channels of up to so many sites. Each is a long chain of steps, so they take each step together.
+constexpr int kSitesTogether = 8;
+void pauli_channels(const NoiseModel& model, const Floats* log_densities, int sites, Channel* channels);
 
 // Arrays have shots last: log_density[sites, shots], priors[mechanisms, shots].
 void mechanism_priors(const NoiseModel& model, const float* log_density, int64_t shots, float* priors);

@@ -32,7 +32,8 @@ void measure_density(const PseudoModel& model, ShotArray<const float> priors, Sh
     gather_lanes(llrs, lanes, gains.size(), [&](int item, Floats llr) { gains[item] = sigmoid(-llr); });
     gather_lanes(priors, lanes, gains.size(), [&](int item, Floats p) { gains[item] /= max(p, splat(kMinPrior)); });
     for (int site = 0; site < noise.sites; ++site) {
-      pauli_channels(noise, load(log_density + site * stride + first, lanes.count), channels.data());
+      const Floats own_log_density = load(log_density + site * stride + first, lanes.count);
+      pauli_channels(noise, &own_log_density, 1, channels.data());
       Floats mean{};
       for (int own = 0, channel = site * noise.channels_per_site; own < noise.channels_per_site; ++own, ++channel)
         for (int entry = mechanisms_of.starts[channel]; entry < mechanisms_of.starts[channel + 1]; ++entry) {
