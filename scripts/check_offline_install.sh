@@ -8,7 +8,8 @@ work=$(mktemp -d)
 trap 'rm -rf "$work"' EXIT
 python=${PYTHON:-python3.12}
 "$python" -m venv "$work/login"
-"$work/login/bin/pip" wheel --quiet --wheel-dir "$work/wheels" ".[gpu,cluster]" "torch==2.11.*" "triton==3.6.*" pytest
+versions=("torch==2.11.*" "triton==3.6.*" "numpy<2.4")  # that Triton's interpreter fails with a later NumPy
+"$work/login/bin/pip" wheel --quiet --wheel-dir "$work/wheels" ".[gpu,cluster]" "${versions[@]}" pytest
 
 "$python" -m venv "$work/node"
 source "$work/node/bin/activate"
