@@ -20,8 +20,10 @@ __all__ = [
     "WindowSolver",
     "bicycle_code",
     "calibrate",
+    "css_code",
     "failure_rate",
     "muon_strike",
+    "plot_stats",
     "register_sensor",
     "register_solver",
     "sample",
@@ -43,8 +45,10 @@ _HOMES = {
     "WindowSolver": "solvers.interface",
     "bicycle_code": "circuits.codes.bicycle",
     "calibrate": "recordings.calibration",
+    "css_code": "circuits.codes.css",
     "failure_rate": "rare.rate",
     "muon_strike": "physics.muon",
+    "plot_stats": "plots.statistics",
     "register_sensor": "decoding.presets",
     "register_solver": "decoding.presets",
     "sample": "circuits.shots.sampling",
@@ -57,6 +61,7 @@ _HOMES = {
 if TYPE_CHECKING:
     from qptorch.base.errors import InputError
     from qptorch.circuits.codes.bicycle import bicycle_code
+    from qptorch.circuits.codes.css import css_code
     from qptorch.circuits.codes.surface import surface_code
     from qptorch.circuits.model.fault_model import FaultModel
     from qptorch.circuits.shots.sampling import sample
@@ -66,6 +71,7 @@ if TYPE_CHECKING:
     from qptorch.decoding.solver import Solver
     from qptorch.physics.field import Field
     from qptorch.physics.muon import muon_strike
+    from qptorch.plots.statistics import plot_stats
     from qptorch.rare.rate import failure_rate
     from qptorch.recordings.calibration import calibrate
     from qptorch.sensors.interface import Sensor

@@ -10,7 +10,7 @@ from qptorch.base.statistics import rate_text
 from qptorch.circuits.codes.named import named_code
 from qptorch.circuits.shots.sampling import sample_mechanisms
 from qptorch.physics import muon
-from qptorch.physics.chip import CHIP_MM
+from qptorch.physics.chip import Chip
 
 CYCLES_IN_50_US = {"surface7": 54, "bb72": 49}
 PAPER = {"surface7": (0.042, 0.053), "bb72": (0.022, 0.058)}
@@ -34,7 +34,7 @@ def main(
             failures = np.zeros((2, strikes), int)
             for seed in range(strikes):
                 own_spread = spread * muon.spread_factor(seed)
-                field = muon.surrogate_strike(seed, 51, 0, None, None, CHIP_MM, own_spread, strength)
+                field = muon.surrogate_strike(seed, 51, 0, None, None, Chip(), own_spread, strength)
                 detections, observables = sample_mechanisms(model, field, shots, np.random.default_rng(seed))
                 for row, decoder in enumerate([qptorch.Decoder(model, "genie", field=field, threads=threads), uniform]):
                     failures[row, seed] = (decoder.decode_batch(detections) != observables).any(1).sum()

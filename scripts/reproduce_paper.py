@@ -16,6 +16,7 @@ from qptorch.circuits.windowing.windows import Windows
 from qptorch.cli.console import print_table, progress_bar
 from qptorch.files.configs import write_config
 from qptorch.plots import fields, sweeps
+from qptorch.plots.statistics import save_picture
 from qptorch.sensors.interface import SensorTask
 from qptorch.sensors.paper.em import EmSensor, EmSettings
 from qptorch.studies.ensembles import Ensemble, StrikeSettings
@@ -56,7 +57,7 @@ class Study:
         size, decoders = self.size, [{"decoder": "uniform", "window": "all"}, "genie"]
         cycles = round(size.cycles / 2 / CYCLE_US[self.code])
         rows = self.sweep("ensemble", [cycles], {**ENSEMBLE, "count": size.strikes}, decoders, size.shots // 8)
-        sweeps.plot_ratios(rows, self.out / "ratios.png")
+        save_picture(rows, "ratios", self.out / "ratios.png")
         ratios = sweeps.strike_ratios(rows)
         for name in ("genie", "uniform"):
             errors, shots = np.sum([(row.errors, row.shots) for row in rows if row.decoder == name], axis=0)
@@ -69,7 +70,7 @@ class Study:
     def failure_rates(self, worst: int) -> None:
         size, strike = self.size, {"seed": worst, "name": f"surrogate {worst}"}
         rows = self.sweep("worst", [size.cycles], strike, DECODERS + OUR_DECODERS, size.shots)
-        sweeps.plot_rates(rows, self.out / "rates.png")
+        save_picture(rows, "rates", self.out / "rates.png")
         errors = {row.decoder: row.errors for row in rows}
         gap = errors["uniform"] - errors["genie"]
         shares = [f"{(errors['uniform'] - row.errors) / gap:.0%}" if gap > 0 else None for row in rows]
@@ -77,12 +78,12 @@ class Study:
         print_table(["decoder", "shots", "rate [95% interval]", "share of the gap"], table)
         lengths, names = [size.cycles // part for part in (12, 6, 3)], ["uniform", *SENSING, "genie"]
         shorter = self.sweep("time", lengths, strike, names, size.shots // 2)
-        sweeps.plot_time(shorter + [row for row in rows if row.decoder in names], self.out / "time.png")
+        save_picture(shorter + [row for row in rows if row.decoder in names], "time", self.out / "time.png")
 
     def density_errors(self) -> None:
         strikes = {**ENSEMBLE, "count": max(self.size.strikes // 8, 2)}
         rows = self.sweep("mse", [self.size.cycles], strikes, SENSING, self.size.shots // 64)
-        sweeps.plot_mse(rows, self.out / "mse.png")
+        save_picture(rows, "mse", self.out / "mse.png")
         keys, table = ["mse_micro", "floored_mse_micro"], []
         for name in SENSING:
             means = [

@@ -121,7 +121,7 @@ def test_every_config_reads():
         if path.parent.name == "configs":
             assert len(read_sweep(path)[1]) >= 6
         elif "tune" in (path.parent.name, path.stem):
-            assert read_tuning(path)[0].strikes.count == 10
+            assert read_tuning(path)[0].strikes[0].count == 10
         else:
             assert qptorch.Decoder.from_config(model_of("surface3", 3), path, decoder="ekf").config["sensor"]["kappa"]
 

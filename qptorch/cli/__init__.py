@@ -26,7 +26,7 @@ COMMANDS = {
     "train": "Train a sensor on a chip's recordings, or on simulated bursts.",
     "sweep": "Run or resume a Monte Carlo sweep.",
     "rate": "Estimate a failure rate, however small.",
-    "tune": "Tune a sensor's settings with Optuna.",
+    "tune": "Tune a decoder or a design with Optuna.",
     "strikes": "Write surrogate strikes, or convert G4CMP hits, as field files.",
     "plot": "Draw a sweep's statistics, or a field.",
     "bench": "Time qptorch beside the installed decoders.",

@@ -45,6 +45,7 @@ def decode(
     erased: OptionalPipe = None,
     field: OptionalPipe = None,
     confidence_out: OptionalPipe = None,
+    observable_confidence_out: OptionalPipe = None,
     field_out: OptionalPipe = None,
     bursts_out: OptionalPipe = None,
     heatmap_out: OptionalPipe = None,
@@ -71,6 +72,7 @@ def decode(
         erased: A .npy array [shots, cycles, qubits] that marks leaked or lost qubits.
         field: The true field. Only genie reads it.
         confidence_out: Saves a line for each shot: the log-odds that its prediction is right.
+        observable_confidence_out: The same for each observable alone, separated by spaces.
         field_out: Saves each shot's estimates of every kind of noise as .npz.
         bursts_out: Saves each shot's burst, with its kind, place and strength, as CSV.
         heatmap_out: Draws the most strongly struck shot's estimates.
@@ -81,6 +83,7 @@ def decode(
     """
     extras = {
         "--confidence_out": confidence_out,
+        "--observable_confidence_out": observable_confidence_out,
         "--field_out": field_out,
         "--bursts_out": bursts_out,
         "--heatmap_out": heatmap_out,
@@ -118,11 +121,13 @@ def decode(
     else:
         warn_unused("without --obs_in", obs_in_format=obs_in_format)
     shots, failures, total = 0, 0, source.total if actual is None else len(actual)
+    failures_of_each = np.zeros(sizes["observables"], int)
     with outputs_together(), contextlib.ExitStack() as stack:
         write = stack.enter_context(shot_writer(out, output_format_of(out, out_format), "observables"))
         record = Recorder(stack, chosen, *extras.values())
         progress = stack.enter_context(progress_bar("shots decoded", total))
-        wanted = Wanted(False, record.needs_estimates, bool(confidence_out))
+        by_observable = bool(observable_confidence_out)
+        wanted = Wanted(False, record.needs_estimates, record.needs_confidence, observable_confidence=by_observable)
         for piece, recorded, side_info in pieces_with_side_information(source, side_files, pipeline_of(chosen)):
             if actual is not None and shots + piece.shots > len(actual):
                 raise InputError(f"{source.path} has more shots than the {len(actual)} of {obs_in}")
@@ -132,7 +137,8 @@ def decode(
                 write(predictions ^ recorded[:done] if recording.records else predictions)
                 record(chunk)
                 if truth.shape[1]:
-                    failures += int((predictions != truth[:done]).any(1).sum())
+                    failures += int((wrong := predictions != truth[:done]).any(1).sum())
+                    failures_of_each += wrong.sum(0)
                 truth, recorded = truth[done:], recorded[done:]
                 progress(shots := shots + done, total)
         if actual is not None and shots != len(actual):
@@ -141,6 +147,8 @@ def decode(
         record.finish()
     if actual is not None or recording.in_includes_appended_observables or recording.records:
         report = f"{failures} failures in {shots} shots: rate {rate_text(failures, shots)} (95% interval)"
+        if len(failures_of_each) > 1:
+            report += f"\nfailures of each observable: {' '.join(map(str, failures_of_each))}"
         is_piped = any(str(path) in ("-", "/dev/stdout") for path in (out, *extras.values()))
         print(report, file=sys.stderr if is_piped else sys.stdout)
 

@@ -25,6 +25,7 @@ class Recorder:
         stack: contextlib.ExitStack,
         decoder: Decoder,
         confidence: Path | None,
+        observable_confidence: Path | None,
         field: Path | None,
         bursts: Path | None,
         picture: Path | None,
@@ -38,9 +39,10 @@ class Recorder:
         )
         self.needs_estimates, self.kinds = bool(field or bursts or picture), pipeline.sensor.kinds
         self.strongest: tuple[float, int, Result] | None = None
-        self.needs_confidence = bool(confidence)
+        self.needs_confidence = bool(confidence or observable_confidence)
         self._require(pipeline.solver.gives_confidence, bool(self.kinds))
-        self.confidences = stack.enter_context(atomic_output(confidence)) if confidence else None
+        paths = {"confidence": confidence, "observable_confidence": observable_confidence}
+        self.confidences = {name: stack.enter_context(atomic_output(path)) for name, path in paths.items() if path}
         self.add_estimates = self.table = None
         if field:
             version = FORMAT_VERSIONS["field"] if self.kinds[1:] else 1
@@ -64,8 +66,8 @@ class Recorder:
 
     def __call__(self, chunk: Result) -> None:
         self._require(chunk.confidence is not None, chunk.density is not None)  # a plug-in shows that only now
-        if self.confidences and chunk.confidence is not None:
-            self.confidences.write("".join(f"{value:.6g}\n" for value in chunk.confidence.tolist()).encode())
+        for name, file in self.confidences.items():
+            np.savetxt(file, getattr(chunk, name).numpy(), "%.6g")
         if chunk.density is None:
             return
         estimates = [values.numpy() for values in (chunk.density, *chunk.noise.values())]

@@ -27,33 +27,28 @@ class ModelFiles:
     pitch_mm: float | None = None
     """The length of one unit of position, 1 by default; or the pitch of a built-in code."""
     hardware: OptionalPipe = None
-    """A TOML file with the tables gate_times and transmon."""
+    """A TOML file with the tables gate_times, transmon, chip and errors; or errors as .csv, or as Qiskit's .json."""
 
     def paths(self) -> dict[str, Path | None]:
         return {f"--{name}": getattr(self, name) for name in ("circuit", "dem", "positions", "hardware")}
 
     def hardware_values(self) -> dict[str, dict[str, Any]]:
-        from qptorch.base.errors import unknown_choice
-        from qptorch.circuits.parsing.schedule import GateTimes
-        from qptorch.files.configs import read_config
-        from qptorch.physics.coherence import Transmon
+        from qptorch.circuits.hardware.hardware_file import read_hardware
 
-        tables = read_config(self.hardware) if self.hardware else {}
-        kinds: dict[str, Any] = {"gate_times": GateTimes, "transmon": Transmon}
-        for name in tables.keys() - kinds.keys():
-            raise InputError(f"{self.hardware}: {unknown_choice('table', name, kinds)}")
-        return {
-            name: kinds[name].parse(x, f"{self.hardware}: {name}").model_dump(exclude_unset=True)
-            for name, x in tables.items()
-        }
+        return read_hardware(self.hardware) if self.hardware else {}
+
+    def _tables(self, already_read: dict[str, Any] | None) -> dict[str, Any]:
+        return self.hardware_values() if already_read is None else already_read
 
     def load(
         self, code: str | None = None, cycles: int = 1, hardware: dict[str, Any] | None = None, **options: Any
     ) -> "FaultModel":
         """Without a file, the built-in `code` stands in, if there is one. `hardware` is that file, if already read."""
+        from qptorch.circuits.codes.css import css_code
         from qptorch.circuits.codes.named import named_code
         from qptorch.circuits.model.fault_model import FaultModel
         from qptorch.circuits.parsing.loading import positions_are_in_mm, read_circuit, read_error_model, read_positions
+        from qptorch.files.matrices import MATRIX_SUFFIXES, read_check_matrices
 
         dem = read_error_model(self.dem) if self.dem else None
         if self.circuit is None and dem is not None:
@@ -63,6 +58,11 @@ class ModelFiles:
         pitch = given(pitch_mm=self.pitch_mm)
         if self.circuit:
             circuit = read_circuit(self.circuit)
+        elif code and Path(code).suffix.lower() in MATRIX_SUFFIXES:
+            places = read_positions(self.positions) if self.positions else None
+            hx, hz = read_check_matrices(Path(code))
+            circuit = css_code(hx, hz, cycles=cycles, positions=places, **options, **pitch)
+            return FaultModel.from_stim_circuit(circuit, dem=dem, **self._tables(hardware))
         elif code:
             circuit, pitch = named_code(code, cycles, **options, **pitch), pitch if self.positions else {}
         else:
@@ -73,7 +73,7 @@ class ModelFiles:
                 f"the columns of {self.positions} are in mm already, and --pitch_mm scales them by {self.pitch_mm:g}"
             )
             warnings.warn(f"{clash}; leave it out if they are right as they stand", stacklevel=2)
-        settings: dict[str, Any] = {**pitch, **(self.hardware_values() if hardware is None else hardware)}
+        settings: dict[str, Any] = {**pitch, **self._tables(hardware)}
         with progress_bar("building the model; detectors traced", circuit.num_detectors):
             return FaultModel.from_stim_circuit(circuit, dem=dem, positions=positions, **settings)
 

@@ -1,10 +1,7 @@
 """qptorch plot"""
 
-import functools
-from collections.abc import Callable
-
-from qptorch.base.errors import choose
-from qptorch.cli.flags import Pipe, warn_unused
+from qptorch.base.errors import InputError, choose
+from qptorch.cli.flags import Pipe, given, warn_unused
 from qptorch.cli.models import NO_FILES, ModelFiles
 from qptorch.files.atomic import check_paths
 
@@ -16,6 +13,10 @@ def plot(
     out: Pipe,
     kind: str | None = None,
     shot: int | None = None,
+    where: list[str] | None = None,
+    group_by: str | None = None,
+    observable: int | None = None,
+    discard: str | None = None,
     flux: float | None = None,
     against: str | None = None,
     files: ModelFiles = NO_FILES,
@@ -25,38 +26,45 @@ def plot(
     Args:
         source: Statistics (.csv), or a field (.npz).
         out: A .png, .pdf or .svg file.
-        kind: For statistics: rates (the default), time, threshold, floor, discard, mse or ratios. For a field: field
-            (the default), or layout, which needs --circuit.
+        kind: For statistics: rates (the default), time, threshold, floor, observables, discard, mse or ratios. For a
+            field: field (the default), or layout, which needs --circuit.
         shot: Which estimate to draw, from a file of estimates; 0 by default.
+        where: Keeps the rows with KEY=VALUE. It may be repeated, also for further values of one key.
+        group_by: The key that chooses the colours; decoder by default. With strike_index, strikes are not pooled.
+        observable: Counts only this one's failures.
+        discard: For floor: alarmed, or the confidence below which a run is discarded. By default both, with 5.
         flux: For floor: muons for each square centimetre and minute; 1 by default, as at sea level.
-        against: For floor: distance or pitch. By default the pitch, if it varies.
+        against: For floor: distance, pitch, another key, or label for bars. By default the one that varies.
     """
     check_paths({"the source": source, **files.paths()}, {"--out": out})
     from qptorch.physics.field import Field
-    from qptorch.plots import design, fields, sweeps
-    from qptorch.studies.stats_file import read_stats
+    from qptorch.plots import fields
+    from qptorch.plots.selection import chosen_rows
+    from qptorch.plots.statistics import KINDS, save_picture
 
-    along = choose("axis", against, ["distance", "pitch"]) if against else None
-    of_statistics: dict[str, Callable[..., None]] = {
-        "rates": sweeps.plot_rates,
-        "time": sweeps.plot_time,
-        "threshold": design.plot_threshold,
-        "floor": functools.partial(design.plot_floor, flux=1.0 if flux is None else flux, against=along),
-        "discard": sweeps.plot_discard,
-        "mse": sweeps.plot_mse,
-        "ratios": sweeps.plot_ratios,
-    }
-    kind = choose(
-        "kind", kind or ("field" if source.suffix.lower() == ".npz" else "rates"), [*of_statistics, "field", "layout"]
+    usual = "field" if source.suffix.lower() == ".npz" else "rates"
+    kind = choose("kind", kind or usual, [*KINDS, "field", "layout"])
+    of_rows, of_floor = (
+        given(group_by=group_by, observable=observable),
+        given(flux=flux, against=against, discard=discard),
     )
-    unused: dict = {"shot": shot} if kind in of_statistics else {}
-    unused |= ({} if kind == "floor" else {"flux": flux, "against": against}) | (
-        {} if kind == "layout" else vars(files)
+    unused = {"shot": shot} if kind in KINDS else {"where": where, **of_rows}
+    warn_unused(
+        f"to --kind {kind}", **unused, **of_floor if kind != "floor" else {}, **vars(files) if kind != "layout" else {}
     )
-    warn_unused(f"to --kind {kind}", **unused)
     if kind == "field":
         fields.plot_field(Field.load(source, shot=shot or 0), source.stem, out)
     elif kind == "layout":
         fields.plot_layout(Field.load(source, shot=shot or 0), files.load().xy_mm, out)
     else:
-        of_statistics[kind](read_stats(source), out)
+        options = of_rows | (of_floor if kind == "floor" else {})
+        save_picture(chosen_rows(source, _filters(where or [])), kind, out, **options)
+
+
+def _filters(conditions: list[str]) -> dict[str, list[str]]:
+    filters: dict[str, list[str]] = {}
+    for key, equals, value in (each.partition("=") for each in conditions):
+        if not equals:
+            raise InputError(f"--where takes KEY=VALUE, as in decoder=static, not {key!r}")
+        filters.setdefault(key.strip(), []).append(value.strip())
+    return filters

@@ -39,7 +39,8 @@ def sample(
 
     Args:
         out: A directory for circuit.stim, field.npz, detections.FORMAT and observables.01.
-        code: surfaceN for an odd distance N, bb72 or bb144; surface7 by default. --circuit replaces it.
+        code: surfaceN for an odd distance N, bb72, bb144 or a file of check matrices; surface7 by default.
+            --circuit replaces it.
         cycles: Of the built-in code; 100 by default.
         basis: Of the built-in code: Z (the default) or X.
         noise: The level of circuit noise for the built-in code. Without it, the background is the baseline T1.
@@ -108,7 +109,8 @@ def _standalone_text(model: "FaultModel", files: ModelFiles, hardware: dict[str,
         raise InputError("sampling needs a circuit; give --circuit beside --dem")
     values = standalone.stored_values(circuit)
     circuit = standalone.with_values(circuit, {})
-    values |= {name: value for table in hardware.values() for name, value in table.items()}
+    values |= hardware.get("errors", {}).get("times", {})  # the rest of that table is in the circuit's noise
+    values |= {name: value for key, table in hardware.items() if key != "errors" for name, value in table.items()}
     if files.dem:
         circuit = standalone.with_error_model(circuit, faults.effects, faults.background)
     if (files.positions or (files.circuit and files.pitch_mm)) and not faults.schedule.unplaced:

@@ -59,3 +59,9 @@ def sweep(
                 warnings.warn(f"the rate of {label} is not to be trusted: {'; '.join(doubts)}", stacklevel=2)
         rows.append([label, *counts, "{:.3g} [{:.3g}, {:.3g}]".format(*failure_rate(row)) + note])
     print_table(["row", "shots", "failures", "rate [95% interval]"], rows)
+    for label, row in zip((each[0] for each in rows), totals, strict=True):
+        if row.custom_counts["observable_shots"]:
+            each = (
+                row.custom_counts[f"observable_{index}_errors"] for index in range(row.json_metadata["observables"])
+            )
+            print(f"{label}: failures of each observable:", *each)

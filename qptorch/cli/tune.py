@@ -24,7 +24,7 @@ def tune(
     device: Device = "cpu",
     threads: Threads = None,
 ) -> None:
-    """Tune a sensor's settings with Optuna. Run it again to resume, or in several processes at once.
+    """Tune a decoder or a design with Optuna. Run it again to resume, or in several processes at once.
 
     Args:
         config: The study, as TOML.

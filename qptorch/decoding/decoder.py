@@ -210,14 +210,19 @@ class Decoder:
         *,
         corrections: bool = True,
         density: bool = True,
+        observable_confidence: bool = False,
         error_probabilities: Any = None,
         mechanism_probabilities: Any = None,
         measurement_errors: Any = None,
         erased: Any = None,
     ) -> Result:
-        """Corrections and estimates are large. Leave out what you do not need, or use `decode_chunks`."""
+        """Corrections and estimates are large. Leave out what you do not need, or use `decode_chunks`.
+
+        `observable_confidence` solves each shot once more for each observable.
+        """
         side_info = SideInformation(error_probabilities, mechanism_probabilities, measurement_errors, erased)
-        return for_users(self._pipeline.gather(self._bits(detections), Wanted(corrections, density, True), side_info))
+        wanted = Wanted(corrections, density, True, observable_confidence=observable_confidence)
+        return for_users(self._pipeline.gather(self._bits(detections), wanted, side_info))
 
     def decode_chunks(
         self,
@@ -225,6 +230,7 @@ class Decoder:
         *,
         corrections: bool = False,
         density: bool = False,
+        observable_confidence: bool = False,
         error_probabilities: Any = None,
         mechanism_probabilities: Any = None,
         measurement_errors: Any = None,
@@ -232,7 +238,7 @@ class Decoder:
     ) -> Iterator[Result]:
         """The results of consecutive batches, so that memory does not grow with the number of shots."""
         side_info = SideInformation(error_probabilities, mechanism_probabilities, measurement_errors, erased)
-        wanted = Wanted(corrections, density, True)
+        wanted = Wanted(corrections, density, True, observable_confidence=observable_confidence)
         return map(for_users, self._pipeline.chunks(self._bits(detections), wanted, side_info=side_info))
 
     @cached_property

@@ -17,6 +17,7 @@ class Wanted(NamedTuple):
     density: bool = False
     confidence: bool = False
     noise: bool = True  # the other kinds, beside the density
+    observable_confidence: bool = False
 
 
 class Engine(NamedTuple):

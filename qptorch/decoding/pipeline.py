@@ -135,11 +135,13 @@ class Pipeline:
                 loop = WindowLoop(engine, own.shots, wanted, None if sensor else self._fast_forward, first)
                 explained = self._decode(loop, own, own_info, result)
                 result = result if loop.latest_density is not None else dataclasses.replace(result, density=None)
-                result = result if loop.confidence is not None else dataclasses.replace(result, confidence=None)
+                if loop.confidence is None:
+                    result = dataclasses.replace(result, confidence=None, observable_confidence=None)
             if self.solver.explains_every_shot:
                 require_explained(explained, first)
-            if self.recipe.confidence_map and result.confidence is not None:
-                result.confidence.copy_(self.recipe.confidence_map(result.confidence))
+            for confidence in (result.confidence, result.observable_confidence):
+                if self.recipe.confidence_map and confidence is not None:
+                    confidence.copy_(self.recipe.confidence_map(confidence))
             return use(part, result)
 
         return map_batches(work, bits.shots, plan)
@@ -167,7 +169,10 @@ class Pipeline:
         sites = (shots, model.num_cycles, len(model.xy_mm)) if wanted.density and self.sensor.kinds else None
         other_kinds = self.sensor.kinds[1:] if wanted.noise else ()
         gives_confidence = wanted.confidence and self.solver.gives_confidence
+        each = (shots, model.num_observables) if gives_confidence and wanted.observable_confidence else None
         return Result(
+            observable_confidence=flags.new_zeros(each, dtype=torch.float32) if each else None,
+            alarm=flags.clone() if self.sensor.has_alarm else None,
             predictions=flags.new_zeros(shots, model.num_observables),
             converged=flags,
             corrections=flags.new_zeros(shots, model.num_mechanisms) if wanted.corrections else None,
@@ -272,4 +277,8 @@ def _finish(result: Result, loop: WindowLoop, shots: slice | Tensor = slice(None
     result.predictions[shots], result.converged[shots] = loop.predictions, loop.converged
     if result.confidence is not None and loop.confidence is not None:
         result.confidence[shots] = loop.confidence
+    if result.observable_confidence is not None and loop.observable_confidence is not None:
+        result.observable_confidence[shots] = loop.observable_confidence
+    if result.alarm is not None and loop.alarmed.any():
+        result.alarm[shots] = torch.from_numpy(loop.alarmed)
     return loop.explained

@@ -18,6 +18,8 @@ class Result:
     `confidence`, float32 [shots], is the log-odds that the prediction is right; only `tiered` and `deep` give it.
     `density`, float32 [shots, cycles, qubits], is the quasiparticle density, from the decoders that sense.
     `noise` maps the other kinds that they sense to error probabilities of the same shape.
+    `observable_confidence`, float32 [shots, observables], is the log-odds for each one alone, if it was asked for.
+    `alarm`, bool [shots], says that the sensor took the shot for struck. It is None if the sensor has no alarm.
 
     >>> import qptorch
     >>> result = qptorch.Decoder(qptorch.surface_code(3, cycles=2)).decode_detailed([[0] * 16])
@@ -31,6 +33,8 @@ class Result:
     density: Tensor | None
     confidence: Tensor | None = None
     noise: dict[str, Tensor] = dataclasses.field(default_factory=dict)
+    observable_confidence: Tensor | None = None
+    alarm: Tensor | None = None
 
     def __reduce__(self) -> tuple[Callable, tuple]:
         return _unpickled, ({name: by_value(x) for name, x in tensors_of(self)}, list(self.noise))

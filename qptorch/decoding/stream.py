@@ -15,14 +15,31 @@ from qptorch.base.transfers import to_device, to_host
 from qptorch.circuits.windowing.side_information import SideInformationMap
 from qptorch.decoding.side_information import SideInformation
 from qptorch.decoding.solver import require_explained
+from qptorch.decoding.stream_alarm import AlarmReading, StreamAlarm
 from qptorch.decoding.window_loop import Commit, WindowLoop
 
 
-class Update(NamedTuple):
+class _Update(NamedTuple):
     commits: list[Commit]  # empty between two windows; quiet windows of one push share one
     predictions: Tensor  # bool [shots, observables], from all that is committed
     committed_cycles: Tensor  # int64 [shots]
     density: Tensor | None  # float32 [shots, qubits] in the newest cycle decoded; NaN before a shot's first window
+
+
+class Update(_Update):
+    """The alarm is no item, so that the four others still unpack. It is None if the sensor has none."""
+
+    _reading: AlarmReading | None = None
+
+    @property
+    def alarm(self) -> Tensor | None:
+        """bool [shots]: whether the cycles up to the newest look struck."""
+        return self._reading.raised if self._reading else None
+
+    @property
+    def alarm_xy_mm(self) -> Tensor | None:
+        """float32 [shots, 2]: where; NaN without an alarm."""
+        return self._reading.xy_mm if self._reading else None
 
 
 class Stream:
@@ -30,6 +47,7 @@ class Stream:
 
     def __init__(self, loop: WindowLoop, side_map: SideInformationMap) -> None:
         self._loop, self._timeline, self._side_map = loop, loop.timeline, side_map
+        self._alarm = StreamAlarm(loop.engine, loop.shots) if loop.engine.sensor.has_alarm else None
 
     def __repr__(self) -> str:
         loop = self._loop
@@ -73,6 +91,9 @@ class Stream:
     ) -> Update:
         """Takes any number of whole cycles, [shots, their detectors]. The last cycle commits everything.
 
+        The update has the `commits`, `predictions`, `committed_cycles` and `density`. Its `alarm`, bool [shots], and
+        `alarm_xy_mm`, [shots, 2], are as of the newest cycle.
+
         The keywords are as in `Decoder.decode_batch`, for these cycles alone or for the whole run.
         """
         loop = self._loop
@@ -84,16 +105,18 @@ class Stream:
             if side_info := SideInformation(error_probabilities, mechanism_probabilities, measurement_errors, erased):
                 side_info = side_info.checked(self._side_map, len(bits), range(loop.seen, loop.seen + cycles))
                 loop.take_side_information(self._side_map, side_info.loaded(0), cycles)
-            commits = loop.advance(to_host(bits)[0], cycles)
+            commits = loop.advance(bits := to_host(bits)[0], cycles)
         if commits and loop.engine.solver.solver.explains_every_shot:
             require_explained(loop.explained, 0)
         place = functools.partial(to_device, device=loop.engine.hardware.device)
-        return Update(
+        update = Update(
             [_placed(commit, place) for commit in commits],
             as_predictions(place(loop.predictions.clone())),
             place(torch.from_numpy(np.resize(loop.frontiers, loop.shots))),
             None if loop.latest_density is None else place(loop.latest_density.clone()),
         )
+        update._reading = self._alarm.after(bits, loop.seen) if self._alarm else None
+        return update
 
     def _next(self, cycles: int) -> tuple[int, int]:
         start = self._next_cycle()

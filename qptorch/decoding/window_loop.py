@@ -18,6 +18,7 @@ from qptorch.circuits.windowing.side_information import SideInformationMap
 from qptorch.circuits.windowing.timeline import Shift
 from qptorch.decoding.engine import Engine, Wanted, effects_of, matrices_of
 from qptorch.decoding.fast_forward import FastForward
+from qptorch.decoding.observable_confidence import observable_confidence
 from qptorch.decoding.rolling import RollingRows
 from qptorch.decoding.side_information import SideInformation
 from qptorch.decoding.side_priors import SidePriors
@@ -56,6 +57,8 @@ class WindowLoop:
         self, engine: Engine, shots: int, wanted: Wanted, fast_forward: FastForward | None = None, first_shot: int = 0
     ) -> None:
         self.engine, self.wanted, self._fast_forward, self._first_shot = engine, wanted, fast_forward, first_shot
+        if wanted.observable_confidence:
+            self._fast_forward = None
         self.timeline, self.sensor = engine.timeline, engine.sensor.started(shots, engine.hardware.device)
         self.stride, self.hold, self.quiet_hold = engine.stride, engine.window - engine.stride, engine.quiet_hold
 
@@ -63,6 +66,8 @@ class WindowLoop:
         self.predictions = torch.from_numpy(np.zeros((shots, self.timeline.model.num_observables), bool))
         self.converged, self.explained = (torch.from_numpy(np.ones(shots, bool)) for _ in range(2))
         self.confidence: Tensor | None = None
+        self.observable_confidence: Tensor | None = None
+        self.alarmed = np.zeros(shots, bool)  # in any window
         self.latest_density: Tensor | None = None
         # Each shot's first uncommitted cycle. Where alarms make no difference to that, one stands for all.
         self.frontiers = np.zeros(shots if self.sensor.has_alarm and self.quiet_hold < self.hold else 1, np.int64)
@@ -141,7 +146,7 @@ class WindowLoop:
         self.sensor.skip()
         if self.wanted.confidence:
             for each in torch.from_numpy(confidence_of(Evidence(*evidence[: done * shots].T))).view(done, shots):
-                self._join_confidence(each, slice(None))
+                self.confidence = self._joined(self.confidence, each, slice(None))
         self.frontiers[:] = upto = frontiers[done]
         self._decoded, mechanisms = ends[done - 1], slice(first_column, timeline.first_column(upto))
         kept = self.predictions[:, :0] if corrections is None else torch.from_numpy(corrections)
@@ -157,6 +162,8 @@ class WindowLoop:
         recent = self._history.between(*rows) if whole_run is None else whole_run
         add = functools.partial(self._side_priors.applied, shift) if self._side_priors else None
         struck = self.sensor.alarm(recent, end - shift.cycles, add)
+        if struck is not None:
+            self.alarmed |= struck.numpy()
         self._quiet_run = _FIRST_QUIET_RUN if self._fast_forward and (struck is None or not struck.any()) else 0
         groups, commits = self._groups(end, struck), []
         solver, hardware = self.engine.solver.solver, self.engine.hardware
@@ -223,21 +230,24 @@ class WindowLoop:
         self.converged.numpy()[own] &= outcome.converged.numpy()
         self.explained.numpy()[own] &= outcome.explained.numpy()
         if outcome.confidence is not None and self.wanted.confidence:
-            self._join_confidence(outcome.confidence, chosen)
+            self.confidence = self._joined(self.confidence, outcome.confidence, chosen)
+            if self.wanted.observable_confidence:
+                each = observable_confidence(self.engine.solver, problem, syndromes, informed, outcome)
+                self.observable_confidence = self._joined(self.observable_confidence, each, chosen)
         cycles = slice(window.start + shift.cycles, view.commit_end + shift.cycles)
         mechanisms = slice(final.columns.start + shift.columns, final.columns.stop + shift.columns)
         commit = Commit(self.everyone if view.members is None else view.members, cycles, mechanisms, corrections, None)
         return commit if strengths is None else self._with_estimates(commit, strengths, chosen)
 
-    def _join_confidence(self, confidence: Tensor, chosen: slice | Tensor) -> None:
+    def _joined(self, so_far: Tensor | None, confidence: Tensor, chosen: slice | Tensor) -> Tensor:
         """Two windows are right together unless exactly one is wrong. Float64 hides how the batch's width rounds."""
-        if self.confidence is None and len(confidence) == self.shots:
-            self.confidence = confidence.clone()
-            return
-        if self.confidence is None:
-            self.confidence = confidence.new_full((self.shots,), torch.inf)
-        a, b = (torch.exp(-each.double()) for each in (self.confidence[chosen], confidence))
-        self.confidence[chosen] = ((1 + a * b) / (a + b)).log().float().clamp(min=0)
+        if so_far is None and len(confidence) == self.shots:
+            return confidence.clone()
+        if so_far is None:
+            so_far = confidence.new_full((self.shots, *confidence.shape[1:]), torch.inf)
+        a, b = (torch.exp(-each.double()) for each in (so_far[chosen], confidence))
+        so_far[chosen] = ((1 + a * b) / (a + b)).log().float().clamp(min=0)
+        return so_far
 
     def _with_estimates(self, commit: Commit, strengths: Estimates, chosen: slice | Tensor) -> Commit:
         if not self.wanted.density:

@@ -20,9 +20,9 @@ from qptorch.files.text import open_input
 
 
 def read_arrays(
-    path: PathLike, names: set[str], row_of: Callable[[Collection[str]], int | None]
+    path: PathLike, names: set[str], row_of: Callable[[Collection[str]], int | None], kinds: str = "fiu"
 ) -> dict[str, np.ndarray]:
-    """Those of the named numeric arrays that the archive has.
+    """Those of the named arrays that the archive has. `kinds` are NumPy's letters for the types that are taken.
 
     `row_of` gets the names in the archive, and may give the only row that is wanted of arrays with three axes.
     """
@@ -32,14 +32,15 @@ def read_arrays(
             with zipfile.ZipFile(source) as archive:
                 members = {member.removesuffix(".npy").lower(): member for member in archive.namelist()}
                 chosen = row_of(members.keys())
-                return {name: _read_member(path, archive, members[name], chosen) for name in names & members.keys()}
+                wanted = {name: members[name] for name in names & members.keys()}
+                return {name: _read_member(path, archive, member, chosen, kinds) for name, member in wanted.items()}
         except InputError:
             raise
         except (zipfile.BadZipFile, zlib.error, ValueError, EOFError, NotImplementedError, RuntimeError) as error:
             raise InputError(f"{path} is not a readable .npz archive: {first_line(error)}") from None
 
 
-def _read_member(path: PathLike, archive: zipfile.ZipFile, member: str, row: int | None) -> np.ndarray:
+def _read_member(path: PathLike, archive: zipfile.ZipFile, member: str, row: int | None, kinds: str) -> np.ndarray:
     with archive.open(member) as file:
         read_header = npy.read_array_header_1_0 if npy.read_magic(file) == (1, 0) else npy.read_array_header_2_0
         shape, by_column, dtype = read_header(file)
@@ -49,7 +50,7 @@ def _read_member(path: PathLike, archive: zipfile.ZipFile, member: str, row: int
             file.seek(row * size, io.SEEK_CUR)
             # A view with the full shape, so that a file of many shots need not fit in memory.
             return np.broadcast_to(np.frombuffer(file.read(size), dtype).reshape(shape[1:]).copy(), shape)
-    if dtype.kind not in "fiu":
+    if dtype.kind not in kinds:
         raise InputError(f"{path}: {member} holds {dtype}, not real numbers; pickled objects are never loaded")
     size = math.prod(shape) * max(dtype.itemsize, 8)
     limits.require_within(f"the byte size of {member} in {path}", size, limits.ARRAY_BYTES, "use a coarser field")

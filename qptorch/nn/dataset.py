@@ -15,7 +15,7 @@ from qptorch.circuits.model.fault_model import FaultModel
 from qptorch.circuits.shots.sampling import sample_mechanisms
 from qptorch.files.atomic import PathLike
 from qptorch.physics.bursts import SHAPES, synthetic_burst
-from qptorch.physics.chip import chip_around
+from qptorch.physics.chip import CHIP_MM
 from qptorch.physics.field import Field
 from qptorch.physics.kinds import KINDS as NOISE_KINDS
 from qptorch.physics.kinds import RELAXATION
@@ -144,6 +144,6 @@ def random_burst(kind: str, t_us: np.ndarray, xy_mm: np.ndarray, rng: np.random.
         duration_us=t_us[-1] + 1,
         onset_us=rng.uniform(0, 0.6) * t_us[-1],
         xy_mm=tuple(rng.uniform(centred.min(0), centred.max(0))),
-        chip_mm=chip_around(centred),
+        chip_mm=max(CHIP_MM, 2 * float(np.abs(centred).max())),
     )
     return Field(strike.at(t_us, centred), t_us=t_us, xy_mm=xy_mm)

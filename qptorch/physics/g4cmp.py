@@ -6,10 +6,11 @@ import numpy as np
 
 from qptorch.base.errors import InputError
 from qptorch.files.atomic import PathLike
-from qptorch.physics.chip import CELL_MM, CHIP_MM, THICKNESS_MM, chip_grid, evolve
+from qptorch.physics.chip import CELL_MM, CHIP_MM, THICKNESS_MM, Chip, chip_grid
 from qptorch.physics.coherence import Transmon
 from qptorch.physics.field import Field
 from qptorch.physics.g4cmp_hits import HEADER, Hits, read_hits
+from qptorch.physics.muon import field_on_grid
 
 __all__ = ["HEADER", "fields_from_hits"]
 COOPER_PAIRS_PER_UM3 = 4e6
@@ -25,6 +26,7 @@ def fields_from_hits(
     chip_mm: float = CHIP_MM,
     thickness_mm: float = THICKNESS_MM,
     top_z_mm: float | None = None,
+    chip: Chip | None = None,
 ) -> dict[tuple[int, ...], Field]:
     """One field for each event, named as by `read_hits`. Each grid cell is one electrode of the given volume."""
     if not electrode_um3 > 0:
@@ -45,11 +47,12 @@ def fields_from_hits(
     # Rounded, so that a hit on the edge of a cell or of a step falls on the same side in any unit.
     places = np.stack([hits.time_us, hits.y_mm, hits.x_mm], axis=1).round(12)
     places[:, 1:] = places[:, 1:].clip(cell_edges[0], cell_edges[-1])
+    chip = chip or Chip()
     bins, fields = [np.append(t_us, t_us[-1] + 1), cell_edges, cell_edges], {}
     for key, rows in events.items():
         chosen = rows[on_top[rows]]
         injection = np.histogramdd(places[chosen], bins, weights=density[chosen])[0]
-        fields[key] = Field(evolve(injection), t_us=t_us, x_mm=axis_mm, y_mm=axis_mm)
+        fields[key] = field_on_grid(chip, t_us, axis_mm, *chip.respond(injection))
     return fields
 
 

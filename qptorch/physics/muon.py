@@ -3,12 +3,13 @@
 import functools
 import math
 import warnings
+from collections.abc import Mapping
 
 import numpy as np
 import scipy.stats
 
 from qptorch.base.errors import InputError, doubt_unit, require_count
-from qptorch.physics.chip import CHIP_MM, THICKNESS_MM, cells_around, chip_grid, evolve
+from qptorch.physics.chip import THICKNESS_MM, Chip, cells_around, chip_grid
 from qptorch.physics.field import Field
 
 MOST_PROBABLE_KEV = 153.0
@@ -33,31 +34,37 @@ def muon_strike(
     xy_mm: tuple[float, float] | None = None,
     energy_kev: float | None = None,
     spread_mm: float | None = None,
-    chip_mm: float = CHIP_MM,
+    chip_mm: float | None = None,
+    chip: Mapping[str, float] | None = None,
 ) -> Field:
-    """A surrogate strike on a square chip centred on the origin. The seed draws whatever is not given.
+    """A surrogate strike on a square chip, by default of 40 mm around the origin. The seed draws what is not given.
+
+    `chip` describes another, and is most simply a `FaultModel`'s `chip`. docs/chips.md lists its settings.
 
     The `Field` is by grid: float64 [times 1 us apart, y, x].
 
     >>> muon_strike(1, duration_us=50).density.shape
     (51, 32, 32)
     """
-    return surrogate_strike(seed, duration_us, onset_us, xy_mm, energy_kev, chip_mm, spread_mm)
+    own = Chip.parse({**(chip or {}), **({} if chip_mm is None else {"chip_mm": chip_mm})}, "chip")
+    return surrogate_strike(seed, duration_us, onset_us, xy_mm, energy_kev, own, spread_mm)
 
 
-def important_draw(seed: int, chip_mm: float, sites_mm: np.ndarray) -> tuple[tuple[float, float], float, float]:
+def important_draw(seed: int, chip: Chip, sites_mm: np.ndarray) -> tuple[tuple[float, float], float, float]:
     """A place and a quantile of the deposit that favour harmful strikes, and the weight that undoes the favour.
 
     Half of the places lie over the qubits, and half of the quantiles are uniform in the logarithm of their tail.
     The other halves are as in nature, so no weight is above 4.
     """
-    rng, chip = np.random.default_rng([seed, 2]), (np.full(2, -chip_mm / 2), np.full(2, chip_mm / 2))
-    low, high = np.maximum(sites_mm.min(0) - 1, chip[0]), np.minimum(sites_mm.max(0) + 1, chip[1])
-    place = rng.uniform(*((low, high) if rng.random() < 0.5 else chip))
+    rng, chip_mm, sites_mm = np.random.default_rng([seed, 2]), chip.side_mm, sites_mm - chip.centre_mm
+    edges = np.full(2, -chip_mm / 2), np.full(2, chip_mm / 2)
+    low, high = np.maximum(sites_mm.min(0) - 1, edges[0]), np.minimum(sites_mm.max(0) + 1, edges[1])
+    place = rng.uniform(*((low, high) if rng.random() < 0.5 else edges))
     tail = _RAREST_TAIL ** rng.random() if rng.random() < 0.5 else 1 - rng.random()
     by_place = ((low <= place) & (place <= high)).all() * chip_mm**2 / (high - low).prod()
     by_tail = (tail >= _RAREST_TAIL) / (tail * -math.log(_RAREST_TAIL))
-    return (place[0], place[1]), 1 - tail, float(4 / (1 + by_place) / (1 + by_tail))
+    x_mm, y_mm = place + chip.centre_mm
+    return (x_mm, y_mm), 1 - tail, float(4 / (1 + by_place) / (1 + by_tail))
 
 
 def spread_factor(seed: int) -> float:
@@ -90,7 +97,7 @@ def surrogate_strike(
     onset_us: float,
     xy_mm: tuple[float, float] | None,
     energy_kev: float | None,
-    chip_mm: float,
+    chip: Chip,
     spread_mm: float | None,
     yield_mm2_per_kev: float = YIELD_MM2_PER_KEV,
     quantile: float | None = None,
@@ -98,10 +105,11 @@ def surrogate_strike(
 ) -> Field:
     """With `sites_mm`, the field is by site: the grid's values there, from only the cells around them."""
     spread_mm = SPREAD_MM * spread_factor(seed) if spread_mm is None else spread_mm
+    chip_mm, centre_mm = chip.side_mm, chip.centre_mm
     t_us, axis_mm = chip_grid(duration_us, chip_mm)
     rng = np.random.default_rng(require_count("seed", seed, 0))
     middle, extent, deposit_kev = draw_track(rng, chip_mm, quantile)
-    middle = middle if xy_mm is None else np.asarray(xy_mm, float)
+    middle = middle if xy_mm is None else np.asarray(xy_mm, float) - centre_mm
     deposit_kev = deposit_kev if energy_kev is None else energy_kev
     if not (0 <= deposit_kev < math.inf and 0 <= onset_us < math.inf and np.isfinite(middle).all()):
         raise InputError("a strike needs a finite position, and an energy and onset that are finite and not negative")
@@ -121,7 +129,7 @@ def surrogate_strike(
     if sites_mm is None:
         cells_mm = np.stack(np.meshgrid(axis_mm, axis_mm), axis=2).reshape(-1, 2)
     else:
-        cells_mm, weights = cells_around(sites_mm, axis_mm)
+        cells_mm, weights = cells_around(sites_mm - centre_mm, axis_mm)
     distance = np.hypot(*(cells_mm.T[:, None] - track.T[..., None]))
     footprint, arrival_us = (
         np.exp(-distance / spread_mm) / (2 * math.pi * spread_mm**2),
@@ -135,7 +143,16 @@ def surrogate_strike(
     injection = np.zeros((len(t_us), len(cells_mm)))
     injection[first : last + 1] = left[:-1] - left[1:]
     np.outer(np.exp(-t_us[1 : len(t_us) - last] / ABSORPTION_US), injection[last], out=injection[last + 1 :])
-    density = evolve(injection)
+    density, noise = chip.respond(injection)
     if sites_mm is None:
-        return Field(density.reshape(len(t_us), len(axis_mm), -1), t_us=t_us, x_mm=axis_mm, y_mm=axis_mm)
-    return Field((weights @ density.T).T, t_us=t_us, xy_mm=sites_mm)
+        return field_on_grid(chip, t_us, axis_mm, density, noise)
+    noise = {kind: (weights @ values.T).T for kind, values in noise.items()}
+    return Field((weights @ density.T).T, t_us=t_us, xy_mm=sites_mm, noise=noise)
+
+
+def field_on_grid(
+    chip: Chip, t_us: np.ndarray, axis_mm: np.ndarray, density: np.ndarray, noise: dict[str, np.ndarray]
+) -> Field:
+    shape, (x_mm, y_mm) = (len(t_us), len(axis_mm), -1), chip.centre_mm[:, None] + axis_mm
+    noise = {kind: values.reshape(shape) for kind, values in noise.items()}
+    return Field(density.reshape(shape), t_us=t_us, x_mm=x_mm, y_mm=y_mm, noise=noise)

@@ -1,16 +1,16 @@
 """A chip designer's plots: the threshold, and the floor that radiation sets."""
 
 import re
-from pathlib import Path
+from typing import Any, NamedTuple
 
 import sinter
 
 from qptorch.base.errors import InputError
 from qptorch.base.statistics import Estimate
-from qptorch.plots.canvas import canvas, literal
-from qptorch.plots.rates import add_legend, by_label, draw_curve, own_rows
-from qptorch.studies.floor import failure_rate, floor_per_second, quiet_per_second
-from qptorch.studies.labels import CIRCUIT_KEYS, Rows, facts_of, grouped
+from qptorch.plots.rates import Look, add_legend, draw_bars, draw_curve
+from qptorch.studies.counts import without_alarmed, without_unsure
+from qptorch.studies.floor import discarded_share, failure_rate, floor_per_second, quiet_per_second
+from qptorch.studies.labels import CIRCUIT_KEYS, Rows, facts_of, name_and_unit
 from qptorch.studies.split_rows import is_split
 
 _DISTANCES = {"bb72": 6, "bb144": 12}
@@ -29,28 +29,34 @@ def per_cycle(row: sinter.TaskStats) -> Estimate:
     return Estimate(*map(convert, failure_rate(row)))
 
 
-def plot_threshold(rows: Rows, path: Path) -> None:
-    rows = own_rows(rows, " with a noise axis", lambda row: row.json_metadata.get("noise"))
-    with canvas(path, 1, 1, (7.5, 4.2)) as (_, axes):
-        axis = axes[0, 0]
-        for label, own in by_label(rows, ["code", "decoder"], ["noise"]).items():
-            draw_curve(axis, [row.json_metadata["noise"] for row in own], list(map(per_cycle, own)), label=label)
-        axis.set(xscale="log", xlabel="circuit noise", ylabel="logical failures per cycle (95% interval)")
-        axis.grid(which="both", alpha=0.2)
-        add_legend(axis)
+def draw_threshold(axis: Any, rows: Rows, look: Look) -> None:
+    for own, style in look.series(rows, ["code", "decoder"], ["noise"]):
+        draw_curve(axis, [row.json_metadata["noise"] for row in own], list(map(per_cycle, own)), **style)
+    axis.set(xscale="log", xlabel="circuit noise", ylabel="logical failures per cycle (95% interval)")
+    axis.grid(which="both", alpha=0.2)
+    add_legend(axis)
 
 
-def _distance(row: sinter.TaskStats) -> int:
-    code = row.json_metadata["code"]
-    if match := re.fullmatch(r"surface(\d+)", code):
-        return int(match[1])
-    if code not in _DISTANCES:
-        raise InputError(f"the distance of {code} is not known; sweep pitch_mm, and plot --against pitch")
-    return _DISTANCES[code]
+class Floor(NamedTuple):
+    """Failures for each second, in the runs that are kept."""
+
+    radiation: Estimate
+    quiet: Estimate | None
+    discarded: Estimate | None  # the share of all runs
 
 
-def quiet_row(row: sinter.TaskStats, quiet: Rows) -> sinter.TaskStats | None:
-    """The same circuit and decoder with no strike; by splitting, if there is such a row."""
+def is_quiet(row: sinter.TaskStats) -> bool:
+    return facts_of(row)["kind"] == "none" and "run_us" in row.json_metadata
+
+
+def kept_part(row: sinter.TaskStats, discard: str | int | None) -> sinter.TaskStats | None:
+    if discard is None:
+        return row
+    return without_alarmed(row) if discard == "alarmed" else without_unsure(row, int(discard))
+
+
+def floor_of(row: sinter.TaskStats, rows: Rows, discard: str | int | None, flux: float) -> Floor:
+    """The quiet row is that of the same circuit and decoder; by splitting, if there is one and nothing is discarded."""
 
     def key(each: sinter.TaskStats) -> list:
         return [each.decoder, facts_of(each)["solver"], *map(each.json_metadata.get, (*CIRCUIT_KEYS, "settings"))]
@@ -59,36 +65,74 @@ def quiet_row(row: sinter.TaskStats, quiet: Rows) -> sinter.TaskStats | None:
         about = each.json_metadata
         return is_split(about), about.get("format_version") == row.json_metadata.get("format_version")
 
-    return max((each for each in quiet if key(each) == key(row)), key=preference, default=None)
+    alike = (kept_part(each, discard) for each in rows if is_quiet(each) and key(each) == key(row))
+    quiet = max(filter(None, alike), key=preference, default=None)
+    share = discarded_share(row, quiet, flux) if quiet and discard else None
+    return Floor(floor_per_second(kept_part(row, discard), quiet, flux), quiet and quiet_per_second(quiet), share)
 
 
-def plot_floor(rows: Rows, path: Path, flux: float = 1.0, against: str | None = None) -> None:
-    """`flux` is in muons for each square centimetre and minute. `against` is distance or pitch."""
-    if not 0 < flux < float("inf"):
-        raise InputError(f"the flux must be a positive number of muons for each cm^2 and minute, not {flux}")
-    struck = own_rows(rows, " with importance = true in its strikes", lambda row: row.custom_counts["strikes"])
-    quiet = [row for row in own_rows(rows) if facts_of(row)["kind"] == "none" and "run_us" in row.json_metadata]
-    pitches = {row.json_metadata.get("pitch_mm") for row in struck}
-    by_pitch = against == "pitch" if against else len(pitches) > 1
-    if by_pitch and None in pitches:
-        raise InputError("a plot against the pitch needs pitch_mm in the sweep")
-    place = (lambda row: row.json_metadata["pitch_mm"]) if by_pitch else _distance
-    along = ["pitch_mm"] if by_pitch else ["code"]
-    families = grouped(struck, lambda row: row.json_metadata["code"].rstrip("" if by_pitch else "0123456789"))
-    with canvas(path, len(families), 1, (7.5, 3.2), "y") as (figure, axes):
-        for axis, (family, panel) in zip(axes.flat, families.items(), strict=True):
-            for label, own in by_label(panel, ["decoder"], along).items():
-                pairs = [(row, quiet_row(row, quiet)) for row in own]
-                floors = [floor_per_second(row, calm, flux) for row, calm in pairs]
-                colour = draw_curve(axis, list(map(place, own)), floors, label=f"{label}: radiation")
-                if calms := [calm for _, calm in pairs if calm]:
-                    style = {"color": colour, "linestyle": ":", "marker": "s", "label": f"{label}: quiet"}
-                    draw_curve(axis, list(map(place, calms)), list(map(quiet_per_second, calms)), **style)
-            axis.set(
-                title=literal(family),
-                xlabel="pitch (mm)" if by_pitch else "distance",
-                ylabel="logical failures per second",
-            )
-            axis.set_xticks(sorted(set(map(place, panel))))
-            add_legend(axis)
-        figure.suptitle(f"Surrogate muons, {flux:g} per cm² and minute; 95% intervals")
+def _distance(row: sinter.TaskStats) -> int | None:
+    match = re.fullmatch(r"surface(\d+)", code := row.json_metadata["code"])
+    return int(match[1]) if match else _DISTANCES.get(code)
+
+
+def floor_axis(struck: Rows, against: str | None) -> str:
+    """A fact, `distance`, or `label` for a bar of each row. By default the pitch or the distance, if one varies."""
+    if against is None:
+        pitches, distances = {row.json_metadata.get("pitch_mm") for row in struck}, set(map(_distance, struck))
+        varying = (name for name, own in (("pitch_mm", pitches), ("distance", distances)) if len(own) > 1 and all(own))
+        return next(varying, "label")
+    against = "pitch_mm" if against == "pitch" else against
+    for row in struck if against != "label" else ():
+        if not isinstance(_distance(row) if against == "distance" else facts_of(row).get(against), int | float):
+            cure = "sweep it, or plot against `label`"
+            raise InputError(f"the rows of {row.json_metadata['code']} have no number for {against}; {cure}")
+    return against
+
+
+def family_of(row: sinter.TaskStats) -> str:
+    return {"surface": "surface codes", "bb": "bicycle codes"}.get(row.json_metadata["code"].rstrip("0123456789"), "")
+
+
+def draw_floor(axis: Any, rows: Rows, look: Look) -> None:
+    struck = [row for row in rows if row.custom_counts["strikes"] and kept_part(row, look.discard)]
+    if not struck:
+        raise InputError(f"no row with importance = true in its strikes has the counts to discard by {look.discard}")
+    against = floor_axis(struck, look.against)
+    rate = f"logical failures per second\n(surrogate muons, {look.flux:g} per cm² and minute; 95% interval)"
+    along = {"distance": ["code"], "label": []}.get(against, [against])
+    families = {family_of(row): [each for each in struck if family_of(each) == family_of(row)] for row in struck}
+    bars = []
+    for family, members in families.items() if against == "distance" else [("", struck)]:
+        for own, style in look.series(members, ["code", "decoder"], along):
+            floors = [floor_of(row, rows, look.discard, look.flux) for row in own]
+            style["label"] = f"{family}, " * (bool(family) and len(families) > 1) + style["label"] + _cost(floors)
+            if against == "label":
+                bars.append((style["label"], floors[0].radiation, style["color"]))
+                continue
+            places: list = [_distance(row) if against == "distance" else facts_of(row)[against] for row in own]
+            draw_curve(axis, places, [each.radiation for each in floors], **style)
+            _draw_quiet(axis, places, floors, style)
+    if bars:
+        draw_bars(axis, *zip(*bars, strict=True))
+        axis.set_xlabel(rate)
+        return
+    if any(line.get_linestyle() == ":" for line in axis.lines):
+        axis.plot([], [], "k:", alpha=0.5, label="dotted: failures without a strike")
+    name, unit = name_and_unit(against)
+    axis.set(xlabel=f"{name} ({unit})" if unit else name, ylabel=rate)
+    if against == "distance":
+        axis.set_xticks(sorted(filter(None, set(map(_distance, struck)))))
+    add_legend(axis)
+
+
+def _draw_quiet(axis: Any, places: list, floors: list[Floor], style: dict[str, Any]) -> None:
+    """Bounds from too few shots would only hide the floor."""
+    if known := [(x, each.quiet) for x, each in zip(places, floors, strict=True) if each.quiet and each.quiet.value]:
+        seen, rates = zip(*known, strict=True)
+        draw_curve(axis, seen, rates, **style | {"label": None, "linestyle": ":", "alpha": 0.5})
+
+
+def _cost(floors: list[Floor]) -> str:
+    shares = sorted({float(f"{100 * each.discarded.value:.2g}") for each in floors if each.discarded})
+    return f" (discards {' to '.join(f'{x:g}' for x in sorted({shares[0], shares[-1]}))}% of runs)" if shares else ""

@@ -1,8 +1,12 @@
 """What the plots of statistics share: rates on a log axis, with upper bounds where nothing failed."""
 
-from collections.abc import Callable, Collection, Sequence
-from typing import Any
+import collections
+import itertools
+from collections.abc import Callable, Collection, Iterator, Mapping, Sequence
+from typing import Any, NamedTuple
 
+import matplotlib
+import matplotlib.ticker
 import numpy as np
 
 from qptorch.base.errors import InputError
@@ -11,6 +15,43 @@ from qptorch.plots.canvas import literal
 from qptorch.studies.labels import CIRCUIT_KEYS, Rows, facts_of, labels_of
 
 RATE_LABEL = "logical failures per shot (95% interval)"
+_MARKERS, _LINES = "osD^Ph*X", ("-", "--", "-.")
+_USUAL_COLOURS = ("adaptive", "static", "genie", "uniform", "em", "ekf", "em-window", "adaptive-stream", "learned")
+
+
+class Look(NamedTuple):
+    """The choices of `plot_stats` that reach the drawing."""
+
+    group_by: str
+    colours: Mapping[str, Any]  # by that fact's values
+    against: str | None
+    discard: str | int | None
+    flux: float
+
+    def colour_of(self, row: Any) -> Any:
+        return self.colours[str(facts_of(row).get(self.group_by))]
+
+    def series(self, rows: Rows, always: Sequence[str], along: Collection[str] = ()) -> Iterator[tuple[Rows, dict]]:
+        """The rows of each curve, with its label and style. Those of one colour differ in marker and line."""
+        used: collections.Counter = collections.Counter()
+        for label, own in by_label(rows, _varying(rows, self.group_by, always, along), along).items():
+            used[colour := self.colour_of(own[0])] += 1
+            marker, line = (each[(used[colour] - 1) % len(each)] for each in (_MARKERS, _LINES))
+            yield own, {"label": label, "color": colour, "marker": marker, "linestyle": line}
+
+
+def _varying(rows: Rows, leading: str, others: Sequence[str], along: Collection[str]) -> list[str]:
+    varying = [key for key in others if len({str(facts_of(row).get(key)) for row in rows}) > 1]
+    return [key for key in dict.fromkeys([leading, *varying]) if key not in along]
+
+
+def colours_for(rows: Rows, key: str) -> dict[str, Any]:
+    """A preset has the same colour in every picture."""
+    tab20: Any = matplotlib.colormaps["tab20"]
+    palette, values = [*tab20.colors[::2], *tab20.colors[1::2]], dict.fromkeys(str(facts_of(x).get(key)) for x in rows)
+    usual = {name: colour for name, colour in zip(_USUAL_COLOURS, palette, strict=False) if name in values}
+    spare = itertools.cycle([colour for colour in palette if colour not in usual.values()])
+    return {value: usual.get(value) or next(spare) for value in values}
 
 
 def own_rows(rows: Rows, need: str = "", keep: Callable[[Any], object] = lambda row: True) -> Rows:
@@ -22,7 +63,7 @@ def own_rows(rows: Rows, need: str = "", keep: Callable[[Any], object] = lambda 
 
 def by_label(rows: Rows, always: Collection[str] = (), ignored: Collection[str] = ()) -> dict[str, Rows]:
     groups: dict[str, Rows] = {}
-    for label, row in zip(labels_of(rows, always, ignored), rows, strict=True):
+    for label, row in zip(labels_of(rows, always, ignored, in_words=True), rows, strict=True):
         groups.setdefault(literal(label), []).append(row)
     return groups
 
@@ -45,5 +86,19 @@ def draw_curve(axis: Any, places: Sequence[float], estimates: Sequence[Estimate]
     return curve[0].get_color()
 
 
+def draw_bars(axis: Any, labels: Sequence[str], estimates: Sequence[Estimate], colours: Sequence[Any]) -> None:
+    """A triangle marks an upper bound."""
+    (value, low, high), places = np.array(estimates).T, np.arange(len(labels))
+    seen, least = value > 0, min(each.low or each.value or each.high or 1 for each in estimates) / 3
+    axis.barh(places, value, xerr=np.abs([value - low, high - value]) * seen, capsize=2, color=colours)
+    axis.plot(high[~seen], places[~seen], "k<", fillstyle="none")
+    axis.set_yticks(places, labels)
+    axis.set(xscale="log", ylim=(len(labels) - 0.4, -0.6))
+    axis.xaxis.set_minor_formatter(matplotlib.ticker.NullFormatter())
+    axis.set_xlim(min(least, high.max() / 10), 1.5 * high.max() or 1)
+
+
 def add_legend(axis: Any) -> None:
-    axis.legend(loc="upper left", bbox_to_anchor=(1, 1), title="▽ upper bound", fontsize=8)
+    has_bounds = any(line.get_marker() == "v" and len(line.get_xdata()) for line in axis.lines)
+    title = "▽ upper bound" if has_bounds else None
+    axis.legend(loc="upper left", bbox_to_anchor=(1, 1), title=title, fontsize=8, frameon=False, handlelength=3)

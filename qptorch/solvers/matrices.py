@@ -36,6 +36,16 @@ class Matrices:
         return SplitModel(self.graph, self.observables, self.cut_off, whole=True)
 
     @cached_property
+    def by_observable(self) -> list["Matrices"]:
+        """The same, with one observable each."""
+        rows, parts = self.observables.matrix, []
+        for index in range(rows.shape[0]):
+            place = self._place and (self._place[0].by_observable[index], self._place[1])
+            parts.append(own := Matrices(self.graph.matrix, rows[[index]], self.cut_off, place))
+            own.graph, own.is_window = self.graph, self.is_window
+        return parts
+
+    @cached_property
     def trellis(self) -> Trellis | None:
         """For a small whole run with observables."""
         is_apt = self.observables.edges and not self.is_window

@@ -16,9 +16,9 @@ from qptorch.base.interrupts import check_interrupt, interruptible_threads
 from qptorch.base.tensors import CPU, checked_device, one_torch_thread, selected
 from qptorch.circuits.shots.sampling import sampler_of
 from qptorch.rare.predictors import sinter_decoders_by_name
+from qptorch.studies.counts import counts_of
 from qptorch.studies.ensembles import digest_of
 from qptorch.studies.scoring import StruckShots, decoder_for, score, score_baseline
-from qptorch.studies.stats_file import CONFIDENCE_BINS, FEMTO, MICRO
 from qptorch.studies.strikes import KeptStrikes, Strike
 from qptorch.studies.sweep_config import Task
 
@@ -64,12 +64,14 @@ def run_job(job: Job, **hardware: Any) -> list[sinter.AnonTaskStats]:
 
 
 def _scorer(task: Task, strike: Strike, hardware: dict[str, Any]) -> Scorer:
-    key = digest_of([task.code.identity(), task.metadata["settings"], hardware, strike.field is None])
+    settings = task.metadata["settings"], task.observable_confidence
+    key = digest_of([task.code.identity(), settings, hardware, strike.field is None])
     if (scorer := _scorers.get(key)) is None:
         if baseline := task.prepared_baseline():
             scorer = functools.partial(score_baseline, baseline, task.code.model())
         else:
-            scorer = functools.partial(score, decoder_for(task.code.model(), task.options, strike.field, **hardware))
+            decoder = decoder_for(task.code.model(), task.options, strike.field, **hardware)
+            scorer = functools.partial(score, decoder, observable_confidence=task.observable_confidence)
         remember(_scorers, key, scorer, _KEPT_DECODERS)
     return scorer
 
@@ -111,15 +113,7 @@ def _strike(task: Task, index: int) -> Strike:
 
 
 def _counts(task: Task, shots: range, scores: dict[str, np.ndarray], seconds: float) -> sinter.AnonTaskStats:
-    failed, counts = scores.pop("failed"), collections.Counter({"chunks": 1})
-    if "confidence" in scores:
-        bins = scores.pop("confidence").clip(0, CONFIDENCE_BINS - 1).astype(int)
-        for name, own in (("sure", bins), ("wrong", bins[failed])):
-            counts.update({f"{name}_{level}": n for level, n in enumerate(np.bincount(own).tolist()) if n})
-    counts.update({f"{name}_micro": round(MICRO * float(values.sum())) for name, values in scores.items()})
-    if task.ensemble.settings.importance:
-        run = task.sampling["shots_per_strike"]
-        for index, own in enumerate(np.split(failed, range(run, len(failed), run)), shots.start // run):
-            share = task.ensemble.weight(index, task.code.model()) * int(own.sum()) / run
-            counts.update(strikes=1, weighted_femto=round(FEMTO * share), weighted_square_femto=round(FEMTO * share**2))
-    return sinter.AnonTaskStats(shots=len(shots), errors=int(failed.sum()), seconds=seconds, custom_counts=+counts)
+    run, ensemble, errors = task.sampling["shots_per_strike"], task.ensemble, int(scores["failed"].sum())
+    strikes = range(shots.start // run, -(-shots.stop // run)) if ensemble.settings.importance else ()
+    counts = counts_of(scores, [ensemble.weight(index, task.code.model()) for index in strikes], run)
+    return sinter.AnonTaskStats(shots=len(shots), errors=errors, seconds=seconds, custom_counts=counts)

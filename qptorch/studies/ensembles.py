@@ -15,7 +15,6 @@ from qptorch.base.settings import Settings
 from qptorch.circuits.model.fault_model import FaultModel, folded_of
 from qptorch.files.names import system_name
 from qptorch.physics.bursts import SHAPES, synthetic_burst
-from qptorch.physics.chip import chip_around
 from qptorch.physics.coherence import QUIET_DENSITY
 from qptorch.physics.field import Field
 from qptorch.physics.muon import important_draw, muon_strike, surrogate_strike
@@ -117,14 +116,14 @@ class Ensemble(NamedTuple):
             return wild_burst(
                 settings.kind, seed, t_us, xy_mm, **settings.model_dump(include=_WILD_SETTINGS, exclude_unset=True)
             )
-        given: dict = settings.model_dump(include=_MUON_SETTINGS) | {"chip_mm": chip_around(xy_mm)}
+        given: dict = settings.model_dump(include=_MUON_SETTINGS) | {"chip": folded_of(model).chip}
         if settings.importance:
-            given["xy_mm"], given["quantile"], _ = important_draw(seed, given["chip_mm"], xy_mm)
+            given["xy_mm"], given["quantile"], _ = important_draw(seed, given["chip"], xy_mm)
         return surrogate_strike(seed, t_us[-1] + 1, sites_mm=None if whole_chip else xy_mm, **given)
 
     def weight(self, index: int, model: FaultModel) -> float:
         """Of a strike that is drawn by importance."""
-        return important_draw(self.settings.seed + index, chip_around(model.xy_mm), model.xy_mm)[2]
+        return important_draw(self.settings.seed + index, folded_of(model).chip, model.xy_mm)[2]
 
 
 def quiet_field(model: FaultModel) -> Field | None:
@@ -141,9 +140,9 @@ def digest_of(value: Any) -> str:
 def showcase_strike(model: FaultModel) -> Field:
     """A narrow surrogate near the chip's centre, about as harmful as the paper's worst samples."""
     where: dict = {
-        "xy_mm": (2.0, -1.5),
+        "xy_mm": tuple(folded_of(model).chip.centre_mm + np.array([2.0, -1.5])),
         "energy_kev": 220.0,
         "spread_mm": 2.0,
         "onset_us": min(2.0, model.t_us[-1] / 10),
     }
-    return muon_strike(0, duration_us=model.t_us[-1] + 1, chip_mm=chip_around(model.xy_mm), **where)
+    return muon_strike(0, duration_us=model.t_us[-1] + 1, chip=model.chip, **where)

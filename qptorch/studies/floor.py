@@ -36,4 +36,15 @@ def floor_per_second(row: sinter.TaskStats, quiet: sinter.TaskStats | None, flux
     low = value - math.hypot(struck.value - struck.low, anyway.high - anyway.value)
     high = value + math.hypot(struck.high - struck.value, anyway.value - anyway.low)
     excess = Estimate(*(max(each, 0.0) for each in (value, low, high)))
-    return excess.times(flux / 60 * (row.json_metadata["chip_mm"] / 10) ** 2)
+    return excess.times(strikes_per_second(row.json_metadata["chip_mm"], flux))
+
+
+def strikes_per_second(chip_mm: float, flux: float) -> float:
+    return flux / 60 * (chip_mm / 10) ** 2
+
+
+def discarded_share(row: sinter.TaskStats, quiet: sinter.TaskStats, flux: float) -> Estimate:
+    """Of all runs, from rows with discards. Struck runs are so few that all of them count as discarded."""
+    struck = strikes_per_second(row.json_metadata["chip_mm"], flux) * row.json_metadata["run_us"] / 1e6
+    shares = quiet.discards / quiet.shots, *wilson_interval(quiet.discards, quiet.shots)
+    return Estimate(*(min(share + struck, 1.0) for share in shares))

@@ -1,18 +1,38 @@
 """Names for rows of statistics, made of what differs between them."""
 
 import collections
+import re
 from collections.abc import Callable, Collection, Iterable
+from pathlib import Path
 from typing import Any
 
 import sinter
 
 from qptorch.solvers.settings import SOLVERS, solver_name
+from qptorch.studies.designs import AXES
 from qptorch.studies.ensembles import digest_of
 from qptorch.studies.row_versions import is_retired
-from qptorch.studies.sweep_config import AXES
 
 Rows = list[sinter.TaskStats]
-CIRCUIT_KEYS = ("code", "cycles", "basis", "circuit", *AXES)
+CIRCUIT_KEYS = ("code", "cycles", "basis", *AXES, "circuit", "files_read")
+_DIGESTS = ("circuit", "files_read", "fields", "weights")
+_BICYCLES = {"bb72": "[[72,12,6]]", "bb144": "[[144,12,12]]"}
+_UNITS = {"per_us": "/µs", "mm": "mm", "us": "µs", "ns": "ns", "kev": "keV", "uev": "µeV", "mhz": "MHz"}
+_NAMES = {
+    "xy": "at",
+    "baseline t1": "T₁",
+    "strike index": "strike",
+    "one qubit": "one-qubit gate",
+    "measure": "readout",
+}
+_NAMES |= {"two qubit": "two-qubit gate", "charging": "charging energy", "count": "strikes:"}
+_PHRASES = {
+    ("strike", "none"): "no strike",
+    ("noise_model", "si1000"): "SI1000",
+    ("noise_model", "uniform"): "uniform noise",
+    ("gap_engineering", "1.0"): "no gap engineering",
+    ("window", "all"): "one window",
+}
 _DERIVED = ("observables", "detectors", "run_us", "chip_mm")
 
 
@@ -47,7 +67,9 @@ def _solver(values: dict[str, Any], retired: bool) -> str:
     return f"retired {name}" if retired else name
 
 
-def labels_of(rows: Rows, always: Collection[str] = (), ignored: Collection[str] = ()) -> list[str]:
+def labels_of(
+    rows: Rows, always: Collection[str] = (), ignored: Collection[str] = (), in_words: bool = False
+) -> list[str]:
     """Equal only for rows that differ in nothing but the `ignored` facts. A fact shows where it is needed."""
     facts = [{key: value for key, value in facts_of(row).items() if key not in ignored} for row in rows]
     parts: list[tuple[str, ...]] = [() for _ in rows]
@@ -56,10 +78,12 @@ def labels_of(rows: Rows, always: Collection[str] = (), ignored: Collection[str]
         for own, known in zip(facts, parts, strict=True):
             values[known].add(str(own.get(key)))
         # The circuit's axes show wherever they vary; other facts only between rows that are still alike.
-        varies = key in always or (key in CIRCUIT_KEYS and len(set().union(*values.values())) > 1 and key != "circuit")
+        varies = key in always or (
+            key in CIRCUIT_KEYS and len(set().union(*values.values())) > 1 and key not in _DIGESTS
+        )
         shown = [varies or len(values[known]) > 1 for known in parts]
         parts = [
-            (*known, _text(key, own[key])) if show and own.get(key) is not None else known
+            (*known, (words_for if in_words else _text)(key, own[key])) if show and own.get(key) is not None else known
             for known, own, show in zip(parts, facts, shown, strict=True)
         ]
     return [", ".join(known) for known in parts]
@@ -68,8 +92,36 @@ def labels_of(rows: Rows, always: Collection[str] = (), ignored: Collection[str]
 def _text(key: str, value: Any) -> str:
     if key in ("decoder", "code", "strike", "noise_model"):
         return str(value)
-    if key in ("circuit", "fields", "weights"):
+    if key in _DIGESTS:
         return f"{key} {digest_of(value)[:6]}"
     return (
         f"{value} cycles" if key == "cycles" else f"{key} {value:.6g}" if isinstance(value, float) else f"{key} {value}"
     )
+
+
+def name_and_unit(key: str) -> tuple[str, str]:
+    suffix = next((each for each in _UNITS if key.endswith(f"_{each}")), "")
+    name = key.removesuffix(f"_{suffix}").replace("_", " ")
+    return _NAMES.get(name, name), _UNITS.get(suffix, "")
+
+
+def words_for(key: str, value: Any) -> str:
+    """A fact as a paper would put it."""
+    if phrase := _PHRASES.get((key, str(value))):
+        return phrase
+    if key == "code" and (match := re.fullmatch(r"surface(\d+)", value)):
+        return f"distance {match[1]}"
+    if key in ("code", "positions", "hardware"):
+        return _BICYCLES.get(value, Path(value).stem)
+    if key == "basis":
+        return f"{value} basis"
+    if key in ("decoder", "strike", "cycles", *_DIGESTS):
+        return _text(key, value)
+    name, unit = name_and_unit(key)
+    return f"{name} {_number(value)} {unit}".strip() + "-fold" * (key == "gap_engineering")
+
+
+def _number(value: Any) -> str:
+    if isinstance(value, list):
+        return f"({', '.join(map(_number, value))})"
+    return f"{value:.6g}" if isinstance(value, float) else str(value)

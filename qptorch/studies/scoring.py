@@ -46,11 +46,14 @@ def score_baseline(predict: Predict, model: FaultModel, groups: list[StruckShots
     detections = drawn.leading(model.num_detectors).values.numpy().copy()
     detections[:, -1:] &= 255 >> -model.num_detectors % 8  # the rest of that byte holds observables
     predictions = ShotBits.checked(predict(detections), model.num_observables, "the decoder's predictions", True)
-    return {"failed": (predictions.dense() != drawn.dense(slice(model.num_detectors, None))).any(1)}
+    wrong = predictions.dense() != drawn.dense(slice(model.num_detectors, None))
+    return {"failed": wrong.any(1), "wrong": wrong}
 
 
-def score(decoder: Decoder, groups: list[StruckShots], overlaps: bool = True) -> dict[str, Tensor]:
-    """For each shot, on the host: `failed`, and the confidence and the density's errors if the decoder has them."""
+def score(
+    decoder: Decoder, groups: list[StruckShots], overlaps: bool = True, observable_confidence: bool = False
+) -> dict[str, Tensor]:
+    """For each shot, on the host: `failed`, each observable `wrong`, and what the decoder has of the rest."""
     pipeline, detectors = pipeline_of(decoder), decoder.model.num_detectors
     drawn = ShotBits(torch.cat([group.bits for group in groups]), detectors + decoder.model.num_observables)
     (observables,) = to_host(drawn.dense(slice(detectors, None)))
@@ -58,16 +61,17 @@ def score(decoder: Decoder, groups: list[StruckShots], overlaps: bool = True) ->
     strikes = [group.strike for group in groups for _ in range(len(group.bits))] if pipeline.sensor.kinds else []
 
     def scores_of(shots: slice, result: Result) -> dict[str, Tensor]:
-        scores = {"failed": (result.predictions != observables[shots]).any(1)}
-        if result.confidence is not None:
-            scores["confidence"] = result.confidence
+        wrong, names = result.predictions != observables[shots], ("confidence", "observable_confidence", "alarm")
+        scores = {"failed": wrong.any(1), "wrong": wrong}
+        scores |= {name: values for name in names if (values := getattr(result, name)) is not None}
         if result.density is not None:
             with stage("scoring"):
                 scores |= _density_errors(result.density, strikes[shots], pipeline.hardware.device)
         return scores
 
+    wanted = SCORED._replace(observable_confidence=observable_confidence)
     parts: dict[str, list[Tensor]] = collections.defaultdict(list)
-    for scores in pipeline.map_results(scores_of, drawn.leading(detectors), SCORED, overlaps=overlaps, sensor=truth):
+    for scores in pipeline.map_results(scores_of, drawn.leading(detectors), wanted, overlaps=overlaps, sensor=truth):
         for name, values in scores.items():
             parts[name].append(values)
     return {name: torch.cat(values) for name, values in parts.items()}

@@ -15,7 +15,6 @@ from qptorch.circuits.model.fault_model import FaultModel
 from qptorch.circuits.shots.sampling import compile_sampler
 from qptorch.decoding.decoder import Decoder
 from qptorch.decoding.presets import PRESETS, READY_PRESETS
-from qptorch.physics.chip import chip_around
 from qptorch.physics.field import Field
 from qptorch.physics.muon import muon_strike
 from qptorch.studies.ensembles import quiet_field
@@ -77,9 +76,7 @@ class _Sampler(sinter.Sampler):
         if "field" in metadata:
             field = _field_of(metadata)
         elif "strike_seed" in metadata:
-            field = muon_strike(
-                metadata["strike_seed"], duration_us=model.t_us[-1] + 1, chip_mm=chip_around(model.xy_mm)
-            )
+            field = muon_strike(metadata["strike_seed"], duration_us=model.t_us[-1] + 1, chip=model.chip)
         truth = field or (quiet_field(model) if PRESETS[self.name].needs_field else None)
         dem = _own_error_model(task)
         assumed = model if dem is None else FaultModel.from_stim_circuit(task.circuit, dem=dem)

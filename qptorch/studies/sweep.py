@@ -13,7 +13,7 @@ from qptorch.studies.executors import WAIT_MINUTES, Workers, job_workers
 from qptorch.studies.ledger import Ledger
 from qptorch.studies.local_cluster import on_every_gpu
 from qptorch.studies.plugins import PluginModule
-from qptorch.studies.row_versions import is_read_differently_since_version_3, is_retired
+from qptorch.studies.row_versions import is_retired
 from qptorch.studies.split_rows import is_split
 from qptorch.studies.splitting import RepeatLedger
 from qptorch.studies.stats_file import appending_stats, read_stats
@@ -87,21 +87,20 @@ def _as_stored(task: Task, known: dict[str, sinter.TaskStats], path: Path) -> Ta
         message = f"{path} has rows of {task.label} from an earlier release's defaults, so they go on with those"
         remedy = "put format_version = 2 in the config" if is_first else 'give its sensor checkpoint = "shared"'
         warnings.warn(f"{message}; for today's, {remedy}", stacklevel=2)
-    return stored._replace(earlier=(), plugins=task.plugins)
+    return stored._replace(earlier=(), plugins=task.plugins, observable_confidence=task.observable_confidence)
 
 
 def _warn_of_retired(rows: list[sinter.TaskStats], tasks: list[Task], path: Path) -> None:
     files = {task.code for task in tasks if task.code.text}
-    misread = {code.identity()["circuit"] for code in files if is_read_differently_since_version_3(code.model())}
+    models = {code.identity()["circuit"]: code.model() for code in files}
 
     def is_old(about: Any) -> bool:
-        is_misread = isinstance(about, dict) and str(about.get("circuit")) in misread
-        return is_retired(about) or (is_misread and about.get("format_version", 1) < 4)
+        return is_retired(about, models.get(str(about.get("circuit"))) if isinstance(about, dict) else None)
 
     if labels := sorted({row.decoder for row in rows if is_old(row.json_metadata)}):
         warnings.warn(
-            f"{path} has rows of {', '.join(labels)} from an earlier tiered solver, estimator or reading of the "
-            "circuit, which gave other results. They are kept, but not resumed or pooled: new rows start beside them",
+            f"{path} has rows of {', '.join(labels)} from an earlier tiered solver, estimator, muon or reading of "
+            "the circuit, which gave other results. They are kept, but not resumed or pooled: new rows start afresh",
             stacklevel=2,
         )
 

@@ -1,28 +1,21 @@
 """A sweep's TOML file, expanded into tasks."""
 
-import itertools
 import warnings
 from pathlib import Path
 from typing import Any, Literal, NamedTuple, Self
 
 import pydantic
 import sinter
-from pydantic import Field, PositiveFloat, PositiveInt
+from pydantic import Field, PositiveInt
 
-from qptorch.base.errors import InputError, choose
-from qptorch.base.settings import Settings
-from qptorch.circuits.codes.named import named_code
-from qptorch.circuits.codes.noise import NOISE_MODELS
-from qptorch.circuits.model.fault_model import FaultModel, faults_of
-from qptorch.circuits.parsing.schedule import GateTimes
+from qptorch.base.errors import InputError
+from qptorch.circuits.model.fault_model import FaultModel, faults_of, folded_of
 from qptorch.decoding.compatibility import as_version_1, as_version_2, as_version_3
 from qptorch.decoding.config import decoder_options, read_decoder_config
 from qptorch.decoding.presets import DEFAULT_DECODER, PRESETS
 from qptorch.decoding.recipe import code_family, make_recipe
 from qptorch.decoding.stored import stored_recipe
 from qptorch.files.configs import read_versioned_config
-from qptorch.physics.chip import chip_around
-from qptorch.physics.coherence import Transmon
 from qptorch.rare.oracle import Predict
 from qptorch.rare.predictors import decoder_name, sinter_decoders_by_name, sinter_predictor
 from qptorch.sensors.choice import sensor_weights
@@ -30,20 +23,14 @@ from qptorch.sensors.learned.checkpoint import Checkpoint, checkpoint_digest
 from qptorch.sensors.version_1.burst_prior import BurstPrior
 from qptorch.solvers.settings import SOLVERS
 from qptorch.studies.codes import Code
+from qptorch.studies.designs import DesignSettings, as_lists, codes_of
 from qptorch.studies.ensembles import Ensemble, StrikeSettings, digest_of
 from qptorch.studies.plugins import PluginModule, load_plugins
 from qptorch.studies.row_versions import row_version
 from qptorch.studies.weights import plugin_weights
 
-_HARDWARE_TABLES: dict[str, type[Settings]] = {"gate_times": GateTimes, "transmon": Transmon}
-_HARDWARE = [name for table in _HARDWARE_TABLES.values() for name in table.model_fields]
-AXES = ("noise", "noise_model", "pitch_mm", *_HARDWARE)
 
-
-class SweepSettings(Settings):
-    codes: list[str] = Field(min_length=1)
-    cycles: list[PositiveInt] = Field([100], min_length=1)
-    basis: Literal["X", "Z"] = "Z"
+class SweepSettings(DesignSettings):
     strikes: list[StrikeSettings] = Field([StrikeSettings()], min_length=1)
     decoders: list[str | dict[str, Any]] = Field(min_length=1)
     method: Literal["sampling", "splitting"] = "sampling"
@@ -54,17 +41,7 @@ class SweepSettings(Settings):
     chunk_shots: int = Field(256, ge=1, le=1 << 16)
     shots_per_strike: PositiveInt = 64
     seed: int = Field(0, ge=0)
-    noise: list[float] = Field([], min_length=1)
-    noise_model: list[str] = Field(["uniform"], min_length=1)
-    pitch_mm: list[PositiveFloat] = Field([], min_length=1)
-    one_qubit_ns: list[float] = Field([], min_length=1)
-    two_qubit_ns: list[float] = Field([], min_length=1)
-    measure_ns: list[float] = Field([], min_length=1)
-    reset_ns: list[float] = Field([], min_length=1)
-    gap_uev: list[float] = Field([], min_length=1)
-    frequency_mhz: list[float] = Field([], min_length=1)
-    charging_mhz: list[float] = Field([], min_length=1)
-    baseline_t1_us: list[float] = Field([], min_length=1)
+    observable_confidence: bool = False
 
     @pydantic.model_validator(mode="after")
     def _keep_strikes_whole(self) -> Self:
@@ -87,6 +64,7 @@ class Task(NamedTuple):
     metadata: dict[str, Any]
     earlier: tuple[Any, ...] = ()  # the tasks that earlier versions may have made of the same config
     plugins: tuple[PluginModule, ...] = ()
+    observable_confidence: bool = False  # it adds counts, and changes none
 
     @property
     def strong_id(self) -> str:
@@ -118,8 +96,8 @@ class Task(NamedTuple):
 def read_sweep(path: Path, plugins: tuple[PluginModule, ...] = ()) -> tuple[SweepSettings, list[Task]]:
     load_plugins(plugins)
     values, version = read_versioned_config(path)
-    settings = SweepSettings.parse(_as_lists(values, path), str(path))
-    decoders = [_decoder(entry, path, version) for entry in settings.decoders]
+    settings = SweepSettings.parse(as_lists(values, path), str(path))
+    decoders = [decoder_entry(entry, path, version) for entry in settings.decoders]
     sampling = settings.model_dump(include={"seed", "chunk_shots", "shots_per_strike"})
     ensembles: list[tuple[dict[str, Any], Ensemble]] = []
     for strike in settings.strikes:
@@ -128,7 +106,7 @@ def read_sweep(path: Path, plugins: tuple[PluginModule, ...] = ()) -> tuple[Swee
         ensembles += members or [(name, ensemble)]
     splits = [_splits(settings, names["strike"], ensemble, path) for names, ensemble in ensembles]
     tasks = {}
-    for code in _codes(settings, path):
+    for code in codes_of(settings, path):
         # A few cycles cost nothing to build, and show the code's family and its layout.
         small = (code if code.text else code._replace(cycles=min(code.cycles, 3))).model()
         for field in (field for _, ensemble in ensembles for field in ensemble.stored if field):
@@ -147,7 +125,9 @@ def read_sweep(path: Path, plugins: tuple[PluginModule, ...] = ()) -> tuple[Swee
                 for each in (task, *earlier[:2]):
                     each.metadata.update(_sizes(code, small), format_version=row_version(task.metadata, small))
                 resumable = [each for each in earlier if not is_split and row_version(each.metadata, small) < 4]
-                tasks[task.strong_id] = task._replace(earlier=tuple(resumable), plugins=plugins)
+                tasks[task.strong_id] = task._replace(
+                    earlier=tuple(resumable), plugins=plugins, observable_confidence=settings.observable_confidence
+                )
     return settings, list(tasks.values())
 
 
@@ -178,47 +158,17 @@ def _splits(settings: SweepSettings, name: str, ensemble: Ensemble, path: Path) 
     return False
 
 
-def _as_lists(values: dict[str, Any], path: Path) -> dict[str, Any]:
-    """An axis may be one value, and hardware values may stand in the tables of a hardware file."""
-    for table in _HARDWARE_TABLES:
-        for name, value in (values.pop(table) if isinstance(values.get(table), dict) else {}).items():
-            if values.setdefault(name, value) != value:
-                raise InputError(f"{path} sets {name} twice, once in [{table}]")
-    axes = {"codes", "cycles", "decoders", "strikes", *AXES}
-    return {name: [value] if name in axes and not isinstance(value, list) else value for name, value in values.items()}
-
-
 def _sizes(code: Code, small: FaultModel) -> dict[str, Any]:
     """What plots need to know of the circuit."""
     sizes: dict[str, Any] = {"observables": small.num_observables}
     sizes["detectors"] = small.num_detectors * code.cycles // small.num_cycles
     if (faults := faults_of(small)).can_be_struck:
         run_us = float(faults.timed_schedule().cycle_us.mean()) * code.cycles
-        sizes |= {"run_us": round(run_us, 6), "chip_mm": round(chip_around(small.xy_mm), 6)}
+        sizes |= {"run_us": round(run_us, 6), "chip_mm": round(folded_of(small).chip.side_mm, 6)}
     return sizes
 
 
-def _codes(settings: SweepSettings, path: Path) -> list[Code]:
-    axes = {name: values for name in AXES if (values := getattr(settings, name))}
-    axes["noise_model"] = [choose("noise model", name, NOISE_MODELS) for name in settings.noise_model]
-    if not settings.noise and axes.pop("noise_model") and "noise_model" in settings.model_fields_set:
-        warnings.warn(f"{path}: noise_model does not apply without noise", stacklevel=2)
-    codes = []
-    for name in settings.codes:
-        if is_file := name.lower().endswith(".stim"):
-            lengths = [Code.from_file(path.parent / name)]
-        else:
-            named_code(name, max(settings.cycles))  # refuses a typo or a size before any work
-            lengths = [Code(name.lower(), cycles, settings.basis) for cycles in settings.cycles]
-        if is_file and settings.noise:
-            warnings.warn(f"{path}: noise does not apply to {name}, which has its own", stacklevel=2)
-        own = {axis: values for axis, values in axes.items() if not (is_file and axis.startswith("noise"))}
-        variants = [tuple(zip(own, values, strict=True)) for values in itertools.product(*own.values())]
-        codes += [code._replace(variant=variant) for code in lengths for variant in variants]
-    return codes
-
-
-def _decoder(entry: str | dict[str, Any], path: Path, version: int | None) -> tuple[str, dict[str, Any]]:
+def decoder_entry(entry: str | dict[str, Any], path: Path, version: int | None) -> tuple[str, dict[str, Any]]:
     values: dict[str, Any] = {"decoder": entry} if isinstance(entry, str) else dict(entry)
     label, config = values.pop("label", None), values.pop("config", None)
     if not all(isinstance(text, str | None) for text in (label, config)):

@@ -9,7 +9,7 @@ import qptorch
 from qptorch.base import native
 from qptorch.physics import g4cmp, muon
 from qptorch.physics.bursts import SHAPES, synthetic_burst
-from qptorch.physics.chip import evolve
+from qptorch.physics.chip import Chip, evolve
 from qptorch.physics.coherence import Transmon
 from qptorch.physics.diffusion import Diffusion
 from qptorch.physics.lambert import lambert_w_of_exp
@@ -91,7 +91,7 @@ def test_hits_on_the_top_face_become_density(tmp_path):
 @pytest.mark.parametrize("seed", range(4))
 def test_a_strike_at_some_sites_is_the_whole_chips_there(seed):
     sites = np.r_[np.random.default_rng(seed).uniform(-20, 20, (30, 2)), [[-20, 20], [0.625, 0.625]]]
-    whole, local = (surrogate_strike(seed, 30, 1.5, None, None, 40, None, sites_mm=each) for each in (None, sites))
+    whole, local = (surrogate_strike(seed, 30, 1.5, None, None, Chip(), None, sites_mm=each) for each in (None, sites))
     assert local.density == pytest.approx(whole.at(whole.t_us, sites), rel=1e-9, abs=0)
 
 

@@ -77,7 +77,8 @@ def test_other_kinds_of_burst_can_be_swept(cli):
 
 def test_importance_weights_are_unbiased_for_any_function_of_the_place_and_the_deposit():
     places, quantiles, weights = map(
-        np.array, zip(*(muon.important_draw(i, 40, model_of("surface3", 2).xy_mm) for i in range(20_000)), strict=True)
+        np.array,
+        zip(*(muon.important_draw(i, muon.Chip(), model_of("surface3", 2).xy_mm) for i in range(20_000)), strict=True),
     )
     near, rare = (np.abs(places) < 4).all(1), quantiles > 0.98
     for chosen, exact in [

@@ -5,7 +5,7 @@ import pytest
 from problems import model_of
 
 from qptorch import Decoder, surface_code
-from qptorch.studies.tune import host_name
+from qptorch.studies.study_storage import host_name
 
 CONFIG = """
 decoder = "ekf"

@@ -7,6 +7,7 @@ import stim
 
 from qptorch.base import limits
 from qptorch.base.errors import InputError, require_count, unknown_choice
+from qptorch.circuits.codes.css import logical_operators
 from qptorch.circuits.codes.memory import CssLayout, memory_circuit, require_pitch
 from qptorch.circuits.codes.noise import noise_levels
 
@@ -85,14 +86,9 @@ def _monomials(polynomial: str, rows: int, columns: int) -> list[tuple[int, int]
 
 
 def _logicals(own_checks: np.ndarray, other_checks: np.ndarray) -> list[list[int]]:
-    """Operators that commute with the other checks, and are independent of their own."""
-    from ldpc import mod2  # slow to import
-
     own, other = np.zeros((2, len(own_checks), 2 * len(own_checks)), np.uint8)
     np.put_along_axis(own, own_checks, 1, axis=1)
     np.put_along_axis(other, other_checks, 1, axis=1)
-    stacked = np.vstack([own, mod2.nullspace(other).toarray()])
-    logicals = [np.flatnonzero(stacked[row]).tolist() for row in mod2.pivot_rows(stacked) if row >= len(own)]
-    if not logicals:
+    if not len(logicals := logical_operators(own, other)):
         raise InputError("these polynomials give a code with no logical qubit")
-    return logicals
+    return [np.flatnonzero(row).tolist() for row in logicals]

@@ -20,4 +20,4 @@ def named_code(name: str, cycles: int, basis: str = "Z", **options: Any) -> stim
     if match := re.fullmatch(r"surface(\d+)", name):
         return surface_code(int(match[1]), cycles=cycles, basis=basis, **options)
     error = unknown_choice("code", name, ["surface3", "surface5", "surface7", "surface9", *_BICYCLES])
-    raise InputError(f"{error}; for any other code, give its .stim file")
+    raise InputError(f"{error}; for any other code, give its .stim file or its check matrices")

@@ -20,6 +20,10 @@ class NoiseModel(NamedTuple):
     idle: float = 0
     waiting: float = 0  # more, for a qubit that idles while others are measured or reset
     each_cycle: float = 0  # on the data qubits of a built-in code
+    while_measuring: float = 0  # in place of that, in any circuit: on the qubits that are not being measured
+
+    def for_any_circuit(self) -> "NoiseModel":
+        return self._replace(each_cycle=0, while_measuring=self.each_cycle)
 
 
 NOISE_MODELS = {
@@ -40,7 +44,7 @@ def with_noise(
 ) -> stim.Circuit:
     """`qubits` may idle; by default, all that a gate acts on. The `perfect` instructions, by place, get no noise."""
     qubits = _used_qubits(circuit) if qubits is None else qubits
-    noisy, is_slow = stim.Circuit(), False
+    noisy, is_slow, measures = stim.Circuit(), False, False
     busy: set[int] = set()
     settling: set[int] = set()  # perfectly measured; they get their noise before the next noisy gate
 
@@ -49,16 +53,16 @@ def with_noise(
             noisy.append(name, targets, probability)
 
     def end_layer() -> None:
-        for probability in (levels.idle, levels.waiting * is_slow) if busy else ():
+        for probability in (levels.idle, levels.waiting * is_slow, levels.while_measuring * measures) if busy else ():
             add("DEPOLARIZE1", sorted(qubits - busy), probability)
         busy.clear()
 
     for place, item in enumerate(circuit):
         if isinstance(item, stim.CircuitRepeatBlock) or item.name == "TICK":
             end_layer()
-            is_slow = False
+            is_slow = measures = False
             noisy += (
-                stim.Circuit("TICK")
+                circuit[place : place + 1]
                 if item.name == "TICK"
                 else with_noise(item.body_copy(), levels, qubits) * item.repeat_count
             )
@@ -73,8 +77,13 @@ def with_noise(
             settling.clear()
         flip = "Z_ERROR" if item.name.endswith("X") else "X_ERROR"
         if gate.produces_measurements and targets:
-            add(flip, targets, levels.before_measure)
-            noisy.append(item.name, item.targets_copy(), [levels.misread] if levels.misread else [])
+            before = levels.before_measure * gate.is_single_qubit_gate  # no one flip is sure to change a product
+            add(flip, targets, before)
+            misread = levels.misread + levels.before_measure - before
+            noisy.append(
+                stim.CircuitInstruction(item.name, item.targets_copy(), [misread] * bool(misread), tag=item.tag)
+            )
+            measures = True
             add("DEPOLARIZE1", targets, levels.after_measure * (not gate.is_reset))
         else:
             noisy.append(item)

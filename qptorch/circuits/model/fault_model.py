@@ -13,6 +13,8 @@ from torch import Tensor
 from qptorch.base.caching import cached_property
 from qptorch.base.errors import InputError
 from qptorch.base.sparse import to_torch
+from qptorch.circuits.hardware.error_rates import ErrorRates
+from qptorch.circuits.hardware.noisy_qubits import with_error_rates
 from qptorch.circuits.model.faults import Faults, Origin
 from qptorch.circuits.model.folding import Folded
 from qptorch.circuits.parsing.error_models import gauges
@@ -20,8 +22,12 @@ from qptorch.circuits.parsing.layers import warn_of_derived_layers
 from qptorch.circuits.parsing.schedule import GateTimes, Positions, Schedule
 from qptorch.circuits.parsing.standalone import stored_values
 from qptorch.circuits.parsing.steps import is_noisy
+from qptorch.files.atomic import PathLike
+from qptorch.physics.chip import ChipSettings
 from qptorch.physics.coherence import Transmon
 from qptorch.physics.field import Field
+
+_TOKEN_SHARE = 1e-3
 
 
 class FaultModel:
@@ -46,27 +52,42 @@ class FaultModel:
         pitch_mm: float = 1.0,
         gate_times: Mapping[str, float] | None = None,
         transmon: Mapping[str, float] | None = None,
+        chip: Mapping[str, float] | None = None,
+        errors: Mapping[str, Any] | PathLike | None = None,
     ) -> Self:
         """Noise in the circuit, or `dem` in its place, is the background; without either it is the baseline T1.
 
         `positions` maps qubits to (x, y) in place of QUBIT_COORDS, and `pitch_mm` is the length of their unit.
-        `gate_times` may set one_qubit_ns, two_qubit_ns, measure_ns and reset_ns.
+        The other keywords are the tables of a hardware file, which docs/chips.md describes:
+        `gate_times` may set one_qubit_ns, two_qubit_ns, measure_ns, reset_ns and pause_ns.
         `transmon` may set gap_uev, frequency_mhz, charging_mhz and baseline_t1_us.
+        `chip` sets what a strike meets, such as chip_mm and gap_engineering.
+        `errors` adds each qubit's T1, T2, readout and gate errors. It may also be a file: a table, or Qiskit's JSON.
         """
         if not isinstance(circuit, stim.Circuit):
             raise InputError(f"expected a stim.Circuit, not {type(circuit).__name__}")
         stored = stored_values(circuit)
         if positions is None and pitch_mm == stored.get("pitch_mm"):  # its coordinates hold that pitch already
             pitch_mm = 1.0
-        stored_times, stored_constants = (
-            {k: v for k, v in stored.items() if k in kind.model_fields} for kind in (GateTimes, Transmon)
+        stored_times, stored_constants, stored_chip = (
+            {k: v for k, v in stored.items() if k in kind.model_fields} for kind in (GateTimes, Transmon, ChipSettings)
         )
-        times = GateTimes.parse({**stored_times, **(gate_times or {})}, "gate_times")
+        rates = None if errors is None else ErrorRates.of(errors)
+        times = GateTimes.parse({**stored_times, **(rates.times if rates else {}), **(gate_times or {})}, "gate_times")
         constants = Transmon.parse({**stored_constants, **(transmon or {})}, "transmon")
+        chip_settings = ChipSettings.parse({**stored_chip, **(chip or {})}, "chip")
+        if "unechoed_ns" in (chip or {}) and chip_settings.gap_engineering == 1:
+            warnings.warn("unechoed_ns does not apply without gap_engineering", stacklevel=2)
+        states_baseline, baseline = "baseline_t1_us" in (transmon or {}), constants
+        if rates and dem is not None:
+            warnings.warn("the qubits' errors do not apply, since the error model is the background", stacklevel=2)
+        elif rates:
+            states_baseline &= not rates.falls_back_on_baseline(circuit)
+            circuit = with_error_rates(circuit, rates, times, constants.baseline_t1_us)
         if dem is not None or is_noisy(circuit):
-            if "baseline_t1_us" in (transmon or {}):
+            if states_baseline:
                 message = "baseline_t1_us does not apply, since the circuit's noise is the background"
-                warnings.warn(message, stacklevel=2)
+                warnings.warn(f"{message}; t1_us in the table `errors` adds to it", stacklevel=2)
             constants = constants.model_copy(update={"baseline_t1_us": None})
         if dem is not None and (
             dem.num_detectors != circuit.num_detectors or dem.num_observables > circuit.num_observables
@@ -78,8 +99,12 @@ class FaultModel:
         schedule_of = functools.partial(
             Schedule, times=times, positions=positions and dict(positions), pitch_mm=pitch_mm
         )
-        folded = Folded(Origin(circuit.copy(), dem and dem.copy(), constants), schedule_of)
+        folded = Folded(Origin(circuit.copy(), dem and dem.copy(), constants), schedule_of, chip_settings)
         _warn_of_gauges(folded)
+        if dem is None and not (rates or states_baseline):
+            _warn_of_token_noise(folded.short, baseline)
+        if "pause_ns" in (gate_times or {}) and folded.short.schedule and not folded.short.schedule.has_pauses:
+            warnings.warn("pause_ns does not apply, since every layer of the circuit has a gate", stacklevel=2)
         if folded.short.schedule and folded.short.schedule.has_derived_layers:
             warn_of_derived_layers()
         return cls(folded)
@@ -137,6 +162,11 @@ class FaultModel:
         """float64 [qubits, 2], for the qubits that gates act on, by rising index."""
         return self._folded.short.timed_schedule().xy_mm
 
+    @property
+    def chip(self) -> dict[str, float]:
+        """The chip under its qubits, as `muon_strike` takes it."""
+        return self._folded.chip.model_dump(exclude_none=True)
+
     def priors(self, field: Field | None = None, *, parity: bool = False) -> Tensor:
         """float64 [mechanisms] under a field, or under the background alone.
 
@@ -151,6 +181,20 @@ class FaultModel:
             if field and field.noise
             else priors
         )
+
+
+def _warn_of_token_noise(faults: Faults, baseline: Transmon) -> None:
+    """A few stray channels take the place of every qubit's T1, which is seldom what was meant."""
+    if (
+        faults.transmon.baseline_t1_us
+        or not faults.schedule
+        or 2 * (faults.background > 0).sum() > faults.num_mechanisms
+    ):
+        return
+    decays = baseline.baseline_rate * faults.schedule.layer_us.sum() * len(faults.schedule.qubits)
+    if (expected := faults.background.sum()) < _TOKEN_SHARE * decays:
+        message = f"the circuit's own noise, of only {expected:.2g} faults a run, takes the place of the baseline T1"
+        warnings.warn(f"{message}; to have both, set t1_us in the table `errors`", stacklevel=3)
 
 
 def _warn_of_gauges(folded: Folded) -> None:

@@ -17,13 +17,16 @@ from qptorch.circuits.parsing.error_models import circuit_error_model
 from qptorch.circuits.parsing.loading import require_decodable_size
 from qptorch.circuits.parsing.loops import MIDDLE_TURNS, Loop, find_loops, looks_back_past, with_fewer_turns
 from qptorch.circuits.parsing.schedule import Schedule
+from qptorch.physics.chip import Chip, ChipSettings
 
 
 class Folded:
     """`short` is the run with few turns. A run with no long loop, or one that has no period, is kept whole in it."""
 
-    def __init__(self, origin: Origin, schedule_of: Callable[..., Schedule] | None) -> None:
-        self.origin, self._schedule_of = origin, schedule_of
+    def __init__(
+        self, origin: Origin, schedule_of: Callable[..., Schedule] | None, chip: ChipSettings | None = None
+    ) -> None:
+        self.origin, self._schedule_of, self._chip = origin, schedule_of, chip or ChipSettings()
         self._programs = [program for program in origin[:2] if program is not None]
         limits.require_within(
             "the number of detectors", self._programs[0].num_detectors, limits.FOLDED_DETECTORS, "split the run"
@@ -102,7 +105,7 @@ class Folded:
 
     def with_error_model(self, dem: stim.DetectorErrorModel) -> "Folded":
         transmon = self.origin.transmon.model_copy(update={"baseline_t1_us": None})
-        return Folded(Origin(self.origin.circuit, dem, transmon), self._schedule_of)
+        return Folded(Origin(self.origin.circuit, dem, transmon), self._schedule_of, self._chip)
 
     def cut_to(self, more: Sequence[int]) -> "Folded":
         """A run that ends up as `unrolled(more)`."""
@@ -111,6 +114,10 @@ class Folded:
             vars(cut).pop(cached, None)
         cut.short, cut.periods = self.unrolled(more), []
         return cut
+
+    @cached_property
+    def chip(self) -> Chip:
+        return Chip.under(self.short.timed_schedule().xy_mm, self._chip, self.origin.transmon)
 
     @cached_property
     def whole(self) -> Faults:

@@ -25,8 +25,17 @@ class GateTimes(Settings):
     two_qubit_ns: NonNegativeFloat = 34.0
     measure_ns: NonNegativeFloat = 735.0
     reset_ns: NonNegativeFloat = 735.0
+    pause_ns: NonNegativeFloat = 0.0  # of a layer without a gate
 
     usual_ranges: ClassVar = dict.fromkeys(["one_qubit_ns", "two_qubit_ns", "measure_ns", "reset_ns"], (2, 1e6))
+
+    def extended(self, layer_ns: float | None, step: Step) -> float | None:
+        """A layer's length with one more step. It is None until the layer has a gate, or is told its length."""
+        own = getattr(self, f"{step.gate}_ns") if step.gate and step.pause_ns is None else step.pause_ns
+        return layer_ns if own is None else max(own, layer_ns or 0.0)
+
+    def in_us(self, layer_ns: float | None) -> float:
+        return (self.pause_ns if layer_ns is None else layer_ns) / 1000
 
 
 class Schedule:
@@ -54,7 +63,7 @@ class Schedule:
         locations = len(self.qubits) * circuit.num_ticks
         limits.require_within("qubits x layers", locations, limits.FAULT_LOCATIONS, "use fewer cycles")
 
-        self.layer_us, first_records = _layers(self.steps, times)
+        self.layer_us, first_records, self.has_pauses = _layers(self.steps, times)
         self.durations_us: list[float] = np.unique(self.layer_us[self.layer_us > 0]).tolist()
         self.shortest_round: int = like.shortest_round if like else shortest_shared_round(self.steps)
         self.record_cycles = record_cycles(self.steps, self.shortest_round)
@@ -100,36 +109,35 @@ class Schedule:
         return np.concatenate([pairs, pairs[:, [0, 2, 1]]])
 
 
-def _layers(steps: list[Step], times: GateTimes) -> tuple[np.ndarray, np.ndarray]:
-    """Each layer's duration, and the number of measurements before it."""
-    durations, first_records = [], [0]
-    longest_ns, records = 0.0, 0
+def _layers(steps: list[Step], times: GateTimes) -> tuple[np.ndarray, np.ndarray, bool]:
+    """Each layer's duration, the number of measurements before it, and whether any has no length of its own."""
+    lengths, first_records, layer_ns, records = [], [0], None, 0
     for step in steps:
         records += len(step.measured)
-        if step.gate:
-            longest_ns = max(longest_ns, getattr(times, f"{step.gate}_ns"))
-        elif step.name == "TICK":
-            durations.append(longest_ns / 1000)
+        if step.gate or step.pause_ns is not None:
+            layer_ns = times.extended(layer_ns, step)
+        if step.name == "TICK":
+            lengths.append(layer_ns)
             first_records.append(records)
-            longest_ns = 0.0
-    return np.array(durations, float), np.array(first_records[:-1], int)
+            layer_ns = None
+    return np.array(list(map(times.in_us, lengths)), float), np.array(first_records[:-1], int), None in lengths
 
 
 def after_each_layer(
-    circuit: stim.Circuit, times: GateTimes, added: Callable[[float], stim.Circuit], longest_ns: float = 0.0
-) -> tuple[stim.Circuit, float]:
+    circuit: stim.Circuit, times: GateTimes, added: Callable[[float], stim.Circuit], layer_ns: float | None = None
+) -> tuple[stim.Circuit, float | None]:
     """With `added(duration in us)` before each TICK, and still folded. Also the length so far of its last layer."""
     result = stim.Circuit()
     for place, item in enumerate(circuit):
         if isinstance(item, stim.CircuitRepeatBlock):
             # Only the first repeat can begin with a layer of another length.
             for repeats in filter(None, (1, item.repeat_count - 1)):
-                body, longest_ns = after_each_layer(item.body_copy(), times, added, longest_ns)
+                body, layer_ns = after_each_layer(item.body_copy(), times, added, layer_ns)
                 result += body * repeats
             continue
-        if gate := flat_steps(circuit[place : place + 1])[0].gate:
-            longest_ns = max(longest_ns, getattr(times, f"{gate}_ns"))
-        elif item.name == "TICK":
-            result, longest_ns = result + added(longest_ns / 1000), 0.0
+        layer_ns = times.extended(layer_ns, flat_steps(circuit[place : place + 1])[0])
+        if item.name == "TICK":
+            result += added(times.in_us(layer_ns))
+            layer_ns = None
         result += circuit[place : place + 1]
-    return result, longest_ns
+    return result, layer_ns

@@ -1,10 +1,13 @@
 """Any Stim circuit as a flat list of a few kinds of step."""
 
 import itertools
+import re
 from collections.abc import Hashable
 from typing import NamedTuple
 
 import stim
+
+from qptorch.base.errors import InputError
 
 _NO_EFFECT = {"I", "II", "X", "Y", "Z", "I_ERROR", "II_ERROR", "QUBIT_COORDS", "SHIFT_COORDS"}
 RECORDS_ONLY = {"MPAD", "HERALDED_ERASE", "HERALDED_PAULI_CHANNEL_1"}
@@ -23,6 +26,7 @@ class Step(NamedTuple):
     observable: int = 0
     pairs: tuple[tuple[int, int], ...] = ()  # the qubits of its two-qubit gates
     flip: float = 0  # the probability that each of its results is wrong, as in M(0.01)
+    pause_ns: float | None = None  # as in TICK[pause_ns=500]
 
 
 def is_noisy(circuit: stim.Circuit) -> bool:
@@ -46,9 +50,17 @@ def flat_steps(circuit: stim.Circuit, known: dict[str, Step] | None = None) -> l
         else:
             text = str(item)
             if text not in known:
-                known[text] = _step(item)
+                known[text] = _step(item)._replace(pause_ns=_pause_ns(item))
             steps.append(known[text])
     return steps
+
+
+def _pause_ns(instruction: stim.CircuitInstruction) -> float | None:
+    if not (match := re.fullmatch(r"(?i)\s*pause_(ns|us)\s*=(.*)", instruction.tag)):
+        return None
+    if not re.fullmatch(r"(?i)\s*(\d+\.?\d*|\.\d+)(e[+-]?\d\d?)?\s*", match[2]):
+        raise InputError(f"the tag [{instruction.tag}] must give a duration, as in [pause_ns=500]")
+    return float(match[2]) * (1000 if match[1].lower() == "us" else 1)
 
 
 def _step(instruction: stim.CircuitInstruction) -> Step:

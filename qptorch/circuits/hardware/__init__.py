@@ -1,0 +1,1 @@
+"""A real chip's values: hardware files, and each qubit's errors."""
