@@ -41,7 +41,7 @@ def test_noise_axes_give_a_threshold_plot_with_upper_bounds(cli, drawn):
     errors = {(row.json_metadata["noise"], row.json_metadata["noise_model"]): row.errors for row in rows}
     assert 0 == errors[1e-5, "uniform"] < errors[0.004, "uniform"] < errors[0.012, "uniform"] < errors[0.012, "si1000"]
     (axis,) = drawn("--kind threshold")
-    assert axis.get_legend_handles_labels()[1] == ["surface3, static, uniform", "surface3, static, si1000"]
+    assert axis.get_legend_handles_labels()[1] == ["static, uniform noise", "static, SI1000"]
     assert axis.get_yscale() == "log" and any(line.get_marker() == "v" and len(line.get_xdata()) for line in axis.lines)
     rates = drawn("--kind discard")[2].lines[0].get_ydata()
     assert rates[-1] < rates[0] / 2
@@ -62,7 +62,7 @@ def test_rows_that_differ_are_never_pooled_and_are_labelled_by_what_differs(cli,
     _, table = swept(cli, f"{twins}max_shots = 64\n{strikes}")
     (axis,) = drawn("--kind rates")
     labels = [label.get_text() for label in axis.get_yticklabels()]
-    assert len(axis.patches) == len(set(labels)) == 4 and "static, muon, energy_kev 300, solver tiered" in labels
+    assert len(axis.patches) == len(set(labels)) == 4 and "static, energy 300 keV, solver tiered" in labels
     assert table.count("energy_kev 300") == table.count("post=none") == 2
     assert len(drawn("--kind time")[0].get_legend_handles_labels()[1]) == 4
 
@@ -99,16 +99,15 @@ def test_the_floor_by_importance_agrees_with_strikes_as_nature_draws_them(cli, d
     assert estimate.high - estimate.value > 1.96 * (estimate.value / weighted.shots) ** 0.5 / 2
     floor = floor_per_second(weighted, quiet, 60)
     assert floor.value == pytest.approx(16 * (estimate.value - quiet.errors / quiet.shots))
-    assert drawn("--kind floor --against pitch")[0].get_legend_handles_labels()[1] == [
-        "static: radiation",
-        "static: quiet",
-    ]
+    axis = drawn("--kind floor --against pitch")[0]
+    assert sorted(axis.get_legend_handles_labels()[1]) == ["dotted: failures without a strike", "static"]
 
 
 def test_counts_do_not_depend_on_the_size_of_jobs(cli, monkeypatch):
     config = f"{HEAD}max_shots = 900\nmax_errors = 40\nchunk_shots = 20\nstrikes = {{ count = 5, xy_mm = [0, 0] }}"
     (large,), _ = swept(cli, config)
     monkeypatch.setattr(ledger, "_JOB_SECONDS", 0)
+    monkeypatch.setattr(ledger, "_LONGEST_JOB_SECONDS", 0)
     (small,), _ = swept(cli, config, "small.csv")
     assert (large.errors, large.custom_counts) == (small.errors, small.custom_counts) and 40 <= small.errors < 50
     assert len(Path("s.csv").read_text()) < len(Path("small.csv").read_text())
