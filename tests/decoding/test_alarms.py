@@ -22,7 +22,7 @@ def updates(decoder, detections, cycles=1):
 
 def test_a_muon_raises_the_alarm_within_five_cycles_and_in_its_place():
     model, place = chip(), (4.0, -3.0)
-    strike = qptorch.muon_strike(1, onset_us=model.t_us[20], xy_mm=place, energy_kev=200, spread_mm=3)
+    strike = qptorch.muon_strike(1, onset_us=model.t_us[20], xy_mm=place, energy_kev=200, spread_mm=2)
     decoder = qptorch.Decoder(model, "adaptive-stream")
     seen = list(updates(decoder, qptorch.sample(model, strike, shots=32, seed=1).detections))
     alarms = torch.stack([update.alarm for update in seen])

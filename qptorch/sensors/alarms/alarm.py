@@ -42,7 +42,7 @@ class Alarm:
         self.atoms, self.response = atoms, response
         mean = atoms.quiet_overlaps(quiet_mean).clip(min=1e-12)
         variance = atoms.quiet_overlaps(quiet_variance, power=2).clip(min=1e-24)
-        self._quiet = quiet_mean, mean, variance**0.5
+        self.quiet_mean, self.quiet_variance = quiet_mean, quiet_variance
         expected = np.maximum(mean**2 / variance, 1e-6)
         self.thresholds = Constant(mean * count_with_surprise(expected, surprises(expected)) / expected)
 
@@ -50,16 +50,6 @@ class Alarm:
         """bool [shots], from bool [shots, detectors]."""
         overlaps = self.atoms.overlaps(self.response(pad_shots(detections.T).contiguous().float()))
         return overlaps.sub_(self.thresholds.like(overlaps)).flatten(0, 2).amax(0)[: len(detections)] > 0
-
-    def places(self, detections: Tensor, xy_mm: np.ndarray) -> Tensor:
-        """float32 [shots, 2]: the centre of the excess that the most significant atom sees."""
-        by_site, mean, deviation = (torch.from_numpy(each).float() for each in self._quiet)
-        response = self.response(pad_shots(detections.T).contiguous().float())
-        scores = (self.atoms.overlaps(response) - mean) / deviation
-        best = scores == scores.amax((0, 1, 2))
-        excess = self.atoms.field(best.float()) * (response - by_site[:, None])
-        weights = excess.view(-1, len(xy_mm), excess.shape[1]).sum(0).clamp(min=1e-30).T[: len(detections)].double()
-        return (weights @ torch.from_numpy(xy_mm) / weights.sum(1, keepdim=True)).float()
 
 
 def _surprises(atoms: Atoms, false_alarm_rate: float, expected: np.ndarray) -> np.ndarray:
