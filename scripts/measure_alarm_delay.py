@@ -21,7 +21,7 @@ def alarms_of(decoder: qptorch.Decoder, detections: torch.Tensor) -> tuple[np.nd
 
 
 def main(
-    *, code: str = "surface7", cycles: int = 100, noise: float = 0.001, strikes: int = 100, quiet: int = 8000
+    *, code: str = "surface7", cycles: int = 100, noise: float = 0.001, strikes: int = 50, quiet: int = 4000
 ) -> None:
     """The muons fall at the start of the middle cycle, over the middle half of the code's width and height."""
     model = qptorch.FaultModel.from_stim_circuit(named_code(code, cycles, noise=noise))

@@ -13,6 +13,7 @@ from problems import ROOT, model_of, needs_native
 
 import qptorch
 from qptorch.base import limits
+from qptorch.circuits.hardware.hardware_file import read_hardware
 from qptorch.decoding.recipe import make_recipe
 from qptorch.solvers.settings import SOLVERS
 from qptorch.studies.stats_file import read_stats
@@ -54,7 +55,7 @@ def run_commands(page, cli):
 
 
 @needs_native
-@pytest.mark.parametrize("name", ["decoders.md", "extending.md", "own-data.md", "strikes.md", "tutorial.md"])
+@pytest.mark.parametrize("name", ["chips.md", "decoders.md", "extending.md", "own-data.md", "strikes.md", "tutorial.md"])
 def test_qptorch_and_stim_commands_run(name, cli):
     run_commands(ROOT / "docs" / name, cli)
     assert len(list(Path().iterdir())) > 2
@@ -120,6 +121,8 @@ def test_every_config_reads():
     for path in sorted((ROOT / "configs").rglob("*.toml")):
         if path.parent.name == "configs":
             assert len(read_sweep(path)[1]) >= 6
+        elif path.parent.name == "chips":
+            assert read_hardware(path)["errors"]
         elif "tune" in (path.parent.name, path.stem):
             assert read_tuning(path)[0].strikes[0].count == 10
         else:

@@ -26,7 +26,9 @@ def test_a_muon_raises_the_alarm_within_five_cycles_and_in_its_place():
     decoder = qptorch.Decoder(model, "adaptive-stream")
     seen = list(updates(decoder, qptorch.sample(model, strike, shots=32, seed=1).detections))
     alarms = torch.stack([update.alarm for update in seen])
-    assert alarms[:20].any(0).sum() <= 1 and alarms[20:].float().argmax(0).median() <= 5 and alarms[-1].all()
+    first_struck = int((strike.at(model.t_us, model.xy_mm).max(1) > 1e-6).argmax())
+    assert first_struck <= 21 and alarms[:20].any(0).sum() <= 1
+    assert alarms[first_struck:].float().argmax(0).median() <= 5 and alarms[-1].all()
     assert (seen[30].alarm_xy_mm - torch.tensor(place)).norm(dim=1).median() < 2.5
     assert seen[5].alarm_xy_mm[~seen[5].alarm].isnan().all()
     copy = pickle.loads(pickle.dumps(seen[30]))

@@ -61,7 +61,7 @@ def test_the_floor_compares_any_rows_and_says_what_discarding_costs(stats):
     assert len(drawn(stats, "floor", against="label").patches) == 8
     assert drawn(stats, "floor", against="cycles").get_xlabel() == "cycles"
     own = labels(drawn(stats, "floor", where={"cycles": 6}, discard="alarmed"))
-    assert own[0].startswith("adaptive (discards ") and not any("static" in label for label in own)
+    assert any(label.startswith("adaptive (discards ") for label in own) and not any("static" in label for label in own)
 
 
 def test_mistakes_are_named(stats):

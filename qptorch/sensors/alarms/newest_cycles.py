@@ -1,6 +1,6 @@
 """The alarm that answers soonest: it counts the detections of the newest few cycles, in each of an alarm's blobs.
 
-Its many counts overlap, so a bound on each would give a threshold that costs three cycles. One from simulation does not.
+Its many counts overlap, so a bound on each would set the threshold far too high. A simulation sets it.
 """
 
 import math
@@ -14,7 +14,7 @@ from qptorch.sensors.alarms.alarm import Alarm
 
 SIMULATED_SHOTS = 1536
 _LENGTHS = (1, 2, 3, 4, 6, 9, 14, 22, 44, 96)  # cycles
-_LEAST_ALARMS, _MARGIN = 24, 1.4  # that the threshold rests on, and the factor that covers their scatter
+_LEAST_ALARMS, _MARGIN = 24, 1.8  # that the threshold rests on, and the factor that covers their scatter
 _SLOPE = 1.25  # nats of surprise for a factor of e in the rate; in theory it tends to one
 
 
