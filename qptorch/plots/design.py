@@ -4,6 +4,7 @@ import re
 from typing import Any, NamedTuple
 
 import sinter
+from matplotlib.ticker import LogLocator, NullFormatter
 
 from qptorch.base.errors import InputError
 from qptorch.base.statistics import Estimate
@@ -32,7 +33,10 @@ def per_cycle(row: sinter.TaskStats) -> Estimate:
 def draw_threshold(axis: Any, rows: Rows, look: Look) -> None:
     for own, style in look.series(rows, ["code", "decoder"], ["noise"]):
         draw_curve(axis, [row.json_metadata["noise"] for row in own], list(map(per_cycle, own)), **style)
-    axis.set(xscale="log", xlabel="circuit noise", ylabel="logical failures per cycle (95% interval)")
+    axis.set(xscale="log", xlabel="circuit noise", ylabel="failures per cycle (95% interval)")
+    axis.xaxis.set_major_locator(LogLocator(subs=(1, 2, 5)))
+    axis.xaxis.set_major_formatter("{x:g}")
+    axis.xaxis.set_minor_formatter(NullFormatter())
     axis.grid(which="both", alpha=0.2)
     add_legend(axis)
 
@@ -99,7 +103,7 @@ def draw_floor(axis: Any, rows: Rows, look: Look) -> None:
     if not struck:
         raise InputError(f"no row with importance = true in its strikes has the counts to discard by {look.discard}")
     against = floor_axis(struck, look.against)
-    rate = f"logical failures per second\n(surrogate muons, {look.flux:g} per cm² and minute; 95% interval)"
+    rate, muons = "failures per second (95% interval)", f"surrogate muons, {look.flux:g} per cm² and minute"
     along = {"distance": ["code"], "label": []}.get(against, [against])
     families = {family_of(row): [each for each in struck if family_of(each) == family_of(row)] for row in struck}
     bars = []
@@ -112,18 +116,19 @@ def draw_floor(axis: Any, rows: Rows, look: Look) -> None:
                 continue
             places: list = [_distance(row) if against == "distance" else facts_of(row)[against] for row in own]
             draw_curve(axis, places, [each.radiation for each in floors], **style)
-            _draw_quiet(axis, places, floors, style)
+            if not look.discard:
+                _draw_quiet(axis, places, floors, style)
     if bars:
         draw_bars(axis, *zip(*bars, strict=True))
-        axis.set_xlabel(rate)
+        axis.set_xlabel(f"{rate}\n{muons}")
         return
     if any(line.get_linestyle() == ":" for line in axis.lines):
-        axis.plot([], [], "k:", alpha=0.5, label="dotted: failures without a strike")
+        axis.plot([], [], "k:", alpha=0.5, label="failures without a strike")
     name, unit = name_and_unit(against)
     axis.set(xlabel=f"{name} ({unit})" if unit else name, ylabel=rate)
     if against == "distance":
         axis.set_xticks(sorted(filter(None, set(map(_distance, struck)))))
-    add_legend(axis)
+    add_legend(axis, muons)
 
 
 def _draw_quiet(axis: Any, places: list, floors: list[Floor], style: dict[str, Any]) -> None:
@@ -134,5 +139,5 @@ def _draw_quiet(axis: Any, places: list, floors: list[Floor], style: dict[str, A
 
 
 def _cost(floors: list[Floor]) -> str:
-    shares = sorted({float(f"{100 * each.discarded.value:.2g}") for each in floors if each.discarded})
-    return f" (discards {' to '.join(f'{x:g}' for x in sorted({shares[0], shares[-1]}))}% of runs)" if shares else ""
+    shares = [each.discarded.high for each in floors if each.discarded]
+    return f" (discards under {100 * max(shares):.2g}% of runs)" if shares else ""

@@ -14,7 +14,7 @@ from qptorch.base.statistics import Estimate
 from qptorch.plots.canvas import literal
 from qptorch.studies.labels import CIRCUIT_KEYS, Rows, facts_of, labels_of
 
-RATE_LABEL = "logical failures per shot (95% interval)"
+RATE_LABEL = "failures per shot (95% interval)"
 _MARKERS, _LINES = "osD^Ph*X", ("-", "--", "-.")
 _USUAL_COLOURS = ("adaptive", "static", "genie", "uniform", "em", "ekf", "em-window", "adaptive-stream", "learned")
 
@@ -95,10 +95,11 @@ def draw_bars(axis: Any, labels: Sequence[str], estimates: Sequence[Estimate], c
     axis.set_yticks(places, labels)
     axis.set(xscale="log", ylim=(len(labels) - 0.4, -0.6))
     axis.xaxis.set_minor_formatter(matplotlib.ticker.NullFormatter())
-    axis.set_xlim(min(least, high.max() / 10), 1.5 * high.max() or 1)
+    axis.set_xlim(min(least, high.max() / 70), 1.5 * high.max() or 1)
 
 
-def add_legend(axis: Any) -> None:
+def add_legend(axis: Any, note: str = "") -> None:
     has_bounds = any(line.get_marker() == "v" and len(line.get_xdata()) for line in axis.lines)
-    title = "▽ upper bound" if has_bounds else None
-    axis.legend(loc="upper left", bbox_to_anchor=(1, 1), title=title, fontsize=8, frameon=False, handlelength=3)
+    title = "; ".join(filter(None, [note, "▽ upper bound" * has_bounds])) or None
+    style = {"fontsize": 8, "title_fontsize": 8, "alignment": "left", "frameon": False, "handlelength": 3}
+    axis.legend(loc="upper left", bbox_to_anchor=(1, 1), title=title, **style)

@@ -155,18 +155,18 @@ def _ways_to_discard(rows: Rows, look: Look) -> dict[str, Look]:
 
 
 def _align_and_fit(figure: Any, axes: Any) -> None:
-    """Bars in a column get one scale, and the figure grows with its labels and legends."""
+    """The panels of a column get one scale, and the figure grows with its labels and legends."""
     lines, characters = [], 0
     for axis in axes.flat:
         has_bars = not (legend := axis.get_legend())
         texts = [each.get_text() for each in (axis.get_yticklabels() if has_bars else legend.get_texts())]
         lines.append(max(len(texts) * _LINE_INCHES + 1.1, 1.5 if has_bars else 3.2))
-        characters = max([characters, *map(len, texts)])
+        characters = max([characters, *map(len, [*texts, legend.get_title().get_text() if legend else ""])])
     for column in axes.T:
-        if bars := [axis for axis in column if not axis.get_legend()]:
-            lows, highs = zip(*(axis.get_xlim() for axis in bars), strict=True)
-            for axis in bars:
-                axis.set_xlim(min(lows), max(highs))
+        has_bars = not column[0].get_legend()
+        limits = [axis.get_xlim() if has_bars else axis.get_ylim() for axis in column]
+        for axis in column:
+            (axis.set_xlim if has_bars else axis.set_ylim)(min(x[0] for x in limits), max(x[1] for x in limits))
     heights = [min(each, _TALLEST_PANEL) for each in lines[:: axes.shape[1]]]
     axes[0, 0].get_gridspec().set_height_ratios([each - 0.9 for each in heights])
     figure.set_size_inches(axes.shape[1] * (5.4 + _CHARACTER_INCHES * min(characters, 200)), min(sum(heights), 400))

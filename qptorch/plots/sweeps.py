@@ -49,8 +49,11 @@ def draw_mse(axis: Any, rows: Rows, look: Look, floored: bool = False) -> None:
 
 def _ensembles(rows: Rows, always: list[str], ignored: tuple[str, ...] = ()) -> dict[str, Rows]:
     """Rows that differ only as the strikes of one ensemble do."""
-    are_single = all("strike_index" in row.json_metadata for row in rows)
-    return by_label(rows, always, (*ignored, *BY_STRIKE[: 3 if are_single else 1]))
+    singles = [row for row in rows if "strike_index" in row.json_metadata]
+    groups = by_label(singles, always, (*ignored, *BY_STRIKE))
+    for label, own in by_label([x for x in rows if "strike_index" not in x.json_metadata], always, ignored).items():
+        groups[f"{label}, as one set" if label in groups else label] = own
+    return groups
 
 
 def draw_time(axis: Any, rows: Rows, look: Look) -> None:
@@ -83,7 +86,9 @@ def has_confidence(row: Any) -> bool:
 
 def draw_discard(axis: Any, rows: Rows, look: Look) -> None:
     for (row, *_), style in look.series(rows, ["decoder", "strike"]):
-        draw_curve(axis, *discard_curve(row), **style)
+        shares, rates = discard_curve(row)
+        count = sum(each.value > 0 for each in rates) + 1  # later bounds say less than the first
+        draw_curve(axis, shares[:count], rates[:count], **style)
     axis.set_xscale("symlog", linthresh=1e-3)
     axis.set(xlabel="share of shots discarded, least sure first", ylabel=RATE_LABEL, xlim=(-1e-4, 1))
     add_legend(axis)

@@ -100,7 +100,7 @@ def test_the_floor_by_importance_agrees_with_strikes_as_nature_draws_them(cli, d
     floor = floor_per_second(weighted, quiet, 60)
     assert floor.value == pytest.approx(16 * (estimate.value - quiet.errors / quiet.shots))
     axis = drawn("--kind floor --against pitch")[0]
-    assert sorted(axis.get_legend_handles_labels()[1]) == ["dotted: failures without a strike", "static"]
+    assert sorted(axis.get_legend_handles_labels()[1]) == ["failures without a strike", "static"]
 
 
 def test_counts_do_not_depend_on_the_size_of_jobs(cli, monkeypatch):
