@@ -55,7 +55,9 @@ def run_commands(page, cli):
 
 
 @needs_native
-@pytest.mark.parametrize("name", ["chips.md", "decoders.md", "extending.md", "own-data.md", "strikes.md", "tutorial.md"])
+@pytest.mark.parametrize(
+    "name", ["chips.md", "decoders.md", "extending.md", "own-data.md", "strikes.md", "tutorial.md"]
+)
 def test_qptorch_and_stim_commands_run(name, cli):
     run_commands(ROOT / "docs" / name, cli)
     assert len(list(Path().iterdir())) > 2

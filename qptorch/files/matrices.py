@@ -60,7 +60,9 @@ def _from_archive(path: Path) -> Any:
 
 def _lines(path: Path) -> list[str]:
     number, title, rest = first_content(text := read_text(path))
-    if not title.lstrip().startswith("%") and is_prose(title):
+    if not title:
+        raise InputError(f"{path} is empty, where a matrix was expected")
+    if not title.startswith("%") and is_prose(title):
         note_title(path, number, title)
         text = rest
     return [line.strip() for line in text.split("\n")]

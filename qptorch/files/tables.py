@@ -20,6 +20,7 @@ Columns = Mapping[str, Sequence[str]]
 _DELIMITERS = ",;\t|"
 _LINES_BEFORE_HEADER = 20
 _NO_UNIT = {"", "au", "arb", "arbunits", "unit", "units", "index", "id", "none", "na", "int", "number", "no"}
+_GAPS = {"", "na", "nan", "none", "null"}
 _NUMBER = re.compile(r"[+-]?(\d+[.,]?\d*|[.,]\d+)([eE][+-]?\d+)?")
 # A comment, unless it is a spreadsheet's error in the first cell; or the fence of a Markdown block.
 _REMARK = re.compile(r"\s*(#(?!N/A|[A-Z/0]+[!?][,;\t| ])|```)")
@@ -55,12 +56,15 @@ def read_table(path: PathLike, columns: Columns, headerless: Sequence[str]) -> n
 
 
 def read_sections(
-    path: PathLike, columns: Columns, headerless: Sequence[str], optional: Collection[str] = ()
+    path: PathLike, columns: Columns, headerless: Sequence[str], optional: Collection[str] = (), has_gaps: bool = False
 ) -> list[Section]:
-    """As `read_table`, with each header's rows apart. The `optional` columns may be absent."""
+    """As `read_table`, with each header's rows apart. The `optional` columns may be absent.
+
+    If it `has_gaps`, their cells may also be blank or say so, and are then NaN.
+    """
     lines = ((number, line) for number, line in enumerate(read_lines(path), 1) if line.strip(_DELIMITERS + ' "'))
     lines = ((number, line) for number, line in lines if not _REMARK.match(line))
-    head, reader = list(itertools.islice(lines, _LINES_BEFORE_HEADER)), _Reader(path, columns, optional)
+    head, reader = list(itertools.islice(lines, _LINES_BEFORE_HEADER)), _Reader(path, columns, optional, has_gaps)
     try:
         first, header = reader.find_header([line for _, line in head], headerless)
         for number, line in head[: first - header.is_written]:
@@ -79,8 +83,8 @@ class _Header(NamedTuple):
 
 
 class _Reader:
-    def __init__(self, path: PathLike, columns: Columns, optional: Collection[str]) -> None:
-        self.path, self.columns = path, columns
+    def __init__(self, path: PathLike, columns: Columns, optional: Collection[str], has_gaps: bool) -> None:
+        self.path, self.columns, self.has_gaps = path, columns, has_gaps
         self.required = [column for column in columns if column not in optional]
         self.by_name = {_name(alias): column for column, aliases in columns.items() for alias in (column, *aliases)}
         self.marks: dict[str, str] = {}  # the decimal marks met so far, each with a cell that has it
@@ -165,11 +169,15 @@ class _Reader:
 
     def row(self, number: int, cells: list[str], delimiter: str, places: dict[str, int], width: int) -> list[float]:
         path, marks, values = self.path, self.marks, []
+        cells = cells + [""] * (width - len(cells)) * (self.has_gaps and delimiter != " ")
         if not max(places.values()) < len(cells) <= width:
             hint = "; with decimal commas, separate the cells by semicolons" * (len(cells) > width)
             raise InputError(f"{path}, line {number}: {len(cells)} cells where {width} were expected{hint}")
         for column, place in places.items():
             cell = cells[place]
+            if self.has_gaps and column not in self.required and _name(cell) in _GAPS:
+                values.append(math.nan)
+                continue
             if not _NUMBER.fullmatch(cell) or not math.isfinite(value := float(cell.replace(",", "."))):
                 raise InputError(f"{path}, line {number}: {column} is {cell!r}, which is not a finite number")
             marks.update((mark, cell) for mark in ".," if mark in cell)

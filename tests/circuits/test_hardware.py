@@ -85,6 +85,7 @@ def test_qiskits_properties_give_each_qubit_and_pair_its_own_values():
     "text",
     [
         "Qubit;T1 (ms);T2 [µs];Readout error (%)\n0;0,05;70;2\n1;0,08;30;1\nQubit 1;Qubit 2;CZ error\n1;0;0,004\n",
+        "qubit,partner,t1,t2,readout,cx error\n0,,50,70,0.02,n/a\n1,,80,30,0.01\n0,1,,,,0.004\n",
         "T2\tqubit\tT1\treadout\tnote\n30\t1\t80\t1e-2\tx\n70\t0\t50\t2e-2\ty\n\nq\tpartner\t2q error\n0\t1\t0.004",
     ],
 )

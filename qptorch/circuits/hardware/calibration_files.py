@@ -2,6 +2,7 @@
 
 import collections
 import json
+import math
 import statistics
 from pathlib import Path
 from typing import Any
@@ -11,7 +12,7 @@ from qptorch.files.atomic import PathLike
 from qptorch.files.tables import read_sections
 from qptorch.files.text import read_text
 
-_US = {"us": 1.0, "µs": 1.0, "μs": 1.0, "ns": 1e-3, "ms": 1e3, "s": 1e6}
+_US = {"us": 1.0, "µs": 1.0, "μs": 1.0, "ns": 1e-3, "usec": 1.0, "microseconds": 1.0, "ms": 1e3, "s": 1e6}
 _TIMES = {f"{time}_{unit}": (f"{time}_us", scale) for time in ("t1", "t2") for unit, scale in _US.items()}
 _COLUMNS: dict[str, list[str]] = {
     "qubit": ["q", "index", "id", "qubit index", "qubit 1", "qubit a", "control"],
@@ -33,7 +34,7 @@ def read_calibration(path: PathLike) -> dict[str, Any]:
         return _from_qiskit(json.loads(read_text(path)))
     except json.JSONDecodeError as error:
         raise InputError(f"{path} is not valid JSON: {error}") from None
-    except (KeyError, TypeError, AttributeError) as error:
+    except (KeyError, TypeError, AttributeError, ValueError) as error:
         cause = f"{type(error).__name__}: {first_line(error)}"
         raise InputError(f"{path} is not Qiskit's backend properties, with `qubits` and `gates` ({cause})") from None
 
@@ -41,11 +42,11 @@ def read_calibration(path: PathLike) -> dict[str, Any]:
 def _from_table(path: PathLike) -> dict[str, Any]:
     found: dict[str, Any] = {"qubits": collections.defaultdict(dict), "pairs": collections.defaultdict(dict)}
     headerless = "qubit", "t1_us", "t2_us", "readout_error", "one_qubit_error"
-    for titles, lines, values in read_sections(path, _COLUMNS, headerless, _COLUMNS.keys() - {"qubit"}):
+    for titles, lines, values in read_sections(path, _COLUMNS, headerless, _COLUMNS.keys() - {"qubit"}, True):
         if not titles.keys() - {"qubit", "partner"}:
             raise InputError(f"{path} has no column of {', '.join(headerless[1:])} or two_qubit_error")
         for line, row in zip(lines.tolist(), values.tolist(), strict=True):
-            cells = dict(zip(titles, row, strict=True))
+            cells = {name: value for name, value in zip(titles, row, strict=True) if not math.isnan(value)}
             qubits = [cells.pop(name) for name in ("qubit", "partner") if name in cells]
             if any(qubit < 0 or qubit % 1 for qubit in qubits):
                 raise InputError(f"{path}, line {line}: a qubit's index must be a whole number from 0")
@@ -54,15 +55,16 @@ def _from_table(path: PathLike) -> dict[str, Any]:
                 name, scale = _TIMES.get(column, (column, 0.01 if "%" in titles[column] else 1))
                 if own.setdefault(name, value * scale) != value * scale:
                     raise InputError(f"{path}, line {line}: an earlier line gives another {name} for the same qubit")
+    if not any(own for table in found.values() for own in table.values()):
+        raise InputError(f"{path} has no values under its header")
     return found
 
 
 def _from_qiskit(properties: dict[str, Any]) -> dict[str, Any]:
     def by_name(entries: list[dict]) -> dict[str, float]:
         """With times in microseconds."""
-        return {
-            x["name"].lower(): x["value"] * _US.get(x.get("unit", ""), 1) for x in entries if x["value"] is not None
-        }
+        known = (each for each in entries if each["value"] is not None and not math.isnan(float(each["value"])))
+        return {each["name"].lower(): float(each["value"]) * _US.get(each.get("unit", ""), 1) for each in known}
 
     qubits, pairs, lengths = {}, dict[str, dict](), collections.defaultdict(list)
     for index, values in enumerate(map(by_name, properties["qubits"])):
@@ -73,7 +75,7 @@ def _from_qiskit(properties: dict[str, Any]) -> dict[str, Any]:
     kinds = {next((name for name in names if name in present), None): kind for kind, names in _GATES.items()}
     for gate in properties["gates"]:
         if kind := kinds.get(gate["gate"]):
-            values, key = by_name(gate["parameters"]), "-".join(map(str, gate["qubits"]))
+            values, key = by_name(gate["parameters"]), "-".join(str(int(qubit)) for qubit in gate["qubits"])
             lengths[kind].append(values.get("gate_length"))
             if "gate_error" in values and kind != "reset":
                 (pairs if kind == "two_qubit" else qubits).setdefault(key, {})[f"{kind}_error"] = values["gate_error"]
