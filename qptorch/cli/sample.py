@@ -109,7 +109,8 @@ def _standalone_text(model: "FaultModel", files: ModelFiles, hardware: dict[str,
         raise InputError("sampling needs a circuit; give --circuit beside --dem")
     values = standalone.stored_values(circuit)
     circuit = standalone.with_values(circuit, {})
-    values |= hardware.get("errors", {}).get("times", {})  # the rest of that table is in the circuit's noise
+    if "errors" in hardware:  # all but its times are in the circuit's noise
+        values |= {standalone.HAS_ERRORS: 1, **hardware["errors"].get("times", {})}
     values |= {name: value for key, table in hardware.items() if key != "errors" for name, value in table.items()}
     if files.dem:
         circuit = standalone.with_error_model(circuit, faults.effects, faults.background)

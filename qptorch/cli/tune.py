@@ -50,4 +50,4 @@ def tune(
             threads=threads,
         )
     print_table(["setting", "best"], list(study.best_params.items()))
-    print(f"objective {study.best_value:.4g}; wrote {out}")
+    print(f"objective {study.user_attrs['problem']['objective']} {study.best_value:.4g}; wrote {out}")

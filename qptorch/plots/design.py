@@ -1,6 +1,5 @@
 """A chip designer's plots: the threshold, and the floor that radiation sets."""
 
-import re
 from typing import Any, NamedTuple
 
 import sinter
@@ -11,10 +10,9 @@ from qptorch.base.statistics import Estimate
 from qptorch.plots.rates import Look, add_legend, draw_bars, draw_curve
 from qptorch.studies.counts import without_alarmed, without_unsure
 from qptorch.studies.floor import discarded_share, failure_rate, floor_per_second, quiet_per_second
-from qptorch.studies.labels import CIRCUIT_KEYS, Rows, facts_of, name_and_unit
+from qptorch.studies.labels import CIRCUIT_KEYS, Rows, distance_of, facts_of, name_and_unit
 from qptorch.studies.split_rows import is_split
 
-_DISTANCES = {"bb72": 6, "bb144": 12}
 _TINY = 1e-7  # below this, sinter's formula loses more to rounding than a plain division does to its order
 
 
@@ -75,20 +73,15 @@ def floor_of(row: sinter.TaskStats, rows: Rows, discard: str | int | None, flux:
     return Floor(floor_per_second(kept_part(row, discard), quiet, flux), quiet and quiet_per_second(quiet), share)
 
 
-def _distance(row: sinter.TaskStats) -> int | None:
-    match = re.fullmatch(r"surface(\d+)", code := row.json_metadata["code"])
-    return int(match[1]) if match else _DISTANCES.get(code)
-
-
 def floor_axis(struck: Rows, against: str | None) -> str:
     """A fact, `distance`, or `label` for a bar of each row. By default the pitch or the distance, if one varies."""
     if against is None:
-        pitches, distances = {row.json_metadata.get("pitch_mm") for row in struck}, set(map(_distance, struck))
+        pitches, distances = {row.json_metadata.get("pitch_mm") for row in struck}, set(map(distance_of, struck))
         varying = (name for name, own in (("pitch_mm", pitches), ("distance", distances)) if len(own) > 1 and all(own))
         return next(varying, "label")
     against = "pitch_mm" if against == "pitch" else against
     for row in struck if against != "label" else ():
-        if not isinstance(_distance(row) if against == "distance" else facts_of(row).get(against), int | float):
+        if not isinstance(distance_of(row) if against == "distance" else facts_of(row).get(against), int | float):
             cure = "sweep it, or plot against `label`"
             raise InputError(f"the rows of {row.json_metadata['code']} have no number for {against}; {cure}")
     return against
@@ -114,7 +107,7 @@ def draw_floor(axis: Any, rows: Rows, look: Look) -> None:
             if against == "label":
                 bars.append((style["label"], floors[0].radiation, style["color"]))
                 continue
-            places: list = [_distance(row) if against == "distance" else facts_of(row)[against] for row in own]
+            places: list = [distance_of(row) if against == "distance" else facts_of(row)[against] for row in own]
             draw_curve(axis, places, [each.radiation for each in floors], **style)
             if not look.discard:
                 _draw_quiet(axis, places, floors, style)
@@ -127,7 +120,7 @@ def draw_floor(axis: Any, rows: Rows, look: Look) -> None:
     name, unit = name_and_unit(against)
     axis.set(xlabel=f"{name} ({unit})" if unit else name, ylabel=rate)
     if against == "distance":
-        axis.set_xticks(sorted(filter(None, set(map(_distance, struck)))))
+        axis.set_xticks(sorted(filter(None, set(map(distance_of, struck)))))
     add_legend(axis, muons)
 
 

@@ -12,7 +12,7 @@ from qptorch.base.errors import InputError, unknown_choice
 from qptorch.files.atomic import PathLike
 from qptorch.plots.rates import by_label, own_rows
 from qptorch.plots.sweeps import BY_STRIKE
-from qptorch.studies.labels import Rows, facts_of
+from qptorch.studies.labels import Rows, distance_of, facts_of
 from qptorch.studies.split_rows import is_split
 from qptorch.studies.stats_file import read_stats
 
@@ -24,7 +24,8 @@ def chosen_rows(stats: PathLike | Iterable[sinter.TaskStats], where: Where) -> R
     if callable(where):
         return own_rows(rows, " that pass the filter", where)
     for key, wanted in (where or {}).items():
-        values = [facts_of(row).get(require_fact(rows, key)) for row in rows]
+        fact = None if key.lower() == "distance" else require_fact(rows, key)
+        values = [facts_of(row).get(fact) if fact else distance_of(row) for row in rows]
         options = [wanted, *(wanted if isinstance(wanted, list | tuple | set) else ())]
         rows = [row for row, value in zip(rows, values, strict=True) if any(_is_same(value, x) for x in options)]
         if not rows:

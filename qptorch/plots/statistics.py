@@ -27,21 +27,24 @@ class Kind(NamedTuple):
     draw: Draw
     needs: str = ""
     suits: Callable[[Any], object] = lambda row: True
-    panels: Callable[[Rows], dict[str, Rows]] = panels_of
+    panels: Callable[[Rows, str], dict[str, Rows]] = lambda rows, group_by: panels_of(rows, [group_by])
     pools: bool = True
 
 
 KINDS = {
     "rates": Kind(sweeps.draw_rates),
-    "time": Kind(sweeps.draw_time, panels=functools.partial(panels_of, but=["cycles"])),
+    "time": Kind(sweeps.draw_time, panels=lambda rows, group_by: panels_of(rows, ["cycles", group_by])),
     "threshold": Kind(
-        design.draw_threshold, " with a noise axis", lambda row: row.json_metadata.get("noise"), lambda rows: {"": rows}
+        design.draw_threshold,
+        " with a noise axis",
+        lambda row: row.json_metadata.get("noise"),
+        lambda rows, _: {"": rows},
     ),
     "floor": Kind(
         design.draw_floor,
         " with importance = true in its strikes",
         lambda row: row.custom_counts["strikes"] or design.is_quiet(row),
-        lambda rows: {"": rows},
+        lambda rows, _: {"": rows},
     ),
     "observables": Kind(
         sweeps.draw_observables, " with several observables", lambda x: x.custom_counts["observable_shots"]
@@ -54,7 +57,7 @@ KINDS = {
         sweeps.draw_ratios,
         " of `uniform` and `genie`",
         lambda row: row.shots and facts_of(row)["preset"] in ("uniform", "genie"),
-        sweeps.ratio_panels,
+        lambda rows, _: sweeps.ratio_panels(rows),
         pools=False,
     ),
 }
@@ -131,7 +134,9 @@ def _prepared(
 def save_picture(rows: Rows, kind: str, path: Path, **options: Any) -> None:
     """The options are those of `plot_stats`. The floor also gets a panel for each way to discard."""
     rows, look = _prepared(own := KINDS[kind], rows, **options)
-    panels: list[tuple[str, Draw, Rows, Look]] = [(x, own.draw, panel, look) for x, panel in own.panels(rows).items()]
+    panels: list[tuple[str, Draw, Rows, Look]] = [
+        (x, own.draw, panel, look) for x, panel in own.panels(rows, look.group_by).items()
+    ]
     if kind == "mse":
         floored = functools.partial(sweeps.draw_mse, floored=True)
         panels = [(title, draw, panel, look) for title, _, panel, _ in panels for draw in (own.draw, floored)]

@@ -17,6 +17,7 @@ Rows = list[sinter.TaskStats]
 CIRCUIT_KEYS = ("code", "cycles", "basis", *AXES, "circuit", "files_read")
 _DIGESTS = ("circuit", "files_read", "fields", "weights")
 _BICYCLES = {"bb72": "[[72,12,6]]", "bb144": "[[144,12,12]]"}
+_DISTANCES = {"bb72": 6, "bb144": 12}
 _UNITS = {"per_us": "/µs", "mm": "mm", "us": "µs", "ns": "ns", "kev": "keV", "uev": "µeV", "mhz": "MHz"}
 _NAMES = {
     "xy": "at",
@@ -58,6 +59,12 @@ def facts_of(row: sinter.TaskStats) -> dict[str, Any]:
     facts |= {f"sensor {key}" if key in taken else key: value for key, value in settings.pop("sensor").items()}
     about["format_version"] = about.get("format_version", 1)
     return facts | settings | about
+
+
+def distance_of(row: sinter.TaskStats) -> int | None:
+    """Of a built-in code."""
+    match = re.fullmatch(r"surface(\d+)", code := row.json_metadata["code"])
+    return int(match[1]) if match else _DISTANCES.get(code)
 
 
 def _solver(values: dict[str, Any], retired: bool) -> str:

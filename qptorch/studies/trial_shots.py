@@ -21,9 +21,8 @@ _IMPORTANT_STRIKES, _STRUCK_FOR_A_QUIET = 512, 4
 
 def strikes_of(settings: TuneSettings, ensembles: Sequence[Ensemble]) -> list[tuple[Ensemble, int]]:
     """Those of every set, each with its index in that. With `max_shots`, they take turns until there are so many."""
-    if (settings.objective == "floor") != all(each.settings.importance for each in ensembles) or (
-        len(ensembles) > 1 and any(each.settings.importance for each in ensembles)
-    ):
+    weighted = [each.settings.importance for each in ensembles]
+    if weighted != [True] if settings.objective == "floor" else any(weighted):
         raise InputError(
             'objective = "floor" goes with one set of strikes that has importance = true, and no other does'
         )

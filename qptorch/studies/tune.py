@@ -96,7 +96,11 @@ def run_tuning(
         name = "failed" if settings.objective in ("failure_rate", "floor") else settings.objective
         for first in range(0, len(groups), together):
             chosen = slice(first, first + together)
-            by_shot = score(decoder, groups[chosen])[name] * factors[chosen].repeat_interleave(shots)
+            if name not in (scored := score(decoder, groups[chosen])):
+                raise InputError(
+                    f'`{options["decoder"]}` estimates no density for {name}; set objective = "failure_rate"'
+                )
+            by_shot = scored[name] * factors[chosen].repeat_interleave(shots)
             for part in by_shot.split(step * shots if prunes else len(by_shot)):
                 scores.append(part)
                 trial.report(mean := float(torch.cat(scores).mean()), len(scores))

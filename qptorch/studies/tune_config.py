@@ -136,6 +136,12 @@ def read_tuning(path: Path) -> Tuning:
     options = decoder_options(settings.model_dump(include=set(DecoderConfig.model_fields), exclude_none=True), path)
     options = as_version_1(options) if version == 1 else options
     tuning = Tuning(settings, options, {name: each[0] for name, each in axes.items() if len(each) == 1}, path)
+    if "objective" not in values and any(map(tuning.is_design, settings.space)):  # a good estimate is no good chip
+        is_weighted = any(each.importance for each in settings.strikes)
+        settings = settings.model_copy(update={"objective": "floor" if is_weighted else "failure_rate"})
+    if settings.objective == "floor":  # it draws quiet shots of its own
+        settings = settings.model_copy(update={"strikes": [each for each in settings.strikes if each.kind != "none"]})
+    tuning = tuning._replace(settings=settings)
     for name, span in settings.space.items():
         for value in span.choices or (span.low, span.high):
             try:

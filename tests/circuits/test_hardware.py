@@ -104,7 +104,9 @@ def test_a_hardware_file_wins_over_the_table_that_it_names_and_sample_keeps_both
     assert tables["errors"]["qubits"]["1"] == {"t1_us": 20, "t2_us": 30, "readout_error": 0.01}
     cli("sample --code surface3 --cycles 3 --hardware h.toml --shots 2 --out run")
     stored = FaultModel.from_stim_circuit(stim.Circuit.from_file("run/circuit.stim"))
-    assert torch.allclose(stored.priors(), priors(qptorch.surface_code(3, cycles=3), **tables))
+    assert torch.allclose(stored.priors(), priors(qptorch.surface_code(3, cycles=3), hardware="h.toml"))
+    with pytest.warns(UserWarning, match="has a chip's errors already"):
+        priors(stim.Circuit.from_file("run/circuit.stim"), hardware="h.toml")
     assert stored.chip["gap_engineering"] == 5 and "dephasing" in qptorch.Field.load("run/field.npz").noise
 
 

@@ -41,7 +41,7 @@ def test_strikes_are_pooled_and_each_decoder_has_its_colour(stats):
     assert labels(axis) == [f"{name}, distance {d}" for d in (3, 5) for name in ("static", "adaptive")]
     colours = [matplotlib.colors.to_hex(bar.get_facecolor()) for bar in axis.patches]
     assert colours[0] == colours[2] != colours[1] == colours[3]
-    singles = drawn(stats, where=where | {"code": "surface3", "decoder": ["static"]}, group_by="strike_index")
+    singles = drawn(stats, where=where | {"distance": 3, "decoder": ["static"]}, group_by="strike_index")
     assert labels(singles) == ["strike 0", "strike 1", "strike 2"]
     assert axis.patches[0].get_width() == pytest.approx(sum(bar.get_width() for bar in singles.patches) / 3)
 

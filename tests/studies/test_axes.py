@@ -89,7 +89,7 @@ def tuned(config):
 def test_a_study_finds_the_design_with_the_lowest_floor_as_a_sweep_measures_it(cli):
     config = 'codes = ["surface3"]\ncycles = [8]\nnoise = 0.0005\ndecoders = ["static"]\nmax_shots = 2048\n'
     config += "shots_per_strike = 8\ngap_engineering = [1, 50]\nstrikes = [{ importance = true }]\n"
-    study = tuned(config + 'objective = "floor"\ntrials = 5\n[space]\nsolver.doubt = { low = 1, high = 5 }')
+    study = tuned(config + "trials = 5\n[space]\nsolver.doubt = { low = 1, high = 5 }")
     assert study.best_params["gap_engineering"] == 50 and "gap_engineering = 50" in Path("best.toml").read_text()
     assert tomllib.loads(Path("best.toml").read_text())["solver"] == {
         "base": "tiered",
@@ -111,3 +111,8 @@ def test_a_studys_space_takes_the_pitch_and_whole_solver_settings(cli):
         tuned(config + "noise = 0.001\n" + space)
     with pytest.raises(qptorch.InputError, match="importance = true"):
         tuned(config.replace("failure_rate", "floor") + space)
+
+
+def test_an_objective_that_the_decoder_cannot_give_is_refused(cli):
+    with pytest.raises(qptorch.InputError, match="estimates no density"):
+        tuned('code = "surface3"\ncycles = 2\ndecoder = "static"\nspace."solver.doubt" = { low = 1, high = 2 }')

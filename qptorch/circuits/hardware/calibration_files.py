@@ -28,6 +28,8 @@ _GATES = {"one_qubit": ("sx", "x", "u2", "rx", "id"), "two_qubit": ("cz", "ecr",
 
 def read_calibration(path: PathLike) -> dict[str, Any]:
     """`qubits` and `pairs` as in a hardware file, and any `times` of gates."""
+    if Path(path).suffix.lower() == ".toml":
+        raise InputError(f"{path} is a whole hardware file, and no table of errors; give it as `hardware`")
     if Path(path).suffix.lower() != ".json":
         return _from_table(path)
     try:

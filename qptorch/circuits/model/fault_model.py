@@ -3,6 +3,7 @@
 import functools
 import warnings
 from collections.abc import Mapping, Sequence
+from pathlib import Path
 from typing import Any, Self
 
 import numpy as np
@@ -14,13 +15,14 @@ from qptorch.base.caching import cached_property
 from qptorch.base.errors import InputError
 from qptorch.base.sparse import to_torch
 from qptorch.circuits.hardware.error_rates import ErrorRates
+from qptorch.circuits.hardware.hardware_file import HARDWARE_TABLES, read_hardware
 from qptorch.circuits.hardware.noisy_qubits import with_error_rates
 from qptorch.circuits.model.faults import Faults, Origin
 from qptorch.circuits.model.folding import Folded
 from qptorch.circuits.parsing.error_models import gauges
 from qptorch.circuits.parsing.layers import warn_of_derived_layers
 from qptorch.circuits.parsing.schedule import GateTimes, Positions, Schedule
-from qptorch.circuits.parsing.standalone import stored_values
+from qptorch.circuits.parsing.standalone import HAS_ERRORS, stored_values
 from qptorch.circuits.parsing.steps import is_noisy
 from qptorch.files.atomic import PathLike
 from qptorch.physics.chip import ChipSettings
@@ -54,11 +56,12 @@ class FaultModel:
         transmon: Mapping[str, float] | None = None,
         chip: Mapping[str, float] | None = None,
         errors: Mapping[str, Any] | PathLike | None = None,
+        hardware: PathLike | None = None,
     ) -> Self:
         """Noise in the circuit, or `dem` in its place, is the background; without either it is the baseline T1.
 
         `positions` maps qubits to (x, y) in place of QUBIT_COORDS, and `pitch_mm` is the length of their unit.
-        The other keywords are the tables of a hardware file, which docs/chips.md describes:
+        `hardware` is a file as in docs/chips.md. The other keywords are its tables, and win over it:
         `gate_times` may set one_qubit_ns, two_qubit_ns, measure_ns, reset_ns and pause_ns.
         `transmon` may set gap_uev, frequency_mhz, charging_mhz and baseline_t1_us.
         `chip` sets what a strike meets, such as chip_mm and gap_engineering.
@@ -66,22 +69,30 @@ class FaultModel:
         """
         if not isinstance(circuit, stim.Circuit):
             raise InputError(f"expected a stim.Circuit, not {type(circuit).__name__}")
-        stored = stored_values(circuit)
+        stored, tables = stored_values(circuit), read_hardware(Path(hardware)) if hardware else {}
+        gate_times, transmon, chip = (
+            {**tables.get(name, {}), **(given or {})}
+            for name, given in zip(HARDWARE_TABLES, (gate_times, transmon, chip), strict=True)
+        )
+        errors = tables.get("errors") if errors is None else errors
         if positions is None and pitch_mm == stored.get("pitch_mm"):  # its coordinates hold that pitch already
             pitch_mm = 1.0
         stored_times, stored_constants, stored_chip = (
             {k: v for k, v in stored.items() if k in kind.model_fields} for kind in (GateTimes, Transmon, ChipSettings)
         )
         rates = None if errors is None else ErrorRates.of(errors)
-        times = GateTimes.parse({**stored_times, **(rates.times if rates else {}), **(gate_times or {})}, "gate_times")
-        constants = Transmon.parse({**stored_constants, **(transmon or {})}, "transmon")
-        chip_settings = ChipSettings.parse({**stored_chip, **(chip or {})}, "chip")
-        if "unechoed_ns" in (chip or {}) and chip_settings.gap_engineering == 1:
+        times = GateTimes.parse({**stored_times, **(rates.times if rates else {}), **gate_times}, "gate_times")
+        constants = Transmon.parse({**stored_constants, **transmon}, "transmon")
+        chip_settings = ChipSettings.parse({**stored_chip, **chip}, "chip")
+        if "unechoed_ns" in chip and chip_settings.gap_engineering == 1:
             warnings.warn("unechoed_ns does not apply without gap_engineering", stacklevel=2)
-        states_baseline, baseline = "baseline_t1_us" in (transmon or {}), constants
+        states_baseline, baseline = "baseline_t1_us" in transmon, constants
         if rates and dem is not None:
             warnings.warn("the qubits' errors do not apply, since the error model is the background", stacklevel=2)
         elif rates:
+            if stored.get(HAS_ERRORS) and rates.circuit_noise == "add":
+                message = "the circuit has a chip's errors already, from `qptorch sample`, and these add to them"
+                warnings.warn(f'{message}; leave the hardware out, or set circuit_noise = "replace"', stacklevel=2)
             states_baseline &= not rates.falls_back_on_baseline(circuit)
             circuit = with_error_rates(circuit, rates, times, constants.baseline_t1_us)
         if dem is not None or is_noisy(circuit):
@@ -103,7 +114,7 @@ class FaultModel:
         _warn_of_gauges(folded)
         if dem is None and not (rates or states_baseline):
             _warn_of_token_noise(folded.short, baseline)
-        if "pause_ns" in (gate_times or {}) and folded.short.schedule and not folded.short.schedule.has_pauses:
+        if "pause_ns" in gate_times and folded.short.schedule and not folded.short.schedule.has_pauses:
             warnings.warn("pause_ns does not apply, since every layer of the circuit has a gate", stacklevel=2)
         if folded.short.schedule and folded.short.schedule.has_derived_layers:
             warn_of_derived_layers()

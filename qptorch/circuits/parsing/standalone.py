@@ -14,6 +14,7 @@ import stim
 from qptorch.base.errors import InputError
 
 _MARK = "qptorch"
+HAS_ERRORS = "has_errors"  # the value that says that the noise includes a hardware file's
 
 
 def stored_values(circuit: stim.Circuit) -> dict[str, float]:
