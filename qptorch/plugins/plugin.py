@@ -37,6 +37,9 @@ class Plugin(NamedTuple):
         defaults = {name: value for name, value in named.items() if isinstance(value, int | float | str)}
         return self._replace(settings=defaults | given)
 
+    def names_a_setting(self, name: str) -> bool:
+        return name in list(inspect.signature(self.build).parameters)[1:]
+
     def model_dump(self) -> dict[str, Any]:
         return dict(self.settings)
 

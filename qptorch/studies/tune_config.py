@@ -15,6 +15,7 @@ from qptorch.decoding.config import DecoderConfig, decoder_options
 from qptorch.decoding.presets import preset_named
 from qptorch.decoding.recipe import make_recipe
 from qptorch.files.configs import read_versioned_config
+from qptorch.plugins.plugin import Plugin
 from qptorch.studies.codes import Code
 from qptorch.studies.designs import DesignSettings, as_lists, codes_of
 from qptorch.studies.ensembles import StrikeSettings
@@ -82,7 +83,8 @@ class Tuning(NamedTuple):
 
     def is_design(self, name: str) -> bool:
         """A plug-in's own setting of that name comes first."""
-        is_own = name in preset_named(self.options["decoder"]).settings.model_fields
+        own = preset_named(self.options["decoder"]).settings
+        is_own = isinstance(own, Plugin) and own.names_a_setting(name)
         return _PLURALS.get(name, name) in DesignSettings.model_fields and not is_own
 
     def with_values(self, options: dict[str, Any], values: dict[str, Any]) -> dict[str, Any]:

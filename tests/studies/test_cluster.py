@@ -130,10 +130,10 @@ def test_a_workers_fault_costs_that_job_and_one_that_repeats_is_named(cli, clust
     cluster.scale(2), cluster.wait_for_workers(2)
     faulty, score = [worker.address for worker in cluster.workers.values()][:broken], chunks.score
 
-    def failing(*arguments):
+    def failing(*arguments, **options):
         if sys.modules["distributed"].get_worker().address in faulty:
             raise RuntimeError("CUDA error: an illegal memory access")
-        return score(*arguments)
+        return score(*arguments, **options)
 
     Path("c.toml").write_text(CONFIG.replace("20000", "2000"))
     cli("sweep c.toml --out local.csv")
