@@ -74,8 +74,11 @@ class SparseOperator:
         return int(np.diff(self.matrix.indptr).max(initial=0))
 
     def tensor(self, dtype: torch.dtype = torch.float32, device: torch.device = CPU) -> Tensor:
-        with torch.inference_mode(False):  # or the copy could never be trained with
-            return kept_in(self._tensors, (dtype, device), lambda: to_torch(self.matrix, dtype, device))
+        def copied() -> Tensor:
+            with torch.inference_mode(False):  # or the copy could never be trained with
+                return to_torch(self.matrix, dtype, device)
+
+        return kept_in(self._tensors, (dtype, device), copied)
 
     def multiply(self, dense: Tensor) -> Tensor:
         leading, shots = dense.shape[:-2], dense.shape[-1]

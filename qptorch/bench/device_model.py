@@ -65,10 +65,6 @@ class Limits(NamedTuple):
         alone = self.host + self.bus + max(self.device, self.python)
         return (alone + (batches - 1) * max(self)) / batches
 
-    @property
-    def bottleneck(self) -> str:
-        return self._fields[self.index(max(self))]
-
 
 class DecoderModel(NamedTuple):
     work: Work  # of one batch

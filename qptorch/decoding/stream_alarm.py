@@ -62,7 +62,7 @@ def _quiet_shots(windows: Windows, window: Window) -> Tensor:
 
 
 class AlarmReading:
-    """It is tested only if someone looks, so a stream that never does pays nothing."""
+    """It is tested only if someone looks, so a stream that never does pays only to keep its history."""
 
     def __init__(self, alarm: StreamAlarm, recent: Tensor, end: int) -> None:
         self._alarm, self._recent, self._end = alarm, recent, end

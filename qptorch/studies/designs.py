@@ -7,12 +7,11 @@ import warnings
 from pathlib import Path
 from typing import Any, Literal
 
-import numpy as np
 from pydantic import Field, PositiveFloat, PositiveInt
 
 from qptorch.base.errors import InputError, choose
 from qptorch.base.settings import Settings
-from qptorch.circuits.codes.css import checked_matrices
+from qptorch.circuits.codes.css import checked_matrices, supports
 from qptorch.circuits.codes.named import named_code
 from qptorch.circuits.codes.noise import NOISE_MODELS
 from qptorch.circuits.hardware.hardware_file import HARDWARE_TABLES, read_hardware
@@ -141,4 +140,4 @@ def _checks_in(directory: Path, *names: str) -> str:
         hx, hz = checked_matrices(*matrices)
     except InputError as error:
         raise InputError(f"{' and '.join(names)}: {error}") from None
-    return json.dumps([hx.shape[1], *([np.flatnonzero(row).tolist() for row in matrix] for matrix in (hx, hz))])
+    return json.dumps([hx.shape[1], supports(hx), supports(hz)])

@@ -25,8 +25,10 @@ _NAMES = {
     "strike index": "strike",
     "one qubit": "one-qubit gate",
     "measure": "readout",
+    "two qubit": "two-qubit gate",
+    "charging": "charging energy",
+    "count": "strikes:",
 }
-_NAMES |= {"two qubit": "two-qubit gate", "charging": "charging energy", "count": "strikes:"}
 _PHRASES = {
     ("strike", "none"): "no strike",
     ("noise_model", "si1000"): "SI1000",

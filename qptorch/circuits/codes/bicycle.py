@@ -7,7 +7,7 @@ import stim
 
 from qptorch.base import limits
 from qptorch.base.errors import InputError, require_count, unknown_choice
-from qptorch.circuits.codes.css import logical_operators
+from qptorch.circuits.codes.css import logical_operators, supports
 from qptorch.circuits.codes.memory import CssLayout, memory_circuit, require_pitch
 from qptorch.circuits.codes.noise import noise_levels
 
@@ -91,4 +91,4 @@ def _logicals(own_checks: np.ndarray, other_checks: np.ndarray) -> list[list[int
     np.put_along_axis(other, other_checks, 1, axis=1)
     if not len(logicals := logical_operators(own, other)):
         raise InputError("these polynomials give a code with no logical qubit")
-    return [np.flatnonzero(row).tolist() for row in logicals]
+    return supports(logicals)

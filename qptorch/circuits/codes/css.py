@@ -55,7 +55,7 @@ def css_code(
 
     data, checks = hx.shape[1], dict[str, dict]()
     for kind, matrix, first in (("X", hx, data), ("Z", hz, data + len(hx))):
-        checks[kind] = {first + index: support for index, support in enumerate(_supports(matrix))}
+        checks[kind] = {first + index: support for index, support in enumerate(supports(matrix))}
     z_layers = [[pair[::-1] for pair in layer] for layer in _edge_colours(checks["Z"])]
     both = np.vstack([hx, hz])
     xy = _on_a_grid(both) if positions is None else _given_places(positions, both)
@@ -63,7 +63,7 @@ def css_code(
         xy_mm=xy * require_pitch((_PITCH_MM if positions is None else 1.0) if pitch_mm is None else pitch_mm),
         data=range(data),
         checks=checks,
-        logicals={"X": _supports(x_logicals), "Z": _supports(z_logicals)},
+        logicals={"X": supports(x_logicals), "Z": supports(z_logicals)},
         cnot_layers=[*_edge_colours(checks["X"]), *z_layers],
     )
     return memory_circuit(layout, cycles, basis, noise_levels(noise, noise_model))
@@ -108,7 +108,7 @@ def logical_operators(own: np.ndarray, other: np.ndarray) -> np.ndarray:
     return stacked[[row for row in mod2.pivot_rows(stacked) if row >= len(own)]] if stacked.any() else stacked[:0]
 
 
-def _supports(matrix: np.ndarray) -> list[list[int]]:
+def supports(matrix: np.ndarray) -> list[list[int]]:
     return [np.flatnonzero(row).tolist() for row in matrix]
 
 
