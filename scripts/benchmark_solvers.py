@@ -61,16 +61,17 @@ def cases(
     only: str = "genie:tiered,genie:deep,static,adaptive,adaptive-stream",
     checkpoints: Path | None = None,
 ) -> None:
-    """Rows are decoder, decoder:solver or decoder:solver:window. The peer is correlated PyMatching on the first case,
-    with true weights. `learned` takes NAME.pt from `checkpoints` for the case NAME, or else the shipped weights.
+    """Rows are decoder, or decoder:solver:window:stride with any part blank. The peer is correlated PyMatching on the
+    first case, with true weights. `learned` takes NAME.pt from `checkpoints` for the case NAME, or else what ships.
     """
     unit_ms = 0.0
     for folder in folders:
         (model, shots), field = load(folder), qptorch.Field.load(folder / "field.npz")
         unit_ms = unit_ms or timed("correlated PyMatching", Problem(model, field, "cpu", 1).pymatching(True), shots)[1]
         for row in only.split(","):
-            name, solver, window = [*row.split(":"), "", ""][:3]
-            options: dict[str, Any] = {"solver": solver or None, "window": int(window) if window else None}
+            name, solver, window, stride = [*row.split(":"), "", "", ""][:4]
+            options: dict[str, Any] = {"solver": solver or None}
+            options |= {key: int(cycles) for key, cycles in (("window", window), ("stride", stride)) if cycles}
             options["field"] = field if name == "genie" else None
             if name == "learned":
                 options["sensor"] = {"checkpoint": checkpoints / f"{folder.name}.pt" if checkpoints else "shared"}

@@ -45,6 +45,20 @@ inline Floats multiply_add(float a, Floats b, Floats c) {
 #endif
 }
 
+// With one rounding, for any factors. Doubles round twice, which changes about one result in a billion.
+inline Floats fused_multiply_add(float a, Floats b, Floats c) {
+#if defined(__AVX2__)
+  return multiply_add(a, b, c);
+#elif defined(__FP_FAST_FMAF)
+  for (int lane = 0; lane < kLanes; ++lane) c[lane] = __builtin_fmaf(a, b[lane], c[lane]);
+  return c;
+#else
+  using Doubles = double __attribute__((vector_size(8 * kLanes)));
+  const Doubles sum = double{a} * __builtin_convertvector(b, Doubles) + __builtin_convertvector(c, Doubles);
+  return __builtin_convertvector(sum, Floats);
+#endif
+}
+
 // The first `count` lanes from memory of any alignment; the others are zero.
 inline Floats load(const float* source, int count) {
   Floats x{};

@@ -15,39 +15,53 @@ SparseMatrix::SparseMatrix(IndexLists row_columns, std::vector<float> entries, i
 
 namespace {
 
-// One row of the product for kVectors vectors of shots; several at once hide the latency of each sum.
-template <int kVectors>
-void multiply_row(const SparseMatrix& matrix, int row, const float* dense, int64_t shots, int lanes, float* product) {
-  const IndexLists& lists = matrix.columns_of;
-  Floats sums[kVectors] = {};
-  for (int entry = lists.starts[row]; entry < lists.starts[row + 1]; ++entry) {
-    const float* source = dense + lists.items[entry] * shots;
-    for (int v = 0; v < kVectors; ++v)
-      sums[v] += matrix.values[entry] * load(source + v * kLanes, lanes);
-  }
-  for (int v = 0; v < kVectors; ++v) store(product + row * shots + v * kLanes, sums[v], lanes);
-}
+// Each entry of the product is stored as finish(its row, its sum).
+template <class Finish>
+struct Product {
+  const SparseMatrix& matrix;
+  const float* dense;
+  int64_t shots;
+  float* product;
+  Finish finish;
 
-// Handles shots from `first` on, kVectors vectors at a time, and returns the first that is left.
-template <int kVectors>
-int64_t multiply_strips(const SparseMatrix& matrix, const float* dense, int64_t first, int64_t shots, float* product) {
-  for (; first + kVectors * kLanes <= shots; first += kVectors * kLanes)
-    for (int row = 0; row < matrix.rows(); ++row)
-      multiply_row<kVectors>(matrix, row, dense + first, shots, kLanes, product + first);
-  return first;
-}
+  // For kVectors vectors of shots; several at once hide the latency of each sum.
+  template <int kVectors>
+  void multiply_row(int row, int64_t first, int lanes) const {
+    const IndexLists& lists = matrix.columns_of;
+    Floats sums[kVectors] = {};
+    for (int entry = lists.starts[row]; entry < lists.starts[row + 1]; ++entry) {
+      const float* source = dense + lists.items[entry] * shots + first;
+      for (int v = 0; v < kVectors; ++v) sums[v] += matrix.values[entry] * load(source + v * kLanes, lanes);
+    }
+    for (int v = 0; v < kVectors; ++v) store(product + row * shots + first + v * kLanes, finish(row, sums[v]), lanes);
+  }
+
+  // Handles shots from `first` on, kVectors vectors at a time, and returns the first that is left.
+  template <int kVectors>
+  int64_t multiply_strips(int64_t first) const {
+    for (; first + kVectors * kLanes <= shots; first += kVectors * kLanes)
+      for (int row = 0; row < matrix.rows(); ++row) multiply_row<kVectors>(row, first, kLanes);
+    return first;
+  }
+
+  void multiply() const {
+    [[maybe_unused]] FlushDenormals flush;
+    for (int64_t first = multiply_strips<2>(multiply_strips<4>(multiply_strips<8>(0))); first < shots; first += kLanes)
+      for (int row = 0; row < matrix.rows(); ++row) multiply_row<1>(row, first, std::min<int64_t>(kLanes, shots - first));
+  }
+};
 
 }  // namespace
 
 void multiply(const SparseMatrix& matrix, const float* dense, int64_t shots, float* product) {
-  [[maybe_unused]] FlushDenormals flush;
-  int64_t first = multiply_strips<8>(matrix, dense, 0, shots, product);
-  first = multiply_strips<2>(matrix, dense, first, shots, product);
-  for (; first < shots; first += kLanes) {
-    const int lanes = std::min<int64_t>(kLanes, shots - first);
-    for (int row = 0; row < matrix.rows(); ++row)
-      multiply_row<1>(matrix, row, dense + first, shots, lanes, product + first);
-  }
+  const auto unchanged = [](int, Floats sum) { return sum; };
+  Product<decltype(unchanged)>{matrix, dense, shots, product, unchanged}.multiply();
+}
+
+void odd_probabilities(const SparseMatrix& matrix, const float* background, const float* dense, int64_t shots,
+                       float* probabilities) {
+  const auto of_exposure = [=](int row, Floats sum) { return -0.5f * expm1_of_small(-background[row] - sum); };
+  Product<decltype(of_exposure)>{matrix, dense, shots, probabilities, of_exposure}.multiply();
 }
 
 }  // namespace qptorch

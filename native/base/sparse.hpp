@@ -27,4 +27,8 @@ struct SparseMatrix {
 // wherever the shot sits in the batch.
 void multiply(const SparseMatrix& matrix, const float* dense, int64_t shots, float* product);
 
+// Likewise, but each entry plus its row's background is an exposure x, and (1 - exp(-x)) / 2 is stored.
+void odd_probabilities(const SparseMatrix& matrix, const float* background, const float* dense, int64_t shots,
+                       float* probabilities);
+
 }  // namespace qptorch

@@ -91,6 +91,14 @@ void bind_multiply(const SparseMatrix& matrix, Stack<const float> dense, Stack<f
              product.data() + layer * matrix.rows() * shots);
 }
 
+void bind_odd_probabilities(const SparseMatrix& matrix, Values background, Matrix<const float> dense,
+                            Matrix<float> probabilities) {
+  const size_t rows = matrix.rows(), shots = dense.shape(1);
+  require(background.size() == rows && has_shape(dense, matrix.columns, shots) && has_shape(probabilities, rows, shots),
+          "arrays do not fit the matrix");
+  odd_probabilities(matrix, background.data(), dense.data(), shots, probabilities.data());
+}
+
 }  // namespace
 
 #define QPTORCH_MODULE(name, variable) NB_MODULE(name, variable)  // expands the name first
@@ -130,5 +138,6 @@ QPTORCH_MODULE(QPTORCH_ISA, m) {
       .def("__init__", [](SparseMatrix* self, Indices starts, Indices columns, Values values, int column_count) {
         new (self) SparseMatrix({copy_of(starts), copy_of(columns)}, copy_of(values), column_count);
       }, Unlocked())
-      .def("multiply", bind_multiply, input(), output(), Unlocked());
+      .def("multiply", bind_multiply, input(), output(), Unlocked())
+      .def("odd_probabilities", bind_odd_probabilities, input(), input(), output(), Unlocked());
 }

@@ -4,6 +4,7 @@
 #include "sensor/alarm.hpp"
 #include "sensor/burst_fit.hpp"
 #include "sensor/fit.hpp"
+#include "sensor/residual_block.hpp"
 
 namespace qptorch {
 namespace {
@@ -98,9 +99,25 @@ void bind_test(const Alarm& alarm, Detections detections, Vector<bool> raised) {
     raised(shot) = alarm.is_raised(syndromes, shot, *scratch);
 }
 
+template <class T>
+using States = nb::ndarray<T, nb::ndim<4>, nb::c_contig, nb::device::cpu>;
+
+void bind_block(Stack<const float> taps, Values bias, Matrix<const float> out, int dilation,
+                const SparseMatrix& neighbours, States<const float> state, States<float> next_state) {
+  const size_t width = bias.size(), nodes = state.shape(1);
+  require(width % kChannelsTogether == 0 && dilation > 0 && has_shape(taps, 4, width) && taps.shape(2) == width &&
+              has_shape(out, width, width) && state.shape(3) == width && next_state.size() == state.size() &&
+              nodes == size_t(neighbours.rows()) && nodes == size_t(neighbours.columns),
+          "the state does not fit the block");
+  apply_block({taps.data(), bias.data(), out.data(), int(width), dilation, neighbours}, state.data(), state.shape(0),
+              state.shape(2), next_state.data());
+}
+
 }  // namespace
 
 void add_sensor(nb::module_& module) {
+  module.attr("CHANNELS_TOGETHER") = kChannelsTogether;
+  module.def("apply_block", bind_block, input(), input(), input(), input(), input(), input(), output(), Unlocked());
   nb::class_<SiteModel>(module, "SiteModel")
       .def("__init__", make_sites, Unlocked())
       .def("fit", bind_fit, input(), input(), input(), input(), input().none(), output(), output().none(),

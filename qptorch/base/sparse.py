@@ -35,6 +35,12 @@ def column_hashes(matrix: scipy.sparse.csc_array, row_hashes: np.ndarray) -> np.
     return ends[1:] ^ ends[:-1]
 
 
+def suits_native_kernels(*tensors: Tensor) -> bool:
+    """They take float32 on the CPU, and leave autograd no trace."""
+    is_traced = torch.is_grad_enabled() and any(each.requires_grad for each in tensors)
+    return not is_traced and all(each.device == CPU and each.dtype == torch.float32 for each in tensors)
+
+
 class SparseOperator:
     """Maps [..., columns, shots] to [..., rows, shots], on the input's device.
 

@@ -4,7 +4,7 @@ import contextlib
 import functools
 import os
 import threading
-from collections.abc import Callable, Iterator
+from collections.abc import Callable, Iterator, Sequence
 from typing import Any, ParamSpec, TypeVar
 
 import numpy as np
@@ -87,6 +87,17 @@ def pad_shots(values: Tensor, dim: int = -1) -> Tensor:
         return values
     index = torch.arange(shots + -shots % SHOT_MULTIPLE, device=values.device).clamp(max=shots - 1)
     return values.index_select(dim, index)
+
+
+def merged_shots(parts: Sequence[tuple[Tensor, Tensor]], wanted: Tensor) -> Tensor:
+    """[..., wanted], from pairs of shots' numbers and their values [..., shots], on the host.
+
+    A shot in no part gets the first shot's values. A gather in two axes is several times as fast as a scatter.
+    """
+    numbers, values = torch.cat([shots for shots, _ in parts]), torch.cat([each for _, each in parts], -1)
+    places = numbers.new_zeros(int(max(numbers.max(), wanted.max())) + 1)
+    places[numbers] = torch.arange(len(numbers), device=CPU)
+    return values.flatten(0, -2).index_select(1, places[wanted]).unflatten(0, values.shape[:-1])
 
 
 def full_precision(function: Callable[Arguments, Output]) -> Callable[Arguments, Output]:

@@ -9,7 +9,7 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from qptorch.base.sparse import SparseOperator
+from qptorch.base.sparse import SparseOperator, suits_native_kernels
 from qptorch.base.tensors import Constant
 
 _LEAST_EXPOSURE = 1e-7
@@ -40,7 +40,12 @@ class ParityBits:
         return bits if self.inverted is None else torch.where(self.inverted.on(bits.device), 1 - bits, bits)
 
     def probabilities(self, excess: Tensor) -> Tensor:
-        return self._upright(-0.5 * torch.expm1(-self.background.like(excess) - self.by_density(excess)))
+        background = self.background.like(excess)
+        if not (suits_native_kernels(excess) and (matrix := self.by_density.compiled)):
+            return self._upright(-0.5 * torch.expm1(-background - self.by_density(excess)))
+        probabilities = excess.new_empty(len(background), excess.shape[1])
+        matrix.odd_probabilities(background.numpy()[:, 0], excess.detach().numpy(), probabilities.numpy())
+        return self._upright(probabilities)
 
     def upward_slope(self, probabilities: Tensor, bits: Tensor) -> Tensor:
         probabilities = self._upright(probabilities).clamp(min=_LEAST_EXPOSURE / 2)

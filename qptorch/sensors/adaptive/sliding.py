@@ -5,10 +5,10 @@ import math
 import torch
 from torch import Tensor
 
-from qptorch.base.tensors import CPU
+from qptorch.base.tensors import CPU, merged_shots
 from qptorch.circuits.windowing.windows import Window
 from qptorch.sensors.adaptive.fit import BurstFit, Fitted
-from qptorch.sensors.adaptive.model_selection import CANDIDATE_KINDS, KindScores
+from qptorch.sensors.adaptive.model_selection import KindScores, with_unsensed_kinds
 from qptorch.sensors.adaptive.network import Carry
 from qptorch.sensors.adaptive.sensor import AdaptiveSensor
 from qptorch.sensors.adaptive.site_model import BLOCK_CYCLES
@@ -77,18 +77,17 @@ class Recall:
         self._filters = torch.zeros(*carry_shape, shots, dtype=torch.float32, device=CPU)
         self._scores = KindScores.blank(shots)
         self.is_held, self._is_ahead = torch.zeros(2, shots, dtype=torch.bool, device=CPU)
-        self._held: Tensor | None = None  # the rates that the last window's fits leave for this one
-        self._ahead: Tensor | None = None
+        self._held: list[tuple[Tensor, Tensor]] = []  # shots, and the rates that the last window leaves for this one
+        self._ahead: list[tuple[Tensor, Tensor]] = []
 
     def open_window(self, struck: Tensor) -> None:
         self._filters *= struck
         self._scores = KindScores(*(each * struck for each in self._scores))
         self.is_held, self._is_ahead = self._is_ahead & struck, torch.zeros_like(struck)
-        self._held, self._ahead = self._ahead, None
+        self._held, self._ahead = self._ahead, []
 
     def held_rates(self, shots: Tensor) -> Tensor:
-        assert self._held is not None
-        return self._held.index_select(3, shots)
+        return merged_shots(self._held, shots)
 
     def carry(self, shots: Tensor, blocks: int) -> Carry:
         return Carry(self._filters.index_select(3, shots), blocks)
@@ -104,8 +103,6 @@ class Recall:
     def hold(self, shots: Tensor, rates: Tensor, cycles: range) -> None:
         """Lays a fit over the next window's span, which has these of its `cycles`. Later ones repeat its last."""
         blocks = shots.new_tensor(cycles[::BLOCK_CYCLES]) + torch.arange(BLOCK_CYCLES, device=CPU)[:, None]
-        moved = sum(rates.index_select(1, each) for each in (blocks // BLOCK_CYCLES).clamp(max=rates.shape[1] - 1))
-        if self._ahead is None:
-            self._ahead = rates.new_zeros(len(rates), blocks.shape[1], len(CANDIDATE_KINDS), len(self.is_held))
-        self._ahead[:, :, : rates.shape[2], shots] = moved / BLOCK_CYCLES
+        first, *later = (rates.index_select(1, each) for each in (blocks // BLOCK_CYCLES).clamp(max=rates.shape[1] - 1))
+        self._ahead.append((shots, with_unsensed_kinds(sum(later, first) / BLOCK_CYCLES)))
         self._is_ahead[shots] = True

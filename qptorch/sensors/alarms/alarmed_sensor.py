@@ -10,7 +10,7 @@ from torch import Tensor
 
 from qptorch.base.settings import Settings
 from qptorch.base.stages import stage
-from qptorch.base.tensors import CPU
+from qptorch.base.tensors import CPU, merged_shots
 from qptorch.circuits.windowing.windows import Window
 from qptorch.sensors.fixed import FixedSensor
 from qptorch.sensors.interface import AddSideInformation, Estimates, Sensor, SensorTask, View, quiet_strengths
@@ -86,10 +86,8 @@ class AlarmedSensor(Sensor):
             return background
         if len(self.parts[0].places) == len(shots):
             return self.parts[0].priors.T
-        priors = background.T.expand(-1, len(shots)).clone(memory_format=torch.contiguous_format)
-        for part in self.parts:
-            priors.index_copy_(1, part.places, part.priors)
-        return priors.T
+        parts = [(shots.new_tensor([len(shots)]), background.T), *(part[:2] for part in self.parts)]
+        return merged_shots(parts, torch.arange(len(shots), device=CPU)).T
 
     def conclude(self, view: View, llrs: Callable[[], Tensor]) -> Estimates:
         def strengths() -> Tensor:

@@ -4,14 +4,15 @@ The first two levels share their weights across the chip, and so serve any layou
 detector and mechanism of one chip. States are [steps, nodes, shots, channels], and a step is a few cycles.
 """
 
-from collections.abc import Callable
 from typing import NamedTuple
 
 import torch
 from pydantic import Field
 from torch import Tensor, nn
 
+from qptorch.base import native
 from qptorch.base.settings import Settings
+from qptorch.base.sparse import SparseOperator, suits_native_kernels
 from qptorch.sensors.adaptive.model_selection import CANDIDATE_KINDS
 
 KIND_COUNT = len(CANDIDATE_KINDS)
@@ -20,7 +21,7 @@ SITE_INPUTS, SITE_CONTEXTS, SLOT_INPUTS = 3 * KIND_COUNT + len(STEADY_STEPS), 2 
 _CHIP_DILATIONS, _QUBIT_DILATIONS, _PATCH_DILATIONS, _STRETCH_DILATIONS = (1, 1, 2), (1, 3), (1, 2, 4, 1), (1, 1)
 _LARGEST_LOG_RATE, _LARGEST_LOG_FACTOR = 2.5, 20.0
 _FIRST_LOG_RATE, _FIRST_CHIP_LOG_RATE = -6.0, -4.5  # small beside the background, which is higher on a real chip
-Pool = Callable[[Tensor], Tensor]
+Pool = SparseOperator  # of weighted means
 
 
 class Shape(Settings):
@@ -63,6 +64,12 @@ class Block(nn.Module):
         self.out = nn.Parameter(torch.randn(width, width) * 0.3 / width**0.5)
 
     def forward(self, state: Tensor, neighbours: Pool | None = None) -> Tensor:
+        module = native.kernels() if suits_native_kernels(state, self.out) else None
+        if module and neighbours and len(self.bias) % module.CHANNELS_TOGETHER == 0:
+            weights = (each.detach().numpy() for each in (self.taps, self.bias, self.out))
+            arrays = state.detach().numpy(), (next_state := state.new_empty(state.shape)).numpy()
+            module.apply_block(*weights, self.dilation, neighbours.compiled, *arrays)
+            return next_state
         rows, offset = state.flatten(0, 2), self.dilation * state.shape[1] * state.shape[2]
         own, earlier, later, *others = self.taps
         hidden = torch.addmm(self.bias, rows, own)
