@@ -23,7 +23,8 @@ class Alarm {
  public:
   struct Scratch {
     std::vector<int32_t> fired;
-    HugeVector<Floats> totals, counts, sums;  // [groups], [groups, cycles] and [cycles + 1]
+    HugeVector<Floats> totals, by_onset;  // the weighted counts of all groups: [groups] and [groups, onsets]
+    HugeVector<Floats> by_cycle, sums;    // of one group: [cycles] and [cycles + 1]
   };
 
   explicit Alarm(AtomTable atoms);
@@ -32,15 +33,22 @@ class Alarm {
   bool is_raised(const Syndromes& detections, int64_t shot, Scratch& scratch) const;
 
  private:
-  bool is_group_raised(int group, const Floats* counts, Floats* sums) const;
+  struct Home {
+    int32_t qubit, cycle, onset;
+  };
+
+  bool may_be_raised(int group, const Scratch& scratch) const;
+  bool is_group_raised(int group, Scratch& scratch) const;
 
   AtomTable atoms_;
+  std::vector<Home> homes_;           // [detectors]
   IndexLists groups_of_;              // for each qubit, the groups in which it has a height
   HugeVector<Floats> heights_;        // for each of those
   int decays_, onsets_, groups_;      // a group is a vector of blobs
   HugeVector<Floats> thresholds_;     // [groups, decays, onsets]
   HugeVector<Floats> least_;          // [groups]: a blob whose count over the whole span is lower raises nothing
   std::vector<float> remainders_;     // [decays, onsets]: what is left of an atom where it is cut off
+  std::vector<float> onset_fades_;    // [decays, onsets]: what is left of it at the next onset
 };
 
 }  // namespace qptorch
