@@ -7,6 +7,7 @@ import torch
 from torch import Tensor
 
 from qptorch.base import limits
+from qptorch.base.caching import kept_in
 from qptorch.base.transfers import to_host
 from qptorch.solvers.interface import Outcome, Problem, WindowSolver
 from qptorch.solvers.kernels.selection import parities
@@ -20,7 +21,7 @@ class CachedSolver:
         return CachedSolver, (self.solver,)
 
     def compiled(self, problem: Problem) -> Any:
-        return self._compiled.get(problem) or self._compiled.setdefault(problem, self.solver.compile(problem))
+        return kept_in(self._compiled, problem, lambda: self.solver.compile(problem))
 
     def require_fit(self, checks: int) -> None:
         if self.solver.limits_windows:

@@ -7,7 +7,7 @@ import scipy.sparse
 import torch
 from torch import Tensor
 
-from qptorch.base.caching import cached_property
+from qptorch.base.caching import cached_property, kept_in
 from qptorch.base.sparse import SparseOperator
 from qptorch.base.tensors import Constant, pad_shots
 from qptorch.circuits.parsing.leak_notes import LEAK_KINDS, Leaks
@@ -107,11 +107,13 @@ class SpanModel:
 
     def priors(self, rates: Tensor, first: int) -> Tensor:
         """[mechanisms from `first` on, shots]."""
-        key = first, rates.shape[2]
-        if key not in self._mechanisms:
-            parts = self.sensitivity(rates.shape[2])[first:], self.background[first:], self.likely[first:]
-            self._mechanisms.setdefault(key, ParityBits(*parts, np.ones(0)))
-        return self._mechanisms[key].probabilities(pad_shots(rates.flatten(0, 2)))[:, : rates.shape[3]]
+        kinds = rates.shape[2]
+
+        def build() -> ParityBits:
+            return ParityBits(self.sensitivity(kinds)[first:], self.background[first:], self.likely[first:], np.ones(0))
+
+        mechanisms = kept_in(self._mechanisms, (first, kinds), build)
+        return mechanisms.probabilities(pad_shots(rates.flatten(0, 2)))[:, : rates.shape[3]]
 
 
 class Span(NamedTuple):

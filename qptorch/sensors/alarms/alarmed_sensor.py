@@ -8,6 +8,7 @@ import torch
 from pydantic import Field
 from torch import Tensor
 
+from qptorch.base.caching import kept_in
 from qptorch.base.settings import Settings
 from qptorch.base.stages import stage
 from qptorch.base.tensors import CPU, merged_shots
@@ -57,9 +58,7 @@ class AlarmedSensor(Sensor):
         return {**vars(self), "_weights": {CPU: self._weights[CPU]}}
 
     def weights(self, device: torch.device) -> Any:
-        if device not in self._weights:
-            self._weights.setdefault(device, copy.deepcopy(self._weights[CPU]).to(device))
-        return self._weights[device]
+        return kept_in(self._weights, device, lambda: copy.deepcopy(self._weights[CPU]).to(device))
 
     def bytes_per_shot(self, window: Window, backend: str) -> int:
         fitted = self.fit.bytes_per_shot(min(self.history, self.windows.cycles), backend)

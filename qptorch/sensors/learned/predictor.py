@@ -6,6 +6,7 @@ from typing import Any, NamedTuple
 import torch
 from torch import Tensor
 
+from qptorch.base.caching import kept_in
 from qptorch.base.stages import stage
 from qptorch.base.tensors import CPU, SHOT_MULTIPLE, pad_shots
 from qptorch.base.transfers import to_device, to_host
@@ -50,16 +51,13 @@ class Predictor:
     def __call__(self, view: View, detections: Tensor, carried: Tensor | None = None) -> Prediction:
         """From [shots, detectors up to the window's end]."""
         device, (read, span) = view.hardware.device, self.span_for(view.window)
-        if device not in self._networks:
-            self._networks.setdefault(device, [copy.deepcopy(each).to(device) for each in self._networks[CPU]])
+        networks = kept_in(self._networks, device, lambda: [copy.deepcopy(x).to(device) for x in self._networks[CPU]])
         with stage("sensor"):
             own = pad_shots(to_device(latest(detections, read), device).T)
             size = SHOT_MULTIPLE if device == CPU else own.shape[1]  # so few stay in the cache, and round alike
             batches = own.split(size, 1)
             starts = [None] * len(batches) if carried is None else pad_shots(to_device(carried, device)).split(size, 2)
-            outputs = _joined(
-                [span.outputs(self._networks[device], *each) for each in zip(batches, starts, strict=True)]
-            )
+            outputs = _joined([span.outputs(networks, *each) for each in zip(batches, starts, strict=True)])
             priors = span.priors(outputs, view.window.columns.start - read.columns.start)
             priors, rates = to_host(priors, outputs.rates)
         return Prediction(priors[:, : len(detections)], rates)

@@ -8,7 +8,7 @@ import scipy.sparse
 import torch
 from torch import Tensor
 
-from qptorch.base.caching import cached_property
+from qptorch.base.caching import cached_property, kept_in
 from qptorch.base.sparse import SparseOperator
 from qptorch.base.tensors import Constant
 from qptorch.circuits.model.fault_model import faults_of
@@ -90,10 +90,8 @@ class NetworkSpan:
 
     def priors(self, outputs: Outputs, first: int = 0) -> Tensor:
         """[mechanisms from `first` on, shots]."""
-        if first not in self._from:
-            parts = self.sensitivity, self.background, self.likely, self._mechanism_cells
-            self._from.setdefault(first, _Priors(*(part[first:] for part in parts)))
-        return self._from[first](outputs)
+        parts = self.sensitivity, self.background, self.likely, self._mechanism_cells
+        return kept_in(self._from, first, lambda: _Priors(*(part[first:] for part in parts)))(outputs)
 
 
 class _Priors:
@@ -114,11 +112,12 @@ class _Priors:
         return priors if self._likely is None else torch.where(self._likely.on(rates.device), 1 - priors, priors)
 
     def _pick(self, by_cell: Tensor) -> Tensor:
-        if (size := len(by_cell)) not in self._picks:
+        def build() -> SparseOperator:
             known = np.flatnonzero(self._cells >= 0)
             entries = np.ones(len(known)), (known, self._cells[known])
-            self._picks.setdefault(size, SparseOperator(scipy.sparse.csr_array(entries, (len(self._cells), size))))
-        return self._picks[size](by_cell)
+            return SparseOperator(scipy.sparse.csr_array(entries, (len(self._cells), len(by_cell))))
+
+        return kept_in(self._picks, len(by_cell), build)(by_cell)
 
 
 class Spans:

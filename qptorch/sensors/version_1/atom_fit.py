@@ -8,6 +8,7 @@ from typing import NamedTuple
 import torch
 from torch import Tensor
 
+from qptorch.base.caching import kept_in
 from qptorch.base.stages import stage
 from qptorch.base.tensors import pad_shots
 from qptorch.base.transfers import to_device, to_host
@@ -44,9 +45,8 @@ class AtomFit:
     def span(self, start: int, end: int) -> Span:
         window = self.windows.window(start, end)
         t_us = (self.t_us[window.site_start : end] - self.t_us[window.site_start]).round(6)
-        if t_us.tobytes() not in self._atoms:
-            self._atoms.setdefault(t_us.tobytes(), Atoms(self.blobs, t_us))
-        return Span(window, self._atoms[t_us.tobytes()], window_evidence(self.windows, window))
+        atoms = kept_in(self._atoms, t_us.tobytes(), lambda: Atoms(self.blobs, t_us))
+        return Span(window, atoms, window_evidence(self.windows, window))
 
     def bytes_per_shot(self, cycles: int, backend: str) -> int:
         return 70 * cycles * self.blobs.heights.columns
