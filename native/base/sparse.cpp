@@ -46,8 +46,11 @@ struct Product {
 
   void multiply() const {
     [[maybe_unused]] FlushDenormals flush;
-    for (int64_t first = multiply_strips<2>(multiply_strips<4>(multiply_strips<8>(0))); first < shots; first += kLanes)
-      for (int row = 0; row < matrix.rows(); ++row) multiply_row<1>(row, first, std::min<int64_t>(kLanes, shots - first));
+    int64_t first = multiply_strips<2>(multiply_strips<4>(multiply_strips<8>(0)));
+    for (; first < shots; first += kLanes) {
+      const int lanes = std::min<int64_t>(kLanes, shots - first);
+      for (int row = 0; row < matrix.rows(); ++row) multiply_row<1>(row, first, lanes);
+    }
   }
 };
 

@@ -15,6 +15,7 @@ constexpr int kSteps = 4;                        // that are tried, each twice t
 constexpr float kShortestStep = 1.0f / (1 << (kSteps - 1));
 constexpr float kLargestMove = 40;     // of a column's exposure
 constexpr float kStartsSurprise = 25;  // nats, for rates that no shape has been fitted to; about a usual burst's
+constexpr float kLargestDrift = 30;    // nats between two estimates of one likelihood; sound ones differ by under 20
 constexpr int kFactors = 6;            // whose product stays in range
 
 class BurstFit {
@@ -36,7 +37,8 @@ class BurstFit {
       surprise = aims_surprise + move(best_step()) * (surprise - aims_surprise);
       run_bp(fired, schedule.iterations, true);
     }
-    return bp_.log_likelihood(fired) - surprise;
+    const Floats estimate = bp_.log_likelihood(fired);
+    return (schedule.rounds > 1 ? checked(estimate, fired, schedule.first_iterations) : estimate) - surprise;
   }
 
   HugeVector<Floats> background, rates;
@@ -46,6 +48,14 @@ class BurstFit {
   static void drop_negligible(Rows& rows) {
     for (auto& row : rows)
       for (Floats& probability : row) probability = probability > kNegligibleProbability ? probability : Floats{};
+  }
+
+  // Bethe's estimate holds only near a fixed point of BP. On a hypergraph, BP that has gone on from round to round may
+  // swing, and the estimate is then off by thousands of nats. A short fresh run has no time to swing.
+  Floats checked(Floats resumed, const LaneBits* fired, int iterations) {
+    bp_.run(fired, iterations);
+    const Floats fresh = bp_.log_likelihood(fired);
+    return max(resumed - fresh, fresh - resumed) < kLargestDrift ? resumed : fresh;
   }
 
   // On where the rates that it starts from reach half their peak.

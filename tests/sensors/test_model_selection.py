@@ -9,6 +9,7 @@ from wild_chip import burst_of, chip
 import qptorch
 from qptorch import Decoder
 from qptorch.base import native
+from qptorch.sensors.adaptive.model_selection import ModelSelection
 from qptorch.sensors.adaptive.shapes import Shapes
 
 pytestmark = needs_native
@@ -26,6 +27,23 @@ def test_the_check_beats_the_network_alone_under_a_strong_burst():
     shots = qptorch.sample(chip(), burst_of("readout", 0.4, onset_us=6), shots=256, seed=2)
     checked, unchecked = (failures(Decoder(chip(), sensor={"check": check}), *shots) for check in (True, False))
     assert checked < 0.6 * unchecked
+
+
+def test_no_fit_claims_a_probability_over_one_where_bp_swings(monkeypatch):
+    """The [[90,8,10]] code, with most qubits dephased fully and a few defective."""
+    x, y = (np.kron(np.roll(np.eye(15, dtype=int), i, 1), np.roll(np.eye(3, dtype=int), 1 - i, 1)) for i in (1, 0))
+    power = np.linalg.matrix_power
+    a, b = power(x, 9) + y + y @ y, power(x, 0) + x @ x + power(x, 7)
+    circuit = qptorch.css_code(np.hstack([a, b]), np.hstack([b.T, a.T]), cycles=12, noise=0.0005)
+    model, qubits = qptorch.FaultModel.from_stim_circuit(circuit), np.tile(np.arange(180), (12, 1))
+    density, noise = np.where(qubits % 40 == 7, 1e-4, 1e-8), {"dephasing": 0.3 * (qubits % 3 > 0)}
+    shots = qptorch.sample(
+        model, qptorch.Field(density, t_us=model.t_us, xy_mm=model.xy_mm, noise=noise), shots=32, seed=1
+    )
+    fit, evidence = ModelSelection._fit, []
+    monkeypatch.setattr(ModelSelection, "_fit", lambda *x: evidence.append(fit(*x)) or evidence[-1])
+    failed = failures(Decoder(model), *shots)
+    assert torch.cat(evidence, 1).max() < 0 and failed <= failures(Decoder(model, sensor={"check": False}), *shots) + 1
 
 
 def test_a_checked_shot_does_not_depend_on_its_batch_or_on_pickling():
