@@ -37,9 +37,8 @@ def test_no_fit_claims_a_probability_over_one_where_bp_swings(monkeypatch):
     circuit = qptorch.css_code(np.hstack([a, b]), np.hstack([b.T, a.T]), cycles=12, noise=0.0005)
     model, qubits = qptorch.FaultModel.from_stim_circuit(circuit), np.tile(np.arange(180), (12, 1))
     density, noise = np.where(qubits % 40 == 7, 1e-4, 1e-8), {"dephasing": 0.3 * (qubits % 3 > 0)}
-    shots = qptorch.sample(
-        model, qptorch.Field(density, t_us=model.t_us, xy_mm=model.xy_mm, noise=noise), shots=32, seed=1
-    )
+    field = qptorch.Field(density, t_us=model.t_us, xy_mm=model.xy_mm, noise=noise)
+    shots = qptorch.sample(model, field, shots=32, seed=1)
     fit, evidence = ModelSelection._fit, []
     monkeypatch.setattr(ModelSelection, "_fit", lambda *x: evidence.append(fit(*x)) or evidence[-1])
     failed = failures(Decoder(model), *shots)
