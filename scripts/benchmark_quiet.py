@@ -73,10 +73,10 @@ def first_shot(build: Callable, dem: stim.DetectorErrorModel, shots: np.ndarray)
 
 
 @app.command
-def adaptive(*, shots: int = 30_000) -> None:
-    """Distance 5 for 50 cycles with no burst, under the baseline T1 and under circuit noise."""
+def adaptive(*, shots: int = 30_000, distance: int = 5, cycles: int = 50) -> None:
+    """A surface code with no burst, under the baseline T1 and under circuit noise."""
     for noise in (0.0, 0.001):
-        model = qptorch.FaultModel.from_stim_circuit(qptorch.surface_code(5, cycles=50, noise=noise))
+        model = qptorch.FaultModel.from_stim_circuit(qptorch.surface_code(distance, cycles=cycles, noise=noise))
         packed = np.packbits(qptorch.sample(model, shots=shots, seed=2026).detections, axis=1, bitorder="little")
         entrants = peer_of(Problem(model, None, "cpu", 1).error_model(True)), ours(model, "static"), ours(model)
         theirs, *own = seconds(*(functools.partial(each, packed) for each in entrants))
