@@ -36,8 +36,8 @@ Alarm::Alarm(AtomTable atoms) : atoms_(std::move(atoms)) {
       least_[group] = min(least_[group], thresholds_[group * courses + course]);
   }
   atoms_.thresholds = {};
-  for (int32_t home : atoms_.homes) {
-    const auto [cycle, qubit] = std::pair(home / atoms_.heights.rows(), home % atoms_.heights.rows());
+  for (int32_t home : std::exchange(atoms_.homes, {})) {
+    const int cycle = home / atoms_.heights.rows(), qubit = home % atoms_.heights.rows();
     homes_.push_back({qubit, cycle, cycle / atoms_.onset_cycles});
   }
   const IndexLists& blobs_of = atoms_.heights.columns_of;

@@ -29,7 +29,7 @@ class Alarm {
 
   explicit Alarm(AtomTable atoms);
 
-  int detectors() const { return static_cast<int>(atoms_.homes.size()); }
+  int detectors() const { return static_cast<int>(homes_.size()); }
   bool is_raised(const Syndromes& detections, int64_t shot, Scratch& scratch) const;
 
  private:

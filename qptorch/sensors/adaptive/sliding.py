@@ -76,15 +76,16 @@ class Recall:
     def __init__(self, shots: int, carry_shape: tuple[int, int, int]) -> None:
         self._filters = torch.zeros(*carry_shape, shots, dtype=torch.float32, device=CPU)
         self._scores = KindScores.blank(shots)
-        self.is_held, self._is_ahead = torch.zeros(2, shots, dtype=torch.bool, device=CPU)
+        self.is_held = torch.zeros(shots, dtype=torch.bool, device=CPU)
         self._held: list[tuple[Tensor, Tensor]] = []  # shots, and the rates that the last window leaves for this one
         self._ahead: list[tuple[Tensor, Tensor]] = []
 
     def open_window(self, struck: Tensor) -> None:
         self._filters *= struck
         self._scores = KindScores(*(each * struck for each in self._scores))
-        self.is_held, self._is_ahead = self._is_ahead & struck, torch.zeros_like(struck)
-        self._held, self._ahead = self._ahead, []
+        self._held, self._ahead, self.is_held = self._ahead, [], torch.zeros_like(struck)
+        for shots, _ in self._held:
+            self.is_held[shots] = struck[shots]
 
     def held_rates(self, shots: Tensor) -> Tensor:
         return merged_shots(self._held, shots)
@@ -105,4 +106,3 @@ class Recall:
         blocks = shots.new_tensor(cycles[::BLOCK_CYCLES]) + torch.arange(BLOCK_CYCLES, device=CPU)[:, None]
         first, *later = (rates.index_select(1, each) for each in (blocks // BLOCK_CYCLES).clamp(max=rates.shape[1] - 1))
         self._ahead.append((shots, with_unsensed_kinds(sum(later, first) / BLOCK_CYCLES)))
-        self._is_ahead[shots] = True

@@ -7,6 +7,7 @@ import numpy as np
 import torch
 from torch import Tensor
 
+from qptorch.base.caching import kept_in
 from qptorch.solvers.graph import TannerGraph
 from qptorch.solvers.kernels.interface import Beliefs, BpOptions
 
@@ -16,12 +17,13 @@ class NativeKernels:
         self.graph, self.module, self.threads = graph, module, threads
 
     def compiled(self, layered: bool = False) -> Any:
-        graph, key = self.graph, (self.module.__name__, layered)
-        if key not in graph.compiled:
+        graph = self.graph
+
+        def build() -> Any:
             rows = graph.matrix[graph.serial_order] if layered else graph.matrix
-            starts, columns = rows.indptr.astype(np.int32), rows.indices.astype(np.int32)
-            graph.compiled.setdefault(key, self.module.Graph(starts, columns, graph.variables))
-        return graph.compiled[key]
+            return self.module.Graph(rows.indptr.astype(np.int32), rows.indices.astype(np.int32), graph.variables)
+
+        return kept_in(graph.compiled, (self.module.__name__, layered), build)
 
     def __call__(self, syndromes: Tensor, priors: Tensor, options: BpOptions) -> Beliefs:
         shape = len(syndromes), self.graph.variables

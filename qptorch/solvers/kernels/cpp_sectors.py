@@ -7,6 +7,7 @@ import numpy as np
 import torch
 from torch import Tensor
 
+from qptorch.base.caching import kept_in
 from qptorch.solvers.kernels.cpp import NativeKernels
 from qptorch.solvers.kernels.interface import Answers, SectorBeliefs, TierOptions
 from qptorch.solvers.sectors import SplitModel
@@ -17,11 +18,12 @@ class NativeTiers:
 
     def __init__(self, model: SplitModel, module: ModuleType, threads: int = 1, committed: int | None = None) -> None:
         self.model, self.module, self.threads = model, module, threads
-        if (key := (module.__name__, committed)) not in model.compiled:
+
+        def build() -> Any:
             sectors = [self._compile(side, committed) for side in range(len(model.sectors))]
-            observables = NativeKernels(model.observables, module).compiled()
-            model.compiled.setdefault(key, module.SplitModel(sectors, model.columns, observables))
-        self.compiled = model.compiled[key]
+            return module.SplitModel(sectors, model.columns, NativeKernels(model.observables, module).compiled())
+
+        self.compiled = kept_in(model.compiled, (module.__name__, committed), build)
         self.distance: int = self.compiled.distance
 
     def _compile(self, side: int, committed: int | None) -> Any:

@@ -7,6 +7,7 @@ import scipy.sparse
 import torch
 from torch import Tensor
 
+from qptorch.base.caching import kept_in
 from qptorch.base.interrupts import check_interrupt
 from qptorch.base.sparse import SparseOperator
 from qptorch.base.tensors import CPU, Constant, pad_shots
@@ -84,12 +85,14 @@ class TorchBp:
         self.graph = graph
 
     def _groups(self, layered: bool) -> list[CheckGroup]:
-        graph, key = self.graph, ("torch", layered)
-        if key not in graph.compiled:
+        graph = self.graph
+
+        def build() -> list[CheckGroup]:
             layers = graph.colours if layered else np.zeros(graph.checks, int)
             members = [np.flatnonzero(layers == layer) for layer in np.unique(layers) if graph.edges]
-            graph.compiled.setdefault(key, [group for checks in members for group in check_groups(graph, checks)])
-        return graph.compiled[key]
+            return [group for checks in members for group in check_groups(graph, checks)]
+
+        return kept_in(graph.compiled, ("torch", layered), build)
 
     def __call__(self, syndromes: Tensor, priors: Tensor, options: BpOptions, *, stop: bool = True) -> Beliefs:
         """Without `stop`, every shot runs all the iterations, so the LLRs are smooth in the priors."""
